@@ -1,0 +1,1 @@
+"""Gains, measures, kernels, densities and discrepancies."""

@@ -1,0 +1,72 @@
+"""Measures that users write themselves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpo.core.distribution.density import kde
+from jaxpo.core.distribution.kernels import kernel_named
+from jaxpo.core.distribution.measure import Measure, Traits
+from jaxpo.core.pytree import pytree, static
+from jaxpo.errors import InputError
+
+
+@pytree
+class GainsMeasure(Measure):
+    """Your own measure: a smooth JAX function ``function(gains, probabilities)`` to one number.
+
+    Say ``convex=True`` only if it is convex in the gains; results then count as global.
+
+    >>> entropic = GainsMeasure(lambda g, p: jnp.log(p @ jnp.exp(-g)), convex=True)
+    >>> float(entropic(jnp.zeros(4)))
+    0.0
+    """
+
+    function: Callable[[Array, Array], Array] = static()
+    convex: bool = static(default=False, kw_only=True)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(convex=self.convex, paddable=False)
+
+    def value(self, gains: Array, probabilities: Array) -> Array:
+        return self.function(gains, probabilities)
+
+    def __str__(self) -> str:
+        return f"GainsMeasure({getattr(self.function, '__name__', 'function')})"
+
+
+@pytree
+class DensityMeasure(Measure):
+    """Your own measure of the gain PDF: a JAX function ``function(grid, density)`` to one number.
+
+    The grid and the bandwidth stay fixed while the portfolio moves. Optima are local.
+    """
+
+    function: Callable[[Array, Array], Array] = static()
+    grid: Any
+    bandwidth: Any
+    kernel: str = static(default="gaussian", kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "grid", np.array(self.grid, float))
+        if self.grid.ndim != 1 or not np.isfinite(self.grid).all() or not self.bandwidth > 0:
+            raise InputError(
+                "DensityMeasure needs a list of finite grid points and a positive bandwidth."
+            )
+        if not kernel_named(self.kernel).has_gradient:
+            raise InputError(
+                f"the {self.kernel} kernel has no gradient to optimize with; choose another."
+            )
+
+    def value(self, gains: Array, probabilities: Array) -> Array:
+        grid = jnp.asarray(self.grid, gains.dtype)
+        return self.function(
+            grid, kde(gains, grid, self.bandwidth, probabilities=probabilities, kernel=self.kernel)
+        )
+
+    def __str__(self) -> str:
+        return f"DensityMeasure({getattr(self.function, '__name__', 'function')})"

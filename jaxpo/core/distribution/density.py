@@ -1,0 +1,194 @@
+"""The gain PDF: a direct sum for few scenarios, binning and an FFT for many."""
+
+import functools
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpo.core.distribution.kernels import kernel_named
+from jaxpo.errors import InputError
+
+MOST_SCENARIOS_FOR_DIRECT = 512
+# The direct sum holds about this many kernel values at a time.
+DIRECT_BLOCK = 2**21
+# Cubic splines on nodes this close, in bandwidths, are within 1e-5 of the peak for any gains.
+WIDEST_SPACING = 1 / 6
+# The inner grid reaches this many bandwidths past the user's, where a Gaussian is below 1e-13.
+MARGIN = 8
+MOST_NODES = 2**20
+
+
+def _scaled(gains: Array, grid: Array, bandwidth: Array) -> Array:
+    return (grid[:, None] - gains[None]) / bandwidth
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _kernel_sum(
+    kernel: str, gains: Array, probabilities: Array, grid: Array, bandwidth: Array
+) -> Array:
+    return kernel_named(kernel).density(_scaled(gains, grid, bandwidth)) @ probabilities / bandwidth
+
+
+@_kernel_sum.defjvp
+def _kernel_sum_jvp(kernel: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Written as matrix products, so that many tangents share one table of slopes."""
+    gains, probabilities, grid, bandwidth = primals
+    d_gains, d_probabilities, d_grid, d_bandwidth = tangents
+    scaled = _scaled(gains, grid, bandwidth)
+    values, slopes = jax.jvp(kernel_named(kernel).density, (scaled,), (jnp.ones_like(scaled),))
+    density = values @ probabilities / bandwidth
+    shift = (slopes @ probabilities) * d_grid - slopes @ (probabilities * d_gains)
+    stretch = ((slopes * scaled) @ probabilities / bandwidth + density) * d_bandwidth
+    return density, (shift / bandwidth - stretch + values @ d_probabilities) / bandwidth
+
+
+def direct(gains: Array, probabilities: Array, grid: Array, bandwidth: Array, kernel: str) -> Array:
+    """The sum over all scenarios at every grid point, in blocks of bounded memory."""
+    block = max(1, DIRECT_BLOCK // grid.size)
+    if gains.size <= block:
+        return _kernel_sum(kernel, gains, probabilities, grid, bandwidth)
+    padding = (0, -gains.size % block)
+    blocks = (
+        jnp.pad(gains, padding).reshape(-1, block),
+        jnp.pad(probabilities, padding).reshape(-1, block),
+    )
+
+    @jax.checkpoint
+    def add(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + _kernel_sum(kernel, *block, grid, bandwidth), None
+
+    return lax.scan(add, jnp.zeros_like(grid), blocks)[0]
+
+
+def _spline(place: Array) -> tuple[Array, Array]:
+    """The node at or below each place, and the cubic B-spline weights of the four around it."""
+    node = jnp.floor(place)
+    t = (place - node)[:, None]
+    powers = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]], place.dtype) / 6
+    weights = powers[0:1] + t * (powers[1:2] + t * (powers[2:3] + t * powers[3:4]))
+    return node.astype(jnp.int32), weights
+
+
+def _inner_spacing(grid: Any, bandwidth: Any, nodes: int) -> Any:
+    return (grid.max() - grid.min() + 2 * MARGIN * bandwidth) / (nodes - 4)
+
+
+def binned(
+    gains: Array, probabilities: Array, grid: Array, bandwidth: Array, kernel: str, nodes: int
+) -> Array:
+    """Spread the scenarios over an even inner grid, convolve by FFT, and read off ``grid``."""
+    spacing = lax.stop_gradient(_inner_spacing(grid, bandwidth, nodes))
+    origin = lax.stop_gradient(grid.min() - MARGIN * bandwidth) - spacing
+    place = (gains - origin) / spacing
+    # Scenarios off the inner grid are left out, not piled on its ends.
+    off = (place < 1) | (place > nodes - 3)
+    node, weights = _spline(jnp.where(off, 1, place))
+    mass = (
+        jnp.zeros((nodes, 4), gains.dtype)
+        .at[node]
+        .add(jnp.where(off, 0, probabilities)[:, None] * weights)
+    )
+    mass = sum(jnp.roll(mass[:, column], column - 1) for column in range(4))
+
+    cycles = np.fft.rfftfreq(nodes).astype(gains.dtype)
+    transform = kernel_named(kernel).transform
+    assert transform is not None
+    # One spline spread the scenarios and one reads the result: each blurs by sinc^4.
+    response = transform(2 * np.pi * bandwidth / spacing * cycles) / (
+        np.sinc(cycles) ** 8 * spacing
+    )
+    spectrum = jnp.fft.rfft(mass)
+    smooth = jnp.fft.irfft(spectrum * response.astype(spectrum.dtype), nodes)
+    node, weights = _spline((grid - origin) / spacing)
+    around = smooth[node[:, None] + jnp.arange(-1, 3, dtype=jnp.int32)[None]]
+    return jnp.maximum(jnp.sum(around * weights, axis=1), 0)
+
+
+def inner_nodes(
+    scenarios: int, grid: Any, bandwidth: Any, kernel: str, method: str = "auto"
+) -> int:
+    """The size of the inner grid, or 0 for the direct sum.
+
+    It depends on the number of scenarios alone, unless a known grid needs more.
+    """
+    if method not in ("auto", "direct", "binned"):
+        raise InputError(f"method must be 'auto', 'direct' or 'binned', not {method!r}.")
+    can_bin = kernel_named(kernel).transform is not None
+    if method == "binned" and not can_bin:
+        raise InputError(
+            f"the {kernel} kernel has corners, which binning blurs; use method='direct'."
+        )
+    if (
+        method == "direct"
+        or not can_bin
+        or (method == "auto" and scenarios <= MOST_SCENARIOS_FOR_DIRECT)
+    ):
+        return 0
+    nodes = 2048 if scenarios < 2**13 else 4096 if scenarios < 2**16 else 8192
+    if not isinstance(grid, jax.core.Tracer) and not isinstance(bandwidth, jax.core.Tracer):
+        grid, bandwidth = np.asarray(grid), np.asarray(bandwidth)
+        while (
+            nodes < MOST_NODES
+            and _inner_spacing(grid, bandwidth, nodes) > WIDEST_SPACING * bandwidth
+        ):
+            nodes *= 4
+    return nodes
+
+
+@functools.partial(jax.jit, static_argnames=("kernel", "nodes"))
+def estimate(
+    gains: Array, probabilities: Array, grid: Array, bandwidth: Array, kernel: str, nodes: int
+) -> Array:
+    """The density on ``grid``: binned if ``nodes`` are enough for it, else direct."""
+    with jax.default_matmul_precision("highest"):
+        if not nodes:
+            return direct(gains, probabilities, grid, bandwidth, kernel)
+        return lax.cond(
+            _inner_spacing(grid, bandwidth, nodes) <= WIDEST_SPACING * bandwidth,
+            lambda: binned(gains, probabilities, grid, bandwidth, kernel, nodes),
+            lambda: direct(gains, probabilities, grid, bandwidth, kernel),
+        )
+
+
+def kde(
+    gains: ArrayLike,
+    grid: ArrayLike,
+    bandwidth: ArrayLike,
+    *,
+    probabilities: ArrayLike | None = None,
+    kernel: str = "gaussian",
+    method: str = "auto",
+) -> Array:
+    """The density ``sum(probabilities * K((v - gains) / h)) / h`` at each point v of ``grid``.
+
+    Args:
+        gains: One gain a scenario.
+        grid: Any points, even or not. The estimate is not renormalised on them.
+        bandwidth: h, the standard deviation of the kernel.
+        probabilities: Equal by default.
+        kernel: "gaussian", "triangular", "epanechnikov" or "rectangular".
+        method: "direct", "binned" (Gaussian only, within 1e-5 of the peak), or "auto",
+            which bins more than 512 scenarios.
+
+    >>> round(float(kde(jnp.zeros(3), jnp.array([0.0]), 1.0)[0]), 4)
+    0.3989
+    """
+    gains = jnp.asarray(gains)
+    dtype = jnp.result_type(gains.dtype, float)
+    if not isinstance(grid, jax.Array | np.ndarray):
+        grid = np.asarray(grid)
+    nodes = inner_nodes(gains.size, grid, bandwidth, kernel, method)
+    weights = (
+        jnp.full(gains.shape, 1 / gains.size, dtype) if probabilities is None else probabilities
+    )
+    gains, weights, grid, bandwidth = (
+        jnp.asarray(each, dtype) for each in (gains, weights, grid, bandwidth)
+    )
+    chex.assert_rank([gains, grid, bandwidth], [1, 1, 0], exception_type=InputError)
+    chex.assert_equal_shape([gains, weights], exception_type=InputError)
+    return estimate(gains, weights, grid, bandwidth, kernel, nodes)

@@ -1,0 +1,132 @@
+"""How far the gain PDF is from a target."""
+
+import numbers
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpo.core.distribution.density import estimate
+from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.quantile import support
+from jaxpo.core.pytree import pytree, static
+from jaxpo.errors import InputError
+
+# Added to both densities in Kullback-Leibler, as a part of the target's peak.
+DENSITY_FLOOR = 1e-10
+QUANTILE_LEVELS = 1024
+
+
+class Goal(NamedTuple):
+    """A target density and its weight on a grid, with the bandwidth to compare at."""
+
+    grid: Array
+    density: Array
+    weight: Array
+    bandwidth: Array
+
+
+class Discrepancy:
+    """A distance from the target, computed from the gain PDF on some grid."""
+
+    # Whether it has a gradient when the PDF and the target do not overlap.
+    reaches_far: ClassVar[bool] = False
+
+    def grid(self, gains: Array, probabilities: Array, goal: Goal) -> Array:
+        """Where the gain PDF is needed."""
+        return goal.grid
+
+    def between(self, grid: Array, density: Array, goal: Goal) -> Array:
+        """The distance of ``density`` from the goal."""
+        raise TypeError(f"{type(self).__name__} defines no distance")
+
+
+@pytree
+class Lp(Discrepancy):
+    """The integral of ``weight * |density - target| ** p``. The default, with p = 2."""
+
+    p: float = static(default=2)
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.p, numbers.Real) and 1 <= float(self.p) < float("inf")):
+            raise InputError(f"Lp needs a finite power of 1 or more, not {self.p!r}.")
+
+    def between(self, grid: Array, density: Array, goal: Goal) -> Array:
+        difference = density - goal.density
+        power = difference**2 if self.p == 2 else jnp.abs(difference) ** self.p
+        return jnp.trapezoid(goal.weight * power, grid)
+
+
+@pytree
+class KullbackLeibler(Discrepancy):
+    """The integral of ``weight * (t * log(t / d) - t + d)``, for target t and density d.
+
+    It is never negative. Both densities are first raised by 1e-10 of the target's peak.
+    """
+
+    def between(self, grid: Array, density: Array, goal: Goal) -> Array:
+        floor = DENSITY_FLOOR * jnp.max(goal.density)
+        target, density = goal.density + floor, density + floor
+        terms = target * jnp.log(target / density) - target + density
+        return jnp.trapezoid(goal.weight * jnp.maximum(terms, 0), grid)
+
+
+def quantile_function(grid: Array, density: Array) -> Callable[[Array], Array]:
+    """The inverse of the density's CDF, once that is scaled to end at 1."""
+    mass = jnp.cumsum(jnp.diff(grid) * (density[1:] + density[:-1]))
+    return lambda levels: jnp.interp(levels, jnp.pad(mass, (1, 0)) / mass[-1], grid)
+
+
+@pytree
+class Wasserstein(Discrepancy):
+    """The mean of ``weight(T) * |Q - T| ** order`` over levels, for quantiles Q and T.
+
+    That is the Wasserstein distance to the power ``order``, 1 or 2. It pulls from any distance.
+    """
+
+    order: int = static(default=2)
+
+    reaches_far = True
+
+    def __post_init__(self) -> None:
+        if self.order not in (1, 2):
+            raise InputError(f"the order of Wasserstein must be 1 or 2, not {self.order!r}.")
+
+    def grid(self, gains: Array, probabilities: Array, goal: Goal) -> Array:
+        low, high = support(gains, probabilities)
+        reach = 5 * goal.bandwidth
+        return jnp.linspace(low - reach, high + reach, max(goal.grid.size, 512), dtype=gains.dtype)
+
+    def between(self, grid: Array, density: Array, goal: Goal) -> Array:
+        levels = (jnp.arange(QUANTILE_LEVELS, dtype=grid.dtype) + 0.5) / QUANTILE_LEVELS
+        wanted = quantile_function(goal.grid, goal.density)(levels)
+        distance = quantile_function(grid, density)(levels) - wanted
+        power = distance**2 if self.order == 2 else jnp.abs(distance)
+        return jnp.mean(jnp.interp(wanted, goal.grid, goal.weight) * power)
+
+
+@pytree
+class Mismatch(Measure):
+    """The discrepancy from a goal, as a measure of the gains."""
+
+    goal: Goal
+    discrepancy: Discrepancy
+    kernel: str = static()
+    nodes: int = static()
+
+    def _density(self, gains: Array, probabilities: Array) -> tuple[Array, Array]:
+        grid = self.discrepancy.grid(gains, probabilities, self.goal)
+        return grid, estimate(
+            gains, probabilities, grid, self.goal.bandwidth, self.kernel, self.nodes
+        )
+
+    def value(self, gains: Array, probabilities: Array) -> Array:
+        return self.discrepancy.between(*self._density(gains, probabilities), self.goal)
+
+    def smooth(self, gains: Array, probabilities: Array, blur: Array) -> Array:
+        # The same value and gradient, but the Hessian is Gauss-Newton's: cheap and convex.
+        fixed = lax.stop_gradient(gains)
+        at, change = jax.jvp(lambda g: self._density(g, probabilities), (fixed,), (gains - fixed,))
+        return self.discrepancy.between(at[0] + change[0], at[1] + change[1], self.goal)

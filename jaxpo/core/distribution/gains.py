@@ -1,0 +1,106 @@
+"""Gains: what a portfolio's totals are worth in each scenario."""
+
+import inspect
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpo.core.pytree import pytree, static
+from jaxpo.errors import InputError
+
+Totals = dict[str, Array]
+"""For each scenario table, ``table @ shares``: one value a scenario, per unit of budget."""
+
+
+class Gain:
+    """A scenario-by-scenario function of the portfolio's totals."""
+
+    linear: ClassVar[bool] = False
+    # Whether the outer loop needs the gain's own Hessian to converge in a few rounds.
+    curved: ClassVar[bool] = False
+    depends_on_budget: ClassVar[bool] = False
+    denominator: ClassVar[str | None] = None
+    label: ClassVar[str] = "Gain"
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The names of the scenario tables that the gain reads."""
+        return ("returns",)
+
+    def __call__(self, totals: Totals, budget: Array) -> Array:
+        """The gain in each scenario."""
+        return totals["returns"]
+
+
+@pytree
+class Return(Gain):
+    """The return per unit of budget, ``returns @ shares``."""
+
+    linear = True
+    label = "Return (per unit of budget)"
+
+
+@pytree
+class TotalReturn(Gain):
+    """The return in the money of the budget, ``budget * (returns @ shares)``."""
+
+    linear = True
+    depends_on_budget = True
+    label = "Total return (units of the budget)"
+
+    def __call__(self, totals: Totals, budget: Array) -> Array:
+        return budget * totals["returns"]
+
+
+@pytree
+class ROI(Gain):
+    """The return on investment, ``(returns @ shares) / (costs @ shares)``.
+
+    The denominator must stay positive on the feasible set. Optima are local.
+    """
+
+    denominator = "costs"
+    label = "ROI (return per unit of cost)"
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        return ("returns", "costs")
+
+    def __call__(self, totals: Totals, budget: Array) -> Array:
+        return totals["returns"] / jnp.where(totals["costs"] > 0, totals["costs"], jnp.nan)
+
+
+@pytree
+class CustomGain(Gain):
+    """Your own gain: a smooth JAX function of one scenario's totals. Optima are local.
+
+    Each parameter without a default names a table: ``returns``, ``costs`` or a key of
+    ``Scenarios(features=...)``. It receives ``budget * (table @ shares)``.
+
+    >>> taxed = CustomGain(lambda returns, costs, co2: (returns - 0.08 * co2) / costs)
+    >>> taxed.tables
+    ('returns', 'costs', 'co2')
+    """
+
+    function: Callable[..., Array] = static()
+
+    curved = True
+    depends_on_budget = True
+
+    def __post_init__(self) -> None:
+        if not callable(self.function) or not self.tables:
+            raise InputError(
+                "CustomGain needs a function whose parameters name scenario tables, "
+                "such as lambda returns, costs: returns - costs."
+            )
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        parameters = inspect.signature(self.function).parameters.values()
+        return tuple(each.name for each in parameters if each.default is each.empty)
+
+    def __call__(self, totals: Totals, budget: Array) -> Array:
+        return jax.vmap(self.function)(**{name: budget * totals[name] for name in self.tables})

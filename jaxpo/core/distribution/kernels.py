@@ -1,0 +1,58 @@
+"""Smoothing kernels, each of mean 0 and standard deviation 1."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr
+
+from jaxpo.errors import InputError, listing, suggestion
+
+
+class Kernel(NamedTuple):
+    """A density on the line."""
+
+    density: Callable[[Array], Array]
+    cdf: Callable[[Array], Array]
+    # Its Fourier transform, if that falls fast enough for the binned estimate.
+    transform: Callable[[Array], Array] | None = None
+    has_gradient: bool = True
+
+
+def compact(
+    reach: float,
+    density: Callable[[Array], Array],
+    half_mass: Callable[[Array], Array],
+    has_gradient: bool = True,
+) -> Kernel:
+    """An even kernel on [-1, 1], given on [0, 1] with its integral, stretched by ``reach``."""
+    return Kernel(
+        lambda u: jnp.where(jnp.abs(u) < reach, density(jnp.abs(u) / reach) / reach, 0),
+        lambda u: 0.5 + jnp.sign(u) * half_mass(jnp.minimum(jnp.abs(u) / reach, 1)),
+        has_gradient=has_gradient,
+    )
+
+
+KERNELS = {
+    "gaussian": Kernel(
+        lambda u: jnp.exp(-(u**2) / 2) / math.sqrt(2 * math.pi),
+        ndtr,
+        lambda w: jnp.exp(-(w**2) / 2),
+    ),
+    "triangular": compact(math.sqrt(6), lambda u: 1 - u, lambda u: u - u**2 / 2),
+    "epanechnikov": compact(
+        math.sqrt(5), lambda u: 0.75 * (1 - u**2), lambda u: (3 * u - u**3) / 4
+    ),
+    "rectangular": compact(math.sqrt(3), lambda u: jnp.full_like(u, 0.5), lambda u: u / 2, False),
+}
+
+
+def kernel_named(name: str) -> Kernel:
+    """Look a kernel up, or say which there are."""
+    if not isinstance(name, str) or name not in KERNELS:
+        raise InputError(
+            f"there is no kernel {name!r}; choose from {listing(KERNELS)}.{suggestion(name, KERNELS)}"
+        )
+    return KERNELS[name]

@@ -1,0 +1,178 @@
+"""What the solver needs to know of a measure of the gains, and weighted sums of measures."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpo.core.pytree import pytree, static
+from jaxpo.errors import InputError
+
+
+@pytree
+class Hinges:
+    """The term ``scale * min over t of (t + weight @ max(0, -values - t))``.
+
+    ``values`` is ``sign * gains``. With ``centred`` it is taken about its mean, and t is 0.
+    """
+
+    scale: Array | float
+    weight: Array  # (S,)
+    sign: float = static(default=1.0)
+    centred: bool = static(default=False)
+
+    def values(self, gains: Array, probabilities: Array) -> Array:
+        """The linear function of the gains that the hinges act on."""
+        return self.sign * (gains - probabilities @ gains if self.centred else gains)
+
+
+class Traits(NamedTuple):
+    """The facts about a measure that shape the compiled solver."""
+
+    convex: bool = False
+    # The hinges and a second-order expansion of the smooth part give the measure exactly.
+    exact: bool = False
+    # The smooth part has a Hessian that is worth computing.
+    curved: bool = True
+    # Scenarios of probability zero have no effect, so tables may be padded with them.
+    paddable: bool = True
+
+
+PIECEWISE_LINEAR = Traits(convex=True, exact=True, curved=False)
+
+
+class Measure:
+    """A number that describes the distribution of the gains.
+
+    Call one as ``measure(gains, probabilities)``. Measures add, subtract and scale:
+    ``CVaR(0.95) + 0.5 * Variance()``.
+    """
+
+    @property
+    def traits(self) -> Traits:
+        """What the solver may assume."""
+        return Traits()
+
+    def __call__(self, gains: Array, probabilities: Array | None = None) -> Array:
+        """The measure of ``gains``, which are equally likely by default."""
+        gains = jnp.asarray(gains)
+        gains = gains.astype(jnp.result_type(gains.dtype, float))
+        if probabilities is None:
+            return self.value(gains, jnp.full_like(gains, 1 / gains.size))
+        return self.value(gains, jnp.asarray(probabilities, gains.dtype))
+
+    def value(self, gains: Array, probabilities: Array) -> Array:
+        """The definition of the measure."""
+        raise TypeError(f"{type(self).__name__} defines no value")
+
+    def smooth(self, gains: Array, probabilities: Array, blur: Array) -> Array:
+        """The measure less its hinges. A kink may be rounded over ``blur``, in gain units."""
+        return self.value(gains, probabilities)
+
+    def hinges(self, gains: Array, probabilities: Array) -> tuple[Hinges, ...]:
+        """The piecewise-linear part of the measure around ``gains``."""
+        return ()
+
+    def guide(self) -> "Measure":
+        """A better-behaved measure whose optimum is a good start for this one."""
+        return self
+
+    def at_level(self, level: Any) -> "Measure":
+        """The same measure with every confidence level in it replaced."""
+        return self
+
+    def terms(self) -> list[tuple[Any, bool, "Measure"]]:
+        """The measure as a sum: each term's weight, whether that is positive, and the term."""
+        return [(1.0, True, self)]
+
+    def __add__(self, other: "Measure") -> "Measure":
+        if isinstance(other, int) and other == 0:  # the start value of sum()
+            return self
+        if not isinstance(other, Measure):
+            return NotImplemented
+        return Sum.of(self.terms() + other.terms())
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: float) -> "Measure":
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        if not math.isfinite(factor):
+            raise InputError(f"the weight of {self} is {factor}; it must be a finite number.")
+        return self.times(abs(float(factor)), negated=bool(factor < 0))
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Measure":
+        return self * -1.0
+
+    def __sub__(self, other: "Measure") -> "Measure":
+        return self + -other
+
+    def times(self, size: Any, *, negated: bool = False) -> "Measure":
+        """The measure times ``size``, which is not negative and may be traced."""
+        factor = -size if negated else size
+        return Sum.of([(factor * w, plus != negated, term) for w, plus, term in self.terms()])
+
+
+@pytree
+class Sum(Measure):
+    """A weighted sum of measures. A subtracted one is linearised, hinges and all."""
+
+    weights: tuple[Any, ...]
+    measures: tuple[Measure, ...]
+    added: tuple[bool, ...] = static()
+
+    @staticmethod
+    def of(terms: list[tuple[Any, bool, Measure]]) -> "Sum":
+        """The sum of ``terms``, as ``Measure.terms`` lists them."""
+        weights, added, measures = zip(*terms, strict=True)
+        return Sum(weights, measures, added)
+
+    def terms(self) -> list[tuple[Any, bool, Measure]]:
+        return list(zip(self.weights, self.added, self.measures, strict=True))
+
+    @property
+    def traits(self) -> Traits:
+        each = [measure.traits for measure in self.measures]
+        return Traits(
+            convex=all(self.added) and all(traits.convex for traits in each),
+            exact=all(self.added) and all(traits.exact for traits in each),
+            curved=any(traits.curved for traits in each),
+            paddable=all(traits.paddable for traits in each),
+        )
+
+    def value(self, gains: Array, probabilities: Array) -> Array:
+        return sum(weight * term.value(gains, probabilities) for weight, _, term in self.terms())
+
+    def smooth(self, gains: Array, probabilities: Array, blur: Array) -> Array:
+        return sum(
+            weight
+            * (
+                term.smooth(gains, probabilities, blur)
+                if added
+                else term.value(gains, probabilities)
+            )
+            for weight, added, term in self.terms()
+        )
+
+    def hinges(self, gains: Array, probabilities: Array) -> tuple[Hinges, ...]:
+        return tuple(
+            dataclasses.replace(family, scale=weight * family.scale)
+            for weight, added, term in self.terms()
+            if added
+            for family in term.hinges(gains, probabilities)
+        )
+
+    def guide(self) -> Measure:
+        return Sum(self.weights, tuple(term.guide() for term in self.measures), self.added)
+
+    def at_level(self, level: Any) -> Measure:
+        return Sum(self.weights, tuple(term.at_level(level) for term in self.measures), self.added)
+
+    def __str__(self) -> str:
+        text = " ".join(f"{'+' if plus else '-'} {abs(w):g} * {m}" for w, plus, m in self.terms())
+        return text.removeprefix("+ ")

@@ -1,0 +1,102 @@
+"""Measures made of moments. All are central and use the divisor S, not S - 1."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Hinges, Measure, Traits
+from jaxpo.core.pytree import pytree
+
+
+def centred(gains: Array, probabilities: Array) -> Array:
+    """The gains less their mean; zero in scenarios that cannot happen."""
+    return jnp.where(probabilities > 0, gains - probabilities @ gains, 0)
+
+
+def deviation(gains: Array, probabilities: Array) -> Array:
+    """The standard deviation, with a zero gradient where it is zero."""
+    variance = probabilities @ centred(gains, probabilities) ** 2
+    return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+
+
+def standardised(gains: Array, probabilities: Array) -> Array:
+    """The gains at mean 0 and variance 1; zero where they differ by rounding alone."""
+    spread = deviation(gains, probabilities)
+    flat = spread <= 8 * jnp.finfo(gains.dtype).eps * jnp.abs(probabilities @ gains)
+    return jnp.where(flat, 0, centred(gains, probabilities) / jnp.where(flat, 1, spread))
+
+
+@pytree
+class Mean(Measure):
+    """The expected gain."""
+
+    traits = PIECEWISE_LINEAR
+
+    def value(self, gains: Array, probabilities: Array) -> Array:
+        return probabilities @ gains
+
+
+@pytree
+class Variance(Measure):
+    """The mean squared distance of the gains from their mean."""
+
+    traits = Traits(convex=True, exact=True)
+
+    def value(self, gains: Array, probabilities: Array) -> Array:
+        return probabilities @ centred(gains, probabilities) ** 2
+
+
+@pytree
+class Semivariance(Measure):
+    """The part of the variance that comes from gains below the mean."""
+
+    traits = Traits(convex=True)
+
+    def value(self, gains: Array, probabilities: Array) -> Array:
+        distance = centred(gains, probabilities)
+        return probabilities @ jnp.where(distance < 0, distance, 0) ** 2
+
+
+@pytree
+class StandardDeviation(Measure):
+    """The square root of the variance."""
+
+    traits = Traits(convex=True)
+
+    def value(self, gains: Array, probabilities: Array) -> Array:
+        return deviation(gains, probabilities)
+
+    def smooth(self, gains: Array, probabilities: Array, blur: Array) -> Array:
+        return jnp.sqrt(probabilities @ centred(gains, probabilities) ** 2 + blur**2)
+
+
+@pytree
+class MeanAbsoluteDeviation(Measure):
+    """The mean distance of the gains from their mean."""
+
+    traits = PIECEWISE_LINEAR
+
+    def value(self, gains: Array, probabilities: Array) -> Array:
+        return probabilities @ jnp.abs(centred(gains, probabilities))
+
+    def smooth(self, gains: Array, probabilities: Array, blur: Array) -> Array:
+        return jnp.zeros_like(blur)
+
+    def hinges(self, gains: Array, probabilities: Array) -> tuple[Hinges, ...]:
+        # Distances above and below the mean balance, so one side counts twice.
+        return (Hinges(2.0, probabilities, centred=True),)
+
+
+@pytree
+class Skewness(Measure):
+    """The standardised third moment; 0 for constant gains. Optima are local."""
+
+    def value(self, gains: Array, probabilities: Array) -> Array:
+        return probabilities @ standardised(gains, probabilities) ** 3
+
+
+@pytree
+class Kurtosis(Measure):
+    """The standardised fourth moment: 3 for a normal, 0 for constant gains. Optima are local."""
+
+    def value(self, gains: Array, probabilities: Array) -> Array:
+        return probabilities @ standardised(gains, probabilities) ** 4

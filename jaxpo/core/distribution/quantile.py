@@ -1,0 +1,43 @@
+"""Weighted order statistics by counting, which beats sorting on the CPU."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def upper_quantile(values: Array, weights: Array) -> Array:
+    """The smallest value of positive weight with a weight of at most 1 strictly above it.
+
+    The comparison allows for rounding, so that five weights of 0.01 / (1 - 0.95) make 1.
+    The result carries no derivative.
+    """
+    values, weights = lax.stop_gradient((values, weights))
+    allowed = 1 + (1e-11 if values.dtype == jnp.float64 else 1e-5)
+
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = low + (high - low) / 2
+        above = values > jnp.where(middle < high, middle, low)
+        fits = jnp.sum(jnp.where(above, weights, 0)) <= allowed
+        # Snapping to the data ends the search after about log2(S) halvings, on an exact value.
+        side = jnp.where(fits, 1, -1).astype(values.dtype)
+        edge = side * jnp.max(jnp.where((above != fits) & (weights > 0), side * values, -jnp.inf))
+        return jnp.where(fits, low, edge), jnp.where(fits, edge, high)
+
+    start = support(values, weights)
+    return lax.while_loop(lambda bracket: bracket[0] < bracket[1], halve, start)[1]
+
+
+def support(values: Array, weights: Array) -> tuple[Array, Array]:
+    """The lowest and the highest value of positive weight."""
+    return (
+        jnp.min(jnp.where(weights > 0, values, jnp.inf)),
+        jnp.max(jnp.where(weights > 0, values, -jnp.inf)),
+    )
+
+
+def tracked_quantile(values: Array, weights: Array) -> Array:
+    """``upper_quantile``, moving with the scenarios that sit on it."""
+    level = upper_quantile(values, weights)
+    tied = jnp.where(values == level, jax.lax.stop_gradient(weights), 0)
+    return level + tied @ (values - lax.stop_gradient(values)) / jnp.sum(tied)

@@ -1,0 +1,41 @@
+"""Frozen dataclasses that JAX can trace."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as part of the compiled program, not as data."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make ``cls`` a frozen dataclass and a pytree.
+
+    Unlike ``jax.tree_util.register_dataclass``, rebuilding skips ``__init__``, so that
+    checks of user input never see tracers, tangents or stacked leaves.
+    """
+    record: Any = dataclasses.dataclass(frozen=True)(cls)
+    fields = dataclasses.fields(record)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    data = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in data], tuple(getattr(node, name) for name in fixed)
+
+    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves, metadata = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, data), leaves, strict=True)), metadata
+
+    def unflatten(metadata: Any, leaves: Any) -> T:
+        node = object.__new__(cls)
+        node.__dict__.update(zip(fixed + data, (*metadata, *leaves), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls

@@ -1,0 +1,1 @@
+"""Warm start, screening, the kernel, the outer loop, derivatives and batching."""

@@ -1,0 +1,166 @@
+"""The outer loop: model, solve, check on every scenario, and damp the step if the model misled.
+
+It serves screening, non-linear gains and smooth measures alike, and it alone sets the status.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpo.core.feasible.box import settle
+from jaxpo.core.feasible.projection import nearest
+from jaxpo.core.solver.expansion import (
+    Duals,
+    Position,
+    Scale,
+    duals_of,
+    expand,
+    first_scale,
+    hessian_at,
+    no_duals,
+    position_at,
+)
+from jaxpo.core.solver.kernel import solve_program
+from jaxpo.core.solver.plans import Plan
+from jaxpo.core.solver.problem import Instance
+from jaxpo.core.status import RUNNING, Status, first_status, tolerances
+
+MAX_UNPROVED = 4
+# A floor on the mean that this penalty cannot enforce is out of reach.
+MAX_STRICTNESS = 1e7
+# Shares that grow past this, while the objective keeps rising, will not stop.
+RUNAWAY = 1e9
+
+
+class Outcome(NamedTuple):
+    """The state of the outer loop, and in the end its result."""
+
+    position: Position
+    duals: Duals
+    scale: Scale
+    damping: Array  # the weight of |p - p_k|^2 / 2, in units of the loss
+    strictness: Array
+    unproved: Array  # kernel answers that came without a proof
+    rounds: Array
+    iterations: Array  # of the kernel, in all
+    status: Array
+
+
+def next_damping(
+    damping: Array, surprise: Array, squared_length: Array, accepted: Array, floor: Array
+) -> Array:
+    """The curvature that would have explained the last step; more than before if it failed."""
+    needed = (
+        2 * jnp.maximum(surprise, 0) / jnp.maximum(squared_length, jnp.finfo(damping.dtype).tiny)
+    )
+    after_success = jnp.where(surprise > 0, jnp.maximum(needed, damping / 10), 0)
+    return jnp.where(accepted, after_success, jnp.fmax(needed, jnp.maximum(3 * damping, floor)))
+
+
+def one_round(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
+    """Solve the model at the current portfolio, and judge its step by the true loss."""
+    at, polytope, traits = state.position, instance.polytope, instance.loss.traits
+    tolerance, assets = tolerances(at.shares), at.shares.size
+    exact = instance.gain.linear and traits.exact
+    whole = exact and plan.working_size >= instance.probabilities.size
+
+    hessian = None if whole else state.damping * jnp.eye(assets, dtype=at.shares.dtype)
+    if traits.curved or plan.newton:
+        curvature = hessian_at(instance, at, state.duals, state.scale.blur, plan.newton)
+        hessian = curvature if hessian is None else curvature + hessian
+    model = expand(instance, at, state.scale, hessian, state.strictness, plan.working_size)
+    step, proved = solve_program(model.program, interior=plan.interior)
+
+    shares = settle(
+        at.shares + step.x[:assets], polytope.lower, polytope.upper, 10 * tolerance.slope
+    )
+    trial = position_at(instance, shares, instance.totals(shares), state.scale.blur)
+    move, reach = step.x[:assets], jnp.maximum(1, jnp.max(jnp.abs(shares)))
+    sound = (polytope.violation(shares) <= 5 * tolerance.feasible * reach) & jnp.isfinite(
+        trial.loss
+    )
+    damping = 0 if whole else state.damping
+    expected = model.unit * model.program.decrease(step.x) + damping * (move @ move) / 2
+    achieved = at.loss - trial.loss + model.penalty * (at.shortfall - trial.shortfall)
+
+    slope = jnp.maximum(model.scale.slope, jnp.finfo(move.dtype).tiny)
+    negligible = tolerance.gap / 10 * slope * reach + model.noise
+    if exact:
+        # The model never exceeds the loss, so where the two meet at its minimum, that is optimal.
+        undamped = damping * jnp.max(jnp.abs(move)) <= tolerance.gap / 10 * slope
+        settled = undamped & (achieved >= expected - negligible)
+    else:
+        residual = jnp.max(jnp.abs(hessian @ move)) / slope
+        stationary = residual <= jnp.maximum(tolerance.stationary, jnp.sqrt(model.noise / slope))
+        settled = stationary & (expected <= negligible)
+    settled &= proved & (sound | (not exact))
+    accepted = sound & (achieved > -jnp.where(settled, negligible, model.noise))
+    position = jax.tree.map(lambda *both: jnp.where(accepted, *both), trial, at)
+
+    level = 0 if instance.min_mean is None else jnp.abs(instance.min_mean)
+    short = (
+        position.shortfall > tolerance.gap / 10 * model.scale.spread + tolerance.rounding * level
+    )
+    # With a floor, a ray may only mean that the penalty is too weak to hold it.
+    ray = step.unbounded & whole
+    tighten = (settled & short) | (ray & (instance.min_mean is not None))
+    unproved = state.unproved + ~(proved | step.unbounded)
+    status = first_status(
+        (settled & ~short, Status.CONVERGED),
+        (tighten & (state.strictness < MAX_STRICTNESS), RUNNING),
+        (ray | (accepted & (reach > RUNAWAY)), Status.UNBOUNDED),
+        (tighten, Status.INFEASIBLE),
+        (~jnp.isfinite(model.unit), Status.NON_FINITE),
+        ((unproved >= MAX_UNPROVED) | (state.rounds + 1 >= plan.max_rounds), Status.MAX_STEPS),
+    )
+    surprise = jnp.where(sound, expected - achieved - model.noise, 0)
+    least = jnp.where(surprise > 0, 0, 1e-3 * slope / reach)
+    return Outcome(
+        position=position,
+        duals=duals_of(model, step, state.duals),
+        scale=model.scale,
+        damping=next_damping(
+            state.damping, surprise, move @ move, accepted & ~step.unbounded, least
+        ),
+        strictness=jnp.where(tighten, 10 * state.strictness, state.strictness),
+        unproved=unproved,
+        rounds=state.rounds + 1,
+        iterations=state.iterations + step.count,
+        status=status,
+    )
+
+
+def begin(instance: Instance, start: Array) -> Outcome:
+    """The state at the feasible portfolio nearest to ``start``."""
+    projection = nearest(start, instance.polytope)
+    totals = instance.totals(projection.shares)
+    scale = first_scale(instance, totals)
+    position = position_at(instance, projection.shares, totals, scale.blur)
+    broken = ~jnp.isfinite(position.loss + position.shortfall + jnp.sum(instance.gains(totals)))
+    status = jnp.where(
+        projection.status == Status.CONVERGED,
+        first_status((broken, Status.NON_FINITE)),
+        projection.status,
+    )
+    zero, none = jnp.zeros_like(scale.spread), jnp.int32(0)
+    return Outcome(
+        position, no_duals(instance, position), scale, zero, zero + 3, none, none, none, status
+    )
+
+
+def descend(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
+    """Run rounds while the status is ``RUNNING``."""
+    return lax.while_loop(
+        lambda state: state.status == RUNNING, lambda state: one_round(instance, plan, state), state
+    )
+
+
+def reopened(state: Outcome) -> Outcome:
+    """The state from which the next plan takes over, if this one ran out of steps."""
+    return state._replace(
+        status=jnp.where(state.status == Status.MAX_STEPS, RUNNING, state.status),
+        unproved=jnp.zeros_like(state.unproved),
+        rounds=jnp.zeros_like(state.rounds),
+    )

@@ -1,0 +1,55 @@
+"""Which variants of the solver a problem gets, from the quickest to the surest."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpo.core.solver.problem import ArrayProblem
+
+# Beyond this many variables a pivot's n^2 memory traffic loses to the interior point's products.
+MOST_VARIABLES_FOR_PIVOTS = 600
+# Screening pays once it leaves out this many times the scenarios that it keeps.
+LEAST_SAVING = 4
+# First-order steps: enough to find the scenarios near the threshold, or a guide's optimum.
+SCREENED_STEPS, GUIDED_STEPS = 20, 150
+
+
+class Plan(NamedTuple):
+    """The choices that are fixed when the solver is compiled."""
+
+    working_size: int  # scenarios that the kernel sees, for each family of hinges
+    interior: bool  # whether the interior-point method goes ahead of the pivots
+    newton: bool  # whether the model has the curvature of the gain itself
+    max_rounds: int
+
+
+def hinge_families(problem: ArrayProblem) -> int:
+    """How many families of hinges the objective has."""
+    some = jax.ShapeDtypeStruct((2,), jnp.float32)
+    return len(jax.eval_shape(lambda loss, some: loss.hinges(some, some), problem.loss(0.5), some))
+
+
+def plans_for(problem: ArrayProblem) -> tuple[Plan, ...]:
+    """The plans to try in turn. Each starts where the one before gave up."""
+    scenarios, assets = problem.shape
+    # The scenarios that a start of fixed quality puts on the wrong side grow with S.
+    size = max(4 * assets, 128, int(0.5 * math.sqrt(scenarios * assets)))
+    if scenarios <= LEAST_SAVING * size or not hinge_families(problem):
+        size = scenarios
+    large = assets * (1 + problem.limits.turnover.size) > MOST_VARIABLES_FOR_PIVOTS
+    exact = problem.gain.linear and problem.loss(0.5).traits.exact
+    first = Plan(size, large, problem.gain.curved, 25 if exact else 100)
+    last = Plan(scenarios, True, not problem.gain.linear, 25 if exact else 500)
+    if scenarios <= 8 * LEAST_SAVING * size:
+        return first, last
+    return first, last._replace(working_size=8 * size), last
+
+
+def guess_steps(problem: ArrayProblem) -> int:
+    """How many first-order steps go ahead of the first plan."""
+    loss = problem.loss(0.5)
+    if jax.tree.structure(loss.guide()) != jax.tree.structure(loss):
+        return GUIDED_STEPS
+    return SCREENED_STEPS if plans_for(problem)[0].working_size < problem.shape[0] else 0

@@ -1,0 +1,92 @@
+"""A cheap first guess: spectral projected gradient on a smoothed loss, in single precision.
+
+Nothing here decides an answer. Under ``vmap`` its products are shared by all points.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpo.core.distribution.moments import deviation
+from jaxpo.core.feasible.projection import nearest
+from jaxpo.core.solver.expansion import about_mean, pulls
+from jaxpo.core.solver.problem import Instance
+
+# Each hinge is rounded by a logistic of this width, in standard deviations of the gains.
+WIDTH = 0.04
+# The first step moves a share by about this much.
+FIRST_MOVE = 0.02
+
+
+class Descent(NamedTuple):
+    """The state of the first-order stage."""
+
+    shares: Array
+    previous: Array
+    gradient: Array  # at the previous shares
+    rate: Array
+    depths: Array  # (F,) the thresholds, in standard deviations below the mean
+    best: Array
+    least: Array
+
+
+def smoothed(instance: Instance, shares: Array, depths: Array) -> tuple[Array, Array, Array]:
+    """The smoothed loss, its gradient, and the thresholds after two Newton steps."""
+    probabilities = instance.probabilities
+    gains, pullback = jax.vjp(lambda shares: instance.gains(instance.totals(shares)), shares)
+    spread = deviation(gains, probabilities) + jnp.finfo(gains.dtype).tiny
+    paid, moved = [], []
+    for family, depth in zip(instance.loss.hinges(gains, probabilities), depths, strict=True):
+        losses = family.sign * (probabilities @ gains - gains) / (spread * WIDTH)
+        if family.centred:
+            paid.append(jax.nn.sigmoid(losses))
+        else:
+            for _ in range(2):
+                part = jax.nn.sigmoid(losses - depth / WIDTH)
+                mass, density = family.weight @ part, family.weight @ (part * (1 - part))
+                # The logarithm of a tail's mass is nearly linear in the threshold.
+                depth += jnp.clip(
+                    WIDTH * jnp.log(mass + 1e-20) * (mass + 1e-20) / (density + 1e-20), -0.5, 0.5
+                )
+            part = jax.nn.sigmoid(losses - depth / WIDTH) + 1e-20
+            paid.append(part / (family.weight @ part))
+        moved.append(depth)
+
+    def loss(gains: Array) -> Array:
+        return instance.loss.smooth(gains, probabilities, 1e-3 * spread) + pulls(
+            instance, gains, paid, 0.0
+        )
+
+    value, cotangent = jax.value_and_grad(loss)(gains)
+    return value, about_mean(pullback(cotangent)[0]), jnp.array(moved, depths.dtype)
+
+
+def first_guess(instance: Instance, start: Array, steps: int) -> Array:
+    """Shares near the optimum, or ``start`` if single precision cannot tell."""
+    polytope = instance.polytope
+    instance = instance._replace(loss=instance.loss.guide())
+    instance = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), instance)
+
+    def step(number: Array, state: Descent) -> Descent:
+        shares = nearest(state.shares, polytope).shares
+        value, gradient, depths = smoothed(instance, shares.astype(jnp.float32), state.depths)
+        gradient = gradient.astype(shares.dtype)
+        move, change = shares - state.previous, gradient - state.gradient
+        # Only the shares that moved say anything of the curvature on the current face.
+        change = jnp.where(move != 0, change, 0)
+        long, short = (move @ move) / (move @ change), (move @ change) / (change @ change)
+        rate = jnp.where(move @ change > 0, jnp.where(number % 2 == 0, long, short), 4 * state.rate)
+        steepest = jnp.max(jnp.abs(gradient))
+        rate = jnp.where(number == 0, FIRST_MOVE / steepest, jnp.minimum(rate, 100 / steepest))
+        better = value < state.least
+        best, least = jnp.where(better, shares, state.best), jnp.where(better, value, state.least)
+        return Descent(shares - rate * gradient, shares, gradient, rate, depths, best, least)
+
+    families = len(instance.loss.hinges(instance.probabilities, instance.probabilities))
+    depths, worst = jnp.full(families, 1.5, jnp.float32), jnp.float32(jnp.inf)
+    state = Descent(
+        start, start, jnp.zeros_like(start), jnp.zeros_like(start[0]), depths, start, worst
+    )
+    return lax.fori_loop(0, steps, step, state).best
