@@ -1,0 +1,1 @@
+"""The questions a user asks, and their results."""

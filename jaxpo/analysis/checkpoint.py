@@ -1,0 +1,123 @@
+"""The finished blocks of a sweep, kept in one SQLite file so that a kill loses none of them."""
+
+import contextlib
+import hashlib
+import io
+import os
+import sqlite3
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpo.core.solver.batch import double_precision
+from jaxpo.core.solver.chunks import judge_portfolios
+from jaxpo.errors import InputError
+from jaxpo.model.problem import Problem
+
+FORMAT_VERSION = 1
+APPLICATION_ID = 0x4A78706F  # "Jxpo"
+
+Block = dict[str, np.ndarray]
+
+
+def probe(problem: Problem) -> np.ndarray:
+    """The objective at a few fixed portfolios. It tells users' own functions apart."""
+    assets = len(problem.assets)
+    shares = 1.1 + np.sin(np.arange(1, 4)[:, None] * np.arange(1, assets + 1))
+    with double_precision():
+        figures, _ = judge_portfolios(
+            problem._shared(),
+            problem._points([0.1, 0.5, 0.9]),
+            shares / shares.sum(axis=1, keepdims=True),
+        )
+        return np.asarray(figures, dtype="<f8").ravel()
+
+
+def fingerprint(problem: Problem, axes: dict[str, np.ndarray], options: list[Any]) -> str:
+    """A hash of the data and settings that decide a sweep's result, and of nothing else."""
+    scenarios, feasible = problem.scenarios, problem._feasible
+    terms = [
+        term
+        for measure in (problem.risk, problem.extra)
+        if measure
+        for _, _, term in measure.terms()
+    ]
+    words = [
+        *(type(each).__name__ for each in (problem.gain, *terms)),
+        *problem.assets,
+        *axes,
+        *options,
+    ]
+    words += [f"{part.name} {part.side}" for part in feasible.parts]
+    digest = hashlib.sha256("\0".join(map(str, words)).encode())
+    arrays = [
+        *(scenarios._values(name) for name in (*problem.gain.tables, None)),
+        *feasible.rows,
+        *feasible.limits(),
+    ]
+    for array in [*arrays, *jax.tree.leaves((problem.risk, problem.extra)), *axes.values()]:
+        digest.update(str(np.shape(array)).encode())
+        digest.update(np.ascontiguousarray(array, dtype="<f8").ravel().data)
+    return digest.hexdigest()
+
+
+class Checkpoint:
+    """Blocks of consecutive points, from the first on."""
+
+    def __init__(self, path: str | os.PathLike[str], key: str, values: np.ndarray) -> None:
+        """Open or create the file. Refuse one that belongs to anything else."""
+        self.path = path
+        with self._transaction() as database:
+            application, version = (
+                database.execute(f"PRAGMA {name}").fetchone()[0]
+                for name in ("application_id", "user_version")
+            )
+            if not application and not database.execute("SELECT 1 FROM sqlite_master").fetchone():
+                database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+                database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+                database.execute("CREATE TABLE sweep (fingerprint TEXT, probe BLOB)")
+                database.execute("CREATE TABLE blocks (first INTEGER PRIMARY KEY, arrays BLOB)")
+                database.execute("INSERT INTO sweep VALUES (?, ?)", (key, values.tobytes()))
+                return
+            if application != APPLICATION_ID:
+                raise InputError(
+                    f"{path} is not a jaxpo checkpoint. It is untouched; choose another path."
+                )
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, and this jaxpo reads up to {FORMAT_VERSION}. Upgrade jaxpo."
+                )
+            stored_key, stored_values = database.execute("SELECT * FROM sweep").fetchone()
+        if stored_key != key or not np.allclose(
+            np.frombuffer(stored_values, "<f8"), values, rtol=1e-8, atol=0, equal_nan=True
+        ):
+            raise InputError(
+                f"{path} is the checkpoint of a different problem or sweep. It is untouched; choose another path, or delete it to start again."
+            )
+
+    @contextlib.contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        try:
+            with contextlib.closing(sqlite3.connect(self.path, isolation_level=None)) as database:
+                database.execute("BEGIN")
+                yield database
+                database.execute("COMMIT")
+        except sqlite3.Error as error:
+            raise InputError(
+                f"cannot use {self.path} as a checkpoint: {error}. Choose another path."
+            ) from error
+
+    def blocks(self) -> Iterator[Block]:
+        """The blocks so far, in order."""
+        with self._transaction() as database:
+            for (arrays,) in database.execute("SELECT arrays FROM blocks ORDER BY first"):
+                yield dict(np.load(io.BytesIO(arrays), allow_pickle=False))
+
+    def add(self, first: int, block: Block) -> None:
+        """Store the block that starts at point number ``first``."""
+        arrays = io.BytesIO()
+        np.savez(arrays, allow_pickle=False, **block)
+        with self._transaction() as database:
+            database.execute("INSERT INTO blocks VALUES (?, ?)", (first, arrays.getvalue()))

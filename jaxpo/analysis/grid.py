@@ -1,0 +1,177 @@
+"""Work through the points of a sweep block by block, with a checkpoint and a progress bar."""
+
+import math
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpo.analysis.checkpoint import Checkpoint, fingerprint, probe
+from jaxpo.analysis.solver import Solver
+from jaxpo.analysis.sweep_result import FIGURES, Sweep
+from jaxpo.core.solver.batch import STEPS, double_precision
+from jaxpo.core.solver.chunks import Answer, Point
+from jaxpo.core.status import Status
+from jaxpo.errors import InputError
+from jaxpo.model.constraints import Limit
+from jaxpo.model.problem import Problem
+
+KEPT = (*FIGURES, "weights")
+SECONDS_BEFORE_BAR = 3
+# Without a checkpoint each thread gets up to this many chunks at a time, to even out their work.
+MOST_CHUNKS = 16
+
+
+def progress_bar(total: int, done: int, progress: bool | None) -> Any:
+    """A tqdm bar, which by default stays out of logs and short sweeps."""
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    shown = (watched if progress is None else progress) and jax.process_index() == 0
+    # The text bar works in notebooks too, where the widget would need ipywidgets.
+    return tqdm(
+        total=total,
+        initial=done,
+        unit="point",
+        disable=not shown,
+        delay=0 if progress else SECONDS_BEFORE_BAR,
+    )
+
+
+def from_first_process(values: Any) -> Any:
+    """What the first process holds, on every process."""
+    if jax.process_count() == 1:
+        return values
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    with double_precision():
+        return jax.tree.map(np.array, broadcast_one_to_all(values))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """All combinations of some values of a problem's settings."""
+
+    problem: Problem
+    axes: dict[str, np.ndarray]
+    moved: dict[str, Limit | str]  # the limit behind each axis that is one
+    risk_aversion: float  # where it is not an axis
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The length of each axis."""
+        return tuple(axis.size for axis in self.axes.values())
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return math.prod(self.shape)
+
+    @property
+    def held(self) -> dict[str, float]:
+        """The settings that are not swept."""
+        both = {"budget": self.problem.budget, "risk_aversion": self.risk_aversion}
+        return {name: value for name, value in both.items() if name not in self.axes}
+
+    def points(self, numbers: np.ndarray) -> Point:
+        """The points with these numbers, counted with the last axis fastest."""
+        places = np.unravel_index(numbers, self.shape)
+        at: dict[str, Any] = self.held | {
+            name: axis[place] for (name, axis), place in zip(self.axes.items(), places, strict=True)
+        }
+        moves = {limit: at[name] for name, limit in self.moved.items()}
+        return self.problem._points(
+            at["risk_aversion"],
+            at["budget"],
+            level=at.get("level"),
+            moves=moves,
+            min_mean=at.get("min_mean"),
+        )
+
+    def _resume(
+        self, path: str | os.PathLike[str], options: list[Any], arrays: dict[str, np.ndarray]
+    ) -> tuple[Checkpoint | None, int]:
+        """Fill ``arrays`` from the checkpoint, which only the first process touches."""
+        checkpoint, done, refusal = None, 0, None
+        if jax.process_index() == 0:
+            # The means of a frontier are computed, so they may differ in their last digits.
+            stated = {
+                name: np.array([axis.size]) if name == "min_mean" else axis
+                for name, axis in self.axes.items()
+            }
+            try:
+                checkpoint = Checkpoint(
+                    path,
+                    fingerprint(self.problem, stated, [*options, *self.held.values()]),
+                    probe(self.problem),
+                )
+                for block in checkpoint.blocks():
+                    done = store(arrays, done, block)
+            except InputError as error:
+                refusal, done = error, -1
+        done = int(from_first_process(np.int64(done)))
+        if done < 0:
+            raise refusal or InputError(
+                f"the first process refused the checkpoint {path}; see its message."
+            )
+        arrays.update(from_first_process(arrays) if done else {})
+        return checkpoint, done
+
+    def solve(
+        self,
+        solver: Solver,
+        path: str | os.PathLike[str] | None,
+        options: list[Any],
+        progress: bool | None,
+        solve: Callable[[Point], Answer] | None = None,
+    ) -> Sweep:
+        """Solve every point. ``options`` are those, beside the grid, that decide the result."""
+        problem, batcher = self.problem, solver.batcher
+        arrays = {name: np.zeros(self.size) for name in KEPT}
+        arrays |= {
+            "status": np.zeros(self.size, np.int32),
+            "weights": np.zeros((self.size, len(problem.assets))),
+        }
+        checkpoint, done = (None, 0) if path is None else self._resume(path, options, arrays)
+        chunks = (
+            1
+            if path is not None
+            else max(1, min(MOST_CHUNKS, 2**17 // problem.scenarios._values("returns").size))
+        )
+        block_size = STEPS * batcher.lanes * batcher.threads * chunks
+        with progress_bar(self.size, done, progress) as bar:
+            while done < self.size:
+                points = self.points(np.arange(done, min(done + block_size, self.size)))
+                answers = solver.solve(points, neighbours=True) if solve is None else solve(points)
+                block = {name: getattr(answers, name) for name in KEPT}
+                if checkpoint is not None:
+                    checkpoint.add(done, block)
+                done = store(arrays, done, block)
+                bar.update(points.budget.size)
+        solver.repair(
+            self.points,
+            Answer(prices=None, floor_price=np.zeros(self.size), **arrays),
+            list(self.axes.values()),
+        )
+
+        for name in set(KEPT) - {"status"}:
+            arrays[name][arrays["status"] != Status.CONVERGED] = np.nan
+        shaped = {
+            name: array.reshape(self.shape + array.shape[1:]) for name, array in arrays.items()
+        }
+        settings = self.held | {"gain": problem.gain.label, "risk": str(problem.risk)}
+        return Sweep(
+            self.axes, problem.assets, is_global=solver.is_convex, settings=settings, **shaped
+        )
+
+
+def store(arrays: dict[str, np.ndarray], first: int, block: dict[str, np.ndarray]) -> int:
+    """Write a block in from point number ``first``; return the number after its last."""
+    end = first + len(block["status"])
+    for name in KEPT:
+        arrays[name][first:end] = block[name]
+    return end

@@ -1,0 +1,118 @@
+"""Questions about one portfolio: the best one, the figures of any, and its gain PDF."""
+
+from typing import Any
+
+from jaxpo.analysis.efficient import Efficient
+from jaxpo.analysis.portfolio import Portfolio, Solution, labelled, solution
+from jaxpo.analysis.solver import Solver
+from jaxpo.core.solver.batch import double_precision
+from jaxpo.core.solver.chunks import judge_portfolios
+from jaxpo.errors import InputError
+from jaxpo.model.numbers import aversion, expect, number
+from jaxpo.model.pdf import GainPDF, pdf_of
+from jaxpo.model.problem import Problem
+
+BALANCED = 0.5
+
+
+def optimize(
+    problem: Problem,
+    *,
+    risk_aversion: float | None = None,
+    min_mean: float | None = None,
+    max_risk: float | None = None,
+    starts: int = 1,
+    seed: int = 0,
+) -> Solution:
+    """The optimal portfolio for a risk aversion, a least mean or a largest risk.
+
+    Args:
+        problem: What to solve.
+        risk_aversion: a in ``(1 - a) * mean - a * risk``, from 0 to 1; 0.5 if nothing is given.
+        min_mean: Instead, find the least risk at this mean or more. The objective is minus the risk.
+        max_risk: Instead, find the best mean at this risk or less. The objective is the mean.
+        starts: For a problem that is not convex, how many starts to take the best of.
+        seed: Of the random starts.
+
+    Raises:
+        InfeasibleError: If no portfolio meets the constraints, or the mean or risk asked for.
+        UnboundedError: If the objective has no maximum.
+        ConvergenceError: If no optimum could be proved.
+
+    >>> import jaxpo
+    >>> scenarios = jaxpo.Scenarios({"up": [0.03, -0.01], "down": [-0.01, 0.01]})
+    >>> best = jaxpo.optimize(jaxpo.Problem(scenarios, risk=jaxpo.Variance()), risk_aversion=1)
+    >>> best.weights.round(6).to_dict()
+    {'up': 0.333333, 'down': 0.666667}
+    """
+    if sum(value is not None for value in (risk_aversion, min_mean, max_risk)) > 1:
+        raise InputError("give only one of risk_aversion, min_mean and max_risk.")
+    solver = Solver(problem, starts=starts, seed=seed)
+    if min_mean is not None:
+        return Efficient(solver).with_mean(number(min_mean, "min_mean"))
+    if max_risk is not None:
+        return Efficient(solver).with_risk(number(max_risk, "max_risk"))
+    risk_aversion = BALANCED if risk_aversion is None else aversion(risk_aversion)
+    return solution(
+        problem, solver.one(problem._points(risk_aversion)), solver.is_convex, risk_aversion
+    )
+
+
+def evaluate(
+    problem: Problem, weights: Any, *, risk_aversion: float = BALANCED, default: float | None = None
+) -> Portfolio:
+    """The figures of any portfolio, and the constraints that it breaks.
+
+    ``default`` is the share of assets that a mapping of ``weights`` leaves out.
+    """
+    expect(problem, Problem, "the first argument", "a jaxpo.Problem")
+    shares, risk_aversion = problem._shares(weights, default=default), aversion(risk_aversion)
+    problem._gains(shares)
+    with double_precision():
+        figures, _ = judge_portfolios(
+            problem._shared(), problem._points(risk_aversion), shares[None]
+        )
+        objective, mean, risk = (figure.item() for figure in figures)
+    violations = problem._feasible.violations(shares, problem.budget)
+    return Portfolio(
+        problem, labelled(problem, shares), objective, mean, risk, risk_aversion, violations
+    )
+
+
+def gain_pdf(
+    problem: Problem,
+    weights: Any,
+    *,
+    grid: Any = None,
+    bandwidth: float | str | None = None,
+    kernel: str = "gaussian",
+    method: str = "auto",
+    default: float | None = None,
+) -> GainPDF:
+    """The probability density of a portfolio's gain.
+
+    Args:
+        problem: Its scenarios and gain are used.
+        weights: The shares.
+        grid: By default 512 even points over the gains and 5 bandwidths beyond.
+        bandwidth: The kernel's standard deviation: a number, "scott" (the default,
+            ``1.06 s n^(-1/5)``) or "silverman" (``0.9 min(s, IQR / 1.34) n^(-1/5)``),
+            with ``n = 1 / sum(probabilities ** 2)``.
+        kernel: "gaussian", "triangular", "epanechnikov" or "rectangular".
+        method: "auto", "direct" or "binned", as for ``core.kde``.
+        default: The share of assets that a mapping of ``weights`` leaves out.
+    """
+    expect(problem, Problem, "the first argument", "a jaxpo.Problem")
+    gains, probabilities = (
+        problem._gains(problem._shares(weights, default=default)),
+        problem.scenarios._values(None),
+    )
+    return pdf_of(
+        gains,
+        probabilities,
+        grid=grid,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        method=method,
+        label=problem.gain.label,
+    )

@@ -1,0 +1,203 @@
+"""Solve points of a ``Problem`` from all their starts, and turn failures into errors."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from jaxpo.core.solver.batch import Batcher, double_precision, overwrite, pick
+from jaxpo.core.solver.chunks import Answer, Point
+from jaxpo.core.status import Status
+from jaxpo.errors import ConvergenceError, InputError, JaxpoError, UnboundedError
+from jaxpo.model import sizes
+from jaxpo.model.conflicts import infeasibility
+from jaxpo.model.denominators import surely_positive, vanishing_cost
+from jaxpo.model.feasible_set import MET
+from jaxpo.model.numbers import expect, whole
+from jaxpo.model.problem import Problem
+
+# Portfolios are compared in blocks of this many, to bound the memory of large sweeps.
+BLOCK = 8192
+
+
+def noticeable(answers: Answer) -> np.ndarray:
+    """The least difference in objective that is more than the solver's own error."""
+    return 1e-11 * np.abs(answers.risk) + 1e-13 * (np.abs(answers.objective) + np.abs(answers.mean))
+
+
+def random_starts(count: int, assets: int, seed: int) -> np.ndarray:
+    """Portfolios from broad to concentrated. More starts extend the same list."""
+    generator = np.random.default_rng(seed)
+    spreads = (1.0, 0.2, 0.04)
+    return np.array(
+        [generator.dirichlet(np.full(assets, spreads[number % 3])) for number in range(count)]
+    ).reshape(count, assets)
+
+
+class Solver:
+    """A problem, with the options that decide how its points are solved."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        starts: int = 1,
+        seed: int = 0,
+        points: int = 1,
+        batch_size: int | None = None,
+        spread: bool = False,
+    ) -> None:
+        expect(problem, Problem, "the first argument", "a jaxpo.Problem")
+        width = (
+            None
+            if batch_size is None
+            else min(whole(batch_size, "batch_size"), points * whole(starts, "starts"))
+        )
+        with double_precision():
+            self.batcher = Batcher(
+                problem._shared(),
+                pick(problem._points(0.5), 0),
+                points=points,
+                width=width,
+                spread=spread,
+            )
+        self.problem, self.is_convex = problem, self.batcher.is_convex
+        others, seed = whole(starts, "starts") - 1, whole(seed, "seed", 0)
+        sizes.check_size(
+            "the list of starts",
+            others * len(problem.assets),
+            sizes.SWEEP,
+            100.0 * others * len(problem.assets),
+        )
+        self.other_starts = random_starts(
+            0 if self.is_convex else others, len(problem.assets), seed
+        )
+
+    def solve(self, points: Point, *, neighbours: bool = False) -> Answer:
+        """The best answer for each point. ``neighbours`` says that points in a row are alike."""
+        with double_precision():
+            answers = self.batcher.solve_afresh(points, neighbours=neighbours)
+        count = len(answers.status)
+        together = max(1, BLOCK // count)
+        for first in range(0, len(self.other_starts), together):
+            starts = self.other_starts[first : first + together]
+            self.retry(
+                points,
+                answers,
+                np.tile(np.arange(count), len(starts)),
+                np.repeat(starts, count, axis=0),
+            )
+        self._mark_undefined(points, answers)
+        return answers
+
+    def retry(
+        self, points: Point, answers: Answer, index: np.ndarray, starts: np.ndarray
+    ) -> np.ndarray:
+        """Solve the points at ``index`` again from ``starts``. Returns those that got better."""
+        with double_precision():
+            fresh = self.batcher.solve(pick(points, index), starts)
+        return keep_better(answers, index, fresh)
+
+    def _mark_undefined(self, points: Point, answers: Answer) -> None:
+        """The problem checked its denominator at its own limits only, not at a sweep's."""
+        problem = self.problem
+        if problem.gain.denominator is None:
+            return
+        costs = problem.scenarios._values(problem.gain.denominator)
+        if surely_positive(costs, points.limits.lower):
+            return
+        settings = np.column_stack([points.budget, *points.limits])
+        _, firsts, kinds = np.unique(settings, axis=0, return_index=True, return_inverse=True)
+        for kind, first in enumerate(firsts):
+            if vanishing_cost(
+                costs, problem._feasible, pick(points.limits, first), points.budget[first]
+            ):
+                answers.status[kinds == kind] = Status.NON_FINITE
+
+    def repair(
+        self, points_at: Callable[[np.ndarray], Point], answers: Answer, axes: list[np.ndarray]
+    ) -> None:
+        """On a grid, solve again each point that a neighbour's portfolio beats, until none is."""
+        changed = np.ones(len(answers.status), bool)
+        while changed.any() and not self.is_convex:
+            sources, changed = changed, np.zeros_like(changed)
+            for here, there in neighbour_pairs(axes):
+                useful = sources[there] & (answers.status[there] == Status.CONVERGED)
+                useful &= np.isin(answers.status[here], (Status.CONVERGED, Status.MAX_STEPS))
+                for first in range(0, np.count_nonzero(useful), BLOCK):
+                    at, rivals = (
+                        here[useful][first : first + BLOCK],
+                        answers.weights[there[useful][first : first + BLOCK]],
+                    )
+                    points = points_at(at)
+                    beaten = np.flatnonzero(self._beats(points, rivals, pick(answers, at)))
+                    if beaten.size:
+                        with double_precision():
+                            fresh = self.batcher.solve(pick(points, beaten), rivals[beaten])
+                        changed[keep_better(answers, at[beaten], fresh)] = True
+
+    def _beats(self, points: Point, rivals: np.ndarray, answers: Answer) -> np.ndarray:
+        with double_precision():
+            figures, violation = self.batcher.judge(points._replace(min_mean=None), rivals)
+        allowed = (violation <= MET) & (points.min_mean is None or figures.mean >= points.min_mean)
+        return allowed & (
+            (figures.objective > answers.objective + 2 * noticeable(answers))
+            | (answers.status != Status.CONVERGED)
+        )
+
+    def one(self, points: Point) -> Answer:
+        """The answer for a single point, or the error that says why there is none."""
+        return self.checked(self.solve(points), points)
+
+    def checked(self, answers: Answer, points: Point) -> Answer:
+        """The first answer, if it converged."""
+        if answers.status[0] != Status.CONVERGED:
+            raise self.failure(Status(answers.status[0]), pick(points, 0))
+        return pick(answers, 0)
+
+    def failure(self, status: Status, point: Point) -> JaxpoError:
+        """The error for a point that has no answer."""
+        problem, where = (
+            self.problem,
+            f"at risk aversion {point.risk_aversion:g} and budget {point.budget:g}",
+        )
+        if status == Status.INFEASIBLE and point.min_mean is None:
+            return infeasibility(problem._feasible, point.budget)
+        if status == Status.UNBOUNDED:
+            return UnboundedError(
+                f"the objective grows without limit {where}: ever larger long and short positions keep paying. "
+                "Give Bounds a finite lower limit, or raise the risk aversion."
+            )
+        if status == Status.NON_FINITE:
+            return InputError(
+                f"the objective or its gradient is NaN or infinite at a feasible portfolio, {where}. "
+                "Check your own functions for a division by zero or a root or logarithm of a negative, and the data for overflow."
+            )
+        return ConvergenceError(
+            f"no optimum was proved {where}, so none is returned. If the objective has a function of your own, "
+            "round off its corners. Otherwise try more starts=, or finite Bounds."
+        )
+
+
+def keep_better(answers: Answer, index: np.ndarray, fresh: Answer) -> np.ndarray:
+    """Write the best of ``fresh`` over the answers at ``index`` that it beats; return those."""
+    solved = fresh.status == Status.CONVERGED
+    order = np.argsort(-np.where(solved, fresh.objective, -np.inf), kind="stable")
+    best = order[np.unique(index[order], return_index=True)[1]]
+    old = pick(answers, index[best])
+    better = solved[best] & (
+        (old.status != Status.CONVERGED) | (fresh.objective[best] > old.objective + noticeable(old))
+    )
+    best = best[better & (old.status != Status.UNBOUNDED)]
+    fresh = fresh._replace(prices=None) if answers.prices is None else fresh
+    overwrite(answers, index[best], pick(fresh, best))
+    return index[best]
+
+
+def neighbour_pairs(axes: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each axis and direction, the points of a grid and those next to them in value."""
+    grid = np.arange(np.prod([axis.size for axis in axes])).reshape([axis.size for axis in axes])
+    for number, axis in enumerate(axes):
+        order = np.argsort(axis, kind="stable")
+        low, high = grid.take(order[:-1], number).ravel(), grid.take(order[1:], number).ravel()
+        yield low, high
+        yield high, low

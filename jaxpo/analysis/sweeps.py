@@ -1,0 +1,174 @@
+"""Optima over a grid of budgets, risk aversions, confidence levels and limits."""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpo.analysis.efficient import Efficient
+from jaxpo.analysis.grid import Grid
+from jaxpo.analysis.solver import Solver
+from jaxpo.analysis.sweep_result import FIGURES, Sweep
+from jaxpo.core.distribution.tails import check_level
+from jaxpo.errors import InputError
+from jaxpo.model import sizes
+from jaxpo.model.constraints import Limit
+from jaxpo.model.numbers import aversion, expect, finite_list, floats, whole
+from jaxpo.model.problem import Problem
+
+RESERVED = (*FIGURES, "weights", "asset", "budget", "risk_aversion", "level", "min_mean")
+
+
+def check_points(problem: Problem, count: int) -> None:
+    """Refuse a sweep whose result would not fit."""
+    values = count * (len(problem.assets) + len(FIGURES))
+    sizes.check_size(f"a sweep of {count:,} points", values, sizes.SWEEP, 16.0 * values)
+
+
+def sweep(
+    problem: Problem,
+    *,
+    budgets: Any = None,
+    risk_aversions: Any = None,
+    levels: Any = None,
+    limits: Mapping[Limit | str, Any] | None = None,
+    risk_aversion: float | None = None,
+    starts: int = 1,
+    seed: int = 0,
+    batch_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """The optimum at every combination of the values given, on all of JAX's devices.
+
+    The result has one axis for each list, in the order of the arguments here. No point raises:
+    one without an answer gets NaN and its status.
+
+    Args:
+        problem: It sets whatever is not swept.
+        budgets: Budgets.
+        risk_aversions: Risk aversions.
+        levels: Confidence levels, for every tail measure in the risk.
+        limits: Values for limits, by constraint name or ``Limit``.
+        risk_aversion: The one to hold if they are not swept; 0.5 by default.
+        starts: For a problem that is not convex, how many starts each point gets. A point that
+            a neighbour's portfolio beats is then solved again from that portfolio.
+        seed: Of the random starts.
+        batch_size: The ``vmap`` width on each device: 1 on a CPU by default, and on an
+            accelerator as much as 1 GiB allows, up to 1,024.
+        checkpoint: A file that keeps finished points. The same call resumes from it.
+        progress: Whether to show a bar; by default after a few seconds, in terminals and notebooks.
+    """
+    expect(problem, Problem, "the first argument", "a jaxpo.Problem")
+    if risk_aversion is not None and risk_aversions is not None:
+        raise InputError(
+            "give risk_aversions to sweep them or risk_aversion to hold one, not both."
+        )
+    lists = [
+        each
+        for each in (budgets, risk_aversions, levels, *(limits or {}).values())
+        if each is not None
+    ]
+    if not lists:
+        raise InputError(
+            "there is nothing to sweep: give budgets, risk_aversions, levels or limits."
+        )
+    check_points(
+        problem,
+        math.prod(
+            len(each) if isinstance(each, list | tuple | range) else np.size(each) for each in lists
+        ),
+    )
+
+    axes, moved = {}, {}
+    if budgets is not None:
+        axes["budget"] = finite_list(budgets, "each budget", positive=True)
+    if risk_aversions is not None:
+        axes["risk_aversion"] = finite_list(risk_aversions, "each risk aversion", low=0, high=1)
+    if levels is not None:
+        axes["level"] = finite_list(levels, "each level")
+        for level in {axes["level"].min(), axes["level"].max()}:
+            check_level(float(level))
+        if not any(leaf is Ellipsis for leaf in jax.tree.leaves(problem.risk.at_level(...))):
+            raise InputError(f"the risk {problem.risk} has no confidence level to sweep.")
+    for limit, values in (limits or {}).items():
+        part, _ = problem._feasible.find(limit)
+        name = f"{limit} limit" if str(limit) in RESERVED else str(limit)
+        given = np.atleast_1d(floats(values, name))
+        # An infinite limit on the loose side is no limit, which is a fair point of a sweep.
+        finite_list(
+            np.where(given == (np.inf if part.side == "upper" else -np.inf), 0, given),
+            f"each value of {name}",
+        )
+        axes[name], moved[name] = given.copy(), limit
+
+    grid = Grid(problem, axes, moved, 0.5 if risk_aversion is None else aversion(risk_aversion))
+    solver = Solver(
+        problem, starts=starts, seed=seed, points=grid.size, batch_size=batch_size, spread=True
+    )
+    return grid.solve(solver, checkpoint, [len(solver.other_starts), seed], progress)
+
+
+def landscape(
+    problem: Problem,
+    *,
+    budgets: Any,
+    risk_aversions: Any,
+    starts: int = 1,
+    seed: int = 0,
+    batch_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """The optimal value over budgets (rows) and risk aversions (columns). See ``sweep``."""
+    if budgets is None or risk_aversions is None:
+        raise InputError("a landscape needs both budgets and risk_aversions.")
+    options: dict[str, Any] = {
+        "starts": starts,
+        "seed": seed,
+        "batch_size": batch_size,
+        "checkpoint": checkpoint,
+        "progress": progress,
+    }
+    return sweep(problem, budgets=budgets, risk_aversions=risk_aversions, **options)
+
+
+def frontier(
+    problem: Problem,
+    *,
+    risk_aversions: Any = None,
+    points: int | None = None,
+    starts: int = 1,
+    seed: int = 0,
+    batch_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """The efficient frontier, at given risk aversions or at ``points`` evenly spaced in mean.
+
+    With ``points`` (20 if neither is given) the axis is "min_mean", from the least risk to the
+    highest mean, and the objective is minus the risk. For the other options see ``sweep``.
+    """
+    options: dict[str, Any] = {"starts": starts, "seed": seed, "batch_size": batch_size}
+    if risk_aversions is not None:
+        if points is not None:
+            raise InputError("give risk_aversions or points, not both.")
+        return sweep(
+            problem,
+            risk_aversions=risk_aversions,
+            checkpoint=checkpoint,
+            progress=progress,
+            **options,
+        )
+    count = whole(20 if points is None else points, "points")
+    expect(problem, Problem, "the first argument", "a jaxpo.Problem")
+    check_points(problem, count)
+    solver = Solver(problem, points=count, spread=True, **options)
+    efficient = Efficient(solver)
+    grid = Grid(problem, {"min_mean": efficient.even_means(count)}, {}, 1.0)
+    return grid.solve(
+        solver, checkpoint, [len(solver.other_starts), seed], progress, efficient.solve
+    )

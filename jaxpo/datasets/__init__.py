@@ -1,0 +1,6 @@
+"""Seeded example data. All of it is made up."""
+
+from jaxpo.datasets._energy import EnergyUniverse, energy
+from jaxpo.datasets._market import market
+
+__all__ = ["EnergyUniverse", "energy", "market"]

@@ -1,0 +1,1 @@
+"""What the user states: labels, units, checks and conversion to arrays."""

@@ -1,0 +1,255 @@
+"""The constraints that users state. They intersect, and each turns itself into plain parts."""
+
+import dataclasses
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxpo.errors import InputError
+from jaxpo.model.labels import aligned, as_series, as_table, members_of, one_each
+from jaxpo.model.numbers import floats
+from jaxpo.model.tidy import located
+
+Side = Literal["lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Part:
+    """One side of one constraint: a limit for each of its items, in the user's units."""
+
+    name: str
+    side: Side
+    field: str  # of core's Limits
+    values: np.ndarray  # (K,)
+    items: pd.Index | None = None  # assets or rows; None for a single limit
+    factor: np.ndarray | float = 1.0  # from the user's units to core's
+    absolute: bool = False
+    matrix: np.ndarray | None = None  # (K, N): the rows, or the current portfolio
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """Base class of the constraints."""
+
+    _: KW_ONLY
+    name: str | None = None
+
+    def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
+        """The constraint for these assets."""
+        raise TypeError(f"{type(self).__name__} defines no parts")
+
+
+@dataclass(frozen=True, eq=False)
+class TwoSided(Constraint):
+    """A constraint with a lower limit, an upper limit or both."""
+
+    _: KW_ONLY
+    lower: Any = None
+    upper: Any = None
+
+    def sides(self, name: str) -> list[tuple[Side, Any]]:
+        """The limits that are given."""
+        both: list[tuple[Side, Any]] = [("lower", self.lower), ("upper", self.upper)]
+        if self.lower is None and self.upper is None:
+            raise InputError(f"{name} limits nothing: give lower=, upper= or both.")
+        return [(side, limit) for side, limit in both if limit is not None]
+
+    def row_parts(
+        self, name: str, matrix: np.ndarray, rows: pd.Index | None, unit_prices: np.ndarray | None
+    ) -> list[Part]:
+        """The limits on ``matrix @ shares``, or on ``matrix @ quantities`` given unit prices."""
+        matrix = matrix if unit_prices is None else matrix / unit_prices
+        largest = np.abs(matrix).max(axis=1)
+        scale, parts = 1 / np.where(largest > 0, largest, 1), []
+        for side, limit in self.sides(name):
+            labels = pd.Index([name]) if rows is None else rows
+            values = one_each(limit, labels, f"{name}, {side} limit", kind="row", infinite=True)
+            factor = scale if side == "upper" else -scale
+            parts.append(
+                Part(
+                    name,
+                    side,
+                    "rows",
+                    values,
+                    rows,
+                    factor,
+                    unit_prices is not None,
+                    factor[:, None] * matrix,
+                )
+            )
+        return parts
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds(TwoSided):
+    """Limits on each asset's share. A negative ``lower`` allows short positions.
+
+    Shares are at least 0 unless some ``Bounds`` gives a lower limit.
+
+    Args:
+        lower: A number, a sequence in column order, or a mapping or Series by asset.
+        upper: Likewise.
+        default: The limit of assets that a mapping leaves out, or a pair (lower, upper).
+        name: How results and sweeps refer to it.
+    """
+
+    _: KW_ONLY
+    default: Any = None
+
+    def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
+        pair = (
+            self.default if isinstance(self.default, tuple | list) else (self.default, self.default)
+        )
+        mappings = [
+            as_series(limit) is not None and len(limit) < len(assets)
+            for limit in (self.lower, self.upper)
+        ]
+        if len(pair) != 2 or (
+            all(mappings) and self.default is not None and pair is not self.default
+        ):
+            raise InputError(
+                f"{name}: give default=(lower, upper), as both limits leave assets out."
+            )
+        return [
+            Part(
+                name,
+                side,
+                side,
+                one_each(
+                    limit,
+                    assets,
+                    f"{name}, {side} limit",
+                    default=pair[side == "upper"],
+                    infinite=True,
+                ),
+                assets,
+            )
+            for side, limit in self.sides(name)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Capacity(Constraint):
+    """The most that can be bought of each asset. As a share it tightens as the budget grows.
+
+    Args:
+        capacity: In units of the asset: a number, a sequence, or a mapping or Series by asset.
+        default: The capacity of assets that a mapping leaves out; may be infinite.
+        name: How results and sweeps refer to it.
+    """
+
+    capacity: Any
+    _: KW_ONLY
+    default: float | None = None
+
+    def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
+        values = one_each(self.capacity, assets, name, default=self.default, infinite=True)
+        return [Part(name, "upper", "capacity", values, assets, unit_prices, absolute=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Group(TwoSided):
+    """Limits on the total of some assets. Groups may overlap.
+
+    Args:
+        members: Labels, or a boolean mask.
+        lower: The least total.
+        upper: The largest total.
+        absolute: Whether the limits are on quantities instead of shares.
+        name: How results and sweeps refer to it.
+    """
+
+    members: Any
+    _: KW_ONLY
+    absolute: bool = False
+
+    def __post_init__(self) -> None:
+        if hasattr(self.members, "__next__"):  # a generator would be empty the second time
+            object.__setattr__(self, "members", list(self.members))
+
+    def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
+        mask = members_of(self.members, assets, name)
+        return self.row_parts(
+            name, mask[None].astype(float), None, unit_prices if self.absolute else None
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(TwoSided):
+    """Limits on ``coefficients @ shares``.
+
+    Args:
+        coefficients: One for each asset; or a table, each row of which must hold, such as one
+            row for each scenario.
+        lower: A number, or one for each row.
+        upper: Likewise.
+        absolute: Whether the limits are on ``coefficients @ quantities``.
+        default: The coefficient of assets that a mapping or a table leaves out.
+        name: How results and sweeps refer to it.
+    """
+
+    coefficients: Any
+    _: KW_ONLY
+    absolute: bool = False
+    default: float | None = None
+
+    def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
+        given, rows = self.coefficients, None
+        if as_series(given) is None and (hasattr(given, "columns") or floats(given, name).ndim > 1):
+            table = as_table(given, name)
+            matrix = aligned(table, None, assets, name, self.default)
+            rows = pd.RangeIndex(len(matrix)) if table.rows is None else table.rows
+            if not np.isfinite(matrix).all():
+                raise InputError(
+                    f"{name}: {located(~np.isfinite(matrix), rows, assets, 'NaN or infinite')}."
+                )
+        else:
+            matrix = one_each(given, assets, name, default=self.default)[None]
+        return self.row_parts(name, matrix, rows, unit_prices if self.absolute else None)
+
+
+@dataclass(frozen=True, eq=False)
+class Turnover(Constraint):
+    """A limit on trading: ``sum(abs(shares - current)) <= upper``, counting buys and sells.
+
+    Args:
+        current: The shares held now.
+        upper: The limit; 2 allows any move between long-only portfolios.
+        default: The current share of assets that a mapping leaves out.
+        name: How results and sweeps refer to it.
+    """
+
+    current: Any
+    _: KW_ONLY
+    upper: float
+    default: float | None = None
+
+    def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
+        current = one_each(self.current, assets, f"{name}, current shares", default=self.default)
+        limit = one_each(
+            self.upper, pd.Index([name]), f"{name}, upper limit", kind="row", infinite=True
+        )
+        return [Part(name, "upper", "turnover", limit, matrix=current[None])]
+
+
+@dataclass(frozen=True)
+class Limit:
+    """One limit of a named constraint, to sweep or to price.
+
+    A plain name serves where ``side`` and ``asset`` are not needed.
+
+    Args:
+        name: The constraint's ``name``. An unnamed one goes by its class: "Capacity", "Group 2".
+        side: "lower" or "upper", if the constraint has both.
+        asset: One asset, or one row of a table; by default all move to the same value.
+    """
+
+    name: str
+    _: KW_ONLY
+    side: Side | None = None
+    asset: Any = None
+
+    def __str__(self) -> str:
+        return " ".join(str(word) for word in dataclasses.astuple(self) if word is not None)

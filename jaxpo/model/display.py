@@ -1,0 +1,56 @@
+"""Short tables for terminals and notebooks."""
+
+import html
+import textwrap
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+MOST_ROWS = 10
+
+
+class Summary(NamedTuple):
+    """What a result shows of itself."""
+
+    title: str
+    facts: dict[str, Any]
+    table: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
+
+
+def figure(value: Any) -> str:
+    """A value as a result prints it."""
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+class Displayed:
+    """Gives a result its printed forms, from its ``_summary``."""
+
+    def _summary(self) -> Summary:
+        raise TypeError(f"{type(self).__name__} defines no summary")
+
+    def _shortened(self) -> Summary:
+        summary = self._summary()
+        if summary.table is None or len(summary.table) <= MOST_ROWS:
+            return summary
+        rest = f"... and {len(summary.table) - MOST_ROWS} more rows"
+        return summary._replace(table=summary.table.head(MOST_ROWS), notes=(rest, *summary.notes))
+
+    def __repr__(self) -> str:
+        title, facts, table, notes = self._shortened()
+        width = max(map(len, facts), default=0)
+        lines = [f"{name:<{width}}  {figure(value)}" for name, value in facts.items()]
+        lines += [] if table is None else ["", table.to_string(float_format=figure)]
+        lines += [textwrap.fill(note, 96) for note in notes]
+        return title + "\n" + textwrap.indent("\n".join(lines), "  ")
+
+    def _repr_html_(self) -> str:
+        title, facts, table, notes = self._shortened()
+        rows = "".join(
+            f"<tr><th>{html.escape(name)}</th><td>{html.escape(figure(value))}</td></tr>"
+            for name, value in facts.items()
+        )
+        body = "" if table is None else table.to_html(float_format=figure, border=0)
+        remarks = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+        # These classes keep Jupyter from reading $x$ in a name as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore"><strong>{html.escape(title)}</strong><table>{rows}</table>{body}{remarks}</div>'

@@ -1,0 +1,203 @@
+"""Line the user's inputs up with the assets and the scenarios, by label wherever there is one."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpo.errors import InputError, listing, suggestion
+from jaxpo.model import sizes
+from jaxpo.model.numbers import floats
+
+
+class Table(NamedTuple):
+    """A matrix, with the labels that it came with."""
+
+    values: np.ndarray
+    rows: pd.Index | None
+    columns: pd.Index | None
+
+
+def is_polars(data: Any) -> bool:
+    """Whether ``data`` is a polars DataFrame, without importing polars."""
+    return type(data).__module__.startswith("polars") and hasattr(data, "columns")
+
+
+def as_frame(data: Any) -> pd.DataFrame | None:
+    """``data`` as a pandas DataFrame, if it has column labels."""
+    if is_polars(data):
+        return pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(dict(data))
+        except ValueError as error:
+            raise InputError(f"a mapping of assets to columns makes no table: {error}.") from error
+    return data if isinstance(data, pd.DataFrame) else None
+
+
+def refuse_repeats(labels: pd.Index, what: str, kind: str) -> None:
+    """Name the labels that stand more than once."""
+    if not labels.is_unique:
+        repeated = labels[labels.duplicated()].unique()
+        raise InputError(
+            f"{what}: the {kind} {listing(repeated)} stands more than once. Rename or remove one."
+        )
+
+
+def as_table(data: Any, what: str) -> Table:
+    """A two-dimensional input as floats. Nothing is copied that need not be."""
+    shape = getattr(data, "shape", ())
+    if len(shape) == 2:
+        sizes.check_size(
+            what, shape[1], sizes.ASSETS, 8.0 * shape[1] * (10 * shape[1] + 3 * shape[0])
+        )
+        sizes.check_size(what, shape[0] * shape[1], sizes.TABLE, 20.0 * shape[0] * shape[1])
+    frame = as_frame(data)
+    if frame is None:
+        table = Table(floats(data, what), None, None)
+    else:
+        refuse_repeats(frame.columns, what, "asset")
+        has_rows = isinstance(data, pd.DataFrame) or not isinstance(frame.index, pd.RangeIndex)
+        # polars has no index, so dates or names in its first column stand for one.
+        if is_polars(data) and frame.shape[1] > 1 and data.dtypes[0].is_numeric() is False:
+            frame, has_rows = frame.set_index(frame.columns[0]), True
+        if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(frame.dtypes)):
+            values = frame.to_numpy(dtype=np.float64)
+        else:
+            hint = "(if it labels the rows, make it the index)"
+            values = np.column_stack(
+                [
+                    floats(frame[name].to_numpy(), f"{what}: the column {name!r} {hint}")
+                    for name in frame
+                ]
+            )
+        table = Table(values, frame.index if has_rows else None, frame.columns)
+    if table.values.ndim != 2 or not table.values.size:
+        raise InputError(
+            f"{what} must be a table with a row for each scenario and a column for each asset, "
+            f"but its shape is {table.values.shape}."
+        )
+    return table
+
+
+def order_of(
+    given: pd.Index,
+    wanted: pd.Index,
+    what: str,
+    kind: str,
+    *,
+    partial: bool = False,
+    remedy: str = "",
+) -> np.ndarray:
+    """Where each wanted label stands among those given; -1 if ``partial`` lets it be left out."""
+    if given.equals(wanted):
+        return np.arange(len(wanted))
+    refuse_repeats(given, what, kind)
+    refuse_repeats(wanted, f"{what} cannot be lined up", kind)
+    order = given.get_indexer(wanted)
+    unknown, missing = given[wanted.get_indexer(given) < 0], wanted[order < 0]
+    faults = []
+    if len(unknown):
+        hint = suggestion(unknown[0], wanted[:1000]) or f" The {kind}s are {listing(wanted)}."
+        faults.append(f"{what}: unknown {kind} {listing(unknown)}.{hint}")
+    if len(missing) and not partial:
+        faults.append(f"{what}: no value for the {kind} {listing(missing)}.{remedy}")
+    if faults:
+        raise InputError(" ".join(faults))
+    return order
+
+
+def aligned(
+    table: Table, rows: pd.Index | None, assets: pd.Index, what: str, default: float | None = None
+) -> np.ndarray:
+    """The table's values in the order of ``rows`` (if given) and ``assets``."""
+    values = table.values
+    if table.columns is not None and not table.columns.equals(assets):
+        order = order_of(table.columns, assets, what, "asset", partial=default is not None)
+        values = (
+            values[:, order] if default is None else np.where(order >= 0, values[:, order], default)
+        )
+    if rows is not None and table.rows is not None and not table.rows.equals(rows):
+        remedy = " To go by position, pass a plain array."
+        values = values[order_of(table.rows, rows, what, "scenario", remedy=remedy)]
+    shape = (len(values) if rows is None else len(rows), len(assets))
+    if values.shape != shape:
+        raise InputError(
+            f"{what} has shape {values.shape}, but must have shape {shape}: one column for each asset."
+        )
+    return values
+
+
+def as_series(value: Any) -> pd.Series | None:
+    """``value`` as a Series, if it has labels."""
+    if isinstance(value, Mapping):
+        return pd.Series(list(value.values()), index=pd.Index(list(value)), dtype=object)
+    return value if isinstance(value, pd.Series) else None
+
+
+def one_each(
+    value: Any,
+    labels: pd.Index,
+    what: str,
+    *,
+    kind: str = "asset",
+    default: float | None = None,
+    infinite: bool = False,
+) -> np.ndarray:
+    """One float for each label, from a scalar, a sequence in order, or a mapping or Series."""
+    series = as_series(value)
+    if series is None:
+        values = floats(value, what)
+        if values.ndim and values.shape != (len(labels),):
+            raise InputError(
+                f"{what} has shape {values.shape}, but there are {len(labels)} {kind}s."
+            )
+        values = np.full(len(labels), values)
+    else:
+        remedy = " Add it, or give default=." if kind == "asset" else ""
+        order = order_of(
+            series.index, labels, what, kind, partial=default is not None, remedy=remedy
+        )
+        fill = np.nan if default is None else floats(default, "default")
+        values = np.append(floats(series.to_numpy(), what), fill)[order]
+    for fault, wrong in (
+        ("missing (NaN)", np.isnan(values)),
+        ("infinite", np.isinf(values) & (not infinite)),
+    ):
+        if wrong.any():
+            raise InputError(f"{what}: {fault} for the {kind} {listing(labels[wrong])}.")
+    return values
+
+
+def probabilities_of(value: Any, labels: pd.Index) -> np.ndarray:
+    """One probability for each scenario, equal by default."""
+    if value is None:
+        return np.full(len(labels), 1 / len(labels))
+    values = one_each(value, labels, "probabilities", kind="scenario")
+    if (values < 0).any():
+        raise InputError(f"probabilities: negative for the scenario {listing(labels[values < 0])}.")
+    if abs(values.sum() - 1) > 1e-6:
+        raise InputError(
+            f"the probabilities add up to {values.sum():.9g}, not 1. If they are relative, divide them by their sum."
+        )
+    return values / values.sum()
+
+
+def members_of(members: Any, assets: pd.Index, what: str) -> np.ndarray:
+    """A mask of the assets, from labels or from booleans."""
+    series = as_series(members)
+    single = isinstance(members, str) or not hasattr(members, "__iter__")
+    items = (
+        [members]
+        if single
+        else list(series)
+        if series is not None
+        else getattr(members, "tolist", lambda: list(members))()
+    )
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        return one_each(items if series is None else series, assets, what) > 0
+    given = pd.Index(items)
+    if len(given) == len(assets) > 2 and set(items) <= {0, 1}:
+        raise InputError(f"{what}: the members are all 0 or 1. For a mask, pass booleans.")
+    return order_of(given, assets, what, "asset", partial=True) >= 0

@@ -1,0 +1,95 @@
+"""Checks of plain numbers and lists of them."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpo.errors import InputError
+
+
+def floats(values: Any, what: str) -> np.ndarray:
+    """``values`` as float64, with NaN for what is missing. Text, dates and complex are refused."""
+    try:
+        array = (
+            np.ma.filled(values.astype(float), np.nan)
+            if np.ma.isMaskedArray(values)
+            else np.asarray(values)
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be numbers in rows of equal length.") from error
+    if array.dtype.kind in "fiub" or array.dtype.name == "bfloat16":
+        return array.astype(np.float64, copy=False)
+    converted = np.empty(array.size)
+    for place, value in enumerate(
+        array.ravel().tolist() if array.dtype.kind in "OUS" else array.ravel()
+    ):
+        if value is None or value is pd.NA:
+            converted[place] = np.nan
+        elif hasattr(value, "__float__") and not isinstance(
+            value, str | complex | np.datetime64 | np.timedelta64
+        ):
+            converted[place] = float(value)
+        else:
+            raise InputError(f"{what} must be numbers, but there is {value!r}.")
+    return converted.reshape(array.shape)
+
+
+def finite_list(
+    values: Any,
+    what: str,
+    *,
+    low: float = -math.inf,
+    high: float = math.inf,
+    positive: bool = False,
+) -> np.ndarray:
+    """A copy of one or more finite numbers within a range, as a vector."""
+    array = np.atleast_1d(floats(values, what))
+    if array.ndim != 1 or not array.size:
+        raise InputError(
+            f"{what} must be a flat list of at least one number, but has shape {array.shape}."
+        )
+    wrong = ~np.isfinite(array) | (array < low) | (array > high) | (positive & (array <= 0))
+    if wrong.any():
+        allowed = "positive and finite" if positive else "finite"
+        if math.isfinite(low):
+            allowed = (
+                f"from {low:g} to {high:g}"
+                if math.isfinite(high)
+                else f"finite and at least {low:g}"
+            )
+        raise InputError(
+            f"{what} must be {allowed}, not {array[wrong][0]:g}.".replace("not nan", "not NaN")
+        )
+    return array.copy()
+
+
+def number(value: Any, what: str, **limits: Any) -> float:
+    """One finite number within the range of ``finite_list``."""
+    if value is None or np.ndim(value):
+        raise InputError(f"{what} must be one number, not {value!r}.")
+    return float(finite_list(value, what, **limits)[0])
+
+
+def whole(value: Any, what: str, least: int = 1) -> int:
+    """A whole number, ``least`` or more."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{what} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def aversion(value: Any) -> float:
+    """A risk aversion."""
+    return number(value, "risk_aversion", low=0, high=1)
+
+
+def expect(value: Any, kind: type, what: str, example: str) -> None:
+    """Refuse an argument of the wrong type."""
+    if not isinstance(value, kind):
+        given = (
+            f"the class {value.__name__}; call it"
+            if isinstance(value, type)
+            else type(value).__name__
+        )
+        raise InputError(f"{what} must be {example}, not {given}.")

@@ -1,0 +1,263 @@
+"""The estimated density of some gains, and what can be read from it."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpo.core.distribution.density import DIRECT_BLOCK, estimate, inner_nodes
+from jaxpo.core.distribution.kernels import kernel_named
+from jaxpo.core.solver.batch import double_precision
+from jaxpo.errors import InputError, listing
+from jaxpo.model import sizes
+from jaxpo.model.display import Displayed, Summary
+from jaxpo.model.numbers import finite_list, floats, number, whole
+from jaxpo.model.scenarios import padded_length
+
+GRID_POINTS = 512
+GRID_MARGIN = 5  # bandwidths beyond the gains
+# Constant gains get a bandwidth of this part of their size, which a float64 grid still resolves.
+BANDWIDTH_FLOOR = 1e-9
+RULES = ("scott", "silverman")
+
+
+def spread_of(gains: np.ndarray, probabilities: np.ndarray) -> float:
+    """The standard deviation, with divisor S."""
+    return float(np.sqrt(probabilities @ (gains - probabilities @ gains) ** 2))
+
+
+def bandwidth_for(gains: np.ndarray, probabilities: np.ndarray, rule: float | str | None) -> float:
+    """A given bandwidth, or one by a rule of thumb with the effective number of scenarios."""
+    if rule is not None and not isinstance(rule, str):
+        return number(rule, "the bandwidth", positive=True)
+    if rule not in (None, *RULES):
+        raise InputError(
+            f"the bandwidth must be a positive number or one of {listing(RULES)}, not {rule!r}."
+        )
+    spread = spread_of(gains, probabilities)
+    width = 1.06 * spread
+    if rule == "silverman":
+        low, high = np.quantile(gains, [0.25, 0.75], weights=probabilities, method="inverted_cdf")
+        # Where the middle half of the gains is tied, its range says nothing of their spread.
+        width = 0.9 * (min(spread, (high - low) / 1.34) if high - low > 1e-3 * spread else spread)
+    size = float(probabilities @ np.abs(gains)) or 1.0
+    return max(float(width * (probabilities @ probabilities) ** 0.2), BANDWIDTH_FLOOR * size)
+
+
+def checked_grid(grid: Any) -> np.ndarray:
+    """A copy of a grid of at least two points in rising order."""
+    size = getattr(grid, "size", None) or (len(grid) if hasattr(grid, "__len__") else 1)
+    sizes.check_size("the grid", size, sizes.GRID, 200.0 * size)
+    points = finite_list(grid, "the grid")
+    if points.size < 2 or (np.diff(points) <= 0).any():
+        raise InputError("the grid must have at least two points, in strictly rising order.")
+    return points
+
+
+def density_on(
+    grid: np.ndarray,
+    gains: np.ndarray,
+    probabilities: np.ndarray,
+    bandwidth: float,
+    kernel: str,
+    method: str = "auto",
+) -> np.ndarray:
+    """The estimate in float64. Padding lets similar numbers of scenarios compile once."""
+    nodes = inner_nodes(gains.size, grid, bandwidth, kernel, method)
+    with double_precision():
+        return np.array(
+            estimate(*padded(gains, probabilities), grid, np.float64(bandwidth), kernel, nodes)
+        )
+
+
+def padded(gains: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The scenarios, followed by some of probability zero."""
+    extra = (0, padded_length(gains.size) - gains.size)
+    return np.pad(gains, extra, mode="edge"), np.pad(probabilities, extra)
+
+
+@functools.partial(jax.jit, static_argnames="kernel")
+def _cdf(values: Array, gains: Array, probabilities: Array, bandwidth: Array, kernel: str) -> Array:
+    def below(value: Array) -> Array:
+        return probabilities @ kernel_named(kernel).cdf((value - gains) / bandwidth)
+
+    return lax.map(below, values, batch_size=min(values.size, max(1, DIRECT_BLOCK // gains.size)))
+
+
+@functools.partial(jax.jit, static_argnames=("kernel", "nodes", "draws"))
+def _resampled(
+    key: Array,
+    gains: Array,
+    probabilities: Array,
+    grid: Array,
+    bandwidth: Array,
+    kernel: str,
+    nodes: int,
+    draws: int,
+) -> Array:
+    def draw(key: Array) -> Array:
+        counts = (
+            jnp.zeros_like(gains).at[jax.random.randint(key, gains.shape, 0, gains.size)].add(1)
+        )
+        return estimate(
+            gains, counts * probabilities / (counts @ probabilities), grid, bandwidth, kernel, nodes
+        )
+
+    return lax.map(
+        draw,
+        jax.random.split(key, draws),
+        batch_size=min(draws, max(1, DIRECT_BLOCK // gains.size)),
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GainPDF(Displayed):
+    """A kernel estimate of the density of the gains. It is not renormalised on its grid.
+
+    Attributes:
+        grid: Where the density is given.
+        density: The estimate at each point of the grid.
+        bandwidth: The standard deviation of the kernel.
+        kernel: Its name.
+        gains: The gain in each scenario of positive probability.
+        probabilities: Those probabilities.
+        label: What the gains are, with their unit.
+    """
+
+    grid: np.ndarray
+    density: np.ndarray
+    bandwidth: float
+    kernel: str
+    gains: np.ndarray
+    probabilities: np.ndarray
+    label: str = "Gain"
+
+    @property
+    def mean(self) -> float:
+        """The mean of the gains."""
+        return float(self.probabilities @ self.gains)
+
+    @property
+    def std(self) -> float:
+        """The standard deviation of the gains, without the kernel's own."""
+        return spread_of(self.gains, self.probabilities)
+
+    @property
+    def mass_outside(self) -> float:
+        """The probability that lies off the grid."""
+        return self.cdf(self.grid[0]) + self.probability_above(self.grid[-1])
+
+    def _mass_below(self, values: Any, sign: int) -> Any:
+        points = floats(values, "the gain")
+        with double_precision():
+            gains, probabilities = padded(sign * self.gains, self.probabilities)
+            mass = np.clip(
+                np.asarray(
+                    _cdf(
+                        sign * points.ravel(),
+                        gains,
+                        probabilities,
+                        np.float64(self.bandwidth),
+                        self.kernel,
+                    )
+                ),
+                0,
+                1,
+            )
+        return mass.reshape(points.shape) if points.ndim else float(mass[0])
+
+    def cdf(self, values: Any) -> Any:
+        """The probability of a gain up to each value, from the kernels and not from the grid."""
+        return self._mass_below(values, 1)
+
+    def probability_above(self, values: Any) -> Any:
+        """The probability of a gain above each value, accurate far into the tail."""
+        return self._mass_below(values, -1)
+
+    def quantile(self, levels: Any) -> Any:
+        """The smallest gain at which the CDF reaches each level."""
+        wanted = finite_list(np.ravel(levels), "each level", low=0, high=1)
+        reach = 10 * self.bandwidth
+        low, high = (
+            np.full_like(wanted, self.gains.min() - reach),
+            np.full_like(wanted, self.gains.max() + reach),
+        )
+        for _ in range(60):
+            middle = (low + high) / 2
+            short = self.cdf(middle) < wanted
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return high.reshape(np.shape(levels)) if np.ndim(levels) else float(high[0])
+
+    def band(
+        self, *, coverage: float = 0.9, draws: int = 200, seed: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper edge of a pointwise bootstrap band, at this bandwidth.
+
+        Scenarios are drawn with replacement and keep their relative probabilities.
+        """
+        outside = (1 - number(coverage, "coverage", low=0, high=1)) / 2
+        values = whole(draws, "draws", 2) * self.grid.size
+        sizes.check_size("the bootstrap", values, sizes.SWEEP, 24.0 * values)
+        nodes = inner_nodes(self.gains.size, self.grid, self.bandwidth, self.kernel)
+        with double_precision():
+            key = jax.random.key(whole(seed, "seed", 0))
+            densities = np.asarray(
+                _resampled(
+                    key,
+                    self.gains,
+                    self.probabilities,
+                    self.grid,
+                    np.float64(self.bandwidth),
+                    self.kernel,
+                    nodes,
+                    draws,
+                )
+            )
+        lower, upper = np.quantile(densities, [outside, 1 - outside], axis=0)
+        return lower, upper
+
+    def _summary(self) -> Summary:
+        grid = f"{self.grid.size} points from {self.grid[0]:.6g} to {self.grid[-1]:.6g}"
+        facts = {
+            "mean": self.mean,
+            "standard deviation": self.std,
+            "kernel": self.kernel,
+            "bandwidth": self.bandwidth,
+        }
+        return Summary(
+            f"Gain PDF of {self.gains.size} scenarios",
+            facts | {"grid": grid, "mass outside the grid": self.mass_outside},
+        )
+
+
+def pdf_of(
+    gains: np.ndarray,
+    probabilities: np.ndarray,
+    *,
+    grid: Any = None,
+    bandwidth: float | str | None = None,
+    kernel: str = "gaussian",
+    method: str = "auto",
+    label: str = "Gain",
+) -> GainPDF:
+    """The PDF of any weighted gains, with the default bandwidth and grid."""
+    gains, probabilities = gains[probabilities > 0], probabilities[probabilities > 0]
+    width = bandwidth_for(gains, probabilities, bandwidth)
+    if grid is None:
+        grid = np.linspace(
+            gains.min() - GRID_MARGIN * width, gains.max() + GRID_MARGIN * width, GRID_POINTS
+        )
+    grid = checked_grid(grid)
+    return GainPDF(
+        grid,
+        density_on(grid, gains, probabilities, width, kernel, method),
+        width,
+        kernel,
+        gains,
+        probabilities,
+        label,
+    )

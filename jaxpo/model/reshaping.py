@@ -1,0 +1,141 @@
+"""Targets made by moving probability within a portfolio's own gain PDF."""
+
+import functools
+import math
+import operator
+from typing import Any
+
+import numpy as np
+
+from jaxpo.errors import InputError
+from jaxpo.model.numbers import expect, finite_list, number
+from jaxpo.model.pdf import GainPDF, density_on
+from jaxpo.model.target import Region, Target
+
+# The weight's edges are this soft, in standard deviations of the gains.
+SOFTNESS = 0.1
+# The grid covers each added normal to this many of its standard deviations.
+REACH = 5
+MOST_POINTS = 2**15
+
+
+def spread(pdf: GainPDF) -> float:
+    """The gains' standard deviation, or the bandwidth if they are constant."""
+    expect(pdf, GainPDF, "pdf", "the result of gain_pdf")
+    return pdf.std if pdf.std > 1e-12 * abs(pdf.mean) else pdf.bandwidth
+
+
+def normal_mass(low: float, high: float) -> float:
+    """The probability that a standard normal lies between two values."""
+    return (math.erf(high / math.sqrt(2)) - math.erf(low / math.sqrt(2))) / 2
+
+
+def mixed(pdf: GainPDF, centres: np.ndarray, width: float, part: float, region: Region) -> Target:
+    """``1 - part`` of the PDF, and ``part`` shared by normals at ``centres``."""
+    grid, density = pdf.grid, pdf.density
+    low, high = (
+        min(grid[0], centres.min() - REACH * width),
+        max(grid[-1], centres.max() + REACH * width),
+    )
+    if low < grid[0] or high > grid[-1]:
+        # The same number of points compiles nothing new, so it grows only if they get too sparse.
+        points, widest = grid.size, max(pdf.bandwidth / 2, 3 * np.diff(grid).max())
+        while (high - low) / points > widest and points < MOST_POINTS:
+            points *= 2
+        grid = np.linspace(low, high, points)
+        density = density_on(grid, pdf.gains, pdf.probabilities, pdf.bandwidth, pdf.kernel)
+    bumps = np.exp(-(((grid[:, None] - centres) / width) ** 2) / 2).mean(axis=1) / (
+        width * math.sqrt(2 * math.pi)
+    )
+    return Target(
+        grid,
+        (1 - part) * density + part * bumps,
+        weight=region,
+        bandwidth=pdf.bandwidth,
+        kernel=pdf.kernel,
+    )
+
+
+def mixing_part(extra: Any, now: float, in_bump: float, where: str) -> float:
+    """The part of the mixture that raises a probability from ``now`` by ``extra``."""
+    extra = number(extra, "extra, a probability,", low=0, high=1)
+    if extra > in_bump - now:
+        raise InputError(
+            f"the probability {where} is {now:.3f}, and this target can raise it to {in_bump:.3f} at most, "
+            f"not by {extra:g}. Ask for less, or choose gains that are rarer now."
+        )
+    return extra / (in_bump - now) if extra else 0.0
+
+
+def boost_high_gains(pdf: GainPDF, *, above: float, extra: float) -> Target:
+    """A target with ``extra`` more probability over the gain ``above``, weighted there.
+
+    The PDF is mixed with a normal of mean ``above + s`` and standard deviation s, that of the gains.
+    """
+    width, above = spread(pdf), number(above, "above")
+    part = mixing_part(
+        extra, pdf.probability_above(above), normal_mass(-1, math.inf), f"above {above:g}"
+    )
+    # One ulp more keeps the grid's end at or past above + 6 s, whatever the rounding.
+    centre = np.nextafter([above + width], np.inf) + 4 * np.spacing(abs(above) + 6 * width)
+    return mixed(pdf, centre, width, part, Region(above=above, softness=SOFTNESS * width))
+
+
+def boost_band(pdf: GainPDF, *, above: float, below: float, extra: float) -> Target:
+    """A target with ``extra`` more probability between two gains, weighted there.
+
+    The PDF is mixed with a normal that has the band's ends two standard deviations out.
+    """
+    width = (number(below, "below") - number(above, "above")) / 4
+    region = Region(above=above, below=below, softness=SOFTNESS * min(spread(pdf), abs(width) or 1))
+    part = mixing_part(
+        extra, region.probability(pdf), normal_mass(-2, 2), f"from {above:g} to {below:g}"
+    )
+    return mixed(pdf, np.array([(above + below) / 2]), width, part, region)
+
+
+def add_modes(pdf: GainPDF, *, at: Any, share: float, width: float | None = None) -> Target:
+    """A target in which peaks ``at`` some gains hold ``share`` of the probability, weighted there.
+
+    Each is a normal of standard deviation ``width``: by default 1.5 bandwidths, since no gain
+    PDF has a peak narrower than one.
+    """
+    softness, centres = SOFTNESS * spread(pdf), finite_list(at, "at")
+    width = 1.5 * pdf.bandwidth if width is None else number(width, "width", positive=True)
+    bands = [
+        Region(above=centre - 2 * width, below=centre + 2 * width, softness=softness)
+        for centre in centres
+    ]
+    return mixed(
+        pdf,
+        centres,
+        width,
+        number(share, "share", low=0, high=1),
+        functools.reduce(operator.or_, bands),
+    )
+
+
+def trim_losses(pdf: GainPDF, *, below: float, remove: float) -> Target:
+    """A target with ``remove`` less probability under the gain ``below``, weighted there.
+
+    The weighted tail is scaled down, and the rest of the PDF up by as much.
+    """
+    below, remove = number(below, "below"), number(remove, "remove, a probability,", low=0, high=1)
+    region = Region(below=below, softness=SOFTNESS * spread(pdf))
+    tail, now = region(pdf.grid) * pdf.density, pdf.cdf(below)
+    moved = (pdf.density - tail) / max(1 - np.trapezoid(tail, pdf.grid), np.finfo(float).eps)
+    inside = np.minimum(pdf.grid, below)
+    most = now - float(np.trapezoid(np.interp(inside, pdf.grid, moved), inside))
+    if remove > most:
+        raise InputError(
+            f"the probability below {below:g} is {now:.4f}, of which this target can remove {max(most, 0):.4f} at most, "
+            f"not {remove:g}. Ask for less, or choose a higher gain."
+        )
+    part = remove / most if remove else 0.0
+    return Target(
+        pdf.grid,
+        (1 - part) * pdf.density + part * moved,
+        weight=region,
+        bandwidth=pdf.bandwidth,
+        kernel=pdf.kernel,
+    )

@@ -1,0 +1,207 @@
+"""The scenarios: what each asset returns and costs in each of them, and how likely each is."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxpo.errors import InputError, listing
+from jaxpo.model import tidy
+from jaxpo.model.labels import Table, aligned, as_frame, as_table, probabilities_of
+
+# XLA shares a buffer with NumPy, instead of copying it, only at this alignment in bytes.
+ALIGNMENT = 64
+
+
+def padded_length(scenarios: int) -> int:
+    """The next of a few lengths, at most an eighth more, so that similar sizes compile once."""
+    step = 1 << max(3, scenarios.bit_length() - 4)
+    return scenarios + -scenarios % step
+
+
+def stored(values: np.ndarray) -> np.ndarray:
+    """A read-only, aligned copy of a table, padded with its first row."""
+    shape = (padded_length(len(values)), values.shape[1])
+    raw = np.empty(shape[0] * shape[1] + ALIGNMENT // 8)
+    skip = -raw.ctypes.data % ALIGNMENT // 8
+    buffer = raw[skip : skip + shape[0] * shape[1]].reshape(shape)
+    buffer[: len(values)], buffer[len(values) :] = values, values[0]
+    buffer.flags.writeable = False
+    return buffer
+
+
+def from_long(
+    frame: pd.DataFrame, roles: dict[str, Any]
+) -> tuple[dict[str, Any], pd.Series | None]:
+    """The wide tables in a long one, and its probabilities."""
+    if "returns" not in roles:
+        raise InputError(
+            f"the long table needs a column 'return', but has {listing(frame.columns)}."
+        )
+    others = {
+        name: name
+        for name in frame
+        if name not in roles.values() and frame[name].dtype.kind in "fiu"
+    }
+    columns = {
+        role: name for role, name in roles.items() if role not in ("scenario", "asset")
+    } | others
+    tables = {
+        role: tidy.widened(frame, roles["scenario"], roles["asset"], name)
+        for role, name in columns.items()
+    }
+    chances = tables.pop("probability", None)
+    if chances is not None and (chances.nunique(axis=1) > 1).any():
+        raise InputError(
+            f"the probability differs within the scenario {listing(chances.index[chances.nunique(axis=1) > 1])}."
+        )
+    return tables, None if chances is None else chances.max(axis=1)
+
+
+class Scenarios:
+    """Scenario values per unit of budget spent on each asset. The inputs are copied.
+
+    Args:
+        returns: Scenarios by assets: a pandas or polars DataFrame, an array or nested lists.
+            Or a long table with the columns scenario, asset, return and, if you have them,
+            cost, probability and features.
+        costs: Like ``returns``, for ``ROI``. Labelled rows and columns may be in any order.
+        probabilities: One for each scenario, adding up to 1. Equal by default.
+        features: More tables by name, for a ``CustomGain``.
+        missing: "error", "drop_scenarios" or "drop_assets".
+        check_units: Whether to warn of returns that look like prices or percentages.
+
+    Attributes:
+        assets: The assets' labels; 0 to N - 1 for unlabelled data.
+        index: The scenarios' labels.
+    """
+
+    def __init__(
+        self,
+        returns: Any,
+        *,
+        costs: Any = None,
+        probabilities: Any = None,
+        features: Mapping[str, Any] | None = None,
+        missing: str = "error",
+        check_units: bool = True,
+    ) -> None:
+        given = {"returns": returns}
+        if (roles := tidy.long_roles(getattr(returns, "columns", ()))) and (
+            frame := as_frame(returns)
+        ) is not None:
+            given, chances = from_long(frame, roles)
+            probabilities = chances if probabilities is None else probabilities
+        for name, table in [("costs", costs), *(features or {}).items()]:
+            if table is not None and name in given:
+                raise InputError(f"the table {name!r} is given twice.")
+            given |= {} if table is None else {name: table}
+
+        first = as_table(given.pop("returns"), "returns")
+        index = pd.RangeIndex(len(first.values)) if first.rows is None else first.rows
+        assets = pd.RangeIndex(first.values.shape[1]) if first.columns is None else first.columns
+        tables = {"returns": first.values}
+        for name, table in given.items():
+            other = as_table(table, name)
+            tables[name] = aligned(
+                other if first.rows is not None else other._replace(rows=None), index, assets, name
+            )
+        chances = probabilities_of(probabilities, index)
+
+        rows, columns = tidy.complete_part(tables, index, assets, missing)
+        if not (rows.all() and columns.all()):
+            if not chances[rows].any():
+                raise InputError(
+                    "missing='drop_scenarios' leaves only scenarios of probability zero."
+                )
+            tables = {name: values[np.ix_(rows, columns)] for name, values in tables.items()}
+            index, assets, chances = (
+                index[rows],
+                assets[columns],
+                chances[rows] / chances[rows].sum(),
+            )
+        if check_units and len(tables) == 1:
+            tidy.warn_of_units(tables["returns"])
+
+        self.index: pd.Index = index
+        self.assets: pd.Index = assets
+        self._tables = {name: stored(values) for name, values in tables.items()}
+        self._probabilities = np.pad(chances, (0, padded_length(len(index)) - len(index)))
+        self._on_device: dict[tuple[str | None, bool], jax.Array] = {}
+
+    @classmethod
+    def from_prices(
+        cls, prices: Any, *, log: bool = False, probabilities: Any = None, missing: str = "error"
+    ) -> "Scenarios":
+        """One scenario for each change from a row of prices to the next.
+
+        Rows labelled with dates are put in date order first; other rows must be oldest first.
+        With ``missing="drop_scenarios"``, both changes next to a missing price are dropped.
+
+        >>> Scenarios.from_prices({"A": [100, 110, 99]}).returns["A"].round(9).tolist()
+        [0.1, -0.1]
+        """
+        table: Table = as_table(prices, "prices")
+        rows = pd.RangeIndex(len(table.values)) if table.rows is None else table.rows
+        assets = pd.RangeIndex(table.values.shape[1]) if table.columns is None else table.columns
+        order = np.arange(len(rows)) if isinstance(rows, pd.RangeIndex) else tidy.date_order(rows)
+        values, rows = table.values[order], rows[order]
+        if len(values) < 2:
+            raise InputError("prices: one row makes no return; at least two are needed.")
+        tidy.complete_part({"prices": values}, rows, assets, missing)
+        if (values <= 0).any():
+            raise InputError(
+                f"prices: {tidy.located(values <= 0, rows, assets, 'zero or negative')}. Are these returns already?"
+            )
+        ratios = values[1:] / values[:-1]
+        returns = pd.DataFrame(
+            np.log(ratios) if log else ratios - 1, index=rows[1:], columns=assets
+        )
+        return cls(returns, probabilities=probabilities, missing=missing, check_units=False)
+
+    def _values(self, name: str | None, padded: bool = False) -> np.ndarray:
+        """A table, or the probabilities for None. Padding has probability zero."""
+        values = self._probabilities if name is None else self._tables[name]
+        return values if padded else values[: len(self.index)]
+
+    def _device_values(self, name: str | None, padded: bool) -> jax.Array:
+        """``_values`` on the device, moved there once. Needs double precision."""
+        if (name, padded) not in self._on_device:
+            self._on_device[name, padded] = jax.device_put(
+                self._values(name, padded), may_alias=True
+            )
+        return self._on_device[name, padded]
+
+    def _frame(self, name: str) -> pd.DataFrame:
+        return pd.DataFrame(self._values(name), index=self.index, columns=self.assets, copy=True)
+
+    @property
+    def returns(self) -> pd.DataFrame:
+        """A copy of the returns."""
+        return self._frame("returns")
+
+    @property
+    def costs(self) -> pd.DataFrame | None:
+        """A copy of the costs, if there are any."""
+        return self._frame("costs") if "costs" in self._tables else None
+
+    @property
+    def features(self) -> dict[str, pd.DataFrame]:
+        """Copies of the other tables."""
+        return {
+            name: self._frame(name) for name in self._tables if name not in ("returns", "costs")
+        }
+
+    @property
+    def probabilities(self) -> pd.Series:
+        """A copy of the probabilities."""
+        return pd.Series(self._values(None), index=self.index, name="probability", copy=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A device array that is unpickled without x64 would come back as float32.
+        return self.__dict__ | {"_on_device": {}}
+
+    def __repr__(self) -> str:
+        return f"Scenarios({len(self.index)} scenarios x {len(self.assets)} assets: {', '.join(self._tables)})"

@@ -1,0 +1,48 @@
+"""Limits on size, checked before any memory is taken."""
+
+import math
+import os
+from typing import NamedTuple
+
+from jaxpo.errors import InputError
+
+
+class SizeLimit(NamedTuple):
+    """The most that jaxpo accepts of something, and what to do beyond it."""
+
+    most: int
+    unit: str
+    remedy: str
+
+
+TABLE = SizeLimit(2**30, "values", "Use fewer scenarios or assets.")
+ASSETS = SizeLimit(10_000, "assets", "If the rows are your assets, transpose the table.")
+GRID = SizeLimit(2**20, "points", "A few points to a bandwidth are enough.")
+SWEEP = SizeLimit(2**29, "values", "Use a coarser grid, or split the sweep.")
+FILE = SizeLimit(2**31, "bytes", "Load it yourself and pass the array to Scenarios.")
+
+
+def memory_ceiling() -> float:
+    """The machine's memory in bytes, or the process's cap if that is lower."""
+    try:
+        import resource
+
+        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+        return min(
+            cap if cap > 0 else math.inf, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        )
+    except (ImportError, ValueError, OSError):  # Windows reports neither
+        return math.inf
+
+
+def check_size(what: str, count: int, limit: SizeLimit, needed: float) -> None:
+    """Refuse ``what`` if ``count`` is past the limit, or ``needed`` bytes cannot be had."""
+    need = f"would need about {needed / 1e9:,.1f} GB of memory"
+    if count > limit.most:
+        raise InputError(
+            f"{what} has {count:,} {limit.unit}, above the limit of {limit.most:,}, and {need}. {limit.remedy}"
+        )
+    if needed > 1e8 and needed > (ceiling := memory_ceiling()):
+        raise InputError(
+            f"{what} {need}, but this process can have {ceiling / 1e9:,.1f} GB. {limit.remedy}"
+        )

@@ -1,0 +1,164 @@
+"""The density that a manager wants, and where it matters."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpo.core.distribution.kernels import kernel_named
+from jaxpo.errors import InputError, warn
+from jaxpo.model.display import Displayed, Summary
+from jaxpo.model.labels import probabilities_of
+from jaxpo.model.numbers import expect, finite_list, floats, number
+from jaxpo.model.pdf import GainPDF, checked_grid, pdf_of
+
+
+class Region:
+    """A weight that is 1 over a range of gains and fades outside it along a logistic curve.
+
+    ``Region(above=x)`` is the profit tail, ``Region(below=x)`` the loss tail, both together a
+    band, and ``one | other`` their union.
+
+    Args:
+        softness: The scale of the logistic edges, in gain units.
+        above: Where the range begins.
+        below: Where it ends.
+
+    >>> Region(above=1.0, softness=0.1)([0.0, 1.0, 2.0]).round(3).tolist()
+    [0.0, 0.5, 1.0]
+    """
+
+    def __init__(
+        self, *, softness: float, above: float | None = None, below: float | None = None
+    ) -> None:
+        low = -math.inf if above is None else number(above, "above")
+        high = math.inf if below is None else number(below, "below")
+        if low >= high:
+            raise InputError(
+                f"no gain is above {low:g} and below {high:g}. For both tails, join two regions with |."
+            )
+        self._ranges = [(low, high, number(softness, "softness", positive=True))]
+
+    def __or__(self, other: "Region") -> "Region":
+        union = Region(softness=1.0)
+        union._ranges = sorted(self._ranges + other._ranges)
+        return union
+
+    def __call__(self, gains: Any) -> np.ndarray:
+        """The weight at each gain."""
+        gains = floats(gains, "the gains")
+        edges = [
+            np.logaddexp(0, (low - gains) / soft) + np.logaddexp(0, (gains - high) / soft)
+            for low, high, soft in self._ranges
+        ]
+        return np.exp(-np.min(edges, axis=0))
+
+    @property
+    def edges(self) -> list[float]:
+        """The centres of the logistic edges."""
+        return [
+            edge for low, high, _ in self._ranges for edge in (low, high) if math.isfinite(edge)
+        ]
+
+    def probability(self, pdf: GainPDF) -> float:
+        """The probability of a gain in the region, with sharp edges."""
+        total, covered = 0.0, -math.inf
+        for low, high, _ in self._ranges:
+            total += pdf.probability_above(max(low, covered)) - pdf.probability_above(
+                max(high, covered)
+            )
+            covered = max(covered, high)
+        return total
+
+
+def on_grid(given: Any, grid: np.ndarray, what: str) -> np.ndarray:
+    """Values that are not negative at each point of the grid, from values or from a formula."""
+    values = floats(given(grid.copy()) if callable(given) else given, what)
+    if values.ndim and values.shape != grid.shape:
+        raise InputError(f"{what} has shape {values.shape}, but the grid has {grid.size} points.")
+    values = np.full(grid.shape, values)
+    wrong = ~np.isfinite(values) | (values < -1e-9 * np.abs(values).max())
+    if wrong.any():
+        raise InputError(
+            f"{what} must be finite and not negative, but is {values[wrong][0]:g} at the gain {grid[wrong][0]:g}."
+        )
+    return np.maximum(values, 0)
+
+
+class Target(Displayed):
+    """A density to match. It need only be right where the weight is not near zero.
+
+    Args:
+        grid: Gains in rising order. The discrepancy is integrated over them.
+        density: Its values on the grid, or a function that gives them.
+        weight: Values on the grid, a function, or a ``Region``. 1 by default.
+        bandwidth: At which the gain PDF is compared; by default that of the start's PDF.
+        kernel: With which it is estimated.
+
+    Attributes:
+        region: The weight, if it was given as a ``Region``.
+    """
+
+    def __init__(
+        self,
+        grid: Any,
+        density: Any,
+        *,
+        weight: Any = None,
+        bandwidth: float | None = None,
+        kernel: str = "gaussian",
+    ) -> None:
+        kernel_named(kernel)
+        self.grid = checked_grid(grid)
+        self.density = on_grid(density, self.grid, "the target's density")
+        self.weight = on_grid(1.0 if weight is None else weight, self.grid, "the target's weight")
+        self.region = weight if isinstance(weight, Region) else None
+        self.bandwidth = (
+            None if bandwidth is None else number(bandwidth, "the bandwidth", positive=True)
+        )
+        self.kernel = kernel
+        if not self.weight.any():
+            raise InputError(
+                "the target's weight is zero on the whole grid, so there is nothing to match."
+            )
+        if (mass := np.trapezoid(self.density, self.grid)) > 1.5:
+            warn(
+                f"the target's density integrates to {mass:.3g}, but a gain PDF to 1. Divide it by its integral."
+            )
+
+    @classmethod
+    def from_pdf(cls, pdf: GainPDF, *, weight: Any = None) -> "Target":
+        """The gain PDF of another portfolio as the target."""
+        expect(pdf, GainPDF, "pdf", "the result of gain_pdf")
+        return cls(pdf.grid, pdf.density, weight=weight, bandwidth=pdf.bandwidth, kernel=pdf.kernel)
+
+    @classmethod
+    def from_samples(
+        cls,
+        gains: Any,
+        *,
+        probabilities: Any = None,
+        weight: Any = None,
+        grid: Any = None,
+        bandwidth: float | str | None = None,
+        kernel: str = "gaussian",
+    ) -> "Target":
+        """The kernel estimate of some gains as the target; options as for ``gain_pdf``."""
+        values = finite_list(gains, "the samples")
+        chances = probabilities_of(
+            probabilities,
+            gains.index if isinstance(gains, pd.Series) else pd.RangeIndex(values.size),
+        )
+        return cls.from_pdf(
+            pdf_of(values, chances, grid=grid, bandwidth=bandwidth, kernel=kernel), weight=weight
+        )
+
+    def _summary(self) -> Summary:
+        facts = {
+            "grid": f"{self.grid.size} points from {self.grid[0]:.6g} to {self.grid[-1]:.6g}",
+            "weighted probability": float(np.trapezoid(self.weight * self.density, self.grid)),
+            "kernel": self.kernel,
+            "bandwidth": self.bandwidth or "that of the start",
+        }
+        return Summary("Target", facts)
