@@ -1,6 +1,6 @@
 """Scenario-based portfolio optimization on JAX, built around the density of the gain."""
 
-from jaxpo import core, datasets
+from jaxpo import core, datasets, plot
 from jaxpo.analysis.changes import HeldOptimum, IsoValue, LimitChange
 from jaxpo.analysis.contours import IsoLine, iso_line
 from jaxpo.analysis.costs import MarginalCost, marginal_cost, marginal_costs
@@ -33,6 +33,7 @@ from jaxpo.errors import (
     JaxpoWarning,
     UnboundedError,
 )
+from jaxpo.io.tables import read_table
 from jaxpo.model.constraints import Bounds, Capacity, Group, Limit, Linear, Turnover
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.problem import Problem
@@ -109,6 +110,8 @@ __all__ = [
     "match_curve",
     "match_many",
     "optimize",
+    "plot",
+    "read_table",
     "sweep",
     "trim_losses",
 ]

@@ -54,6 +54,17 @@ class Region:
         ]
         return np.exp(-np.min(edges, axis=0))
 
+    def __str__(self) -> str:
+        words = [
+            " and ".join(
+                f"{side} {edge:.5g}"
+                for side, edge in (("above", low), ("below", high))
+                if math.isfinite(edge)
+            )
+            for low, high, _ in self._ranges
+        ]
+        return ", or ".join(words) or "anywhere"
+
     @property
     def edges(self) -> list[float]:
         """The centres of the logistic edges."""

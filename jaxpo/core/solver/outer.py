@@ -56,7 +56,7 @@ def next_damping(
         2 * jnp.maximum(surprise, 0) / jnp.maximum(squared_length, jnp.finfo(damping.dtype).tiny)
     )
     after_success = jnp.where(surprise > 0, jnp.maximum(needed, damping / 10), 0)
-    return jnp.where(accepted, after_success, jnp.fmax(needed, jnp.maximum(3 * damping, floor)))
+    return jnp.where(accepted, after_success, jnp.fmax(needed, jnp.fmax(3 * damping, floor)))
 
 
 def one_round(instance: Instance, plan: Plan, state: Outcome) -> Outcome:

@@ -177,7 +177,7 @@ def pivot(program: Program, weights: Array, flat: Array | float, basis: Basis) -
     direction = sense * basis.directions[slot]
     if program.hessian is not None:
         direction = jnp.where(newton, -jnp.where(free, slopes, 0) @ basis.directions, direction)
-    direction *= lax.rsqrt(direction @ direction)
+    direction = jnp.where(moves, direction * lax.rsqrt(direction @ direction), 0)
     bend = jnp.zeros_like(direction) if program.hessian is None else program.hessian @ direction
     curvature = direction @ bend
     curvature = jnp.where(newton | (curvature > flat), curvature, 0)

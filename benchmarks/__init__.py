@@ -1,0 +1,1 @@
+"""Benchmarks, and the independent solvers that they and the tests compare with."""

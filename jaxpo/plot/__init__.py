@@ -1,0 +1,15 @@
+"""Figures of the results. Each draws on ``ax``, or on new axes, and returns them."""
+
+from jaxpo.plot._allocation import allocation
+from jaxpo.plot._matching import convergence, match_curve, pdf
+from jaxpo.plot._values import frontier, landscape, marginal_cost
+
+__all__ = [
+    "allocation",
+    "convergence",
+    "frontier",
+    "landscape",
+    "marginal_cost",
+    "match_curve",
+    "pdf",
+]

@@ -1,0 +1,111 @@
+"""Figures of a match: the densities, the descent and the price."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxpo.analysis.matcher import Match
+from jaxpo.analysis.priced_match import MatchCurve
+from jaxpo.model.numbers import expect
+from jaxpo.model.pdf import GainPDF
+from jaxpo.model.target import Target
+from jaxpo.plot._style import BLUE, GREEN, GREY, ORANGE, VERMILION, in_percent, labelled_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The view ends where every curve has fallen below this part of the highest peak.
+VISIBLE = 1e-3
+
+
+def pdf(
+    original: GainPDF,
+    *,
+    target: Target | None = None,
+    matched: Match | GainPDF | None = None,
+    band: bool = True,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The gain PDF with its 90% bootstrap band; the target with its weighted region; the match."""
+    expect(original, GainPDF, "the first argument", "the result of gain_pdf")
+    ax = labelled_axes(ax, original.label, "Probability density (per unit of gain)")
+    curves = [(original.grid, original.density)]
+    ax.plot(*curves[0], color=BLUE, label="Original")
+    if band:
+        ax.fill_between(
+            original.grid,
+            *original.band(),
+            color=BLUE,
+            alpha=0.13,
+            linewidth=0,
+            label="90% bootstrap band",
+        )
+    if target is not None:
+        curves.append((target.grid, target.density))
+        ax.plot(*curves[-1], color=GREEN, linestyle="--", label="Target", zorder=3)
+        weighted = target.density * target.weight / target.weight.max()
+        ax.fill_between(
+            target.grid, weighted, color=GREEN, alpha=0.25, linewidth=0, label="Weighted region"
+        )
+        for number, edge in enumerate(target.region.edges if target.region else []):
+            ax.axvline(
+                edge,
+                color=VERMILION,
+                linestyle=":",
+                label=None if number else "Centre of the sigmoid",
+            )
+    if matched is not None:
+        after = matched.pdf if isinstance(matched, Match) else matched
+        curves.append((after.grid, after.density))
+        ax.plot(*curves[-1], color=ORANGE, linewidth=2.5, label="Matched")
+    peak = max(density.max() for _, density in curves)
+    seen = np.concatenate([grid[density >= VISIBLE * peak] for grid, density in curves])
+    if np.ptp(seen) > 0:
+        ax.set_xlim(seen.min(), seen.max())
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
+    return ax
+
+
+def convergence(matched: Match, *, ax: "Axes | None" = None) -> "Axes":
+    """The discrepancy at each step of a match, and the best so far."""
+    expect(matched, Match, "the first argument", "the result of match")
+    ax = labelled_axes(ax, "Step", "Discrepancy (part of the initial one)")
+    left = matched.history / (matched.initial_discrepancy or 1)
+    ax.plot(left, color=GREY, marker=".", linewidth=0.6, label="Each step")
+    ax.plot(
+        np.minimum.accumulate(left),
+        color=ORANGE,
+        linewidth=2.5,
+        drawstyle="steps-post",
+        label="Best so far",
+    )
+    ax.set_yscale("log" if left.min() > 0 else "linear")
+    ax.legend(frameon=False)
+    return ax
+
+
+def match_curve(
+    curve: MatchCurve, *, unit: str = "budget units", ax: "Axes | None" = None
+) -> "Axes":
+    """The mismatch that is left at each price."""
+    expect(curve, MatchCurve, "the first argument", "the result of match_curve")
+    in_budget = not np.isnan(curve.costs).any()
+    price = (
+        f"Largest marginal cost allowed ({unit})"
+        if in_budget
+        else "Objective given up (units of the gain)"
+    )
+    ax = labelled_axes(ax, price, "Mismatch left (part of the initial one)")
+    prices = curve.costs if in_budget else curve.objective_given_up
+    order = np.argsort(prices)
+    ax.plot(
+        prices[order],
+        curve.discrepancy[order] / (curve.initial_discrepancy or 1),
+        color=ORANGE,
+        marker="o",
+        clip_on=False,
+    )
+    ax.set_ylim(bottom=0)
+    in_percent(ax.yaxis)
+    return ax

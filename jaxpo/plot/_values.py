@@ -1,0 +1,171 @@
+"""Figures of the optimal value: over a grid, along the budget and along the frontier."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxpo.analysis.costs import MarginalCost
+from jaxpo.analysis.sweep_result import Sweep
+from jaxpo.core.status import Status
+from jaxpo.errors import InputError
+from jaxpo.model.numbers import expect, number
+from jaxpo.plot._style import BLUE, GREY, ORANGE, VERMILION, labelled_axes, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+AXIS_LABELS = {"risk_aversion": "Risk aversion a (0 to 1)", "level": "Confidence level"}
+OBJECTIVE = "Optimal value (units of the gain)"
+MASKED = "#d0d0d0"
+
+
+def relative(values: np.ndarray, budgets: np.ndarray, reference: float) -> np.ndarray:
+    """Each column less its value at the reference budget, interpolated if need be."""
+    columns = [(budgets[np.isfinite(column)], column[np.isfinite(column)]) for column in values.T]
+    base = np.array(
+        [
+            np.interp(reference, *column, left=np.nan, right=np.nan) if column[0].size else np.nan
+            for column in columns
+        ]
+    )
+    return values - base
+
+
+def landscape(
+    sweep: Sweep,
+    *,
+    relative_to: float | None = None,
+    unit: str = "budget units",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The optimal value over two axes, with iso-value lines. Points without an answer are grey.
+
+    Args:
+        sweep: A landscape, or any sweep with two axes.
+        relative_to: A budget. The colours then show the change from the value there, which
+            brings out the budget's effect where risk aversion swamps it.
+        unit: Of the budget.
+        ax: Where to draw.
+    """
+    from matplotlib.colors import CenteredNorm
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    expect(sweep, Sweep, "the first argument", "the result of landscape or sweep")
+    if sweep.status.ndim != 2 or min(np.unique(axis).size for axis in sweep.axes.values()) < 2:
+        raise InputError(
+            f"a landscape needs two axes of at least two values, but this sweep has shape {sweep.status.shape}."
+        )
+    (x, rows), (y, columns) = (np.unique(axis, return_index=True) for axis in sweep.axes.values())
+    keep = np.ix_(rows[np.isfinite(x)], columns[np.isfinite(y)])
+    x, y, values = x[np.isfinite(x)], y[np.isfinite(y)], sweep.objective[keep]
+    names = [
+        (AXIS_LABELS | {"budget": f"Budget B ({unit})"}).get(name, f"Limit: {name}")
+        for name in sweep.axes
+    ]
+    ax = labelled_axes(ax, names[0], names[1])
+    shown, label, colours, norm = values, OBJECTIVE, "viridis", None
+    if relative_to is not None:
+        if "budget" not in sweep.axes:
+            raise InputError("relative_to is a budget, but this sweep has no budgets.")
+        shown = relative(values, x, number(relative_to, "relative_to", low=x[0], high=x[-1]))
+        label, colours, norm = (
+            f"Optimal value less that at {relative_to:g} {unit}\n(units of the gain)",
+            "PuOr",
+            CenteredNorm(),
+        )
+        ax.axvline(relative_to, color=GREY, linewidth=0.8)
+
+    ax.set_facecolor(MASKED)
+    mesh = ax.pcolormesh(
+        x, y, np.ma.masked_invalid(shown.T), cmap=colours, norm=norm, shading="nearest"
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=literal(label))
+    key: list[Line2D | Patch] = []
+    if np.isfinite(values).any() and np.nanmax(values) > np.nanmin(values):
+        lines = ax.contour(
+            x,
+            y,
+            np.ma.masked_invalid(values.T),
+            levels=8,
+            colors="black",
+            linewidths=0.8,
+            linestyles="dashed",
+        )
+        ax.clabel(lines, fontsize=8, fmt="%.4g")
+        key.append(
+            Line2D(
+                [],
+                [],
+                color="black",
+                linewidth=0.8,
+                linestyle="dashed",
+                label="Equal optimal value",
+            )
+        )
+    if failed := [
+        each.name.lower().replace("_", " ")
+        for each in Status
+        if each and (sweep.status == each).any()
+    ]:
+        key.append(Patch(color=MASKED, label=" or ".join(failed).capitalize()))
+    if key:
+        ax.legend(handles=key, frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def marginal_cost(
+    cost: MarginalCost, *, unit: str = "budget units", ax: "Axes | None" = None
+) -> "Axes":
+    """The optimal value against the budget, with the marginal cost as the step to equal value."""
+    expect(cost, MarginalCost, "the first argument", "the result of marginal_cost")
+    ax = labelled_axes(ax, f"Budget B ({unit})", OBJECTIVE)
+    ends = [cost.budget, cost.equivalent_budget or cost.budget]
+    curve = cost.curve[
+        (cost.curve.index >= 0.45 * min(ends)) & (cost.curve.index <= 1.4 * max(ends))
+    ].dropna()
+    if len(curve) == 1 and len(cost.curve) == 1 and "flat" in cost.reason:
+        ax.axhline(curve.iloc[0], color=BLUE, label="Optimal value")
+    else:
+        ax.plot(curve.index, curve.to_numpy(), color=BLUE, label="Optimal value")
+    ax.plot(cost.budget, cost.curve[cost.budget], "o", color=BLUE, label="At this budget")
+    ax.plot(cost.budget, cost.value, "s", color=ORANGE, label="The value to price")
+    ax.axhline(cost.value, color=GREY, linestyle=":", linewidth=0.8)
+    if cost.delta_budget:
+        ax.annotate(
+            "",
+            (ends[1], cost.value),
+            (ends[0], cost.value),
+            arrowprops={"arrowstyle": "->", "color": VERMILION, "linewidth": 2, "shrinkB": 0},
+        )
+        text = literal(f"\u0394B = {cost.delta_budget:.4g} {unit}")
+        ax.annotate(
+            text, (sum(ends) / 2, cost.value), (0, -14), textcoords="offset points", ha="center"
+        )
+    ax.legend(frameon=False)
+    return ax
+
+
+def frontier(sweep: Sweep, *, ax: "Axes | None" = None) -> "Axes":
+    """Mean against risk: one line along the sweep's last axis, for each value of the others."""
+    expect(sweep, Sweep, "the first argument", "the result of frontier or sweep")
+    ax = labelled_axes(ax, f"Risk: {sweep.settings['risk']}", f"Mean of: {sweep.settings['gain']}")
+    *others, last = sweep.axes.values()
+    order = np.argsort(last)
+    for place in np.ndindex(*sweep.status.shape[:-1]):
+        label = ", ".join(
+            f"{name} {axis[at]:g}"
+            for name, axis, at in zip(sweep.axes, others, place, strict=False)
+        )
+        count = len(ax.lines)
+        ax.plot(
+            sweep.risk[place][order],
+            sweep.mean[place][order],
+            marker="os^D"[count % 4],
+            markersize=4,
+            color=(BLUE, ORANGE, GREY)[count % 3],
+            label=literal(label),
+        )
+    if 1 < sweep.status.size // last.size <= 12:
+        ax.legend(frameon=False)
+    return ax
