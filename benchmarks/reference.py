@@ -14,6 +14,7 @@ from scipy import optimize, sparse
 import jaxpo
 
 LINEAR_RISKS = ("CVaR", "CVaRDeviation", "WorstCase", "MeanAbsoluteDeviation")
+RUNAWAY = 1e7  # shares beyond this count as unbounded, as the manual says
 
 
 def tail_mean(losses: np.ndarray, probabilities: np.ndarray, level: float) -> float:
@@ -127,7 +128,9 @@ class Case:
     def is_exact(self, shares: Any, reference: np.ndarray) -> bool:
         """Whether ``shares`` are feasible and no worse than ``reference``, as the manual defines."""
         shares = np.asarray(shares)
-        feasible = self.violation(shares) <= 1e-9 and abs(shares.sum() - 1) <= 1e-12
+        # Positions of thousands of budgets cannot be stored to 1e-12.
+        ulps = 4 * np.spacing(np.abs(shares).sum())
+        feasible = self.violation(shares) <= 1e-9 + ulps and abs(shares.sum() - 1) <= 1e-12 + ulps
         return feasible and self.objective(shares) >= self.objective(reference) - self.tolerance(
             reference
         )
@@ -274,11 +277,22 @@ def by_clarabel(case: Case) -> np.ndarray:
 
 def by_convex_peer(case: Case) -> np.ndarray:
     """HiGHS for linear programs, Clarabel for the rest."""
-    return by_highs(case) if case.risk in LINEAR_RISKS else by_clarabel(case)
+    shares = by_highs(case) if case.risk in LINEAR_RISKS else by_clarabel(case)
+    if np.abs(shares).max() > RUNAWAY:
+        raise Unsolved("unbounded")
+    if case.violation(shares) > 1e-6:
+        raise Unsolved("failed")
+    return shares / shares.sum()
 
 
 def by_slsqp(
-    case: Case, loss: Any, start: np.ndarray, *, gradient: Any = None, more: tuple[Any, ...] = ()
+    case: Case,
+    loss: Any,
+    start: np.ndarray,
+    *,
+    gradient: Any = None,
+    more: tuple[Any, ...] = (),
+    callback: Any = None,
 ) -> np.ndarray:
     """A local minimum of ``loss`` over the feasible set, with ``more`` functions not negative."""
     rows, limits = finite_rows(case)
@@ -299,6 +313,7 @@ def by_slsqp(
             bounds=bounds,
             constraints=constraints,
             options=options,
+            callback=callback,
         ).x
 
 

@@ -164,7 +164,7 @@ class Solver:
             return infeasibility(problem._feasible, point.budget)
         if status == Status.UNBOUNDED:
             return UnboundedError(
-                f"the objective grows without limit {where}: ever larger long and short positions keep paying. "
+                f"the objective grows without limit {where}: long and short positions beyond ten million budgets keep paying. "
                 "Give Bounds a finite lower limit, or raise the risk aversion."
             )
         if status == Status.NON_FINITE:

@@ -6,7 +6,8 @@ import pandas as pd
 
 from jaxpo.errors import InputError, listing, suggestion
 from jaxpo.io.cells import Cells, Options, cell_text, load, trimmed
-from jaxpo.io.tables import naming, numeric_columns, records
+from jaxpo.io.columns import numeric_columns
+from jaxpo.io.tables import naming, records
 from jaxpo.model.labels import order_of
 
 NAME_COLUMNS = ("asset", "name", "ticker")

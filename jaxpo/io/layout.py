@@ -104,6 +104,8 @@ def blocks_in(cells: Cells, options: Options) -> list[Block]:
             )
         elif not is_data and block.body and not any(row[1:]):
             is_data = shape_of(row[0]) == shape_of(text[block.body[-1]][0])
+        if is_data and not block.body and not row[0] and all(map(is_missing, row)):
+            continue  # a row of units, all of them dashes
         if not is_data:
             remarks.append(number)
             continue

@@ -28,8 +28,11 @@ MISSING = frozenset(
         ".",
     ]
 )
+# Other minus signs and full-width forms become ASCII; spaces, quotes and currency signs go.
 PLAIN = str.maketrans(
-    "\u2212\u2013\u2011", "---", " \xa0\u202f\u2009\u200b\u200e\u200f'\u2019\"=$\u20ac\xa3\xa5"
+    "\u2212\u2013\u2011" + "".join(map(chr, range(0xFF05, 0xFF1A))),
+    "---" + "".join(map(chr, range(0x25, 0x3A))),
+    " \xa0\u202f\u2009\u200b\u200e\u200f'\u2019\"=$\u20ac\xa3\xa5",
 )
 CURRENCY = "(?:EUR|USD|GBP|CHF)?"
 NUMBER = re.compile(

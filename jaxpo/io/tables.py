@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,18 +10,11 @@ import pandas as pd
 
 from jaxpo.errors import InputError, listing, suggestion
 from jaxpo.io.cells import Cells, Options, load
+from jaxpo.io.columns import LABEL_NAME, is_label_column, numeric_columns, row_labels, split_columns
 from jaxpo.io.layout import SUMMARY, chosen_block, column_names, first_header, is_wide, table_width
-from jaxpo.io.spelling import dates_in, decimal_mark, is_date, is_missing, is_number, numbers_in
+from jaxpo.io.spelling import is_number
 from jaxpo.model import tidy
 from jaxpo.model.labels import as_table, refuse_repeats
-
-DATE_WORDS = "date|dates|datum|fecha|data|day|time|timestamp|datetime"
-LABEL_NAME = re.compile(
-    rf"|#|unnamed: ?0|{DATE_WORDS}|(scenarios?|period|week|month|year|row|path|sample)([ _]?(id|no|number))?|id|index|no\.?|t",
-    re.IGNORECASE,
-)
-# Excel's day numbers for the years 1954 to 2119.
-EXCEL_DAYS = range(20_000, 80_000)
 
 
 @contextlib.contextmanager
@@ -36,74 +28,6 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
         ) from error.__cause__
 
 
-def is_label_column(name: str, column: np.ndarray, others: np.ndarray) -> bool:
-    """Whether the first column labels the rows, or is an asset like the rest."""
-    sample = [cell for cell in column[:200] if not is_missing(cell)]
-    if not name or sum(not is_number(cell) or is_date(cell) for cell in sample) > len(sample) / 2:
-        return True
-    if not all(re.fullmatch(r"\d+(\.0)?", cell) for cell in sample) or not others.size:
-        return bool(others.size and re.fullmatch(DATE_WORDS, name, re.IGNORECASE))
-    if LABEL_NAME.fullmatch(name):
-        return True
-    steps = np.diff([float(cell) for cell in sample])
-    if len(sample) < 3 or not ((steps > 0).all() or (steps < 0).all()):
-        return False
-    calendar = all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[012])([0-3]\d)?", cell) for cell in sample)
-    if calendar or (
-        (np.abs(steps) == 1).all() and not all(cell.isdigit() for cell in others[:200].flat)
-    ):
-        return True
-    raise InputError(
-        f"the first column, {name!r}, could be row labels or an asset. Settle it with labels=True or labels=False."
-    )
-
-
-def row_labels(name: str, column: np.ndarray, lines: np.ndarray, options: Options) -> pd.Index:
-    """Dates, whole numbers or text."""
-    cells = [cell.removeprefix("'") for cell in column]
-    sample = cells[:200]
-    if sum(map(is_date, sample)) > len(sample) / 2:
-        labels: pd.Index = dates_in(cells, options.dayfirst, lambda row: f"line {lines[row]}")
-    elif all(re.fullmatch(r"(0|-?[1-9]\d{0,17})(\.0)?", cell) for cell in cells):
-        labels = pd.Index([int(cell.removesuffix(".0")) for cell in cells])
-        if re.fullmatch(DATE_WORDS, name, re.IGNORECASE):
-            if all(label in EXCEL_DAYS for label in labels):
-                labels = pd.to_datetime(labels, unit="D", origin="1899-12-30")
-            elif (
-                not (days := pd.to_datetime(cells, format="%Y%m%d", errors="coerce")).hasnans
-                and len(cells[0]) == 8
-            ):
-                labels = days
-    else:
-        labels = pd.Index(cells)
-    return labels.rename(name or None)
-
-
-def numeric_columns(
-    cells: Cells, rows: list[int], columns: Any, names: Any, options: Options
-) -> np.ndarray:
-    """Some of the cells as floats."""
-    text = cells.text[np.ix_(rows, columns)]
-    stored = (
-        np.full(text.shape, np.nan)
-        if cells.stored_numbers is None
-        else cells.stored_numbers[np.ix_(rows, columns)]
-    )
-    text = text if cells.stored_numbers is None else np.where(np.isnan(stored), text, "")
-    mark = options.decimal or decimal_mark(text, cells.usual_decimal)
-    for place, name in enumerate(names):
-
-        def where(row: int, name: Any = name) -> str:
-            return (
-                f"line {cells.lines[rows[row]]} (row {cells.text[rows[row], 0]}), column {name!r}"
-            )
-
-        stored[:, place] = np.where(
-            np.isnan(stored[:, place]), numbers_in(text[:, place], mark, where), stored[:, place]
-        )
-    return stored
-
-
 def wide_tables(cells: Cells, options: Options) -> dict[str, pd.DataFrame]:
     """The table with a column for each asset; one for each field, if its header has several."""
     block = chosen_block(cells, options)
@@ -115,30 +39,21 @@ def wide_tables(cells: Cells, options: Options) -> dict[str, pd.DataFrame]:
         else column_names(cells, block, options)
     )
     used = np.flatnonzero((names != "") | (body != "").any(axis=0))
+    # R writes no cell above the row labels, so its header is one short.
+    one_short = names[used[0]] and not names[used[-1]] and (body[:, used[-1]] != "").all()
     if (
-        not numbered
-        and names[used[0]]
-        and not names[used[-1]]
-        and (body[:, used[-1]] != "").all()
+        one_short
         and not LABEL_NAME.fullmatch(names[used[0]])
+        and is_label_column("?", body[:, used[0]], body[:, used[1:]])
     ):
-        # R writes no cell above the row labels.
-        if options.labels or is_label_column("?", body[:, used[0]], body[:, used[1:]]):
-            names = np.roll(names, 1)
+        names = np.roll(names, 1)
 
-    index, first = pd.RangeIndex(len(body)), used[0]
-    has_labels = (
-        is_label_column("?" if numbered else names[first], body[:, first], body[:, used[1:]])
-        if options.labels is None
-        else options.labels
+    label, kept = split_columns(
+        np.full_like(names, "?") if numbered else names, body, used.tolist(), options
     )
-    if has_labels:
-        # pandas writes its row counter in front of a column of dates.
-        counter_first = (
-            used.size > 2 and not names[first] and names[used[1]] and is_date(body[0, used[1]])
-        )
-        first, used = used[int(bool(counter_first))], used[1 + bool(counter_first) :]
-        index = row_labels("" if fields.any() else names[first], body[:, first], lines, options)
+    index, used = pd.RangeIndex(len(body)), np.array(kept, int)
+    if label is not None:
+        index = row_labels("" if fields.any() else names[label], body[:, label], lines, options)
     if not used.size:
         raise InputError(
             "it has row labels but no column of numbers. If its columns are not told apart, give separator=."

@@ -1,6 +1,8 @@
 """The constraints that users state. They intersect, and each turns itself into plain parts."""
 
+import copy
 import dataclasses
+from collections.abc import Iterator, Mapping, MappingView
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
@@ -35,6 +37,18 @@ class Constraint:
 
     _: KW_ONLY
     name: str | None = None
+
+    def __post_init__(self) -> None:
+        # Its own copies, so that a later change to the inputs cannot reach Problem.replace.
+        for field, value in list(self.__dict__.items()):
+            is_view = isinstance(value, Iterator | MappingView)
+            self.__dict__[field] = (
+                list(value)
+                if is_view
+                else dict(value)
+                if isinstance(value, Mapping)
+                else copy.copy(value)
+            )
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         """The constraint for these assets."""
@@ -164,10 +178,6 @@ class Group(TwoSided):
     members: Any
     _: KW_ONLY
     absolute: bool = False
-
-    def __post_init__(self) -> None:
-        if hasattr(self.members, "__next__"):  # a generator would be empty the second time
-            object.__setattr__(self, "members", list(self.members))
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         mask = members_of(self.members, assets, name)

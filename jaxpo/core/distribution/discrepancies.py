@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.distribution.density import estimate
-from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.measure import Measure, Tip
 from jaxpo.core.distribution.quantile import support
 from jaxpo.core.pytree import pytree, static
 from jaxpo.errors import InputError
@@ -125,7 +125,7 @@ class Mismatch(Measure):
     def value(self, gains: Array, probabilities: Array) -> Array:
         return self.discrepancy.between(*self._density(gains, probabilities), self.goal)
 
-    def smooth(self, gains: Array, probabilities: Array, blur: Array) -> Array:
+    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
         # The same value and gradient, but the Hessian is Gauss-Newton's: cheap and convex.
         fixed = lax.stop_gradient(gains)
         at, change = jax.jvp(lambda g: self._density(g, probabilities), (fixed,), (gains - fixed,))

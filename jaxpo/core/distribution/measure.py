@@ -29,6 +29,16 @@ class Hinges:
         return self.sign * (gains - probabilities @ gains if self.centred else gains)
 
 
+class Tip(NamedTuple):
+    """How the tip of the standard deviation's cone, at riskless gains, is rounded.
+
+    This is the method of multipliers: once ``tilt`` is right, the rounding moves no optimum.
+    """
+
+    width: Array  # in gain units
+    tilt: Array  # (S,) or (): the estimate of the gradient, as gains of deviation 1 at most
+
+
 class Traits(NamedTuple):
     """The facts about a measure that shape the compiled solver."""
 
@@ -39,6 +49,8 @@ class Traits(NamedTuple):
     curved: bool = True
     # Scenarios of probability zero have no effect, so tables may be padded with them.
     paddable: bool = True
+    # The smooth part depends on the Tip.
+    conic: bool = False
 
 
 PIECEWISE_LINEAR = Traits(convex=True, exact=True, curved=False)
@@ -68,8 +80,8 @@ class Measure:
         """The definition of the measure."""
         raise TypeError(f"{type(self).__name__} defines no value")
 
-    def smooth(self, gains: Array, probabilities: Array, blur: Array) -> Array:
-        """The measure less its hinges. A kink may be rounded over ``blur``, in gain units."""
+    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
+        """The measure less its hinges, and with its tip rounded if it is a cone."""
         return self.value(gains, probabilities)
 
     def hinges(self, gains: Array, probabilities: Array) -> tuple[Hinges, ...]:
@@ -143,16 +155,17 @@ class Sum(Measure):
             exact=all(self.added) and all(traits.exact for traits in each),
             curved=any(traits.curved for traits in each),
             paddable=all(traits.paddable for traits in each),
+            conic=any(traits.conic for traits in each),
         )
 
     def value(self, gains: Array, probabilities: Array) -> Array:
         return sum(weight * term.value(gains, probabilities) for weight, _, term in self.terms())
 
-    def smooth(self, gains: Array, probabilities: Array, blur: Array) -> Array:
+    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
         return sum(
             weight
             * (
-                term.smooth(gains, probabilities, blur)
+                term.smooth(gains, probabilities, tip)
                 if added
                 else term.value(gains, probabilities)
             )

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Hinges, Measure, Traits
+from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Hinges, Measure, Tip, Traits
 from jaxpo.core.pytree import pytree
 
 
@@ -60,13 +60,25 @@ class Semivariance(Measure):
 class StandardDeviation(Measure):
     """The square root of the variance."""
 
-    traits = Traits(convex=True)
+    traits = Traits(convex=True, conic=True)
 
     def value(self, gains: Array, probabilities: Array) -> Array:
         return deviation(gains, probabilities)
 
-    def smooth(self, gains: Array, probabilities: Array, blur: Array) -> Array:
-        return jnp.sqrt(probabilities @ centred(gains, probabilities) ** 2 + blur**2)
+    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
+        # Huber's function of the tilted deviation.
+        square = probabilities @ (centred(gains, probabilities) / tip.width + tip.tilt) ** 2
+        return tip.width * jnp.where(square > 1, jnp.sqrt(jnp.maximum(square, 1)) - 0.5, square / 2)
+
+
+def retilted(tip: Tip, gains: Array, probabilities: Array) -> tuple[Tip, Array]:
+    """The tip with its tilt brought up to date, and the duality gap that this tilt leaves."""
+    distance = centred(gains, probabilities)
+    tilt = distance / tip.width + tip.tilt
+    tilt /= jnp.maximum(1, jnp.sqrt(probabilities @ tilt**2))
+    return tip._replace(tilt=tilt), deviation(gains, probabilities) - probabilities @ (
+        tilt * distance
+    )
 
 
 @pytree
@@ -78,8 +90,8 @@ class MeanAbsoluteDeviation(Measure):
     def value(self, gains: Array, probabilities: Array) -> Array:
         return probabilities @ jnp.abs(centred(gains, probabilities))
 
-    def smooth(self, gains: Array, probabilities: Array, blur: Array) -> Array:
-        return jnp.zeros_like(blur)
+    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
+        return jnp.zeros_like(gains[0])
 
     def hinges(self, gains: Array, probabilities: Array) -> tuple[Hinges, ...]:
         # Distances above and below the mean balance, so one side counts twice.

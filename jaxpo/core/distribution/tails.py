@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Hinges, Measure, Traits
+from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Hinges, Measure, Tip, Traits
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.distribution.quantile import support, tracked_quantile, upper_quantile
 from jaxpo.core.pytree import pytree
@@ -61,8 +61,8 @@ class Tail(Measure):
         """The probabilities, in units of the tail's."""
         return probabilities / jnp.asarray(1 - self.level, probabilities.dtype)
 
-    def smooth(self, gains: Array, probabilities: Array, blur: Array) -> Array:
-        return jnp.zeros_like(blur)
+    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
+        return jnp.zeros_like(gains[0])
 
     def at_level(self, level: Any) -> Measure:
         return jax.tree.map(lambda _: level, self)
@@ -93,7 +93,7 @@ class CVaRDeviation(CVaR):
         excess = tail_mean(probabilities @ gains - gains, self.weights(probabilities))
         return jnp.maximum(excess, 0)
 
-    def smooth(self, gains: Array, probabilities: Array, blur: Array) -> Array:
+    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
         return probabilities @ gains
 
 
@@ -141,7 +141,7 @@ class BlurredVaR(Tail):
         near = lax.stop_gradient(probabilities * jnp.exp(-jnp.abs(gains + threshold) / width))
         return -(near @ gains) / jnp.sum(near)
 
-    def smooth(self, gains: Array, probabilities: Array, blur: Array) -> Array:
+    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
         return self.value(gains, probabilities)
 
 
@@ -154,8 +154,8 @@ class WorstCase(Measure):
     def value(self, gains: Array, probabilities: Array) -> Array:
         return -support(gains, probabilities)[0]
 
-    def smooth(self, gains: Array, probabilities: Array, blur: Array) -> Array:
-        return jnp.zeros_like(blur)
+    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
+        return jnp.zeros_like(gains[0])
 
     def hinges(self, gains: Array, probabilities: Array) -> tuple[Hinges, ...]:
         return (Hinges(1.0, OUTWEIGHS_THRESHOLD * jnp.sign(probabilities)),)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.solver.expansion import pulls
 from jaxpo.core.solver.lifting import least_sold, row_margins
 from jaxpo.core.solver.outer import Outcome
@@ -58,7 +59,7 @@ def lagrangian(unknowns: Array, instance: Instance, active: ActiveSet) -> Array:
     size, probabilities = active.places.size, instance.probabilities
     primal, multipliers, price = unknowns[:size], unknowns[size:-1], unknowns[-1]
     margins, gains, thresholds = all_margins(instance, primal, active)
-    loss = instance.loss.smooth(gains, probabilities, active.scale.blur)
+    loss = instance.loss.smooth(gains, probabilities, active.scale.tip)
     families = instance.loss.hinges(active.gains, probabilities)
     for family, threshold, in_tail in zip(families, thresholds, active.in_tail, strict=True):
         below = family.values(gains, probabilities) + threshold
@@ -76,6 +77,11 @@ def active_set(instance: Instance, outcome: Outcome) -> tuple[Array, ActiveSet]:
         slope=jnp.where(outcome.scale.slope > 0, outcome.scale.slope, spread)
     )
     gains, small = instance.gains(at.totals), 10 * tolerances(spread).slope
+    # Away from the tip its rounding would bias the curvature, so it all but goes.
+    risky = deviation(gains, instance.probabilities) > tolerances(spread).stationary * spread
+    scale = scale._replace(
+        tip=scale.tip._replace(width=jnp.where(risky, small * spread, scale.tip.width))
+    )
     families = instance.loss.hinges(gains, instance.probabilities)
     weights = jnp.array([family.scale * family.weight for family in families], gains.dtype).reshape(
         duals.paid.shape
@@ -152,7 +158,7 @@ def budget_slope(
         prices = jnp.concatenate([duals.upper, duals.rows[: instance.polytope.limit.size]])
         room = prices @ jnp.where(jnp.isfinite(limits), limits, 0)
         gains = instance.gains(outcome.position.totals)
-        smooth = instance.loss.smooth(gains, instance.probabilities, outcome.scale.blur)
+        smooth = instance.loss.smooth(gains, instance.probabilities, outcome.scale.tip)
         return room - smooth - pulls(instance, gains, duals.paid, duals.floor)
 
     slope = jax.grad(value)(budget)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.distribution.gains import Totals
-from jaxpo.core.distribution.measure import Hinges
+from jaxpo.core.distribution.measure import Hinges, Tip
 from jaxpo.core.distribution.quantile import upper_quantile
 from jaxpo.core.solver.lifting import least_sold, row_margins, row_normals
 from jaxpo.core.solver.problem import Instance
@@ -41,7 +41,7 @@ class Scale(NamedTuple):
 
     spread: Array  # of the single assets' gains
     slope: Array  # of the loss, for a unit change of the shares
-    blur: Array  # over which a smooth measure may round a kink
+    tip: Tip
 
 
 class Duals(NamedTuple):
@@ -66,10 +66,10 @@ class Expansion(NamedTuple):
     noise: Array  # the rounding error of the loss
 
 
-def position_at(instance: Instance, shares: Array, totals: Totals, blur: Array) -> Position:
+def position_at(instance: Instance, shares: Array, totals: Totals, tip: Tip) -> Position:
     """Evaluate the loss at ``shares``."""
     gains, probabilities = instance.gains(totals), instance.probabilities
-    loss, thresholds = instance.loss.smooth(gains, probabilities, blur), []
+    loss, thresholds = instance.loss.smooth(gains, probabilities, tip), []
     for family in instance.loss.hinges(gains, probabilities):
         losses = -family.values(gains, probabilities)
         threshold = (
@@ -103,7 +103,8 @@ def first_scale(instance: Instance, totals: Totals) -> Scale:
     size, tolerance = probabilities @ jnp.abs(instance.gains(totals)), tolerances(spread)
     spread = jnp.maximum(spread, tolerance.rounding * size)
     spread = jnp.where(spread > 0, spread, tolerance.slope)
-    return Scale(spread, jnp.zeros_like(spread), tolerance.feasible * (spread + size) / 10)
+    tilt = jnp.zeros_like(probabilities if instance.loss.traits.conic else spread)
+    return Scale(spread, jnp.zeros_like(spread), Tip(spread / 10, tilt))
 
 
 def pulls(
@@ -118,16 +119,16 @@ def pulls(
     )
 
 
-def hessian_at(instance: Instance, at: Position, duals: Duals, blur: Array, newton: bool) -> Array:
+def hessian_at(instance: Instance, at: Position, duals: Duals, tip: Tip, newton: bool) -> Array:
     """The curvature of the smooth part, with that of the gain itself if ``newton``."""
     gains, linearised = jax.linearize(instance.gains, at.totals)
 
     def lagrangian(step: Array) -> Array:
         change = instance.totals(step)
         if not newton:
-            return instance.loss.smooth(gains + linearised(change), instance.probabilities, blur)
+            return instance.loss.smooth(gains + linearised(change), instance.probabilities, tip)
         moved = instance.gains(jax.tree.map(jnp.add, at.totals, change))
-        return instance.loss.smooth(moved, instance.probabilities, blur) + pulls(
+        return instance.loss.smooth(moved, instance.probabilities, tip) + pulls(
             instance, moved, duals.paid, duals.floor
         )
 
@@ -183,7 +184,7 @@ def expand(
     folded = [each.folded.astype(dtype) for each in members]
     cotangent = jax.grad(
         lambda gains: (
-            instance.loss.smooth(gains, probabilities, scale.blur)
+            instance.loss.smooth(gains, probabilities, scale.tip)
             + pulls(instance, gains, folded, 0.0)
         )
     )(gains)
@@ -197,6 +198,13 @@ def expand(
         scale.slope, jnp.maximum(jnp.max(jnp.abs(gradient)), jnp.sum(scales) * spread)
     )
     unit = slope if hessian is None else jnp.maximum(slope, jnp.max(jnp.abs(hessian)) / STIFFEST)
+    # Nor must the kernel follow a slope that is only the gradient's rounding error.
+    leverage, invested = (
+        jnp.sum(jnp.abs(cotangent)) + 2 * jnp.sum(scales),
+        jnp.sum(jnp.abs(at.shares)),
+    )
+    rounding = 4 * jnp.finfo(dtype).eps * (probabilities @ jnp.abs(gains) / invested + spread)
+    unit = jnp.maximum(unit, leverage * rounding / tolerances(unit).slope)
     unit = jnp.where(unit > 0, unit, spread)
 
     sold, count = least_sold(at.shares, polytope), len(families)
@@ -247,14 +255,9 @@ def expand(
         weight=weight,
     )
     penalty = strictness * unit / spread
-    leverage = (
-        jnp.sum(jnp.abs(cotangent))
-        + 2 * jnp.sum(scales)
-        + (0 if instance.min_mean is None else penalty)
-    )
-    size = probabilities @ jnp.abs(gains) + spread * jnp.sum(jnp.abs(at.shares))
-    noise = 4 * jnp.finfo(dtype).eps * (leverage * size + jnp.abs(at.loss))
-    return Expansion(program, members, Scale(spread, slope, scale.blur), unit, penalty, noise)
+    leverage += 0 if instance.min_mean is None else penalty
+    noise = leverage * rounding * invested + 4 * jnp.finfo(dtype).eps * jnp.abs(at.loss)
+    return Expansion(program, members, Scale(spread, slope, scale.tip), unit, penalty, noise)
 
 
 def no_duals(instance: Instance, at: Position) -> Duals:

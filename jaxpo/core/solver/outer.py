@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpo.core.distribution.moments import retilted
 from jaxpo.core.feasible.box import settle
 from jaxpo.core.feasible.projection import nearest
 from jaxpo.core.solver.expansion import (
@@ -30,8 +31,10 @@ from jaxpo.core.status import RUNNING, Status, first_status, tolerances
 MAX_UNPROVED = 4
 # A floor on the mean that this penalty cannot enforce is out of reach.
 MAX_STRICTNESS = 1e7
-# Shares that grow past this, while the objective keeps rising, will not stop.
-RUNAWAY = 1e9
+# Shares that grow past this while the objective rises count as unbounded: float64 cannot follow.
+RUNAWAY = 1e7
+# The tip of a cone narrows to this part of the spread; a sharper one is ill-conditioned.
+NARROWEST_TIP = 1e-4
 
 
 class Outcome(NamedTuple):
@@ -59,6 +62,23 @@ def next_damping(
     return jnp.where(accepted, after_success, jnp.fmax(needed, jnp.fmax(3 * damping, floor)))
 
 
+def sharpen(
+    instance: Instance, at: Position, scale: Scale, left: Array, settled: Array
+) -> tuple[Position, Scale, Array]:
+    """Retilt and narrow the tip once the little that is ``left`` to gain is below its error.
+
+    Also says whether the tip no longer matters.
+    """
+    tolerance, gains = tolerances(left), instance.gains(at.totals)
+    tip, gap = retilted(scale.tip, gains, instance.probabilities)
+    noise = tolerance.rounding / 10 * (instance.probabilities @ jnp.abs(gains))
+    sharp = gap <= tolerance.slope * scale.spread * jnp.sum(jnp.abs(at.shares)) + noise
+    due = ~sharp & (settled | (left < gap / scale.spread / 10))
+    tip = tip._replace(width=jnp.maximum(tip.width / 10, NARROWEST_TIP * scale.spread))
+    tip = jax.tree.map(lambda *both: jnp.where(due, *both), tip, scale.tip)
+    return position_at(instance, at.shares, at.totals, tip), scale._replace(tip=tip), sharp
+
+
 def one_round(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
     """Solve the model at the current portfolio, and judge its step by the true loss."""
     at, polytope, traits = state.position, instance.polytope, instance.loss.traits
@@ -68,7 +88,7 @@ def one_round(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
 
     hessian = None if whole else state.damping * jnp.eye(assets, dtype=at.shares.dtype)
     if traits.curved or plan.newton:
-        curvature = hessian_at(instance, at, state.duals, state.scale.blur, plan.newton)
+        curvature = hessian_at(instance, at, state.duals, state.scale.tip, plan.newton)
         hessian = curvature if hessian is None else curvature + hessian
     model = expand(instance, at, state.scale, hessian, state.strictness, plan.working_size)
     step, proved = solve_program(model.program, interior=plan.interior)
@@ -76,7 +96,7 @@ def one_round(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
     shares = settle(
         at.shares + step.x[:assets], polytope.lower, polytope.upper, 10 * tolerance.slope
     )
-    trial = position_at(instance, shares, instance.totals(shares), state.scale.blur)
+    trial = position_at(instance, shares, instance.totals(shares), state.scale.tip)
     move, reach = step.x[:assets], jnp.maximum(1, jnp.max(jnp.abs(shares)))
     sound = (polytope.violation(shares) <= 5 * tolerance.feasible * reach) & jnp.isfinite(
         trial.loss
@@ -99,6 +119,11 @@ def one_round(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
     accepted = sound & (achieved > -jnp.where(settled, negligible, model.noise))
     position = jax.tree.map(lambda *both: jnp.where(accepted, *both), trial, at)
 
+    scale = model.scale
+    if traits.conic:
+        position, scale, sharp = sharpen(instance, position, scale, expected / slope, settled)
+        settled &= sharp
+
     level = 0 if instance.min_mean is None else jnp.abs(instance.min_mean)
     short = (
         position.shortfall > tolerance.gap / 10 * model.scale.spread + tolerance.rounding * level
@@ -106,11 +131,13 @@ def one_round(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
     # With a floor, a ray may only mean that the penalty is too weak to hold it.
     ray = step.unbounded & whole
     tighten = (settled & short) | (ray & (instance.min_mean is not None))
+    runaway = accepted & (reach > RUNAWAY) & ~short
     unproved = state.unproved + ~(proved | step.unbounded)
     status = first_status(
+        (runaway, Status.UNBOUNDED),
         (settled & ~short, Status.CONVERGED),
         (tighten & (state.strictness < MAX_STRICTNESS), RUNNING),
-        (ray | (accepted & (reach > RUNAWAY)), Status.UNBOUNDED),
+        (ray, Status.UNBOUNDED),
         (tighten, Status.INFEASIBLE),
         (~jnp.isfinite(model.unit), Status.NON_FINITE),
         ((unproved >= MAX_UNPROVED) | (state.rounds + 1 >= plan.max_rounds), Status.MAX_STEPS),
@@ -120,7 +147,7 @@ def one_round(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
     return Outcome(
         position=position,
         duals=duals_of(model, step, state.duals),
-        scale=model.scale,
+        scale=scale,
         damping=next_damping(
             state.damping, surprise, move @ move, accepted & ~step.unbounded, least
         ),
@@ -137,7 +164,7 @@ def begin(instance: Instance, start: Array) -> Outcome:
     projection = nearest(start, instance.polytope)
     totals = instance.totals(projection.shares)
     scale = first_scale(instance, totals)
-    position = position_at(instance, projection.shares, totals, scale.blur)
+    position = position_at(instance, projection.shares, totals, scale.tip)
     broken = ~jnp.isfinite(position.loss + position.shortfall + jnp.sum(instance.gains(totals)))
     status = jnp.where(
         projection.status == Status.CONVERGED,

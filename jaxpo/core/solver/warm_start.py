@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpo.core.distribution.measure import Tip
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.feasible.projection import nearest
 from jaxpo.core.solver.expansion import about_mean, pulls
@@ -55,7 +56,7 @@ def smoothed(instance: Instance, shares: Array, depths: Array) -> tuple[Array, A
         moved.append(depth)
 
     def loss(gains: Array) -> Array:
-        return instance.loss.smooth(gains, probabilities, 1e-3 * spread) + pulls(
+        return instance.loss.smooth(gains, probabilities, Tip(1e-3 * spread, 0 * spread)) + pulls(
             instance, gains, paid, 0.0
         )
 

@@ -1,0 +1,358 @@
+"""jaxpo against each peer. Our time runs from NumPy arrays in to NumPy arrays out."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxpo
+from benchmarks import peers
+from benchmarks.reference import Case, Ipopt
+from benchmarks.timing import Row, compiled, timed, typical
+
+AVERSIONS = np.arange(1, 33) / 32
+WEEKLY = ("DowJones", "NASDAQ100", "FTSE100", "FF49Industries")
+CAP, AVERSION = 0.1, 0.4
+
+
+def market(
+    count: int, size: int = 100, seed: int = 0, cap: float = CAP, level: float = 0.95
+) -> Case:
+    """The usual large problem."""
+    return Case(
+        jaxpo.datasets.market(count, size, seed=seed).to_numpy().copy(),
+        AVERSION,
+        upper=cap,
+        level=level,
+    )
+
+
+def real_returns(name: str) -> np.ndarray:
+    """A public data set, from the folder in JAXPO_SHARED."""
+    data = Path(os.environ["JAXPO_SHARED"]) / "data"
+    if name in WEEKLY:
+        return pd.read_csv(data / "weekly_returns" / f"{name}.csv", index_col=0).to_numpy()
+    return np.diff(
+        np.log(
+            pd.read_csv(data / "orlib" / f"{name}.csv", index_col=0)
+            .drop(columns="Index")
+            .to_numpy()
+        ),
+        axis=0,
+    )
+
+
+def agreement(
+    cases: list[Case], ours: np.ndarray, theirs: np.ndarray, *, local: bool = False
+) -> str:
+    """How the objectives compare. A convex problem on which ours is not exact ends the run."""
+    pairs = list(zip(cases, ours, theirs, strict=True))
+    behind = sum(
+        not case.is_exact(mine, other) and case.violation(other) <= 1e-9
+        for case, mine, other in pairs
+    )
+    gaps = np.array([case.objective(mine) - case.objective(other) for case, mine, other in pairs])
+    if local:
+        ahead = sum(
+            gap > case.tolerance(case.lower + 1 / case.lower.size)
+            for gap, case in zip(gaps, cases, strict=True)
+        )
+        return f"local optima: ours lower at {behind} points (by {max(0, -gaps.min()):.0e} at most), higher at {ahead}"
+    if behind:
+        raise SystemExit(
+            f"jaxpo is not exact at {behind} points; the objectives differ by {-gaps.min():.1e}"
+        )
+    return f"objectives within {np.abs(gaps).max():.0e}"
+
+
+def solve(case: Case) -> np.ndarray:
+    """One solve, with stating the problem."""
+    return jaxpo.optimize(case.problem(), risk_aversion=case.risk_aversion).weights.to_numpy()
+
+
+def single_solve() -> Iterator[Row]:
+    """One CVaR-deviation solve at 10,000 x 100."""
+    case, work = market(10_000), "One solve, 10,000 x 100, 10% caps"
+    ours, compilation, shares = compiled(lambda: solve(case))
+    theirs, other = typical(lambda: peers.highs_dual(case, np.array([AVERSION])))
+    yield Row(
+        work,
+        "HiGHS, dual LP",
+        ours,
+        theirs,
+        compilation,
+        20,
+        agreement([case], shares[None], other),
+    )
+    peers.skfolio_cvar(case.returns[:200], CAP, AVERSION)
+    theirs, other = typical(lambda: peers.skfolio_cvar(case.returns, CAP, AVERSION))
+    yield Row(
+        work, "skfolio", ours, theirs, None, 300, agreement([case], shares[None], other[None])
+    )
+    mean, deviation = case.figures(shares)
+    theirs, other = typical(lambda: peers.cvqp_cvar(case, deviation - mean))
+    error = f"cvqp breaks a constraint by {case.violation(other):.0e}; its objective is off by {abs(case.objective(other) - case.objective(shares)):.0e}"
+    yield Row(work, "cvqp, default settings", ours, theirs, None, None, error)
+
+
+def other_data() -> Iterator[Row]:
+    """The same solve on other seeds, caps and levels."""
+    for seed, cap, level, a in (1, 0.03, 0.95, 0.9), (2, 1.0, 0.99, 0.5), (3, 0.1, 0.8, 0.2):
+        case = market(10_000, seed=seed, cap=cap, level=level).but(risk_aversion=a)
+        solve(case)
+        ours, shares = typical(lambda case=case: solve(case))
+        theirs, other = typical(
+            lambda case=case: peers.highs_dual(case, np.array([case.risk_aversion]))
+        )
+        yield Row(
+            f"The same: seed {seed}, caps {cap:.0%}, level {level}, a = {a}",
+            "HiGHS, dual LP",
+            ours,
+            theirs,
+            None,
+            None,
+            agreement([case], shares[None], other),
+        )
+
+
+def frontier_row(name: str, case: Case, bar: float) -> Row:
+    """32 risk aversions. HiGHS goes through them in whichever order is quicker."""
+    ours, compilation, shares = compiled(
+        lambda: jaxpo.frontier(case.problem(), risk_aversions=AVERSIONS).weights
+    )
+    theirs, other = typical(lambda: peers.highs_dual(case, AVERSIONS))
+    theirs = min(theirs, typical(lambda: peers.highs_dual(case, AVERSIONS[::-1]))[0])
+    cases = [case.but(risk_aversion=a) for a in AVERSIONS]
+    return Row(
+        f"32 risk aversions, {name}",
+        "HiGHS, dual LP, warm",
+        ours,
+        theirs,
+        compilation,
+        bar,
+        agreement(cases, shares, other),
+    )
+
+
+def large_frontiers() -> Iterator[Row]:
+    """CVaR frontiers on generated data."""
+    yield frontier_row("10,000 x 100", market(10_000), 8)
+    yield frontier_row("100,000 x 100", market(100_000), 12)
+
+
+def weekly_frontiers() -> Iterator[Row]:
+    """CVaR frontiers on the weekly returns."""
+    for name in WEEKLY:
+        yield frontier_row(name, Case(real_returns(name), upper=CAP), 1)
+
+
+def variance_frontiers() -> Iterator[Row]:
+    """32 points evenly spaced in mean."""
+    for name in (*WEEKLY, "indtrack5"):
+        case = Case(real_returns(name), 1.0, "Variance")
+        ours, compilation, _ = compiled(
+            lambda case=case: jaxpo.frontier(case.problem(), points=32).weights
+        )
+        theirs, other = typical(lambda case=case: peers.skfolio_frontier(case.returns, 32))
+        # The two space their ends a little differently, so they are compared at skfolio's means.
+        figures = np.array([case.figures(shares) for shares in other])
+        risks = np.array(
+            [jaxpo.optimize(case.problem(), min_mean=mean).risk for mean in figures[:, 0]]
+        )
+        excess = figures[:, 1] / risks - 1
+        if excess.min() < -1e-6:
+            raise SystemExit(f"skfolio's variance is lower by {-excess.min():.1e} on {name}")
+        yield Row(
+            f"32-point variance frontier, {name}",
+            "skfolio",
+            ours,
+            theirs,
+            compilation,
+            3,
+            f"variances within {np.abs(excess).max():.0e}, relative",
+        )
+
+
+def roi_landscape() -> Iterator[Row]:
+    """A 32 x 32 landscape of the generated energy data."""
+    universe = jaxpo.datasets.energy()
+    case, capacities = (
+        Case(universe.returns.to_numpy(), costs=universe.costs.to_numpy()),
+        universe.capacities.to_numpy(),
+    )
+    budgets, aversions = np.linspace(0.1, 0.9, 32) * capacities.sum(), np.linspace(0, 1, 32)
+
+    def landscape() -> np.ndarray:
+        return jaxpo.landscape(
+            case.problem(constraints=[jaxpo.Capacity(capacities)]),
+            budgets=budgets,
+            risk_aversions=aversions,
+        ).weights
+
+    ours, compilation, shares = compiled(landscape)
+    cases = [
+        case.but(risk_aversion=a, upper=capacities / budget)
+        for budget in budgets
+        for a in aversions
+    ]
+    forms = [Ipopt(case, expand=expand) for expand in (False, True)]
+    ipopt = min(
+        forms,
+        key=lambda form: timed(
+            lambda: [form.solve(each.risk_aversion, each.upper) for each in cases[::67]]
+        )[0],
+    )
+    theirs, other = timed(
+        lambda: np.array([ipopt.solve(each.risk_aversion, each.upper) for each in cases])
+    )
+    yield Row(
+        "32 x 32 ROI landscape, 100 x 40",
+        "IPOPT, built once",
+        ours,
+        theirs,
+        compilation,
+        30,
+        agreement(cases, shares.reshape(len(cases), -1), other, local=True),
+    )
+
+
+def matching_rows(count: int, size: int, max_steps: int) -> Iterator[Row]:
+    """Down to 1% of the mismatch, for a target with a tenth more probability of high gains."""
+    universe, work = jaxpo.datasets.energy(count, size), f"Matching to 1%, {count:,} x {size}"
+    capacities = universe.capacities.to_numpy()
+    case = Case(
+        universe.returns.to_numpy(),
+        costs=universe.costs.to_numpy(),
+        upper=capacities / (0.4 * capacities.sum()),
+    )
+    start = solve(case)
+    pdf = jaxpo.gain_pdf(case.problem(), start)
+    target = jaxpo.boost_high_gains(pdf, above=pdf.quantile(0.8), extra=0.1)
+    ours, compilation, shares = compiled(
+        lambda: jaxpo.match(case.problem(), target, start=start, tolerance=0.01).weights.to_numpy()
+    )
+    mismatch = peers.NumpyMismatch(case, target)
+    initial = mismatch(start)
+    goal = max(0.01 * initial, mismatch(shares))
+
+    def left(other: np.ndarray) -> str:
+        return (
+            f"left: ours {mismatch(shares) / initial:.2%}, theirs {mismatch(other) / initial:.2%}"
+        )
+
+    def steps_at(rate: float) -> tuple[int, float]:
+        """Exact gradients take the same steps as differences, so they find the best rate sooner."""
+        end, steps = peers.finite_difference_match(
+            mismatch, start, case.upper, rate, goal, max_steps, mismatch.gradient
+        )
+        return steps, mismatch(end)
+
+    rate = min(np.geomspace(1e-4, 3e-2, 14) / np.abs(mismatch.gradient(start)).max(), key=steps_at)
+    theirs, (other, _) = typical(
+        lambda: peers.finite_difference_match(mismatch, start, case.upper, rate, goal, max_steps)
+    )
+    yield Row(work, "finite differences, best step", ours, theirs, compilation, 100, left(other))
+    theirs, other = typical(lambda: peers.slsqp_match(case, mismatch, start, goal))
+    yield Row(work, "SLSQP, exact gradient", ours, theirs, None, None, left(other))
+
+
+def matching() -> Iterator[Row]:
+    """At the paper's size and at a large one."""
+    yield from matching_rows(100, 40, 2000)
+    yield from matching_rows(10_000, 100, 60)
+
+
+def density() -> Iterator[Row]:
+    """100,000 gains on the default grid. KDEpy gets the coarsest grid that is accurate enough."""
+    import jax
+    from KDEpy import FFTKDE
+
+    gains = market(100_000, 20).returns.mean(axis=1)
+    pdf = jaxpo.gain_pdf(Case(gains[:, None]).problem(), [1.0], method="direct")
+
+    def error(estimate: np.ndarray) -> float:
+        return float(np.abs(estimate - pdf.density).max() / pdf.density.max())
+
+    def kdepy(finer: int) -> np.ndarray:
+        return (
+            FFTKDE(bw=pdf.bandwidth)
+            .fit(gains)
+            .evaluate(np.linspace(*pdf.grid[[0, -1]], 511 * finer + 1))[::finer]
+        )
+
+    with jax.enable_x64(True):
+        ours, compilation, estimate = compiled(
+            lambda: np.asarray(jaxpo.core.kde(gains, pdf.grid, pdf.bandwidth))
+        )
+    finer = next(factor for factor in (1, 2, 4, 8, 16, 32, 64, 128) if error(kdepy(factor)) < 1e-5)
+    theirs, other = typical(lambda: kdepy(finer))
+    yield Row(
+        "Density, 100,000 scenarios",
+        "KDEpy FFTKDE",
+        ours,
+        theirs,
+        compilation,
+        2,
+        f"errors: ours {error(estimate):.0e}, theirs {error(other):.0e} of the peak",
+    )
+
+
+def in_new_process(code: str, **variables: str) -> str:
+    """Run Python with no compilation cache but the one named, and return what it prints."""
+    environment = {
+        name: value
+        for name, value in os.environ.items()
+        if "CACHE" not in name or not name.startswith("JAX")
+    }
+    return subprocess.run(
+        [sys.executable, "-c", code],
+        env=environment | variables,
+        check=True,
+        capture_output=True,
+        text=True,
+    ).stdout
+
+
+def first_solve() -> Iterator[Row]:
+    """Imports, compilation and one solve, in a new process."""
+    case = market(10_000)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder) / "returns.npy", case.returns)
+        load = f"import numpy; r = numpy.load({str(path)!r}); "
+        mine = f"import jaxpo as j; w = j.optimize(j.Problem(j.Scenarios(r), constraints=[j.Bounds(upper={CAP})]), risk_aversion={AVERSION}).weights"
+        theirs = (
+            "from skfolio import RiskMeasure as R; from skfolio.optimization import MeanRisk, ObjectiveFunction as O; "
+            f"w = MeanRisk(O.MAXIMIZE_UTILITY, R.CVAR, risk_aversion={AVERSION / (1 - 2 * AVERSION)}, max_weights={CAP}).fit(r).weights_"
+        )
+        runs = [
+            typical(lambda code=code: in_new_process(f"{load}{code}; print(*w)"))
+            for code in (mine, theirs)
+        ]
+    shares = [np.array(printed.split(), float)[None] for _, printed in runs]
+    yield Row(
+        "First solve in a new process, 10,000 x 100",
+        "skfolio",
+        runs[0][0],
+        runs[1][0],
+        None,
+        2,
+        agreement([case], *shares),
+    )
+
+
+RACES: list[Callable[[], Iterator[Row]]] = [
+    single_solve,
+    other_data,
+    large_frontiers,
+    weekly_frontiers,
+    variance_frontiers,
+    roi_landscape,
+    matching,
+    density,
+    first_solve,
+]

@@ -1,0 +1,73 @@
+"""Time jaxpo and a peer in turn."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+# Each side repeats until it has run this long or this often, and at least once.
+SECONDS, MOST_REPEATS = 3.0, 15
+
+
+class Row(NamedTuple):
+    """One line of the table."""
+
+    work: str
+    peer: str
+    ours: float
+    theirs: float
+    compilation: float | None
+    bar: float | None
+    agreement: str
+
+    def markdown(self) -> str:
+        """The line as the manual has it."""
+        ratio = self.theirs / self.ours
+        bar = (
+            ""
+            if self.bar is None
+            else f"{self.bar:g}x, {'met' if ratio >= self.bar else '**missed**'}"
+        )
+        compilation = "" if self.compilation is None else seconds(self.compilation)
+        cells = [
+            self.work,
+            self.peer,
+            seconds(self.ours),
+            seconds(self.theirs),
+            f"**{ratio:.{0 if ratio >= 20 else 1}f}x**",
+            bar,
+            compilation,
+            self.agreement,
+        ]
+        return f"| {' | '.join(cells)} |"
+
+
+def seconds(value: float) -> str:
+    """A time with its unit."""
+    return f"{value:.3g} s" if value >= 0.9995 else f"{1000 * value:.3g} ms"
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    """The wall time of one call, and its result."""
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def typical(work: Callable[[], Any]) -> tuple[float, Any]:
+    """The median time of repeated calls, and the result."""
+    times: list[float] = []
+    while sum(times) < SECONDS and len(times) < MOST_REPEATS:
+        elapsed, result = timed(work)
+        times.append(elapsed)
+    return statistics.median(times), result
+
+
+def compiled(work: Callable[[], Any]) -> tuple[float, float, Any]:
+    """The median time once compiled, the extra time of a first call, and the result."""
+    jax.clear_caches()
+    first, _ = timed(work)
+    usual, result = typical(work)
+    return usual, first - usual, result

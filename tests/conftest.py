@@ -1,0 +1,52 @@
+"""Fixtures. Compiling dominates the run time, so tests share a few shapes and one cache."""
+
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import jaxpo
+
+matplotlib.use("Agg")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """One cache for this run's workers and child processes."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if "JAXPO_SHARED" not in os.environ:
+        pytest.skip("set JAXPO_SHARED to the folder with data/ and cases/ to run this")
+    return Path(os.environ["JAXPO_SHARED"])
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def study():
+    """The paper's study on the generated data."""
+    universe = jaxpo.datasets.energy()
+    capacity = jaxpo.Capacity(universe.capacities)
+    problem = jaxpo.Problem(universe.scenarios, budget=250, constraints=[capacity])
+    base = jaxpo.optimize(problem, risk_aversion=0.5)
+    pdf = jaxpo.gain_pdf(problem, base.weights)
+    target = jaxpo.boost_high_gains(pdf, above=pdf.quantile(0.8), extra=0.1)
+    matched = jaxpo.match(problem, target, start=base.weights)
+    return SimpleNamespace(**locals())

@@ -1,0 +1,82 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxpo
+from benchmarks.reference import measure
+
+TAILS = ["CVaR", "CVaRDeviation", "ProfitCVaR", "VaR"]
+OTHERS = [
+    "WorstCase",
+    "Variance",
+    "StandardDeviation",
+    "Semivariance",
+    "MeanAbsoluteDeviation",
+    "Skewness",
+    "Kurtosis",
+]
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def built(name, level=0.9):
+    return getattr(jaxpo, name)(*[level] * (name in TAILS))
+
+
+@pytest.mark.parametrize("name", TAILS + OTHERS)
+def test_definition_with_ties_and_impossible_scenarios(name):
+    rng = np.random.default_rng(0)
+    gains, chances = rng.standard_t(3, 100).round(1), rng.dirichlet(np.ones(100))
+    gains[0], chances[1], chances[0] = -1e6, chances[0] + chances[1], 0
+    assert float(jax.jit(built(name))(gains, chances)) == pytest.approx(
+        measure(name, gains, chances, 0.9), rel=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    ("count", "level", "var", "cvar"),
+    [(100, 0.95, 95, 98), (10, 0.9, 9, 10), (50, 0.99, 50, 50), (10, 0.85, 9, (10 + 4.5) / 1.5)],
+)
+def test_tails_that_are_whole_up_to_rounding_or_less_than_one_scenario(count, level, var, cvar):
+    gains = -np.arange(1.0, count + 1)
+    assert float(jaxpo.VaR(level)(gains)) == var
+    assert float(jaxpo.CVaR(level)(gains)) == pytest.approx(cvar, rel=1e-13)
+
+
+def test_cvar_is_the_loss_tail_and_the_deviation_adds_the_mean():
+    gains = np.array([-4.0, 0, 1, 11])
+    assert float(jaxpo.CVaR(0.75)(gains)) == 4
+    assert float(jaxpo.CVaRDeviation(0.75)(gains)) == 6
+    assert float(jaxpo.ProfitCVaR(0.75)(gains)) == 11
+
+
+def test_higher_moments_agree_with_scipy():
+    gains = np.random.default_rng(1).gamma(2, size=100)
+    assert float(jaxpo.Skewness()(gains)) == pytest.approx(stats.skew(gains))
+    assert float(jaxpo.Kurtosis()(gains)) == pytest.approx(stats.kurtosis(gains, fisher=False))
+
+
+@pytest.mark.parametrize("name", TAILS + OTHERS)
+def test_gradients_are_finite_for_constant_gains(name):
+    value, gradient = jax.jit(jax.value_and_grad(built(name)))(np.full(100, 0.03))
+    assert np.isfinite(value)
+    assert np.isfinite(gradient).all()
+
+
+def test_sums_and_their_convexity():
+    gains = np.random.default_rng(2).normal(size=100)
+    mixed = jaxpo.CVaR() + 2 * jaxpo.Variance() - 0.5 * jaxpo.Skewness()
+    parts = [measure(name, gains, np.full(100, 0.01)) for name in ("CVaR", "Variance", "Skewness")]
+    assert float(mixed(gains)) == pytest.approx(np.dot([1, 2, -0.5], parts))
+    assert sum([jaxpo.CVaR(), np.float64(2) * jaxpo.Variance()]).traits.convex
+    assert not (jaxpo.CVaR() - jaxpo.Variance()).traits.convex
+
+
+def test_levels_say_what_is_meant():
+    with pytest.raises(jaxpo.InputError, match=r"For 95%, write 0\.95"):
+        jaxpo.CVaR(95)
+    with pytest.warns(jaxpo.JaxpoWarning, match=r"worst 5%, write 0\.95"):
+        jaxpo.CVaRDeviation(0.05)
+    for level in 0, 1, np.nan, "0.95":
+        with pytest.raises(jaxpo.InputError, match="level"):
+            jaxpo.VaR(level)

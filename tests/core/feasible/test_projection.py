@@ -1,0 +1,66 @@
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+
+from benchmarks.reference import Case, Unsolved, cvxpy_parts, maximised
+from jaxpo import core
+from tests.support import grouped, small
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def test_a_cap_passes_the_excess_on():
+    polytope = Case(np.zeros((2, 3)), upper=0.4).problem().polytope()
+    np.testing.assert_allclose(
+        core.project(np.array([0.6, 0.4, 0.0]), polytope), [0.4, 0.4, 0.2], atol=1e-15
+    )
+
+
+@pytest.mark.parametrize("kind", ["bounds", "rows", "turnover", "both"])
+def test_agrees_with_a_qp_solver_on_random_polytopes(kind):
+    rng, solved = np.random.default_rng(0), 0
+    for number in range(40):
+        case = small(
+            lower=rng.choice([0, -0.2, -np.inf, 0.05], 8),
+            upper=rng.choice([0.05, 0.3, 0.6, np.inf], 8),
+        )
+        if kind in ("rows", "both"):
+            rows = rng.normal(size=(3, 8)).round(number % 2)
+            rows[2] = -rows[1] if number % 4 == 0 else rows[2]  # an equality
+            case = case.but(
+                rows=rows, limits=rows.mean(axis=1) + (number % 4 > 0) * rng.normal(0.05, 0.1, 3)
+            )
+        if kind in ("turnover", "both"):
+            case = case.but(current=rng.dirichlet(np.ones(8)), turnover=rng.uniform(0.3, 1.2))
+        point = rng.normal(size=8) * rng.choice([0.2, 5])
+        found = np.asarray(core.project(point, case.problem().polytope()))
+        shares, _, _, constraints = cvxpy_parts(case)
+        try:
+            expected = maximised(-cp.sum_squares(shares - point), constraints, shares)
+        except Unsolved:
+            assert np.isnan(found).all()
+            continue
+        solved += 1
+        assert case.violation(found) < 1e-12
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+        assert np.linalg.norm(found - point) <= np.linalg.norm(expected - point) + 1e-10
+    assert solved >= 15
+
+
+def test_a_far_point_lands_inside():
+    case = grouped()
+    found = core.project(1e9 * np.random.default_rng(0).normal(size=8), case.problem().polytope())
+    assert case.violation(found) < 1e-9
+
+
+def test_the_jacobian_agrees_with_finite_differences():
+    polytope, point = grouped().problem().polytope(), np.random.default_rng(3).normal(0.1, 0.15, 8)
+    expected = [
+        (core.project(point + step, polytope) - core.project(point - step, polytope)) / 2e-6
+        for step in 1e-6 * np.eye(8)
+    ]
+    assert np.abs(expected).max() > 0.1
+    np.testing.assert_allclose(
+        jax.jacrev(core.project)(point, polytope), np.transpose(expected), atol=1e-8
+    )

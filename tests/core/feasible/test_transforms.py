@@ -1,0 +1,98 @@
+"""One contract for every transform."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxpo
+from benchmarks.reference import Case
+from jaxpo import core
+from tests.support import grouped
+
+
+def after_sgd(learning_rate, polytope):
+    return optax.chain(optax.sgd(learning_rate), core.keep_feasible(polytope))
+
+
+CASE = grouped()
+GOAL = np.array([0.9, -0.3, 0.4, 0.1, 0.0, 0.2, -0.2, 0.1])
+START = np.array([0.1, 0.1, 0.1, 0.1, 0.1, 0.2, 0.2, 0.1])
+pytestmark = pytest.mark.usefixtures("x64")
+every_transform = pytest.mark.parametrize(
+    "make", [core.projected_gradient, core.adaptive_projected_gradient, after_sgd]
+)
+
+
+@pytest.fixture
+def polytope(x64):
+    return CASE.problem().polytope()
+
+
+def descend(transform, start, steps=80):
+    def step(carry, _):
+        shares, state = carry
+        update, state = transform.update(shares - GOAL.astype(shares.dtype), state, shares)
+        return (optax.apply_updates(shares, update), state), shares
+
+    return jax.lax.scan(step, (start, transform.init(start)), length=steps)[1]
+
+
+@every_transform
+def test_under_jit_scan_and_vmap_it_stays_feasible_and_finds_the_minimum(make, polytope):
+    starts = jnp.stack([START, core.project(-GOAL, polytope)])
+    paths = jax.jit(jax.vmap(lambda start: descend(make(0.5, polytope), start)))(starts)
+    assert max(CASE.violation(shares) for shares in paths.reshape(-1, 8)) < 1e-12
+    np.testing.assert_allclose(paths[:, -1], [core.project(GOAL, polytope)] * 2, atol=1e-9)
+
+
+@every_transform
+def test_chains_schedules_and_takes_extra_arguments(make, polytope):
+    def first_update(transform, **extras):
+        return transform.update(START - GOAL, transform.init(START), START, **extras)
+
+    plain, _ = first_update(make(0.01, polytope))
+    assert np.abs(plain).max() > 1e-3
+    np.testing.assert_allclose(
+        first_update(optax.chain(optax.scale(0.5), make(0.02, polytope)), value=1.0)[0],
+        plain,
+        atol=1e-15,
+    )
+    scheduled = make(optax.piecewise_constant_schedule(0.01, {1: 0.0}), polytope)
+    update, state = first_update(scheduled)
+    np.testing.assert_allclose(update, plain, atol=1e-9)
+    np.testing.assert_allclose(scheduled.update(START - GOAL, state, START)[0], 0, atol=1e-15)
+
+    injected = optax.inject_hyperparams(make)(learning_rate=1.0, polytope=polytope)
+    state = injected.init(START)
+    state.hyperparams["learning_rate"] = jnp.asarray(0.01)
+    np.testing.assert_allclose(injected.update(START - GOAL, state, START)[0], plain, atol=1e-15)
+
+
+@every_transform
+def test_keeps_single_precision_and_needs_the_shares(make, polytope):
+    transform = make(0.5, polytope)
+    path = descend(transform, jnp.asarray(START, jnp.float32))
+    assert path.dtype == jnp.float32
+    np.testing.assert_allclose(path[-1], core.project(GOAL, polytope), atol=1e-5)
+    with pytest.raises(jaxpo.InputError, match="params"):
+        transform.update(START, transform.init(START))
+
+
+def test_the_adaptive_step_is_the_papers_projector_but_lands_on_bounds_and_releases():
+    transform = core.adaptive_projected_gradient(1.0, Case(np.zeros((2, 3))).problem().polytope())
+
+    def moved(shares, gradient):
+        shares = np.array(shares)
+        return shares + transform.update(np.array(gradient), transform.init(shares), shares)[0]
+
+    basis = np.linalg.qr(np.array([[1.0, 1, 1], [0, 0, 1]]).T)[0]
+    gradient = np.array([0.1, -0.1, 0.5])
+    np.testing.assert_allclose(
+        moved([0.5, 0.5, 0], gradient),
+        [0.5, 0.5, 0] - (np.eye(3) - basis @ basis.T) @ gradient,
+        atol=1e-15,
+    )
+    np.testing.assert_allclose(moved([0.5, 0.4, 0.1], [-1.0, 0, 1]), [0.6, 0.4, 0], atol=1e-15)
+    np.testing.assert_allclose(moved([0.5, 0.5, 0], [0.1, 0.1, -0.2]), [0.4, 0.4, 0.2], atol=1e-15)

@@ -1,0 +1,47 @@
+import jax
+import numpy as np
+
+import jaxpo
+from benchmarks.peers import highs_dual
+from benchmarks.reference import Case
+from jaxpo.core.solver.outer import begin, descend
+from jaxpo.core.solver.plans import plans_for
+from tests.support import assert_exact
+
+
+def large(seed=0, **changes):
+    return Case(jaxpo.datasets.market(4000, 20, seed=seed).to_numpy(), **{"upper": 0.2} | changes)
+
+
+def test_screened_frontiers_are_exact():
+    aversions = np.linspace(0.05, 1, 20)
+    for seed, level, cap in (0, 0.95, 0.2), (1, 0.99, 1.0), (2, 0.6, 0.08):
+        case = large(seed, level=level, upper=cap)
+        front = jaxpo.frontier(case.problem(), risk_aversions=aversions)
+        for a, ours, theirs in zip(
+            aversions, front.weights, highs_dual(case, aversions), strict=True
+        ):
+            assert case.but(risk_aversion=a).is_exact(ours, theirs)
+
+
+def test_screened_solves_with_unequal_probabilities_are_exact():
+    chances = np.random.default_rng(0).choice([0, 1, 100], 4000)
+    for a in 0, 0.3, 1:
+        assert_exact(large(risk_aversion=a, probabilities=chances / chances.sum()))
+
+
+def test_a_wrong_first_guess_is_caught_and_mended(x64):
+    case = large(risk_aversion=0.9)
+    problem = case.problem().to_jax()
+    plan, instance = plans_for(problem)[0], problem.at(np.float64(0.9), np.float64(1))
+    assert plan.working_size < 400
+    wrong = (np.arange(20) >= 15) / 5
+    end = jax.jit(lambda instance: descend(instance, plan, begin(instance, wrong)))(instance)
+    assert end.status == jaxpo.Status.CONVERGED
+    assert end.rounds > 1
+    assert_exact(case, end.position.shares)
+
+
+def test_more_ties_than_the_working_set_holds_go_to_a_surer_plan():
+    case = large(risk_aversion=1.0, upper=1.0)
+    assert_exact(case.but(returns=np.column_stack([np.full(4000, 0.001), case.returns[:, 1:]])))

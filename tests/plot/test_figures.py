@@ -1,0 +1,108 @@
+import itertools
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpo
+from jaxpo import plot
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def results(study):
+    return {
+        "land": jaxpo.landscape(
+            study.problem, budgets=[700, 100, 250, 400], risk_aversions=[0, 0.5, 1]
+        ),
+        "cost": jaxpo.marginal_cost(study.problem, study.matched.weights),
+        "curve": jaxpo.MatchCurve(
+            np.array([0, 9.0]),
+            np.zeros(2),
+            np.array([2, 0.5]),
+            np.eye(2),
+            np.zeros(2),
+            pd.RangeIndex(2),
+            2.0,
+        ),
+    }
+
+
+def test_each_figure_takes_and_returns_labelled_axes(study, results):
+    calls = [
+        (plot.pdf, study.pdf),
+        (plot.allocation, study.base),
+        (plot.convergence, study.matched),
+        (plot.landscape, results["land"]),
+        (plot.frontier, results["land"]),
+        (plot.marginal_cost, results["cost"]),
+        (plot.match_curve, results["curve"]),
+    ]
+    assert {function.__name__ for function, _ in calls} == set(plot.__all__)
+    for function, result in calls:
+        ax = plt.subplots()[1]
+        assert function(result, ax=ax) is ax
+        assert ax.get_xlabel()
+        assert ax.get_ylabel()
+        assert ax.has_data()
+        with pytest.raises(jaxpo.InputError, match="first argument"):
+            function(None)
+
+
+def test_the_pdf_shows_the_three_curves(study):
+    lines = {
+        line.get_label(): line
+        for line in plot.pdf(study.pdf, target=study.target, matched=study.matched).lines
+    }
+    for label, shown in {
+        "Original": study.pdf,
+        "Target": study.target,
+        "Matched": study.matched.pdf,
+    }.items():
+        np.testing.assert_array_equal(lines[label].get_ydata(), shown.density)
+    assert lines["Centre of the sigmoid"].get_xdata()[0] == study.target.region.edges[0]
+
+
+def test_groups_are_summed_by_label(study):
+    contracts = study.universe.assets["contract"]
+    ax = plot.allocation(study.base, study.matched, groups=contracts[::-1])
+    expected = [
+        each.weights.groupby(contracts).sum()[["Secure", "Merchant"]]
+        for each in (study.base, study.matched)
+    ]
+    np.testing.assert_allclose([bar.get_width() for bar in ax.patches], np.ravel(expected))
+
+
+def test_two_hundred_awkward_names_stay_legible():
+    returns = jaxpo.datasets.market(8, 200).rename(columns=lambda name: f"$\\bad{{$ {name}")
+    ax = plot.allocation(jaxpo.evaluate(jaxpo.Problem(jaxpo.Scenarios(returns)), 1 / 200))
+    ax.figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in ax.get_yticklabels()]
+    assert not any(one.overlaps(other) for one, other in itertools.pairwise(boxes))
+    assert "160 smaller holdings, 80% together" in ax.get_xlabel()
+
+
+def test_the_landscape_masks_infeasible_points_and_can_be_relative(results):
+    land = results["land"]
+    shown = plot.landscape(land, relative_to=250).collections[0].get_array()
+    assert shown.mask[:, -1].all()
+    np.testing.assert_allclose(shown[:, :-1].T, land.objective[1:] - land.objective[2])
+
+
+def test_results_print_as_short_tables(study, results):
+    for result in study.base, study.pdf, study.target, study.matched, *results.values():
+        assert 2 < len(repr(result).splitlines()) < 25
+        assert "<table>" in result._repr_html_()
+    assert f"{study.base.objective:.6g}" in repr(study.base)
+    named = jaxpo.Problem(
+        jaxpo.Scenarios(
+            study.universe.returns.add_prefix("<b>"), costs=study.universe.costs.add_prefix("<b>")
+        )
+    )
+    assert "<b>" not in jaxpo.evaluate(named, 1 / 40)._repr_html_()

@@ -1,0 +1,91 @@
+"""Cases of the shared shapes, and checks that many tests make."""
+
+import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxpo
+from benchmarks.reference import Case, by_convex_peer
+
+ROOT = Path(__file__).parents[1]
+FILES = ROOT / "tests" / "files"
+GROUPS = np.array(
+    [[1, 1, 1, 0, 0, 0, 0, 0], [0, 0, 1, 1, 1, 0, 0, 0], [0, -1, 0, 0, -1, -1, 0, 0.0]]
+)
+
+
+def small(seed=0, **changes):
+    """60 scenarios of 8 assets."""
+    return Case(jaxpo.datasets.market(60, 8, seed=seed).to_numpy().copy(), **changes)
+
+
+def grouped(seed=0, **changes):
+    """The same, with caps, three overlapping groups and unequal probabilities."""
+    chances = np.random.default_rng(seed).dirichlet(np.full(60, 3.0))
+    usual = {
+        "probabilities": chances,
+        "upper": 0.35,
+        "rows": GROUPS,
+        "limits": np.array([0.4, 0.45, -0.3]),
+    }
+    return small(seed, **usual | changes)
+
+
+def energy_case(universe, budget=None, **changes):
+    upper = np.inf if budget is None else universe.capacities.to_numpy() / budget
+    return Case(
+        universe.returns.to_numpy(), costs=universe.costs.to_numpy(), upper=upper, **changes
+    )
+
+
+def assert_exact(case, shares=None):
+    """Exact against HiGHS or Clarabel, with no share a hair off its bound."""
+    if shares is None:
+        shares = jaxpo.optimize(case.problem(), risk_aversion=case.risk_aversion).weights
+    shares, reference = np.asarray(shares), by_convex_peer(case)
+    assert case.is_exact(shares, reference), (case.objective(shares), case.objective(reference))
+    room = np.minimum(shares - case.lower, case.upper - shares)
+    assert ((room == 0) | (room > 1e-10)).all()
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gets an entry for each program that JAX compiles."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def python(code, *arguments, **variables):
+    """Start Python on some code, in the project's folder."""
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.Popen(
+        command,
+        cwd=ROOT,
+        env=os.environ | variables,
+        text=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    )
+
+
+def output_of(process):
+    try:
+        out, errors = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return out
