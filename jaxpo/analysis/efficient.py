@@ -42,10 +42,7 @@ class Efficient:
             )
         if self.boldest is None or self.boldest.mean <= safest.mean:
             return safest
-        span = (
-            max(self.boldest.risk - safest.risk, 1e-3 * abs(safest.risk))
-            or self.boldest.mean - safest.mean
-        )
+        span = max(self.boldest.risk - safest.risk, 1e-3 * abs(safest.risk))
         other = pick(
             self.solver.solve(
                 self.problem._points(1 / (1 + TIE_BREAK * span / (self.boldest.mean - safest.mean)))

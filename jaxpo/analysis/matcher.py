@@ -29,6 +29,12 @@ TOLERANCE, MAX_STEPS = 1e-3, 10_000
 NO_OVERLAP = 1e-6
 # Matches run side by side while their kernel tables stay within this many numbers.
 TABLE_BOUND = 2**24
+# A descent that stalls may sit in a shallow minimum. It starts again from as far beyond its end
+# as it came, and then from equal shares.
+DETOURS = (
+    lambda start, end: 2 * end - start,
+    lambda start, end: np.full_like(start, 1 / start.size),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,6 +111,7 @@ class Matcher:
         tolerance: float,
         max_steps: int,
         optimizer: optax.GradientTransformation | None = None,
+        batch_size: int | None = None,
     ) -> None:
         expect(problem, Problem, "the first argument", "a jaxpo.Problem")
         self.problem, self.discrepancy = problem, Lp() if discrepancy is None else discrepancy
@@ -123,6 +130,7 @@ class Matcher:
             whole(max_steps, "max_steps"),
         )
         self.optimizer, self.polytope = optimizer, problem._feasible.polytope(problem.budget)
+        self.batch_size = None if batch_size is None else whole(batch_size, "batch_size")
         self.probabilities = problem.scenarios._values(None)
 
     def task(self, target: Target, start: Any, default: float | None = None) -> Task:
@@ -176,7 +184,7 @@ class Matcher:
         )
         return Mismatch(goal, self.discrepancy, kernel, nodes)
 
-    def run(self, tasks: list[Task], probabilities: np.ndarray | None = None) -> Matched:
+    def run(self, tasks: list[Task], probabilities: np.ndarray | None = None) -> list[Matched]:
         """Descend from each task's start; each may have its own row of probabilities."""
         shared, mismatch, count = self.problem._shared(), self.mismatch(tasks), len(tasks)
         scenarios = shared.probabilities.size
@@ -186,20 +194,91 @@ class Matcher:
         chances[:, : self.probabilities.size] = (
             self.probabilities if probabilities is None else probabilities
         )
-        # Under vmap the binned estimate would also run its direct fallback, so those go in turn.
+        # On the CPU each lane would wait for the slowest. And under vmap, the binned estimate
+        # would also run its direct fallback.
+        fitting = max(1, TABLE_BOUND // (scenarios * mismatch.goal.grid.shape[1]))
         width = (
             1
             if mismatch.nodes
-            else max(1, min(count, TABLE_BOUND // (scenarios * mismatch.goal.grid.shape[1])))
+            else min(
+                count, fitting, self.batch_size or (1 if jax.default_backend() == "cpu" else count)
+            )
         )
         rows = np.minimum(np.arange(count + -count % width), count - 1)
-        batch = pick((mismatch, np.array([task.start for task in tasks]), chances), rows)
-        with double_precision():
+
+        def descend(starts: list[np.ndarray], initials: list[float]) -> list[Matched]:
+            batch = pick((mismatch, np.array(starts), chances, np.array(initials)), rows)
             settings = np.float64(self.problem.budget), np.float64(self.tolerance)
-            results = match_batch(
-                shared, self.polytope, *settings, *batch, self.max_steps, self.optimizer, width
-            )
-            return pick(jax.tree.map(np.asarray, results), slice(count))
+            with double_precision():
+                found = jax.tree.map(
+                    np.asarray,
+                    match_batch(
+                        shared,
+                        self.polytope,
+                        *settings,
+                        *batch,
+                        self.max_steps,
+                        self.optimizer,
+                        width,
+                    ),
+                )
+            return [
+                each._replace(history=each.history[: each.steps + 1].copy())
+                for each in (pick(found, row) for row in range(count))
+            ]
+
+        results = descend([task.start for task in tasks], [np.nan] * count)
+        for detour in DETOURS:
+            stalled = [
+                self._stalled(task, found) for task, found in zip(tasks, results, strict=True)
+            ]
+            if any(stalled):
+                starts = [
+                    np.asarray(projected(detour(task.start, found.weights), self.polytope).shares)
+                    for task, found in zip(tasks, results, strict=True)
+                ]
+                # An infinite initial value ends the descents that need no detour at once.
+                others = descend(
+                    starts,
+                    [
+                        found.history[0] if wanted else np.inf
+                        for found, wanted in zip(results, stalled, strict=True)
+                    ],
+                )
+                results = [
+                    self._better(*pair) if wanted else pair[0]
+                    for *pair, wanted in zip(results, others, stalled, strict=True)
+                ]
+        return results
+
+    def _stalled(self, task: Task, found: Matched) -> bool:
+        """Whether spectral steps came to rest short of a target that they were pulled toward."""
+        short = (
+            found.status == Status.CONVERGED
+            and found.discrepancy > 5 * self.tolerance * found.history[0]
+        )
+        return (
+            short
+            and self.optimizer is None
+            and self._is_pulled(task, self.pdf(task, self.problem._gains(task.start)))
+        )
+
+    def _better(self, first: Matched, second: Matched) -> Matched:
+        """The first descent, unless the second is worth the further move."""
+        gain = (first.discrepancy - second.discrepancy) / first.history[0]
+        if second.status != Status.CONVERGED or gain <= self.tolerance:
+            return first
+        return second._replace(
+            history=np.append(first.history, second.history), steps=first.steps + second.steps + 1
+        )
+
+    def _is_pulled(self, task: Task, pdf: GainPDF) -> bool:
+        """Whether the discrepancy has a gradient toward the target from this PDF."""
+        target = task.target
+        overlap, wanted = np.trapezoid(
+            target.weight * [np.minimum(pdf.density, target.density), target.density], target.grid
+        )
+        return self.discrepancy.reaches_far or overlap >= NO_OVERLAP * wanted
 
     def pdf(self, task: Task, gains: np.ndarray) -> GainPDF:
         """The PDF of some gains as the match sees it."""
@@ -215,13 +294,9 @@ class Matcher:
 
     def result(self, task: Task, found: Matched) -> Match:
         """A finished descent, with labels and notes."""
-        problem, target, notes = self.problem, task.target, task.notes
-        history = np.array(found.history[: found.steps + 1])
+        problem, notes, history = self.problem, task.notes, found.history
         pdf = self.pdf(task, problem._gains(found.weights))
-        overlap, wanted = np.trapezoid(
-            target.weight * [np.minimum(pdf.density, target.density), target.density], target.grid
-        )
-        if overlap < NO_OVERLAP * wanted and not self.discrepancy.reaches_far:
+        if not self._is_pulled(task, pdf):
             notes += (
                 "the gain PDF does not overlap the target, so this discrepancy has no gradient toward it. "
                 "Use discrepancy=jaxpo.Wasserstein(), which pulls from any distance.",

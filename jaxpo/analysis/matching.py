@@ -13,7 +13,6 @@ from jaxpo.analysis.priced_match import MatchCurve, PricedSearch
 from jaxpo.analysis.solver import Solver
 from jaxpo.analysis.value_curve import ValueCurve
 from jaxpo.core.distribution.discrepancies import Discrepancy
-from jaxpo.core.solver.batch import pick
 from jaxpo.core.solver.matching import Matched
 from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError, warn
@@ -42,7 +41,7 @@ def priced_search(
     matcher: Matcher, task: Task, risk_aversion: float
 ) -> tuple[ValueCurve, PricedSearch]:
     """What it takes to match under floors on the objective."""
-    free = finished(pick(matcher.run([task]), 0))
+    free = finished(matcher.run([task])[0])
     value = ValueCurve(
         Solver(matcher.problem), aversion(risk_aversion), np.array([task.start, free.weights])
     )
@@ -64,7 +63,8 @@ def match(
 ) -> Match:
     """The feasible portfolio whose gain PDF comes closest to ``target``, by projected gradient.
 
-    A target out of reach is no error: the result is the best iterate.
+    A target out of reach is no error: the result is the best iterate. Spectral steps that stall
+    far from the target start twice more from other points, and keep a clearly better end.
 
     Args:
         problem: Its scenarios, gain, budget and constraints are used.
@@ -83,7 +83,7 @@ def match(
     matcher = Matcher(problem, discrepancy, tolerance, max_steps, optimizer)
     task = matcher.task(target, start, default)
     if max_cost is None:
-        found = pick(matcher.run([task]), 0)
+        found = matcher.run([task])[0]
     else:
         allowance = np.array([number(max_cost, "max_cost, a size,", low=0)])
         value, search = priced_search(matcher, task, risk_aversion)
@@ -100,6 +100,7 @@ def match_many(
     targets: Target | Sequence[Target],
     *,
     starts: Any,
+    batch_size: int | None = None,
     discrepancy: Discrepancy | None = None,
     optimizer: optax.GradientTransformation | None = None,
     tolerance: float = TOLERANCE,
@@ -109,9 +110,10 @@ def match_many(
     """Several matches in one batched call. None raises or warns: see its ``status`` and ``notes``.
 
     ``targets`` is one target or a list. ``starts`` is one portfolio, a list of them, or a table
-    with one to a row. Two lists are paired in order. For the options see ``match``.
+    with one to a row. Two lists are paired in order. ``batch_size`` is the ``vmap`` width: 1 on a
+    CPU by default, and as much as fits elsewhere. For the other options see ``match``.
     """
-    matcher = Matcher(problem, discrepancy, tolerance, max_steps, optimizer)
+    matcher = Matcher(problem, discrepancy, tolerance, max_steps, optimizer, batch_size)
     wanted = list(targets) if isinstance(targets, Sequence) else [targets]
     if hasattr(starts, "iterrows"):
         starts = [row for _, row in starts.iterrows()]
@@ -126,8 +128,7 @@ def match_many(
         matcher.task(wanted[number % len(wanted)], given[number % len(given)], default)
         for number in range(count)
     ]
-    results = matcher.run(tasks)
-    return [matcher.result(task, pick(results, number)) for number, task in enumerate(tasks)]
+    return list(map(matcher.result, tasks, matcher.run(tasks)))
 
 
 def match_curve(

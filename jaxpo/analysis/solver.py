@@ -25,12 +25,10 @@ def noticeable(answers: Answer) -> np.ndarray:
 
 
 def random_starts(count: int, assets: int, seed: int) -> np.ndarray:
-    """Portfolios from broad to concentrated. More starts extend the same list."""
-    generator = np.random.default_rng(seed)
-    spreads = (1.0, 0.2, 0.04)
-    return np.array(
-        [generator.dirichlet(np.full(assets, spreads[number % 3])) for number in range(count)]
-    ).reshape(count, assets)
+    """Equal shares, then portfolios from broad to concentrated. More starts extend the list."""
+    generator, spreads = np.random.default_rng(seed), (1.0, 0.2, 0.04)
+    draws = [generator.dirichlet(np.full(assets, spreads[each % 3])) for each in range(count - 1)]
+    return np.array([np.full(assets, 1 / assets), *draws])[:count]
 
 
 class Solver:
@@ -78,14 +76,14 @@ class Solver:
             answers = self.batcher.solve_afresh(points, neighbours=neighbours)
         count = len(answers.status)
         together = max(1, BLOCK // count)
-        for first in range(0, len(self.other_starts), together):
-            starts = self.other_starts[first : first + together]
-            self.retry(
-                points,
-                answers,
-                np.tile(np.arange(count), len(starts)),
-                np.repeat(starts, count, axis=0),
-            )
+        # Smoothing first passes over shallow optima, but leads many starts to the same one.
+        for smooth, family in enumerate([self.other_starts[1::2], self.other_starts[::2]]):
+            for first in range(0, len(family), together):
+                starts = np.repeat(family[first : first + together], count, axis=0)
+                index = np.arange(len(starts)) % count
+                with double_precision():
+                    starts = self.batcher.guess(pick(points, index), starts) if smooth else starts
+                self.retry(points, answers, index, starts)
         self._mark_undefined(points, answers)
         return answers
 

@@ -60,6 +60,7 @@ def cross_validate(
     start: Any,
     folds: int = 5,
     seed: int = 0,
+    batch_size: int | None = None,
     discrepancy: Discrepancy | None = None,
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
@@ -69,9 +70,9 @@ def cross_validate(
 
     Each scenario's gain is taken under the portfolio that did not see it, and those gains make
     one PDF. The target and the start are taken as given, although they usually come from all
-    scenarios. For the other options see ``match``.
+    scenarios. For the other options see ``match_many``.
     """
-    matcher = Matcher(problem, discrepancy, tolerance, max_steps)
+    matcher = Matcher(problem, discrepancy, tolerance, max_steps, None, batch_size)
     task, probabilities = matcher.task(target, start, default), matcher.probabilities
     possible = np.flatnonzero(probabilities)
     if whole(folds, "folds", 2) > possible.size:
@@ -83,7 +84,7 @@ def cross_validate(
     # The last row leaves nothing out: it is the match itself.
     training = np.where(fold == np.arange(folds + 1)[:, None], 0, probabilities)
     results = matcher.run([task] * (folds + 1), training / training.sum(axis=1, keepdims=True))
-    weights = np.array([finished(pick(results, number)).weights for number in range(folds + 1)])
+    weights = np.array([finished(found).weights for found in results])
     gains = np.array([problem._gains(shares) for shares in weights])
     cases = {
         "start": problem._gains(task.start),

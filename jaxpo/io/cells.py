@@ -21,6 +21,7 @@ from jaxpo.model import sizes
 # In order of preference: a comma may also be a decimal mark, and a space part of a name.
 SEPARATORS = ("\t", ";", "|", ",", " ")
 SAMPLE_LINES = 200
+COMMENT = re.compile(r'"?(#+ \D|##|// |sep=.(?!\w))|#$', re.IGNORECASE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,18 +59,12 @@ class Cells(NamedTuple):
 def trimmed(
     text: np.ndarray, usual_decimal: str | None, numbers: np.ndarray | None = None
 ) -> Cells:
-    """Leave out what is blank or a comment."""
+    """Leave out the rows and columns that are blank."""
     text = np.frompyfunc(lambda cell: cell.strip().strip("\u200b"), 1, 1)(text)
     filled = text != ""
     if not filled.any():
         raise InputError("it is empty.")
-    comment = [
-        bool(re.match("#( |#|$)|//", row[0]))
-        and not (row.size > 1 and row[-1] and is_number(row[-1]))
-        and row[0] != "#"
-        for row in text
-    ]
-    rows = np.flatnonzero(filled.any(axis=1) & ~np.array(comment))
+    rows = np.flatnonzero(filled.any(axis=1))
     keep = np.ix_(rows, np.flatnonzero(filled[rows].any(axis=0)))
     return Cells(text[keep], rows + 1, usual_decimal, None if numbers is None else numbers[keep])
 
@@ -109,7 +104,7 @@ def text_cells(content: bytes, options: Options) -> Cells:
     """The cells of CSV or TSV."""
     lines = decoded(content, options.encoding).split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE)
-    lines[0] = "" if declared else lines[0]
+    lines = ["" if COMMENT.match(line) else line for line in lines]
     separator = options.separator or (declared[1] if declared else separator_of(lines))
     width = max(line.count(separator) for line in lines) + 1
     sizes.check_size("the file", width * len(lines), sizes.TABLE, 30.0 * width * len(lines))

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpo.errors import InputError, listing
 from jaxpo.io.cells import Cells, Options
+from jaxpo.io.columns import LABEL_NAME
 from jaxpo.io.spelling import is_date, is_missing, is_number
 
 SUMMARY = re.compile(
@@ -66,7 +67,8 @@ def names_assets(row: np.ndarray, below: np.ndarray) -> bool:
 def table_width(cells: Cells) -> int:
     """The most cells that a good part of the rows fill."""
     counts = Counter(np.count_nonzero(cells.text != "", axis=1).tolist())
-    return max(count for count, rows in counts.items() if rows >= max(counts.values()) / 4)
+    often = max(min(2, max(counts.values())), max(counts.values()) / 4)
+    return max(count for count, rows in counts.items() if rows >= often)
 
 
 def first_header(cells: Cells, options: Options) -> int:
@@ -196,6 +198,11 @@ def column_names(cells: Cells, block: Block, options: Options) -> tuple[np.ndarr
         ]
         second = bool(is_field[1]) if any(is_field) else distinct(rows[0])
         return (rows[0], rows[1]) if second else (rows[1], rows[0])
+    # Titles can be as wide as a narrow table, but only its header names the row labels.
+    if LABEL_NAME.fullmatch(rows[-1][0]) and not any(
+        LABEL_NAME.fullmatch(row[0]) for row in rows[:-1]
+    ):
+        return rows[-1], nothing
     lines = [int(cells.lines[number]) for number in block.headers]
     raise InputError(
         f"the lines {listing(lines)} could each be the header. Choose the one with the assets' names: header={lines[-1]}."

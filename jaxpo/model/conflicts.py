@@ -30,11 +30,8 @@ def overreach(feasible: FeasibleSet, budget: float) -> float:
     if gap > SUM_TOLERANCE / 100 or not (polytope.limit.size or polytope.turnover.size):
         return float(gap) if gap > SUM_TOLERANCE / 100 else 0.0
     found = projected(np.full(size, 1 / size), polytope)
-    return (
-        0.0
-        if found.status == Status.CONVERGED and found.gap <= 1e-11
-        else max(float(found.gap), 1e-11)
-    )
+    missed = float(found.gaps[-1])
+    return 0.0 if found.status == Status.CONVERGED and missed <= 1e-11 else max(missed, 1e-11)
 
 
 def last_feasible(feasible: FeasibleSet, inside: float, outside: float) -> float:
@@ -125,17 +122,18 @@ def infeasibility(feasible: FeasibleSet, budget: float) -> InfeasibleError:
     explained = bounds_conflict(polytope, limits, budget)
     if explained is None:
         found = projected(even, polytope)
-        entries = [
-            limits[place]
-            for place in dict.fromkeys(np.asarray(found.conflict)[::-1].tolist())
+        gaps = {
+            place: gap
+            for place, gap in zip(found.conflict.tolist(), found.gaps.tolist(), strict=True)
             if place >= 0
-        ]
-        broken, others = entries[0], entries[1:]
+        }
+        # Any of them could give way; the last stated row is the likeliest to be the new one.
+        broken, *others = (limits[place] for place in sorted(gaps, reverse=True))
         named = [entry for entry in others if entry.part.name != LONG_ONLY]
         company = "; ".join(
             filter(None, [described(named), "no short positions" * (len(named) < len(others))])
         )
-        gap = float(found.gap) / broken.rate
+        gap = gaps[broken.place] / broken.rate
         fault = f"{broken} cannot be met with shares that add up to 1{' and ' if company else ''}{company}. It misses by at least {abs(gap):.6g}."
         explained = (
             fault,

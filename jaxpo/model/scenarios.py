@@ -16,8 +16,8 @@ ALIGNMENT = 64
 
 
 def padded_length(scenarios: int) -> int:
-    """The next of a few lengths, at most an eighth more, so that similar sizes compile once."""
-    step = 1 << max(3, scenarios.bit_length() - 4)
+    """The next of a few lengths, so that similar sizes compile once. Large tables grow by 1/8 at most."""
+    step = 128 if 512 < scenarios < 1024 else 1 << max(3, scenarios.bit_length() - 4)
     return scenarios + -scenarios % step
 
 

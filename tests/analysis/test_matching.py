@@ -161,14 +161,13 @@ def test_a_batch_gives_what_single_calls_do(study):
     targets.append(
         jaxpo.Target(study.target.grid[::2], study.target.density[::2], weight=study.target.region)
     )
-    batch = jaxpo.match_many(study.problem, targets, starts=study.base.weights)
+    batch = jaxpo.match_many(study.problem, targets, starts=study.base.weights, batch_size=3)
     assert [each.status for each in batch] == [0] * 6
-    for target, each in zip(targets[:2], batch, strict=False):
-        np.testing.assert_allclose(
-            each.weights,
-            jaxpo.match(study.problem, target, start=study.base.weights).weights,
-            atol=1e-6,
-        )
+    # Spectral steps amplify rounding, so the paths agree at first and the ends in quality.
+    for target, each in zip(targets[:5], batch, strict=False):
+        single = jaxpo.match(study.problem, target, start=study.base.weights)
+        np.testing.assert_allclose(each.history[:8], single.history[:8], rtol=1e-8)
+        assert each.removed == pytest.approx(single.removed, abs=1e-3)
     coarse = jaxpo.Target(
         targets[-1].grid,
         targets[-1].density,

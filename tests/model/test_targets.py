@@ -107,7 +107,8 @@ def test_targets_for_losses_a_band_and_modes(pdf):
     assert mass(modes, 0.08, 0.12) == pytest.approx(
         0.15 + 0.7 * np.diff(pdf.cdf([0.08, 0.12]))[0], abs=1e-3
     )
-    np.testing.assert_allclose(modes.region([-0.1, 0, 0.1]), [1, 0, 1], atol=0.05)
+    peak = stats.logistic.cdf(0.01 / (0.1 * pdf.std)) ** 2
+    np.testing.assert_allclose(modes.region([-0.1, 0, 0.1]), [peak, 0, peak], atol=1e-12)
     assert band.region.probability(pdf) == pytest.approx(0.4)
 
 

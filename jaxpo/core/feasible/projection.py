@@ -51,7 +51,7 @@ class Projection(NamedTuple):
     shares: Array
     status: Array
     conflict: Array  # (N + 1,) places in Polytope.excess, the broken one last; negative is none
-    gap: Array  # by how much the last of them is broken while the others hold; else what was let stand
+    gaps: Array  # (N + 1,) how far each must give if the others hold; the last is always the miss
 
 
 def starting_face(point: Array, shift: Array, polytope: Polytope) -> Face:
@@ -165,7 +165,7 @@ def nearest(point: Array, polytope: Polytope) -> Projection:
         (~jnp.all(jnp.isfinite(shares)) | jnp.isnan(gap), Status.NON_FINITE),
         otherwise=Status.CONVERGED,
     )
-    conflict = jnp.full(point.size + 1, EMPTY, jnp.int32)
+    conflict, rates = jnp.full(point.size + 1, EMPTY, jnp.int32), jnp.ones_like(point)
 
     others = polytope.limit.size + polytope.turnover.size
     if others:
@@ -184,9 +184,15 @@ def nearest(point: Array, polytope: Polytope) -> Projection:
         )
         shares, status = jnp.where(easy, shares, face.shares), face.status
         conflict = jnp.where(easy, conflict, jnp.append(face.numbers, face.cut.number))
+        rates = jnp.where(face.numbers >= 0, -face.inverse @ face.cut.normal, 1)
         missed = face.cut.normal @ face.shares - face.cut.limit
         gap = jnp.where(easy, gap, jnp.where(status == Status.CONVERGED, face.slack, missed))
-    return Projection(settle(shares, lower, upper, tolerance.rounding), status, conflict, gap)
+    return Projection(
+        settle(shares, lower, upper, tolerance.rounding),
+        status,
+        conflict,
+        gap / jnp.append(rates, 1),
+    )
 
 
 def along_face(tangent: Array, shares: Array, polytope: Polytope, shift: Polytope) -> Array:

@@ -25,7 +25,7 @@ from jaxpo.core.solver.chunks import (
     judge_portfolios,
     solve_chunk,
 )
-from jaxpo.core.solver.plans import Plan, guess_steps, plans_for
+from jaxpo.core.solver.plans import SCREENED_STEPS, Plan, guess_steps, plans_for
 from jaxpo.core.status import Status
 
 T = TypeVar("T")
@@ -145,9 +145,8 @@ class Batcher:
         return stack(self._each(call, self._layout(count, run)))
 
     def guess(self, points: Point, starts: np.ndarray) -> np.ndarray:
-        """Better starts from the first-order stage, if this problem has one."""
-        if not self.guess_steps:
-            return starts
+        """Better starts from the first-order stage."""
+        steps = self.guess_steps or SCREENED_STEPS
         rows = max(1, self.guess_rows // min(self.threads, 2))
         rows = 1 if self._even_run(len(starts), rows) <= FEW_STEPS else rows
 
@@ -155,7 +154,7 @@ class Batcher:
             return guess_chunk(
                 self.shared,
                 *self._placed(pick((points, starts), places)),
-                self.guess_steps,
+                steps,
                 self.mesh,
             )
 
@@ -192,7 +191,8 @@ class Batcher:
     def solve_afresh(self, points: Point, *, neighbours: bool = False) -> Answer:
         """Solve from the default start; ``neighbours`` says that points in a row are alike."""
         count, assets = points.limits.lower.shape
-        starts = self.guess(points, np.full((count, assets), 1 / assets))
+        starts = np.full((count, assets), 1 / assets)
+        starts = self.guess(points, starts) if self.guess_steps else starts
         chained = neighbours and not self.guess_steps and self.is_convex
         return self.solve(points, starts, chain=self._even_run(count, STEPS) if chained else 1)
 

@@ -99,15 +99,17 @@ def descend(
     polytope: Polytope,
     start: Array,
     tolerance: Array,
+    initial: Array,
     max_steps: int,
     optimizer: optax.GradientTransformation | None,
 ) -> Matched:
-    """Lower ``discrepancy`` from the feasible ``start``."""
+    """Lower ``discrepancy`` from ``start``, to ``tolerance`` of ``initial`` or, if NaN, of its own."""
 
     def evaluate(shares: Array) -> Iterate:
         return Iterate(shares, *jax.value_and_grad(discrepancy)(shares))
 
     first = evaluate(start)
+    enough = tolerance * jnp.where(jnp.isnan(initial), first.value, initial)
     if optimizer is None:
         memory: Any = (FIRST_MOVE / steepest(first.gradient), jnp.full(MEMORY, first.value))
         advance = functools.partial(spectral_step, evaluate, polytope)
@@ -122,9 +124,9 @@ def descend(
 
     def status_at(at: Iterate, least: Array, earlier: Array, steps: Array) -> Array:
         return first_status(
-            (least <= tolerance * first.value, Status.CONVERGED),
+            (least <= enough, Status.CONVERGED),
             (~jnp.isfinite(at.value + jnp.sum(at.gradient)), Status.NON_FINITE),
-            (earlier - least < tolerance * first.value / 10, Status.CONVERGED),
+            (earlier - least < enough / 10, Status.CONVERGED),
             (steps >= max_steps, Status.MAX_STEPS),
         )
 
@@ -162,23 +164,25 @@ def match_batch(
     mismatches: Mismatch,
     starts: Array,
     probabilities: Array,
+    initials: Array,
     max_steps: int,
     optimizer: optax.GradientTransformation | None = None,
     width: int = 1,
 ) -> Matched:
-    """One match for each row of ``mismatches``, ``starts`` and ``probabilities``.
+    """One match for each row of ``mismatches``, ``starts``, ``probabilities`` and ``initials``.
 
     ``width`` rows run at a time under ``vmap``; it must divide their number.
     """
 
-    def match(mismatch: Mismatch, start: Array, probabilities: Array) -> Matched:
+    def match(mismatch: Mismatch, start: Array, probabilities: Array, initial: Array) -> Matched:
         def discrepancy(shares: Array) -> Array:
             return mismatch.value(gains_of(shared, shares, budget), probabilities)
 
-        return descend(discrepancy, polytope, start, tolerance, max_steps, optimizer)
+        return descend(discrepancy, polytope, start, tolerance, initial, max_steps, optimizer)
 
     groups = jax.tree.map(
-        lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]), (mismatches, starts, probabilities)
+        lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]),
+        (mismatches, starts, probabilities, initials),
     )
     results = lax.map(lambda group: across_lanes(match, *group), groups)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)

@@ -12,6 +12,8 @@ from jaxpo.core.solver.problem import ArrayProblem
 MOST_VARIABLES_FOR_PIVOTS = 600
 # Screening pays once it leaves out this many times the scenarios that it keeps.
 LEAST_SAVING = 4
+# Up to this many scenarios, pivots on all of them are as quick as the first-order stage alone.
+FEW_SCENARIOS = 1024
 # First-order steps: enough to find the scenarios near the threshold, or a guide's optimum.
 SCREENED_STEPS, GUIDED_STEPS = 20, 150
 
@@ -36,7 +38,7 @@ def plans_for(problem: ArrayProblem) -> tuple[Plan, ...]:
     scenarios, assets = problem.shape
     # The scenarios that a start of fixed quality puts on the wrong side grow with S.
     size = max(4 * assets, 128, int(0.5 * math.sqrt(scenarios * assets)))
-    if scenarios <= LEAST_SAVING * size or not hinge_families(problem):
+    if scenarios <= max(LEAST_SAVING * size, FEW_SCENARIOS) or not hinge_families(problem):
         size = scenarios
     large = assets * (1 + problem.limits.turnover.size) > MOST_VARIABLES_FOR_PIVOTS
     exact = problem.gain.linear and problem.loss(0.5).traits.exact

@@ -172,6 +172,7 @@ def test_the_solve_the_match_and_a_sweep_chunk_lower_for_cuda(dtype):
                 matcher.mismatch([task]),
                 starts[0, :1],
                 shared.probabilities[None],
+                np.ones(1),
             ),
         }
         for function, arguments in programs.items():
