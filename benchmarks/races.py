@@ -221,9 +221,12 @@ def roi_landscape() -> Iterator[Row]:
     )
 
 
-def matching_rows(count: int, size: int, max_steps: int) -> Iterator[Row]:
-    """Down to 1% of the mismatch, for a target with a tenth more probability of high gains."""
-    universe, work = jaxpo.datasets.energy(count, size), f"Matching to 1%, {count:,} x {size}"
+def matching_rows(count: int, size: int, tolerance: float, max_steps: int) -> Iterator[Row]:
+    """Down to a part of the mismatch, for a target with a tenth more probability of high gains."""
+    universe, work = (
+        jaxpo.datasets.energy(count, size),
+        f"Matching to {100 * tolerance:g}%, {count:,} x {size}",
+    )
     capacities = universe.capacities.to_numpy()
     case = Case(
         universe.returns.to_numpy(),
@@ -234,11 +237,13 @@ def matching_rows(count: int, size: int, max_steps: int) -> Iterator[Row]:
     pdf = jaxpo.gain_pdf(case.problem(), start)
     target = jaxpo.boost_high_gains(pdf, above=pdf.quantile(0.8), extra=0.1)
     ours, compilation, shares = compiled(
-        lambda: jaxpo.match(case.problem(), target, start=start, tolerance=0.01).weights.to_numpy()
+        lambda: jaxpo.match(
+            case.problem(), target, start=start, tolerance=tolerance
+        ).weights.to_numpy()
     )
     mismatch = peers.NumpyMismatch(case, target)
     initial = mismatch(start)
-    goal = max(0.01 * initial, mismatch(shares))
+    goal = max(tolerance * initial, mismatch(shares))
 
     def left(other: np.ndarray) -> str:
         return (
@@ -262,9 +267,10 @@ def matching_rows(count: int, size: int, max_steps: int) -> Iterator[Row]:
 
 
 def matching() -> Iterator[Row]:
-    """At the paper's size and at a large one."""
-    yield from matching_rows(100, 40, 2000)
-    yield from matching_rows(10_000, 100, 60)
+    """At the paper's size, to the default tolerance and to a looser one; and at a large size."""
+    yield from matching_rows(100, 40, 1e-3, 2000)
+    yield from matching_rows(100, 40, 1e-2, 2000)
+    yield from matching_rows(10_000, 100, 1e-2, 30)
 
 
 def density() -> Iterator[Row]:

@@ -42,6 +42,8 @@ class Efficient:
             )
         if self.boldest is None or self.boldest.mean <= safest.mean:
             return safest
+        if self.boldest.risk <= safest.risk + 1e-15 * abs(self.boldest.mean):
+            return self.boldest
         span = max(self.boldest.risk - safest.risk, 1e-3 * abs(safest.risk))
         other = pick(
             self.solver.solve(

@@ -1,5 +1,6 @@
 """Prepare matches of one problem, run them in a batch and label the results."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -49,7 +50,6 @@ class Match(Holdings):
         history: The discrepancy at the start and after each step.
         status: ``CONVERGED`` once the tolerance is met or progress has stalled.
         start: The shares at the start, once feasible.
-        pdf: The gain PDF of the result, on the target's grid.
         notes: What the user should know of this match.
         is_global: False.
     """
@@ -59,9 +59,14 @@ class Match(Holdings):
     history: np.ndarray
     status: Status
     start: pd.Series
-    pdf: GainPDF
     notes: tuple[str, ...]
+    _task: "Task"
     is_global: bool = False
+
+    @functools.cached_property
+    def pdf(self) -> GainPDF:
+        """The gain PDF of the result, on the target's grid."""
+        return self._task.pdf(self.problem, self.problem._gains(self.weights.to_numpy()))
 
     @property
     def removed(self) -> float:
@@ -99,6 +104,15 @@ class Task(NamedTuple):
     bandwidth: float
     start: np.ndarray
     notes: tuple[str, ...]
+
+    def pdf(self, problem: Problem, gains: np.ndarray) -> GainPDF:
+        """The PDF of some gains as the match sees it."""
+        options: dict[str, Any] = {
+            "grid": self.target.grid,
+            "bandwidth": self.bandwidth,
+            "kernel": self.target.kernel,
+        }
+        return pdf_of(gains, problem.scenarios._values(None), label=problem.gain.label, **options)
 
 
 class Matcher:
@@ -257,11 +271,7 @@ class Matcher:
             found.status == Status.CONVERGED
             and found.discrepancy > 5 * self.tolerance * found.history[0]
         )
-        return (
-            short
-            and self.optimizer is None
-            and self._is_pulled(task, self.pdf(task, self.problem._gains(task.start)))
-        )
+        return short and self.optimizer is None and self._is_pulled(task, task.start)
 
     def _better(self, first: Matched, second: Matched) -> Matched:
         """The first descent, unless the second is worth the further move."""
@@ -272,31 +282,20 @@ class Matcher:
             history=np.append(first.history, second.history), steps=first.steps + second.steps + 1
         )
 
-    def _is_pulled(self, task: Task, pdf: GainPDF) -> bool:
-        """Whether the discrepancy has a gradient toward the target from this PDF."""
-        target = task.target
+    def _is_pulled(self, task: Task, shares: np.ndarray) -> bool:
+        """Whether the discrepancy has a gradient toward the target from these shares."""
+        target, pdf = task.target, task.pdf(self.problem, self.problem._gains(shares))
         overlap, wanted = np.trapezoid(
             target.weight * [np.minimum(pdf.density, target.density), target.density], target.grid
         )
         return self.discrepancy.reaches_far or overlap >= NO_OVERLAP * wanted
 
-    def pdf(self, task: Task, gains: np.ndarray) -> GainPDF:
-        """The PDF of some gains as the match sees it."""
-        target = task.target
-        return pdf_of(
-            gains,
-            self.probabilities,
-            grid=target.grid,
-            bandwidth=task.bandwidth,
-            kernel=target.kernel,
-            label=self.problem.gain.label,
-        )
-
     def result(self, task: Task, found: Matched) -> Match:
         """A finished descent, with labels and notes."""
         problem, notes, history = self.problem, task.notes, found.history
-        pdf = self.pdf(task, problem._gains(found.weights))
-        if not self._is_pulled(task, pdf):
+        if found.discrepancy > self.tolerance * history[0] and not self._is_pulled(
+            task, found.weights
+        ):
             notes += (
                 "the gain PDF does not overlap the target, so this discrepancy has no gradient toward it. "
                 "Use discrepancy=jaxpo.Wasserstein(), which pulls from any distance.",
@@ -310,6 +309,6 @@ class Matcher:
             history,
             Status(found.status),
             start,
-            pdf,
             notes,
+            task,
         )

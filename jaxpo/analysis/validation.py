@@ -94,7 +94,7 @@ def cross_validate(
 
     mismatch, pdfs = (
         pick(matcher.mismatch([task]), 0),
-        {name: matcher.pdf(task, each) for name, each in cases.items()},
+        {name: task.pdf(problem, each) for name, each in cases.items()},
     )
     with double_precision():
         left = {

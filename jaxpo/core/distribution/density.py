@@ -24,7 +24,7 @@ MOST_NODES = 2**20
 
 
 def _scaled(gains: Array, grid: Array, bandwidth: Array) -> Array:
-    return (grid[:, None] - gains[None]) / bandwidth
+    return (grid[:, None] - gains[None]) * (1 / bandwidth)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -136,7 +136,7 @@ def inner_nodes(
             nodes < MOST_NODES
             and _inner_spacing(grid, bandwidth, nodes) > WIDEST_SPACING * bandwidth
         ):
-            nodes *= 4
+            nodes *= 2
     return nodes
 
 
@@ -153,6 +153,34 @@ def estimate(
             lambda: binned(gains, probabilities, grid, bandwidth, kernel, nodes),
             lambda: direct(gains, probabilities, grid, bandwidth, kernel),
         )
+
+
+@functools.partial(jax.jit, static_argnames=("kernel", "nodes"))
+def _checked_estimate(
+    gains: Array,
+    probabilities: Array | None,
+    grid: Array,
+    bandwidth: Array,
+    kernel: str,
+    nodes: int,
+) -> Array:
+    dtype = jnp.result_type(gains.dtype, float)
+    weights = (
+        jnp.full(gains.shape, 1 / gains.size, dtype) if probabilities is None else probabilities
+    )
+    gains, weights, grid, bandwidth = (
+        jnp.asarray(each, dtype) for each in (gains, weights, grid, bandwidth)
+    )
+    chex.assert_rank([gains, grid, bandwidth], [1, 1, 0], exception_type=InputError)
+    chex.assert_equal_shape([gains, weights], exception_type=InputError)
+    return estimate(gains, weights, grid, bandwidth, kernel, nodes)
+
+
+def _array(values: Any) -> Any:
+    """Arrays as they are, since converting one costs as much as the estimate."""
+    if values is None or isinstance(values, jax.Array | np.ndarray):
+        return values
+    return jnp.asarray(values) if isinstance(values, list | tuple) else np.asarray(values)
 
 
 def kde(
@@ -178,17 +206,6 @@ def kde(
     >>> round(float(kde(jnp.zeros(3), jnp.array([0.0]), 1.0)[0]), 4)
     0.3989
     """
-    gains = jnp.asarray(gains)
-    dtype = jnp.result_type(gains.dtype, float)
-    if not isinstance(grid, jax.Array | np.ndarray):
-        grid = np.asarray(grid)
-    nodes = inner_nodes(gains.size, grid, bandwidth, kernel, method)
-    weights = (
-        jnp.full(gains.shape, 1 / gains.size, dtype) if probabilities is None else probabilities
-    )
-    gains, weights, grid, bandwidth = (
-        jnp.asarray(each, dtype) for each in (gains, weights, grid, bandwidth)
-    )
-    chex.assert_rank([gains, grid, bandwidth], [1, 1, 0], exception_type=InputError)
-    chex.assert_equal_shape([gains, weights], exception_type=InputError)
-    return estimate(gains, weights, grid, bandwidth, kernel, nodes)
+    gains, grid, probabilities = map(_array, (gains, grid, probabilities))
+    nodes = inner_nodes(np.size(gains), grid, bandwidth, kernel, method)
+    return _checked_estimate(gains, probabilities, grid, bandwidth, kernel, nodes)

@@ -37,7 +37,7 @@ def compact(
 
 KERNELS = {
     "gaussian": Kernel(
-        lambda u: jnp.exp(-(u**2) / 2) / math.sqrt(2 * math.pi),
+        lambda u: jnp.exp(-0.5 * u**2 - math.log(2 * math.pi) / 2),
         ndtr,
         lambda w: jnp.exp(-(w**2) / 2),
     ),

@@ -51,9 +51,12 @@ class Traits(NamedTuple):
     paddable: bool = True
     # The smooth part depends on the Tip.
     conic: bool = False
+    # How many families of hinges it has, and whether its guide is another measure.
+    families: int = 0
+    guided: bool = False
 
 
-PIECEWISE_LINEAR = Traits(convex=True, exact=True, curved=False)
+PIECEWISE_LINEAR = Traits(convex=True, exact=True, curved=False, families=1)
 
 
 class Measure:
@@ -156,6 +159,10 @@ class Sum(Measure):
             curved=any(traits.curved for traits in each),
             paddable=all(traits.paddable for traits in each),
             conic=any(traits.conic for traits in each),
+            families=sum(
+                traits.families * plus for traits, plus in zip(each, self.added, strict=True)
+            ),
+            guided=any(traits.guided for traits in each),
         )
 
     def value(self, gains: Array, probabilities: Array) -> Array:

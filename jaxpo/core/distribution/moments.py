@@ -29,7 +29,7 @@ def standardised(gains: Array, probabilities: Array) -> Array:
 class Mean(Measure):
     """The expected gain."""
 
-    traits = PIECEWISE_LINEAR
+    traits = PIECEWISE_LINEAR._replace(families=0)
 
     def value(self, gains: Array, probabilities: Array) -> Array:
         return probabilities @ gains

@@ -115,7 +115,7 @@ class ProfitCVaR(Tail):
 class VaR(Tail):
     """The smallest loss that is not exceeded with probability ``level``. Optima are local."""
 
-    traits = Traits(curved=False)
+    traits = Traits(curved=False, families=1, guided=True)
 
     def value(self, gains: Array, probabilities: Array) -> Array:
         return tracked_quantile(-gains, self.weights(probabilities))

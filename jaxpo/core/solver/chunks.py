@@ -16,6 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxpo.core.distribution.gains import Gain
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.feasible.polytope import Limits, Rows
+from jaxpo.core.solver.compiling import program
 from jaxpo.core.solver.derivatives import budget_slope
 from jaxpo.core.solver.outer import begin, descend
 from jaxpo.core.solver.plans import Plan
@@ -126,7 +127,7 @@ def across_devices(
     )
 
 
-@functools.partial(jax.jit, static_argnames=("plan", "mesh"))
+@program("plan", "mesh")
 def solve_chunk(
     shared: Shared, points: Point, starts: Array, roles: Array, plan: Plan, mesh: Mesh | None = None
 ) -> Answer:
@@ -152,7 +153,7 @@ def solve_chunk(
     return across_devices(on_device, mesh, shared, points, starts, roles)
 
 
-@functools.partial(jax.jit, static_argnames=("steps", "mesh"))
+@program("steps", "mesh")
 def guess_chunk(
     shared: Shared, points: Point, starts: Array, steps: int, mesh: Mesh | None = None
 ) -> Array:
@@ -178,7 +179,7 @@ def gains_of(shared: Shared, shares: Array, budget: Array) -> Array:
     return shared.gain({name: table @ shares for name, table in shared.tables.items()}, budget)
 
 
-@jax.jit
+@program()
 def judge_portfolios(shared: Shared, points: Point, shares: Array) -> tuple[Figures, Array]:
     """The figures of one portfolio for each point, and how far each is from feasible there."""
 

@@ -18,6 +18,7 @@ from jaxpo.core.feasible.box import settle
 from jaxpo.core.feasible.polytope import Polytope
 from jaxpo.core.feasible.transforms import keep_feasible, projected_gradient
 from jaxpo.core.solver.chunks import Shared, across_lanes, gains_of
+from jaxpo.core.solver.compiling import program
 from jaxpo.core.status import RUNNING, Status, first_status, tolerances
 
 # A match has stalled when this many steps gain less than a tenth of the tolerance.
@@ -155,7 +156,7 @@ def descend(
     )
 
 
-@functools.partial(jax.jit, static_argnames=("max_steps", "optimizer", "width"))
+@program("max_steps", "optimizer", "width")
 def match_batch(
     shared: Shared,
     polytope: Polytope,

@@ -3,9 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from jaxpo.core.solver.problem import ArrayProblem
 
 # Beyond this many variables a pivot's n^2 memory traffic loses to the interior point's products.
@@ -15,7 +12,7 @@ LEAST_SAVING = 4
 # Up to this many scenarios, pivots on all of them are as quick as the first-order stage alone.
 FEW_SCENARIOS = 1024
 # First-order steps: enough to find the scenarios near the threshold, or a guide's optimum.
-SCREENED_STEPS, GUIDED_STEPS = 20, 150
+FEWEST_STEPS, SCREENED_STEPS, GUIDED_STEPS = 12, 20, 150
 
 
 class Plan(NamedTuple):
@@ -27,21 +24,15 @@ class Plan(NamedTuple):
     max_rounds: int
 
 
-def hinge_families(problem: ArrayProblem) -> int:
-    """How many families of hinges the objective has."""
-    some = jax.ShapeDtypeStruct((2,), jnp.float32)
-    return len(jax.eval_shape(lambda loss, some: loss.hinges(some, some), problem.loss(0.5), some))
-
-
 def plans_for(problem: ArrayProblem) -> tuple[Plan, ...]:
     """The plans to try in turn. Each starts where the one before gave up."""
-    scenarios, assets = problem.shape
+    (scenarios, assets), traits = problem.shape, problem.loss(0.5).traits
     # The scenarios that a start of fixed quality puts on the wrong side grow with S.
-    size = max(4 * assets, 128, int(0.5 * math.sqrt(scenarios * assets)))
-    if scenarios <= max(LEAST_SAVING * size, FEW_SCENARIOS) or not hinge_families(problem):
+    size = max(4 * assets, 128, int(0.7 * math.sqrt(scenarios * assets)))
+    if scenarios <= max(LEAST_SAVING * size, FEW_SCENARIOS) or not traits.families:
         size = scenarios
     large = assets * (1 + problem.limits.turnover.size) > MOST_VARIABLES_FOR_PIVOTS
-    exact = problem.gain.linear and problem.loss(0.5).traits.exact
+    exact = problem.gain.linear and traits.exact
     first = Plan(size, large, problem.gain.curved, 25 if exact else 100)
     last = Plan(scenarios, True, not problem.gain.linear, 25 if exact else 500)
     if scenarios <= 8 * LEAST_SAVING * size:
@@ -51,7 +42,10 @@ def plans_for(problem: ArrayProblem) -> tuple[Plan, ...]:
 
 def guess_steps(problem: ArrayProblem) -> int:
     """How many first-order steps go ahead of the first plan."""
-    loss = problem.loss(0.5)
-    if jax.tree.structure(loss.guide()) != jax.tree.structure(loss):
+    if problem.loss(0.5).traits.guided:
         return GUIDED_STEPS
-    return SCREENED_STEPS if plans_for(problem)[0].working_size < problem.shape[0] else 0
+    scenarios, working_size = problem.shape[0], plans_for(problem)[0].working_size
+    if working_size == scenarios:
+        return 0
+    # The smaller the part of the scenarios that the kernel sees, the better its start must be.
+    return FEWEST_STEPS if scenarios <= 20 * working_size else SCREENED_STEPS

@@ -85,8 +85,7 @@ def first_guess(instance: Instance, start: Array, steps: int) -> Array:
         best, least = jnp.where(better, shares, state.best), jnp.where(better, value, state.least)
         return Descent(shares - rate * gradient, shares, gradient, rate, depths, best, least)
 
-    families = len(instance.loss.hinges(instance.probabilities, instance.probabilities))
-    depths, worst = jnp.full(families, 1.5, jnp.float32), jnp.float32(jnp.inf)
+    depths, worst = jnp.full(instance.loss.traits.families, 1.5, jnp.float32), jnp.float32(jnp.inf)
     state = Descent(
         start, start, jnp.zeros_like(start), jnp.zeros_like(start[0]), depths, start, worst
     )

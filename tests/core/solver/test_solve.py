@@ -159,12 +159,14 @@ def test_the_solve_the_match_and_a_sweep_chunk_lower_for_cuda(dtype):
         arrays, starts, one = problem.to_jax(), np.full((1, 2, 8), 1 / 8), np.float64(1)
         programs = {
             core.solve: (arrays, one, one),
-            lambda *x: solve_chunk(*x, np.ones((1, 2), np.int32), plans_for(arrays)[0]): (
+            lambda *x: solve_chunk.__wrapped__(
+                *x, np.ones((1, 2), np.int32), plans_for(arrays)[0]
+            ): (
                 shared,
                 points,
                 starts,
             ),
-            lambda *x: match_batch(*x, 100): (
+            lambda *x: match_batch.__wrapped__(*x, 100): (
                 shared,
                 matcher.polytope,
                 one,
