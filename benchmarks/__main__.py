@@ -32,7 +32,10 @@ def machine() -> str:
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     versions = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
     cpu = f"{os.cpu_count()} cores of {named[1] if named else platform.processor()}"
-    return f"Measured on {cpu}; JAX device: {jax.devices()[0].device_kind}. Python {platform.python_version()}, {versions}."
+    return (
+        f"Measured on {cpu}; JAX device: {jax.devices()[0].device_kind}. Python "
+        f"{platform.python_version()}, {versions}."
+    )
 
 
 def main() -> None:

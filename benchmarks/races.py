@@ -62,7 +62,10 @@ def agreement(
             gap > case.tolerance(case.lower + 1 / case.lower.size)
             for gap, case in zip(gaps, cases, strict=True)
         )
-        return f"local optima: ours lower at {behind} points (by {max(0, -gaps.min()):.0e} at most), higher at {ahead}"
+        return (
+            f"local optima: ours lower at {behind} points (by {max(0, -gaps.min()):.0e} at most), "
+            f"higher at {ahead}"
+        )
     if behind:
         raise SystemExit(
             f"jaxpo is not exact at {behind} points; the objectives differ by {-gaps.min():.1e}"
@@ -96,7 +99,10 @@ def single_solve() -> Iterator[Row]:
     )
     mean, deviation = case.figures(shares)
     theirs, other = typical(lambda: peers.cvqp_cvar(case, deviation - mean))
-    error = f"cvqp breaks a constraint by {case.violation(other):.0e}; its objective is off by {abs(case.objective(other) - case.objective(shares)):.0e}"
+    error = (
+        f"cvqp breaks a constraint by {case.violation(other):.0e}; its objective is off by "
+        f"{abs(case.objective(other) - case.objective(shares)):.0e}"
+    )
     yield Row(work, "cvqp, default settings", ours, theirs, None, None, error)
 
 
@@ -330,10 +336,14 @@ def first_solve() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder) / "returns.npy", case.returns)
         load = f"import numpy; r = numpy.load({str(path)!r}); "
-        mine = f"import jaxpo as j; w = j.optimize(j.Problem(j.Scenarios(r), constraints=[j.Bounds(upper={CAP})]), risk_aversion={AVERSION}).weights"
+        mine = (
+            "import jaxpo as j; w = j.optimize(j.Problem(j.Scenarios(r), "
+            f"constraints=[j.Bounds(upper={CAP})]), risk_aversion={AVERSION}).weights"
+        )
         theirs = (
-            "from skfolio import RiskMeasure as R; from skfolio.optimization import MeanRisk, ObjectiveFunction as O; "
-            f"w = MeanRisk(O.MAXIMIZE_UTILITY, R.CVAR, risk_aversion={AVERSION / (1 - 2 * AVERSION)}, max_weights={CAP}).fit(r).weights_"
+            "from skfolio import RiskMeasure as R; from skfolio.optimization import MeanRisk, "
+            "ObjectiveFunction as O; w = MeanRisk(O.MAXIMIZE_UTILITY, R.CVAR, "
+            f"risk_aversion={AVERSION / (1 - 2 * AVERSION)}, max_weights={CAP}).fit(r).weights_"
         )
         runs = [
             typical(lambda code=code: in_new_process(f"{load}{code}; print(*w)"))

@@ -47,7 +47,7 @@ def measure(name: str, gains: np.ndarray, probabilities: np.ndarray, level: floa
 
 @dataclass(frozen=True)
 class Case:
-    """Maximise ``(1 - a) mean - a risk`` with ``lower <= p <= upper`` and ``rows @ p <= limits``."""
+    """Maximise ``(1 - a) mean - a risk`` under bounds, ``rows @ p <= limits`` and turnover."""
 
     returns: np.ndarray
     risk_aversion: float = 0.5
@@ -104,7 +104,7 @@ class Case:
         return (1 - self.risk_aversion) * mean - self.risk_aversion * risk
 
     def violation(self, shares: Any) -> float:
-        """The most by which a constraint is broken, its row scaled to a largest coefficient of 1."""
+        """The most by which a constraint is broken, at a largest coefficient of 1."""
         shares = np.asarray(shares)
         broken = [abs(shares.sum() - 1), (self.lower - shares).max(), (shares - self.upper).max()]
         if self.rows is not None:
@@ -126,7 +126,7 @@ class Case:
         return max(1e-7 * scale, 1e-9 * single.std() + 16 * np.spacing(abs(mean) + abs(risk)))
 
     def is_exact(self, shares: Any, reference: np.ndarray) -> bool:
-        """Whether ``shares`` are feasible and no worse than ``reference``, as the manual defines."""
+        """Whether ``shares`` are feasible and no worse than ``reference``: the manual's exact."""
         shares = np.asarray(shares)
         # Positions of thousands of budgets cannot be stored to 1e-12.
         ulps = 4 * np.spacing(np.abs(shares).sum())

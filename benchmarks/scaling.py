@@ -37,6 +37,7 @@ def one_solve(count: int, size: int) -> dict[str, float]:
     memory = peak_memory() - before
     return {
         "time": typical(solve)[0],
+        "stating": typical(lambda: jaxpo.Scenarios(returns))[0],
         "pass": typical(lambda: returns @ np.ones(size))[0],
         "memory": memory,
         "data": returns.nbytes,
@@ -67,13 +68,15 @@ def measured(call: str) -> dict[str, float]:
 def solves(results: dict[tuple[int, int], dict[str, float]]) -> list[str]:
     """The table of single solves."""
     lines = [
-        "| Scenarios x assets | Time | In passes over the data | Peak memory above the interpreter's | In sizes of the data |",
-        "|---|---|---|---|---|",
+        "| Scenarios x assets | Time | Of that, copying the data in | In passes over the data "
+        "| Peak memory above the interpreter's | In sizes of the data |",
+        "|---|---|---|---|---|---|",
     ]
     for (count, size), each in results.items():
         cells = [
             f"{count:,} x {size:,}",
             seconds(each["time"]),
+            seconds(each["stating"]),
             f"{each['time'] / each['pass']:.0f}",
             f"{each['memory'] / 1e9:.2f} GB",
             f"{each['memory'] / each['data']:.1f}",
@@ -85,12 +88,14 @@ def solves(results: dict[tuple[int, int], dict[str, float]]) -> list[str]:
 def sweeps(results: dict[int, dict[str, float]]) -> list[str]:
     """The table of landscapes."""
     lines = [
-        "| Points of an ROI landscape, 100 x 40 | Time | For each point | Peak memory of the process | Unconverged |",
+        "| Points of an ROI landscape, 100 x 40 | Time | For each point | Peak memory of the "
+        "process | Unconverged |",
         "|---|---|---|---|---|",
     ]
     for points, each in results.items():
         lines.append(
-            f"| {points:,} | {seconds(each['time'])} | {seconds(each['time'] / points)} | {each['memory'] / 1e9:.2f} GB | {each['failed']} |"
+            f"| {points:,} | {seconds(each['time'])} | {seconds(each['time'] / points)} | "
+            f"{each['memory'] / 1e9:.2f} GB | {each['failed']} |"
         )
     return lines
 
@@ -100,8 +105,8 @@ def waiting() -> list[str]:
     times = np.median(
         [
             [
-                timed(lambda name=name: in_new_process(f"import {name}"))[0]
-                for name in ("jaxpo", "jax, optax")
+                timed(lambda code=code: in_new_process(code))[0]
+                for code in ("import jaxpo", "import jax, optax", "from jaxpo import Problem")
             ]
             for _ in range(9)
         ],
@@ -115,7 +120,10 @@ def waiting() -> list[str]:
     return [
         "| In a new process | Time |",
         "|---|---|",
-        f"| `import jaxpo` | {seconds(times[0])}, {times[0] / times[1]:.2f}x `import jax, optax` (bar: 1.3x) |",
+        f"| `import jaxpo` | {seconds(times[0])}, {times[0] / times[1]:.2f}x `import jax, optax` "
+        "(bar: 1.3x) |",
+        f"| `from jaxpo import Problem`, which loads pandas too | {seconds(times[2])}, "
+        f"{times[2] / times[1]:.2f}x |",
         f"| `jaxpo demo`, the first time | {seconds(first)} |",
         f"| `jaxpo demo`, with its compilation cache | {seconds(again)} |",
     ]

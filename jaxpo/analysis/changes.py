@@ -68,7 +68,10 @@ class HeldOptimum(Change):
 
     def question(self, curve: ValueCurve, objective: float | None) -> Question:
         other = aversion(self.risk_aversion)
-        subject = f"Judged at risk aversion {curve.risk_aversion:g}, the optimum for {other:g} is worth today's optimal value"
+        subject = (
+            f"Judged at risk aversion {curve.risk_aversion:g}, the optimum for {other:g} is worth "
+            "today's optimal value"
+        )
         return Question(
             Equation(other, curve.risk_aversion, curve.optimum.objective), 1, 0.0, subject
         )
@@ -123,7 +126,8 @@ class LimitChange(Change):
         refusal = (
             None
             if objective is not None
-            else f"With {self.limit} at {self.to:g} the problem has no optimum: no portfolio is feasible, or the objective is unbounded."
+            else f"With {self.limit} at {self.to:g} the problem has no optimum: no portfolio is "
+            "feasible, or the objective is unbounded."
         )
         return Question(
             Equation(a, a, np.nan if objective is None else objective),

@@ -52,7 +52,7 @@ def fingerprint(problem: Problem, axes: dict[str, np.ndarray], options: list[Any
     ]
     words += [f"{part.name} {part.side}" for part in feasible.parts]
     digest = hashlib.sha256("\0".join(map(str, words)).encode())
-    arrays = [
+    arrays: list[Any] = [
         *(scenarios._values(name) for name in (*problem.gain.tables, None)),
         *feasible.rows,
         *feasible.limits(),
@@ -87,14 +87,16 @@ class Checkpoint:
                 )
             if version > FORMAT_VERSION:
                 raise InputError(
-                    f"{path} has format version {version}, and this jaxpo reads up to {FORMAT_VERSION}. Upgrade jaxpo."
+                    f"{path} has format version {version}, and this jaxpo reads up to "
+                    f"{FORMAT_VERSION}. Upgrade jaxpo."
                 )
             stored_key, stored_values = database.execute("SELECT * FROM sweep").fetchone()
         if stored_key != key or not np.allclose(
             np.frombuffer(stored_values, "<f8"), values, rtol=1e-8, atol=0, equal_nan=True
         ):
             raise InputError(
-                f"{path} is the checkpoint of a different problem or sweep. It is untouched; choose another path, or delete it to start again."
+                f"{path} is the checkpoint of a different problem or sweep. It is untouched; "
+                "choose another path, or delete it to start again."
             )
 
     @contextlib.contextmanager

@@ -64,7 +64,7 @@ def iso_line(
         problem: The problem.
         budget: Of the point; the problem's own by default.
         risk_aversion: Of the point.
-        budgets: Find the risk aversion for each of these. Best for ROI, where the budget matters little.
+        budgets: Find the risk aversion for each of these. Best where the budget matters little.
         risk_aversions: Or find the budget for each of these.
         starts: As for ``optimize``.
         seed: As for ``optimize``.

@@ -64,19 +64,28 @@ def no_root(value: ValueCurve, curve: Curve, gap: float) -> str:
     loss = f"It {'gives up' if gap > 0 else 'adds'} {abs(gap):.6g} of the objective."
     if value.is_flat:
         return (
-            "There is no marginal cost: the optimal value is flat in the budget, as the gain does not depend on it "
-            f"and no limit, such as a Capacity, is in absolute units. {loss}"
+            "There is no marginal cost: the optimal value is flat in the budget, as the gain "
+            f"does not depend on it and no limit, such as a Capacity, is in absolute units. {loss}"
         )
     if value.high - value.low <= 1e-9 * budget:
         return f"There is no marginal cost: {budget:.6g} is the only feasible budget. {loss}"
     if sampled.size and np.ptp(sampled) <= curve.tolerance:
-        return f"There is no marginal cost: the optimal value is flat over all feasible budgets. {loss}"
+        return (
+            "There is no marginal cost: the optimal value is flat over all feasible budgets. "
+            f"{loss}"
+        )
     if jumps := curve.jumps():
-        return f"There is no exact marginal cost: the value jumps past the one sought at a budget of {jumps[0]:.6g}, where the optimal portfolio changes at once. {loss}"
+        return (
+            "There is no exact marginal cost: the value jumps past the one sought at a budget of "
+            f"{jumps[0]:.6g}, where the optimal portfolio changes at once. {loss}"
+        )
     low = "near 0" if value.low <= budget / BUDGET_REACH else f"{value.low:.6g}"
     high = "upward" if value.high >= budget * BUDGET_REACH else f"to {value.high:.6g}"
     side = "above" if (sampled > 0).all() else "below"
-    return f"There is no marginal cost: at every feasible budget, from {low} {high}, the optimal value stays {side} the one sought. {loss}"
+    return (
+        f"There is no marginal cost: at every feasible budget, from {low} {high}, the optimal "
+        f"value stays {side} the one sought. {loss}"
+    )
 
 
 def meaning(question: Question, budget: float, roots: list[float]) -> str:
@@ -84,15 +93,24 @@ def meaning(question: Question, budget: float, roots: list[float]) -> str:
     root = roots[0]
     if root == budget:
         return f"{question.subject} at the same budget, so it costs nothing."
-    text = f"{question.subject} at a budget of {root:.6g}, which is {abs(root - budget):.6g} {'more' if root > budget else 'less'} than {budget:.6g}."
+    text = (
+        f"{question.subject} at a budget of {root:.6g}, which is {abs(root - budget):.6g} "
+        f"{'more' if root > budget else 'less'} than {budget:.6g}."
+    )
     if question.direction * (root - budget) < 0:
         moved = "a larger" if root > budget else "a smaller"
         cause = (
             ", as when capacities force a larger budget into poorer assets" if root > budget else ""
         )
-        text += f" The marginal cost is negative because it takes {moved} budget to make the two equal{cause}."
+        text += (
+            f" The marginal cost is negative because it takes {moved} budget to make the two "
+            f"equal{cause}."
+        )
     if len(roots) > 1:
-        text += f" There are several roots: the same holds at {', '.join(f'{other:.6g}' for other in roots[1:4])}, further from the budget."
+        text += (
+            " There are several roots: the same holds at "
+            f"{', '.join(f'{other:.6g}' for other in roots[1:4])}, further from the budget."
+        )
     return text
 
 

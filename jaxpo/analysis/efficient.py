@@ -21,7 +21,8 @@ class Efficient:
         self.solver, self.problem = solver, solver.problem
         if self.problem.extra is not None:
             raise InputError(
-                "a mean or a risk can be asked for only without extra=; add that term to risk= instead."
+                "a mean or a risk can be asked for only without extra=; add that term to risk= "
+                "instead."
             )
         points = self.problem._points([1.0, 0.0])
         ends = solver.solve(points)
@@ -38,7 +39,8 @@ class Efficient:
         safest = self.safest
         if safest is None:
             raise UnboundedError(
-                "the risk falls without limit as long and short positions grow. Give Bounds a finite lower limit."
+                "the risk falls without limit as long and short positions grow. Give Bounds a "
+                "finite lower limit."
             )
         if self.boldest is None or self.boldest.mean <= safest.mean:
             return safest
@@ -77,7 +79,8 @@ class Efficient:
         """Means evenly spaced from the least risk to the highest mean."""
         if self.boldest is None:
             raise UnboundedError(
-                "the mean has no highest value, so the frontier has no end. Give Bounds a finite lower limit."
+                "the mean has no highest value, so the frontier has no end. Give Bounds a finite "
+                "lower limit."
             )
         return np.linspace(min(self.least_risk().mean, self.boldest.mean), self.boldest.mean, count)
 
@@ -87,8 +90,8 @@ class Efficient:
         if mean > top + 1e-12 * abs(top):
             low = -np.inf if self.safest is None else self.least_risk().mean
             raise InfeasibleError(
-                f"min_mean={mean:.10g} is out of reach{self._caveat()}: efficient portfolios have means from "
-                f"{low:.10g} to {top:.10g}. Ask for less, or relax a constraint."
+                f"min_mean={mean:.10g} is out of reach{self._caveat()}: efficient portfolios have "
+                f"means from {low:.10g} to {top:.10g}. Ask for less, or relax a constraint."
             )
         points, answers = self.at_means(np.array([min(mean, top)]))
         answer = self.solver.checked(answers, points)
@@ -116,8 +119,10 @@ class Efficient:
         tolerance = 1e-11 * abs(risk) + 1e-15 * (0 if boldest is None else abs(boldest.risk))
         if safest.risk > risk + tolerance:
             raise InfeasibleError(
-                f"max_risk={risk:.10g} is out of reach{self._caveat()}: efficient portfolios have risks from "
-                f"{safest.risk:.10g} to {np.inf if boldest is None else boldest.risk:.10g}. Allow more, or relax a constraint."
+                f"max_risk={risk:.10g} is out of reach{self._caveat()}: efficient portfolios have "
+                f"risks from {safest.risk:.10g} to "
+                f"{np.inf if boldest is None else boldest.risk:.10g}. Allow more, or relax a "
+                "constraint."
             )
         best = safest
 
@@ -134,7 +139,8 @@ class Efficient:
         curve = Curve(means, excess(means, means), tolerance)
         if boldest is None and curve.y[-1] <= 0:
             raise UnboundedError(
-                f"the mean grows without limit at a risk of {risk:g}. Give Bounds a finite lower limit."
+                f"the mean grows without limit at a risk of {risk:g}. Give Bounds a finite lower "
+                "limit."
             )
         refine([curve], excess)
         # The floor's multiplier is the risk that a unit of mean costs; it converts all prices.

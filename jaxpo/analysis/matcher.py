@@ -1,15 +1,15 @@
 """Prepare matches of one problem, run them in a batch and label the results."""
 
-import functools
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 import optax
-import pandas as pd
 
-from jaxpo.analysis.portfolio import Holdings, labelled
+from jaxpo.analysis.match_result import Match, Task
+from jaxpo.analysis.portfolio import labelled
+from jaxpo.analysis.solver import random_starts
 from jaxpo.core.distribution.density import inner_nodes
 from jaxpo.core.distribution.discrepancies import Discrepancy, Goal, Lp, Mismatch
 from jaxpo.core.distribution.kernels import kernel_named
@@ -19,9 +19,8 @@ from jaxpo.core.status import Status
 from jaxpo.errors import InputError
 from jaxpo.model import sizes
 from jaxpo.model.conflicts import infeasibility, projected
-from jaxpo.model.display import Summary
 from jaxpo.model.numbers import expect, number, whole
-from jaxpo.model.pdf import GainPDF, bandwidth_for, pdf_of
+from jaxpo.model.pdf import bandwidth_for
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
 
@@ -30,89 +29,6 @@ TOLERANCE, MAX_STEPS = 1e-3, 10_000
 NO_OVERLAP = 1e-6
 # Matches run side by side while their kernel tables stay within this many numbers.
 TABLE_BOUND = 2**24
-# A descent that stalls may sit in a shallow minimum. It starts again from as far beyond its end
-# as it came, and then from equal shares.
-DETOURS = (
-    lambda start, end: 2 * end - start,
-    lambda start, end: np.full_like(start, 1 / start.size),
-)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Match(Holdings):
-    """The portfolio whose gain PDF came closest to a target. It is a local optimum at best.
-
-    Attributes:
-        problem: The problem.
-        weights: The shares, by asset.
-        discrepancy: That of these shares.
-        initial_discrepancy: That of the start.
-        history: The discrepancy at the start and after each step.
-        status: ``CONVERGED`` once the tolerance is met or progress has stalled.
-        start: The shares at the start, once feasible.
-        notes: What the user should know of this match.
-        is_global: False.
-    """
-
-    discrepancy: float
-    initial_discrepancy: float
-    history: np.ndarray
-    status: Status
-    start: pd.Series
-    notes: tuple[str, ...]
-    _task: "Task"
-    is_global: bool = False
-
-    @functools.cached_property
-    def pdf(self) -> GainPDF:
-        """The gain PDF of the result, on the target's grid."""
-        return self._task.pdf(self.problem, self.problem._gains(self.weights.to_numpy()))
-
-    @property
-    def removed(self) -> float:
-        """The part of the initial discrepancy that is gone."""
-        return part_removed(self.discrepancy, self.initial_discrepancy)
-
-    @property
-    def mass_outside(self) -> float:
-        """The probability that lies off the target's grid, where the match cannot see it."""
-        return self.pdf.mass_outside
-
-    def _summary(self) -> Summary:
-        facts = {
-            "discrepancy": f"{self.initial_discrepancy:.6g} -> {self.discrepancy:.6g} ({self.removed:.2%} removed)",
-            "steps": len(self.history) - 1,
-            "status": self.status.name.lower(),
-            "mass outside the grid": f"{self.mass_outside:.2g}",
-        }
-        table = pd.DataFrame(
-            {"start": self.start, "weight": self.weights, "change": self.weights - self.start}
-        )
-        table = table.iloc[np.argsort(-table["change"].abs().to_numpy(), kind="stable")]
-        return Summary("Match (local)", facts, table[table["change"] != 0], self.notes)
-
-
-def part_removed(final: float, initial: float) -> float:
-    """``1 - final / initial``; all of nothing counts as all."""
-    return 1 - final / initial if initial else 1.0
-
-
-class Task(NamedTuple):
-    """One match, ready to run."""
-
-    target: Target
-    bandwidth: float
-    start: np.ndarray
-    notes: tuple[str, ...]
-
-    def pdf(self, problem: Problem, gains: np.ndarray) -> GainPDF:
-        """The PDF of some gains as the match sees it."""
-        options: dict[str, Any] = {
-            "grid": self.target.grid,
-            "bandwidth": self.bandwidth,
-            "kernel": self.target.kernel,
-        }
-        return pdf_of(gains, problem.scenarios._values(None), label=problem.gain.label, **options)
 
 
 class Matcher:
@@ -125,7 +41,10 @@ class Matcher:
         tolerance: float,
         max_steps: int,
         optimizer: optax.GradientTransformation | None = None,
+        *,
         batch_size: int | None = None,
+        starts: int = 1,
+        seed: int = 0,
     ) -> None:
         expect(problem, Problem, "the first argument", "a jaxpo.Problem")
         self.problem, self.discrepancy = problem, Lp() if discrepancy is None else discrepancy
@@ -144,6 +63,9 @@ class Matcher:
             whole(max_steps, "max_steps"),
         )
         self.optimizer, self.polytope = optimizer, problem._feasible.polytope(problem.budget)
+        # A descent that stalls may sit in a shallow minimum. It starts again from as far beyond
+        # its end as it came, and then from each of these.
+        self.other_starts = random_starts(whole(starts, "starts"), len(problem.assets), seed)
         self.batch_size = None if batch_size is None else whole(batch_size, "batch_size")
         self.probabilities = problem.scenarios._values(None)
 
@@ -153,15 +75,17 @@ class Matcher:
         expect(target, Target, "target", "a jaxpo.Target, such as boost_high_gains returns")
         if not kernel_named(target.kernel).has_gradient:
             raise InputError(
-                f"the {target.kernel} kernel makes a histogram, which has no gradient: a small change of the shares leaves "
-                "it as it is. Match with the gaussian, triangular or epanechnikov kernel."
+                f"the {target.kernel} kernel makes a histogram, which has no gradient: a small "
+                "change of the shares leaves it as it is. Match with the gaussian, triangular or "
+                "epanechnikov kernel."
             )
         if self.discrepancy.reaches_far and not target.density.any():
             raise InputError(
                 "the target's density is zero on the whole grid, so it has no quantiles to match."
             )
         shares = problem._shares(start, "start", default)
-        broken, notes = problem._feasible.violations(shares, problem.budget), ()
+        broken = problem._feasible.violations(shares, problem.budget)
+        notes: tuple[str, ...] = ()
         found = projected(shares, self.polytope)
         if found.status != Status.CONVERGED:
             raise infeasibility(problem._feasible, problem.budget)
@@ -169,7 +93,8 @@ class Matcher:
             moved = np.abs(found.shares - shares).sum()
             more = f", and {len(broken) - 1} more" if len(broken) > 1 else ""
             notes = (
-                f"the start is infeasible ({broken[0]}{more}), so it was projected onto the constraints, which moved {moved:.3g} of the shares.",
+                f"the start is infeasible ({broken[0]}{more}), so it was projected onto the "
+                f"constraints, which moved {moved:.3g} of the shares.",
             )
         shares = np.asarray(found.shares)
         return Task(
@@ -180,7 +105,7 @@ class Matcher:
         )
 
     def mismatch(self, tasks: list[Task]) -> Mismatch:
-        """The tasks' discrepancies, stacked. Short grids repeat their last point, adding no area."""
+        """The tasks' discrepancies, stacked. Short grids repeat their last point: no area."""
         if len({task.target.kernel for task in tasks}) > 1:
             raise InputError("the targets of one batch must share a kernel.")
         kernel, points = tasks[0].target.kernel, max(task.target.grid.size for task in tasks)
@@ -191,7 +116,9 @@ class Matcher:
             ]
             for task in tasks
         ]
-        goal = Goal(*np.swapaxes(columns, 0, 1), np.array([task.bandwidth for task in tasks]))
+        goal = Goal._make(
+            [*np.swapaxes(columns, 0, 1), np.array([task.bandwidth for task in tasks])]
+        )
         nodes = max(
             inner_nodes(self.probabilities.size, task.target.grid, task.bandwidth, kernel)
             for task in tasks
@@ -208,62 +135,45 @@ class Matcher:
         chances[:, : self.probabilities.size] = (
             self.probabilities if probabilities is None else probabilities
         )
-        # On the CPU each lane would wait for the slowest. And under vmap, the binned estimate
-        # would also run its direct fallback.
-        fitting = max(1, TABLE_BOUND // (scenarios * mismatch.goal.grid.shape[1]))
-        width = (
-            1
-            if mismatch.nodes
-            else min(
-                count, fitting, self.batch_size or (1 if jax.default_backend() == "cpu" else count)
-            )
+        width = self._width(count, scenarios * mismatch.goal.grid.shape[1], mismatch.nodes)
+        settings = (
+            shared,
+            self.polytope,
+            np.float64(self.problem.budget),
+            np.float64(self.tolerance),
         )
-        rows = np.minimum(np.arange(count + -count % width), count - 1)
+        starts, initials = np.array([task.start for task in tasks]), np.full(count, np.nan)
 
-        def descend(starts: list[np.ndarray], initials: list[float]) -> list[Matched]:
-            batch = pick((mismatch, np.array(starts), chances, np.array(initials)), rows)
-            settings = np.float64(self.problem.budget), np.float64(self.tolerance)
-            with double_precision():
-                found = jax.tree.map(
-                    np.asarray,
-                    match_batch(
-                        shared,
-                        self.polytope,
-                        *settings,
-                        *batch,
-                        self.max_steps,
-                        self.optimizer,
-                        width,
-                    ),
-                )
-            return [
-                each._replace(history=each.history[: each.steps + 1].copy())
-                for each in (pick(found, row) for row in range(count))
-            ]
+        def descend(rows: list[int]) -> Iterator[Matched]:
+            for first in range(0, len(rows), width):
+                group = rows[first : first + width]
+                batch = pick((mismatch, starts, chances, initials), np.resize(group, width))
+                with double_precision():
+                    found = jax.tree.map(
+                        np.asarray, match_batch(*settings, *batch, self.max_steps, self.optimizer)
+                    )
+                for each in (pick(found, lane) for lane in range(len(group))):
+                    yield each._replace(history=each.history[: each.steps + 1].copy())
 
-        results = descend([task.start for task in tasks], [np.nan] * count)
-        for detour in DETOURS:
-            stalled = [
-                self._stalled(task, found) for task, found in zip(tasks, results, strict=True)
-            ]
-            if any(stalled):
-                starts = [
-                    np.asarray(projected(detour(task.start, found.weights), self.polytope).shares)
-                    for task, found in zip(tasks, results, strict=True)
-                ]
-                # An infinite initial value ends the descents that need no detour at once.
-                others = descend(
-                    starts,
-                    [
-                        found.history[0] if wanted else np.inf
-                        for found, wanted in zip(results, stalled, strict=True)
-                    ],
-                )
-                results = [
-                    self._better(*pair) if wanted else pair[0]
-                    for *pair, wanted in zip(results, others, stalled, strict=True)
-                ]
+        results = list(descend(list(range(count))))
+        initials[:] = [found.history[0] for found in results]
+        for other in [None, *self.other_starts]:
+            rows = [row for row in range(count) if self._stalled(tasks[row], results[row])]
+            for row in rows:
+                beyond = 2 * results[row].weights - tasks[row].start
+                starts[row] = projected(beyond if other is None else other, self.polytope).shares
+            for row, found in zip(rows, descend(rows), strict=True):
+                results[row] = self._better(results[row], found)
         return results
+
+    def _width(self, count: int, table_size: int, nodes: int) -> int:
+        """How many matches run side by side."""
+        # Under vmap, the binned estimate would also run its direct fallback.
+        if nodes:
+            return 1
+        # On the CPU each lane would wait for the slowest.
+        wanted = self.batch_size or (1 if jax.default_backend() == "cpu" else count)
+        return max(1, min(count, wanted, TABLE_BOUND // table_size))
 
     def _stalled(self, task: Task, found: Matched) -> bool:
         """Whether spectral steps came to rest short of a target that they were pulled toward."""
@@ -297,8 +207,8 @@ class Matcher:
             task, found.weights
         ):
             notes += (
-                "the gain PDF does not overlap the target, so this discrepancy has no gradient toward it. "
-                "Use discrepancy=jaxpo.Wasserstein(), which pulls from any distance.",
+                "the gain PDF does not overlap the target, so this discrepancy has no gradient "
+                "toward it. Use discrepancy=jaxpo.Wasserstein(), which pulls from any distance.",
             )
         weights, start = labelled(problem, found.weights), labelled(problem, task.start)
         return Match(

@@ -7,7 +7,8 @@ import numpy as np
 import optax
 
 from jaxpo.analysis.costs import marginal_cost
-from jaxpo.analysis.matcher import MAX_STEPS, TOLERANCE, Match, Matcher, Task
+from jaxpo.analysis.match_result import Match, Task
+from jaxpo.analysis.matcher import MAX_STEPS, TOLERANCE, Matcher
 from jaxpo.analysis.optimum import BALANCED, evaluate
 from jaxpo.analysis.priced_match import MatchCurve, PricedSearch
 from jaxpo.analysis.solver import Solver
@@ -20,19 +21,24 @@ from jaxpo.model.numbers import aversion, finite_list, number, whole
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
 
-FLAT = "the optimal value is flat in the budget, so no cost buys any room; match_curve prices a match in objective given up instead."
+FLAT = (
+    "the optimal value is flat in the budget, so no cost buys any room; match_curve prices a "
+    "match in objective given up instead."
+)
 
 
 def finished(found: Matched) -> Matched:
     """``found``, if it converged."""
     if found.status == Status.NON_FINITE:
         raise ConvergenceError(
-            "the discrepancy or its gradient became NaN or infinite. Check the target's units, and lower the learning rate of your own optimizer."
+            "the discrepancy or its gradient became NaN or infinite. Check the target's units, "
+            "and lower the learning rate of your own optimizer."
         )
     if found.status != Status.CONVERGED:
         raise ConvergenceError(
-            f"the match was still improving after {found.steps} steps, with {found.discrepancy / found.history[0]:.2%} of the "
-            "discrepancy left. Raise max_steps or tolerance; match_many returns the best iterate whatever the status."
+            f"the match was still improving after {found.steps} steps, with "
+            f"{found.discrepancy / found.history[0]:.2%} of the discrepancy left. Raise max_steps "
+            "or tolerance; match_many returns the best iterate whatever the status."
         )
     return found
 
@@ -56,6 +62,8 @@ def match(
     discrepancy: Discrepancy | None = None,
     risk_aversion: float = BALANCED,
     max_cost: float | None = None,
+    starts: int = 1,
+    seed: int = 0,
     optimizer: optax.GradientTransformation | None = None,
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
@@ -74,13 +82,17 @@ def match(
         risk_aversion: The one at which ``max_cost`` is judged.
         max_cost: The largest size of the marginal cost, in budget units. The objective then
             stays at or above the lowest optimal value over the feasible budgets that near to B.
+        starts: A match that stalls also tries one less than this many random starts.
+        seed: Of those.
         optimizer: Any optax optimizer, instead of spectral steps. Its steps are kept feasible.
         tolerance: The match ends when this part of the initial discrepancy is left, or when
             50 steps gain less than a tenth of that.
         max_steps: Beyond this many, ``ConvergenceError`` is raised.
         default: The share of assets that a mapping for ``start`` leaves out.
     """
-    matcher = Matcher(problem, discrepancy, tolerance, max_steps, optimizer)
+    matcher = Matcher(
+        problem, discrepancy, tolerance, max_steps, optimizer, starts=starts, seed=seed
+    )
     task = matcher.task(target, start, default)
     if max_cost is None:
         found = matcher.run([task])[0]
@@ -113,7 +125,7 @@ def match_many(
     with one to a row. Two lists are paired in order. ``batch_size`` is the ``vmap`` width: 1 on a
     CPU by default, and as much as fits elsewhere. For the other options see ``match``.
     """
-    matcher = Matcher(problem, discrepancy, tolerance, max_steps, optimizer, batch_size)
+    matcher = Matcher(problem, discrepancy, tolerance, max_steps, optimizer, batch_size=batch_size)
     wanted = list(targets) if isinstance(targets, Sequence) else [targets]
     if hasattr(starts, "iterrows"):
         starts = [row for _, row in starts.iterrows()]
@@ -122,7 +134,8 @@ def match_many(
     count = max(len(wanted), len(given))
     if {len(wanted), len(given)} - {1, count}:
         raise InputError(
-            f"there are {len(wanted)} targets and {len(given)} starts; give one of either, or as many of each."
+            f"there are {len(wanted)} targets and {len(given)} starts; give one of either, or as "
+            "many of each."
         )
     tasks = [
         matcher.task(wanted[number % len(wanted)], given[number % len(given)], default)
@@ -156,7 +169,8 @@ def match_curve(
     value, search = priced_search(matcher, task, risk_aversion)
     if costs is not None and value.is_flat:
         raise InputError(
-            "the optimal value is flat in the budget, so costs buy no room. Leave costs out to price in objective given up."
+            "the optimal value is flat in the budget, so costs buy no room. Leave costs out to "
+            "price in objective given up."
         )
     if costs is not None:
         allowances = finite_list(costs, "each cost, a size,", low=0)

@@ -29,8 +29,8 @@ def optimize(
     Args:
         problem: What to solve.
         risk_aversion: a in ``(1 - a) * mean - a * risk``, from 0 to 1; 0.5 if nothing is given.
-        min_mean: Instead, find the least risk at this mean or more. The objective is minus the risk.
-        max_risk: Instead, find the best mean at this risk or less. The objective is the mean.
+        min_mean: Instead, the least risk at this mean or more. The objective is minus the risk.
+        max_risk: Instead, the best mean at this risk or less. The objective is the mean.
         starts: For a problem that is not convex, how many starts to take the best of.
         seed: Of the random starts.
 

@@ -13,7 +13,10 @@ from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.feasible_set import LONG_ONLY, MET
 from jaxpo.model.problem import Problem
 
-NO_BUDGET_PRICE = "the optimal value does not change with the budget here, so no change of budget is worth as much"
+NO_BUDGET_PRICE = (
+    "the optimal value does not change with the budget here, so no change of budget is worth as "
+    "much"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +107,7 @@ class Solution(Portfolio):
             self.problem.budget,
         )
         setters = feasible.tightest(shares, budget, MET)
-        rows = []
+        rows: list[tuple[Any, ...]] = []
         for entry in feasible.entries(shares, budget, MET):
             price = (
                 self._prices[entry.place] * entry.rate

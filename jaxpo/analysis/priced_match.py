@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxpo.analysis.matcher import Matcher, Task
+from jaxpo.analysis.match_result import Task
+from jaxpo.analysis.matcher import Matcher
 from jaxpo.analysis.value_curve import ValueCurve
 from jaxpo.core.distribution.discrepancies import Mismatch
 from jaxpo.core.solver.batch import Batcher, double_precision, pick
@@ -27,7 +28,7 @@ from jaxpo.model.display import Displayed, Summary
 MAX_PASSES = 60
 ROUNDS_PER_PASS = 40
 GROWTH = 4.0
-# Weights are searched within this factor of the one that trades the whole allowance for the whole discrepancy.
+# Weights stay within this factor of the one that trades all the allowance for all the discrepancy.
 WEIGHT_RANGE = 1e4
 # The weights on the two sides of a floor count as one within this factor.
 CLOSED = 1.02

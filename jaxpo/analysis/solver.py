@@ -26,7 +26,8 @@ def noticeable(answers: Answer) -> np.ndarray:
 
 def random_starts(count: int, assets: int, seed: int) -> np.ndarray:
     """Equal shares, then portfolios from broad to concentrated. More starts extend the list."""
-    generator, spreads = np.random.default_rng(seed), (1.0, 0.2, 0.04)
+    sizes.check_size("the list of starts", count * assets, sizes.SWEEP, 100.0 * count * assets)
+    generator, spreads = np.random.default_rng(whole(seed, "seed", 0)), (1.0, 0.2, 0.04)
     draws = [generator.dirichlet(np.full(assets, spreads[each % 3])) for each in range(count - 1)]
     return np.array([np.full(assets, 1 / assets), *draws])[:count]
 
@@ -59,13 +60,7 @@ class Solver:
                 spread=spread,
             )
         self.problem, self.is_convex = problem, self.batcher.is_convex
-        others, seed = whole(starts, "starts") - 1, whole(seed, "seed", 0)
-        sizes.check_size(
-            "the list of starts",
-            others * len(problem.assets),
-            sizes.SWEEP,
-            100.0 * others * len(problem.assets),
-        )
+        others = whole(starts, "starts") - 1
         self.other_starts = random_starts(
             0 if self.is_convex else others, len(problem.assets), seed
         )
@@ -162,17 +157,19 @@ class Solver:
             return infeasibility(problem._feasible, point.budget)
         if status == Status.UNBOUNDED:
             return UnboundedError(
-                f"the objective grows without limit {where}: long and short positions beyond ten million budgets keep paying. "
-                "Give Bounds a finite lower limit, or raise the risk aversion."
+                f"the objective grows without limit {where}: long and short positions beyond ten "
+                "million budgets keep paying. Give Bounds a finite lower limit, or raise the "
+                "risk aversion."
             )
         if status == Status.NON_FINITE:
             return InputError(
-                f"the objective or its gradient is NaN or infinite at a feasible portfolio, {where}. "
-                "Check your own functions for a division by zero or a root or logarithm of a negative, and the data for overflow."
+                "the objective or its gradient is NaN or infinite at a feasible portfolio, "
+                f"{where}. Check your own functions for a division by zero or a root or logarithm "
+                "of a negative, and the data for overflow."
             )
         return ConvergenceError(
-            f"no optimum was proved {where}, so none is returned. If the objective has a function of your own, "
-            "round off its corners. Otherwise try more starts=, or finite Bounds."
+            f"no optimum was proved {where}, so none is returned. If the objective has a function "
+            "of your own, round off its corners. Otherwise try more starts=, or finite Bounds."
         )
 
 

@@ -153,7 +153,8 @@ class Sweep(Displayed):
             version = int(dataset.attrs["jaxpo_format_version"])
             if version > FORMAT_VERSION:
                 raise InputError(
-                    f"{path} has format version {version}, and this jaxpo reads up to {FORMAT_VERSION}. Upgrade jaxpo."
+                    f"{path} has format version {version}, and this jaxpo reads up to "
+                    f"{FORMAT_VERSION}. Upgrade jaxpo."
                 )
             description = json.loads(dataset.attrs["jaxpo_sweep"])
             arrays = {name: dataset[name].to_numpy() for name in (*FIGURES, "weights")}
@@ -180,7 +181,8 @@ class Sweep(Displayed):
 
     def _summary(self) -> Summary:
         facts = {
-            name: f"{axis.size} values from {figure(float(axis.min()))} to {figure(float(axis.max()))}"
+            name: f"{axis.size} values from {figure(float(axis.min()))} to "
+            f"{figure(float(axis.max()))}"
             for name, axis in self.axes.items()
         }
         codes, counts = np.unique(self.status, return_counts=True)

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpo.analysis.matcher import MAX_STEPS, TOLERANCE, Matcher, part_removed
+from jaxpo.analysis.match_result import part_removed
+from jaxpo.analysis.matcher import MAX_STEPS, TOLERANCE, Matcher
 from jaxpo.analysis.matching import finished
 from jaxpo.core.distribution.discrepancies import Discrepancy, Mismatch
 from jaxpo.core.solver.batch import double_precision, pick
@@ -72,7 +73,7 @@ def cross_validate(
     one PDF. The target and the start are taken as given, although they usually come from all
     scenarios. For the other options see ``match_many``.
     """
-    matcher = Matcher(problem, discrepancy, tolerance, max_steps, None, batch_size)
+    matcher = Matcher(problem, discrepancy, tolerance, max_steps, batch_size=batch_size)
     task, probabilities = matcher.task(target, start, default), matcher.probabilities
     possible = np.flatnonzero(probabilities)
     if whole(folds, "folds", 2) > possible.size:

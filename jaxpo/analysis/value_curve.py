@@ -19,7 +19,7 @@ SAMPLES = np.concatenate(
 
 
 class Equation(NamedTuple):
-    """Find budgets at which the optimum for ``solved_at``, judged at ``judged_at``, has ``value``."""
+    """At which budgets has the optimum for ``solved_at``, judged at ``judged_at``, this value?"""
 
     solved_at: float
     judged_at: float
@@ -144,7 +144,7 @@ class ValueCurve:
             np.concatenate([ends.ravel(), np.linspace(ends.min(), ends.max(), 17), [budget]])
         )
         values = judged(self.scan(np.array([self.risk_aversion]), budgets), 0.0, 0.0)
-        # V is concave in B or 1 / B for the built-in convex problems; others may dip between samples.
+        # V may dip between the samples.
         for _ in range(20):
             dips = (
                 np.flatnonzero(

@@ -24,7 +24,7 @@ INTERRUPTED = 130
 
 def use_compilation_cache() -> None:
     """Keep compiled programs in the user's cache folder, unless JAX is told of another."""
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
         base = (
             os.environ.get("XDG_CACHE_HOME")
@@ -94,14 +94,15 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command. The exit code is 0, 1 for an error, 2 for wrong usage or 130 if interrupted."""
+    """Run one command. Exit codes: 0, 1 for an error, 2 for wrong usage, 130 if interrupted."""
     options = parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail a run on an ASCII terminal
         sys.stdout.reconfigure(errors="replace")
     try:
         if options.command == "init":
             print(
-                f"Wrote the example. Edit it, then: jaxpo run {write_example(options.folder)} --out results"
+                f"Wrote the example. Edit it, then: jaxpo run {write_example(options.folder)} "
+                "--out results"
             )
         elif options.command == "run":
             run(options.study, options.out)

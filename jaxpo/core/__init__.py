@@ -1,7 +1,7 @@
 """The traceable layer, for your own ``jit``, ``vmap`` and ``grad``.
 
 It takes and returns arrays and pytrees, follows the input dtype and reports by status.
-For float64, enable x64 yourself before you call ``Problem.to_jax`` or ``Problem.polytope``.
+For float64, enable x64 yourself before you call ``Problem.to_jax``.
 """
 
 from jaxpo.core.distribution.density import kde

@@ -41,14 +41,15 @@ class AssetTable:
             self.rows = rows
 
     def of(self, kept: pd.Index) -> list[int]:
-        """The rows of the ``kept`` assets, once the table is seen to list all assets and no others."""
+        """The rows of the ``kept`` assets. The table must list all assets and no others."""
         order = order_of(self.listed, self.assets.astype(str), "the asset table", "asset")
         return [self.rows[place] for place in order[self.assets.get_indexer(kept)]]
 
     def _place(self, column: str) -> int:
         if column not in self.names:
             raise InputError(
-                f"it has no column {column!r}; there are {listing(self.names, 12)}.{suggestion(column, self.names)}"
+                f"it has no column {column!r}; there are "
+                f"{listing(self.names, 12)}.{suggestion(column, self.names)}"
             )
         return list(self.names).index(column)
 

@@ -12,7 +12,8 @@ from jaxpo.io.spelling import dates_in, decimal_mark, is_date, is_missing, is_nu
 
 DATE_WORDS = "date|dates|datum|fecha|data|day|time|timestamp|datetime"
 LABEL_NAME = re.compile(
-    rf"|#|unnamed: ?0|{DATE_WORDS}|(scenarios?|period|week|month|year|row|path|sample)([ _]?(id|no|number))?|id|index|no\.?",
+    rf"|#|unnamed: ?0|{DATE_WORDS}|id|index|no\.?"
+    r"|(scenarios?|period|week|month|year|row|path|sample)([ _]?(id|no|number))?",
     re.IGNORECASE,
 )
 # Excel's day numbers for the years 1954 to 2119.
@@ -37,7 +38,8 @@ def is_label_column(name: str, column: np.ndarray, others: np.ndarray) -> bool:
     ):
         return True
     raise InputError(
-        f"the first column, {name!r}, could be row labels or an asset. Settle it with labels=True or labels=False."
+        f"the first column, {name!r}, could be row labels or an asset. Settle it with labels=True "
+        "or labels=False."
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.costs import MarginalCost, marginal_cost
-from jaxpo.analysis.matcher import Match
+from jaxpo.analysis.match_result import Match
 from jaxpo.analysis.matching import match
 from jaxpo.analysis.optimum import evaluate, gain_pdf, optimize
 from jaxpo.analysis.portfolio import Portfolio, Solution
@@ -94,10 +94,16 @@ def sentences(found: Findings) -> dict[str, str]:
     study, best, unit = found.study, found.optimum, found.study.budget_unit
     problem = study.problem
     lines = {
-        "Problem": f"{len(problem.assets)} assets, {len(problem.scenarios.index)} scenarios, a budget of {problem.budget:g} {unit}. "
-        f"Gain: {problem.gain.label}. Risk: {problem.risk}, at risk aversion {study.risk_aversion:g}.",
-        "Optimum": f"Mean gain {best.mean:.5g}, risk {best.risk:.5g}, objective {best.objective:.6g}, in "
-        f"{np.count_nonzero(best.weights)} assets. The optimum is {'global' if best.is_global else 'local, as the problem is not convex'}.",
+        "Problem": (
+            f"{len(problem.assets)} assets, {len(problem.scenarios.index)} scenarios, a budget of "
+            f"{problem.budget:g} {unit}. Gain: {problem.gain.label}. Risk: {problem.risk}, at "
+            f"risk aversion {study.risk_aversion:g}."
+        ),
+        "Optimum": (
+            f"Mean gain {best.mean:.5g}, risk {best.risk:.5g}, objective {best.objective:.6g}, in "
+            f"{np.count_nonzero(best.weights)} assets. The optimum is "
+            f"{'global' if best.is_global else 'local, as the problem is not convex'}."
+        ),
     }
     if (reshaped := found.reshaped) is not None:
         cost, (before, after) = reshaped.cost, reshaped.probabilities
@@ -108,8 +114,10 @@ def sentences(found: Findings) -> dict[str, str]:
             .sum()
         )
         lines["Match"] = (
-            f"{reshaped.match.removed:.1%} of the mismatch is removed by moving {moved:.3g} {unit}. The probability of a gain "
-            f"{reshaped.target.region} goes from {before:.1%} to {after:.1%}. Mean gain {reshaped.figures.mean:.5g}, risk {reshaped.figures.risk:.5g}."
+            f"{reshaped.match.removed:.1%} of the mismatch is removed by moving {moved:.3g} "
+            f"{unit}. The probability of a gain {reshaped.target.region} goes from {before:.1%} "
+            f"to {after:.1%}. Mean gain {reshaped.figures.mean:.5g}, risk "
+            f"{reshaped.figures.risk:.5g}."
         )
         lines["Marginal cost"] = (
             cost.reason
@@ -123,8 +131,9 @@ def sentences(found: Findings) -> dict[str, str]:
                 else "a match without the limit on cost"
             )
             lines["Out of sample"] = (
-                f"On held-out scenarios ({len(check.weights)} folds), {subject} removes {check.removed['out of sample']:.1%} of the "
-                f"mismatch, and that probability is {check.tail_probability['out of sample']:.1%}."
+                f"On held-out scenarios ({len(check.weights)} folds), {subject} removes "
+                f"{check.removed['out of sample']:.1%} of the mismatch, and that probability is "
+                f"{check.tail_probability['out of sample']:.1%}."
             )
     if found.sweep is not None:
         counts = ", ".join(f"{count} {name}" for name, count in status_counts(found.sweep).items())

@@ -12,7 +12,8 @@ from jaxpo.io.columns import LABEL_NAME
 from jaxpo.io.spelling import is_date, is_missing, is_number
 
 SUMMARY = re.compile(
-    r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|min|max|median|std|stdev)\W*",
+    r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne"
+    r"|min|max|median|std|stdev)\W*",
     re.IGNORECASE,
 )
 PRICE_FIELDS = {"open", "high", "low", "close", "adj close", "volume"}
@@ -47,14 +48,14 @@ def has_values(row: np.ndarray) -> bool:
 
 def is_wide(row: np.ndarray, width: int) -> bool:
     """Whether a row spans the table, as a header does and a title does not."""
-    filled = np.count_nonzero(row != "")
+    filled = int(np.count_nonzero(row != ""))
     return filled >= max(width - 1, 2) or (
         filled == 1 and (width == 1 or (width == 2 and not row[0]))
     )
 
 
 def names_assets(row: np.ndarray, below: np.ndarray) -> bool:
-    """Whether a first row with numbers in it is a header all the same, as with tickers like 7203."""
+    """Whether a first row with numbers is a header all the same, as with the ticker 7203."""
     if is_date(row[0]):
         return False
     texts = [cell for cell in row[1:] if not is_number(cell) and not is_missing(cell)]
@@ -157,7 +158,8 @@ def chosen_block(cells: Cells, options: Options) -> Block:
             "it has no rows of numbers. If its columns are not told apart, give separator=."
         )
     names = [
-        f"{number} (line {cells.lines[(block.headers or block.body)[0]]}{', ' + repr(block.title) if block.title else ''})"
+        f"{number} (line {cells.lines[(block.headers or block.body)[0]]}"
+        + (f", {block.title!r})" if block.title else ")")
         for number, block in enumerate(blocks, 1)
     ]
     if options.table is None and len(blocks) == 1:
@@ -176,8 +178,9 @@ def column_names(cells: Cells, block: Block, options: Options) -> tuple[np.ndarr
     rows = [cells.text[number] for number in block.headers]
     if not rows:
         raise InputError(
-            f"line {cells.lines[block.body[0]]} has numbers where the assets' names should be. Add a header; or pass "
-            "header=True if those are the names, or header=False to number the assets."
+            f"line {cells.lines[block.body[0]]} has numbers where the assets' names should be. "
+            "Add a header; or pass header=True if those are the names, or header=False to number "
+            "the assets."
         )
     nothing = np.full(rows[0].size, "", object)
     if len(rows) == 1:
@@ -205,5 +208,6 @@ def column_names(cells: Cells, block: Block, options: Options) -> tuple[np.ndarr
         return rows[-1], nothing
     lines = [int(cells.lines[number]) for number in block.headers]
     raise InputError(
-        f"the lines {listing(lines)} could each be the header. Choose the one with the assets' names: header={lines[-1]}."
+        f"the lines {listing(lines)} could each be the header. Choose the one with the assets' "
+        f"names: header={lines[-1]}."
     )

@@ -57,7 +57,8 @@ def check_destination(study: Study, folder: Path) -> None:
         name for name in RESULTS if (folder / name).resolve() in inputs or (folder / name).is_dir()
     ]:
         raise InputError(
-            f"the results would replace {listing(clashes)} in {folder}, which is an input or a folder. Choose another --out."
+            f"the results would replace {listing(clashes)} in {folder}, which is an input or a "
+            "folder. Choose another --out."
         )
 
 
@@ -91,7 +92,8 @@ def write_example(folder: Path) -> Path:
     }
     if taken := [name for name in files if (folder / name).exists()]:
         raise InputError(
-            f"{folder} already has {listing(taken)}, and nothing was changed. Choose another folder."
+            f"{folder} already has {listing(taken)}, and nothing was changed. Choose another "
+            "folder."
         )
     with staged(folder) as scratch:
         for name, content in files.items():

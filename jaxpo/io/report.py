@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpo import plot
+import jaxpo.plot as plot
 from jaxpo.io.findings import Findings, allocation, sentences
 
 FIGURES = ("pdf", "allocation", "groups", "marginal_cost", "landscape", "frontier")
@@ -44,7 +44,8 @@ def pictures(found: Findings) -> dict[str, Picture]:
     shown = {
         "pdf": rendered(
             lambda ax: plot.pdf(found.pdf, target=target, matched=matched, ax=ax),
-            "How likely each gain is. The band shows how much the estimate owes to the scenarios drawn.",
+            "How likely each gain is. The band shows how much the estimate owes to the scenarios "
+            "drawn.",
         ),
         "allocation": rendered(
             lambda ax: plot.allocation(found.optimum, matched, ax=ax),
@@ -61,13 +62,15 @@ def pictures(found: Findings) -> dict[str, Picture]:
     if reshaped is not None and len(reshaped.cost.curve) > 1:
         shown["marginal_cost"] = rendered(
             lambda ax: plot.marginal_cost(reshaped.cost, unit=unit, ax=ax),
-            "The best objective at each budget. The marginal cost is the change of budget that gives up as much as the match.",
+            "The best objective at each budget. The marginal cost is the change of budget that "
+            "gives up as much as the match.",
         )
     if swept is not None and swept.status.ndim == 2 and min(swept.status.shape) > 1:
         reference = float(np.clip(study.problem.budget, swept.budgets.min(), swept.budgets.max()))
         shown["landscape"] = rendered(
             lambda ax: plot.landscape(swept, relative_to=reference, unit=unit, ax=ax),
-            "What a change of budget does to the best objective, at each risk aversion. The dashed lines join points of equal objective.",
+            "What a change of budget does to the best objective, at each risk aversion. The "
+            "dashed lines join points of equal objective.",
         )
     elif swept is not None:
         shown["frontier"] = rendered(

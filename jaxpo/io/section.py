@@ -26,14 +26,14 @@ class Section:
         self.values, self.where = values, where
         for key, value in values.items():
             if key not in schema:
-                raise InputError(
-                    f"{where} has an unknown key {key!r}.{suggestion(key.lower(), schema) or f' Its keys are {listing(schema, 20)}.'}"
-                )
+                hint = suggestion(key.lower(), schema) or f" Its keys are {listing(schema, 20)}."
+                raise InputError(f"{where} has an unknown key {key!r}.{hint}")
             allowed = schema[key]
             kinds = allowed if isinstance(allowed, tuple) else (allowed,)
             if type(value) not in kinds and not (type(value) is int and float in kinds):
                 raise InputError(
-                    f"{key} in {where} must be {' or '.join(KIND_WORDS[kind] for kind in kinds)}, not {value!r}."
+                    f"{key} in {where} must be {' or '.join(KIND_WORDS[kind] for kind in kinds)}, "
+                    f"not {value!r}."
                 )
 
     def __contains__(self, key: str) -> bool:

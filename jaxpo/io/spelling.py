@@ -87,7 +87,8 @@ def decimal_mark(cells: np.ndarray, usual: str | None) -> str:
                 unclear = cell
     if unclear is not None:
         raise InputError(
-            f"{unclear!r} could have a decimal mark or a thousands separator. Settle it with decimal='.' or decimal=','."
+            f"{unclear!r} could have a decimal mark or a thousands separator. Settle it with "
+            "decimal='.' or decimal=','."
         )
     return usual or "."
 
@@ -135,7 +136,8 @@ def day_comes_first(cells: list[str]) -> bool:
         return True
     unclear = parts[int(np.argmax(first != second))][0]
     raise InputError(
-        f"the date {unclear!r} could have the day or the month first. Settle it with dayfirst=True or dayfirst=False."
+        f"the date {unclear!r} could have the day or the month first. Settle it with "
+        "dayfirst=True or dayfirst=False."
     )
 
 
@@ -163,6 +165,7 @@ def dates_in(
     if wrong.any():
         row = int(np.argmax(wrong))
         raise InputError(
-            f"{where(row)}: {cells[row]!r} is not a date like those of the other rows. Correct or remove the row."
+            f"{where(row)}: {cells[row]!r} is not a date like those of the other rows. Correct or "
+            "remove the row."
         )
     return dates

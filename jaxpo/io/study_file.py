@@ -206,11 +206,13 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             values = tomllib.loads(decoded(read_bytes(path)))
         except tomllib.TOMLDecodeError as error:
             raise InputError(
-                f"it is not valid TOML: {error}. Text needs straight quotes, paths forward slashes, and numbers a decimal point."
+                f"it is not valid TOML: {error}. Text needs straight quotes, paths forward "
+                "slashes, and numbers a decimal point."
             ) from error
         if isinstance(values.get("format"), int) and values["format"] > FORMAT_VERSION:
             raise InputError(
-                f"it has format {values['format']}, and this jaxpo reads up to {FORMAT_VERSION}. Upgrade jaxpo."
+                f"it has format {values['format']}, and this jaxpo reads up to {FORMAT_VERSION}. "
+                "Upgrade jaxpo."
             )
         study = Section(values, "the study", STUDY)
         settings, report = (

@@ -69,7 +69,8 @@ class Inputs:
             chances = self.table(section["probabilities"], "probabilities")
             if chances.shape[1] != 1:
                 raise InputError(
-                    f"the file of probabilities must have one column of numbers, not {chances.shape[1]}."
+                    "the file of probabilities must have one column of numbers, not "
+                    f"{chances.shape[1]}."
                 )
             options["probabilities"] = (
                 chances.to_numpy()[:, 0]
@@ -94,7 +95,8 @@ class Inputs:
     def _asset_table(self, column: str) -> AssetTable:
         if self._assets is None:
             raise InputError(
-                f"{column!r} would be a column of the asset table, but the study has no [assets] file."
+                f"{column!r} would be a column of the asset table, but the study has no [assets] "
+                "file."
             )
         return self._assets
 
@@ -120,7 +122,8 @@ class Inputs:
             )
             for value in set(values) - set(classes):
                 raise InputError(
-                    f"no asset has {column} = {value!r}; there are {listing(classes.unique())}.{suggestion(value, classes.unique())}"
+                    f"no asset has {column} = {value!r}; there are "
+                    f"{listing(classes.unique())}.{suggestion(value, classes.unique())}"
                 )
             mask &= classes.isin(values).to_numpy()
         return mask

@@ -56,12 +56,14 @@ def wide_tables(cells: Cells, options: Options) -> dict[str, pd.DataFrame]:
         index = row_labels("" if fields.any() else names[label], body[:, label], lines, options)
     if not used.size:
         raise InputError(
-            "it has row labels but no column of numbers. If its columns are not told apart, give separator=."
+            "it has row labels but no column of numbers. If its columns are not told apart, give "
+            "separator=."
         )
     if not numbered and (nameless := used[names[used] == ""]).size:
         row = int(np.argmax(body[:, nameless[0]] != ""))
         raise InputError(
-            f"line {lines[row]} has {body[row, nameless[0]]!r} in a column with no name. Name the column, or correct the line."
+            f"line {lines[row]} has {body[row, nameless[0]]!r} in a column with no name. Name the "
+            "column, or correct the line."
         )
 
     tables = {}
@@ -97,7 +99,8 @@ def records(cells: Cells, options: Options) -> tuple[pd.Index, list[int]]:
     for column in np.flatnonzero(names == "")[int(not names[0]) :]:
         for row in (row for row in rows if cells.text[row, column]):
             raise InputError(
-                f"line {cells.lines[row]} has {cells.text[row, column]!r} in a column with no name. Name the column, or correct the line."
+                f"line {cells.lines[row]} has {cells.text[row, column]!r} in a column with no "
+                "name. Name the column, or correct the line."
             )
     return pd.Index(names.tolist()), rows
 

@@ -18,7 +18,8 @@ MARKS = {
 }
 # What text in another code page looks like when it is read as Windows-1252.
 MISREAD = re.compile(
-    "[\u0192\u201a\u2020\u2021\u02c6\u02dc\u0178\xa4\xa6\xa8\xac\xaf\xb8]|[\xc0-\xff]{4}|[a-z][\xc0-\xd6\xd8-\xde]|[\xa1-\xbf][a-z]|\xc3[\xa0-\xbf]"
+    "[\u0192\u201a\u2020\u2021\u02c6\u02dc\u0178\xa4\xa6\xa8\xac\xaf\xb8]|[\xc0-\xff]{4}"
+    "|[a-z][\xc0-\xd6\xd8-\xde]|[\xa1-\xbf][a-z]|\xc3[\xa0-\xbf]"
 )
 # Cells take this many times their size on disk while they are Python strings.
 MEMORY_PER_BYTE = 16
@@ -52,7 +53,7 @@ def guessed_encoding(content: bytes) -> str | None:
 
 
 def decoded(content: bytes, encoding: str | None = None) -> str:
-    """Text with plain line ends. Without a mark it is UTF-8, or else Windows-1252 if that reads well."""
+    """Text with plain line ends. Unmarked, it is UTF-8, or Windows-1252 if that reads well."""
     known = encoding or guessed_encoding(content)
     try:
         text = content.decode(known or "utf-8")
@@ -63,8 +64,9 @@ def decoded(content: bytes, encoding: str | None = None) -> str:
         if known or "\ufffd" in text or MISREAD.search(text.replace("\xa0", " ")):
             line = content.count(b"\n", 0, error.start) + 1
             raise InputError(
-                f"line {line} is not {known or 'UTF-8 or Western European Windows'} text. "
-                "Name its code page with encoding=, such as 'cp1250', 'cp1251' or 'mac_roman', or save it as UTF-8."
+                f"line {line} is not {known or 'UTF-8 or Western European Windows'} text. Name "
+                "its code page with encoding=, such as 'cp1250', 'cp1251' or 'mac_roman', or "
+                "save it as UTF-8."
             ) from error
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:

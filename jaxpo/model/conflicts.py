@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 
+import jax
 import numpy as np
 
 from jaxpo.core.feasible.polytope import Polytope
@@ -18,7 +19,7 @@ BUDGET_REACH = 1e9
 def projected(shares: np.ndarray, polytope: Polytope) -> Projection:
     """``core``'s projection in float64, as NumPy."""
     with double_precision():
-        return Projection(*map(np.asarray, nearest(shares, polytope)))
+        return jax.tree.map(np.asarray, nearest(shares, polytope))
 
 
 def overreach(feasible: FeasibleSet, budget: float) -> float:
@@ -78,7 +79,8 @@ def described(entries: list[Entry]) -> str:
     return "; ".join(
         str(each[0])
         if len(each) == 1
-        else f"the {each[0].part.side} limits of {each[0].part.name} for {listing([entry.label for entry in each], 4)}"
+        else f"the {each[0].part.side} limits of {each[0].part.name} for "
+        f"{listing([entry.label for entry in each], 4)}"
         for each in by_part.values()
     )
 
@@ -91,21 +93,29 @@ def bounds_conflict(
     if crossing.max() > SUM_TOLERANCE:
         asset = int(crossing.argmax())
         return (
-            f"{limits[asset]} conflicts with {limits[size + asset]}, by a share of {crossing.max():.6g}.",
+            f"{limits[asset]} conflicts with {limits[size + asset]}, by a share of "
+            f"{crossing.max():.6g}.",
             "relax one of the two.",
         )
     if (total := float(polytope.lower.sum())) > 1 + SUM_TOLERANCE:
         floors = [limits[place] for place in range(size) if polytope.lower[place] != 0]
-        fault = f"the floors of {len(floors)} assets add up to {total:.12g}, above 1 by {total - 1:.6g}: {described(floors)}."
+        fault = (
+            f"the floors of {len(floors)} assets add up to {total:.12g}, above 1 by "
+            f"{total - 1:.6g}: {described(floors)}."
+        )
         return (
             fault,
-            f"lower the floors to an average of {1 / len(floors):.4g} or less, or put them on fewer assets.",
+            f"lower the floors to an average of {1 / len(floors):.4g} or less, or put them on "
+            "fewer assets.",
         )
     if (total := float(polytope.upper.sum())) < 1 - SUM_TOLERANCE:
         caps = [limits[size + asset] for asset in range(size)]
         if all(entry.part.absolute for entry in caps):
             names = ", ".join(dict.fromkeys(entry.part.name for entry in caps))
-            fault = f"the capacities ({names}) add up to {total * budget:.12g}, below the budget of {budget:.12g} by {(1 - total) * budget:.6g}."
+            fault = (
+                f"the capacities ({names}) add up to {total * budget:.12g}, below the budget of "
+                f"{budget:.12g} by {(1 - total) * budget:.6g}."
+            )
             return fault, "raise a capacity."
         return (
             f"the caps add up to {total:.12g}, below 1 by {1 - total:.6g}: {described(caps)}.",
@@ -134,10 +144,14 @@ def infeasibility(feasible: FeasibleSet, budget: float) -> InfeasibleError:
             filter(None, [described(named), "no short positions" * (len(named) < len(others))])
         )
         gap = gaps[broken.place] / broken.rate
-        fault = f"{broken} cannot be met with shares that add up to 1{' and ' if company else ''}{company}. It misses by at least {abs(gap):.6g}."
+        fault = (
+            f"{broken} cannot be met with shares that add up to "
+            f"1{' and ' if company else ''}{company}. It misses by at least {abs(gap):.6g}."
+        )
         explained = (
             fault,
-            f"move that limit to {broken.limit + gap:.6g} or beyond{', or relax one of the others' if named else ''}.",
+            f"move that limit to {broken.limit + gap:.6g} or "
+            f"beyond{', or relax one of the others' if named else ''}.",
         )
     remedy = budget_remedy(feasible, budget) + explained[1]
     return InfeasibleError(f"{explained[0]} {remedy[0].upper()}{remedy[1:]}")

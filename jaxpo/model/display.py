@@ -53,4 +53,5 @@ class Displayed:
         body = "" if table is None else table.to_html(float_format=figure, border=0)
         remarks = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
         # These classes keep Jupyter from reading $x$ in a name as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore"><strong>{html.escape(title)}</strong><table>{rows}</table>{body}{remarks}</div>'
+        opening = '<div class="tex2jax_ignore mathjax_ignore">'
+        return f"{opening}<em>{html.escape(title)}</em><table>{rows}</table>{body}{remarks}</div>"

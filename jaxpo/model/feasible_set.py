@@ -42,7 +42,10 @@ class Entry(NamedTuple):
 
     def __str__(self) -> str:
         where = "" if self.label is None else f" for {listing([self.label])}"
-        return f"{self.part.name}{where} (at {'most' if self.part.side == 'upper' else 'least'} {self.limit:.10g})"
+        return (
+            f"{self.part.name}{where} (at {'most' if self.part.side == 'upper' else 'least'} "
+            f"{self.limit:.10g})"
+        )
 
 
 class FeasibleSet:
@@ -99,7 +102,8 @@ class FeasibleSet:
         names = list(dict.fromkeys(part.name for part in self.parts))
         if limit.name not in names:
             raise InputError(
-                f"no constraint is named {limit.name!r}; there are {listing(names)}.{suggestion(limit.name, names)}"
+                f"no constraint is named {limit.name!r}; there are "
+                f"{listing(names)}.{suggestion(limit.name, names)}"
             )
         parts = [
             part

@@ -47,7 +47,7 @@ def refuse_repeats(labels: pd.Index, what: str, kind: str) -> None:
 
 def as_table(data: Any, what: str) -> Table:
     """A two-dimensional input as floats. Nothing is copied that need not be."""
-    shape = getattr(data, "shape", ())
+    shape: tuple[int, ...] = getattr(data, "shape", ())
     if len(shape) == 2:
         sizes.check_size(
             what, shape[1], sizes.ASSETS, 8.0 * shape[1] * (10 * shape[1] + 3 * shape[0])
@@ -124,7 +124,8 @@ def aligned(
     shape = (len(values) if rows is None else len(rows), len(assets))
     if values.shape != shape:
         raise InputError(
-            f"{what} has shape {values.shape}, but must have shape {shape}: one column for each asset."
+            f"{what} has shape {values.shape}, but must have shape {shape}: one column for each "
+            "asset."
         )
     return values
 
@@ -179,7 +180,8 @@ def probabilities_of(value: Any, labels: pd.Index) -> np.ndarray:
         raise InputError(f"probabilities: negative for the scenario {listing(labels[values < 0])}.")
     if abs(values.sum() - 1) > 1e-6:
         raise InputError(
-            f"the probabilities add up to {values.sum():.9g}, not 1. If they are relative, divide them by their sum."
+            f"the probabilities add up to {values.sum():.9g}, not 1. If they are relative, divide "
+            "them by their sum."
         )
     return values / values.sum()
 

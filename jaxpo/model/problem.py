@@ -65,7 +65,8 @@ class Problem:
         prices = one_each(unit_prices, scenarios.assets, "unit_prices", default=default)
         if (prices <= 0).any():
             raise InputError(
-                f"unit_prices must be positive, but is not for {listing(scenarios.assets[prices <= 0])}."
+                "unit_prices must be positive, but is not for "
+                f"{listing(scenarios.assets[prices <= 0])}."
             )
         stated = (
             tuple(constraints)
@@ -104,7 +105,8 @@ class Problem:
                     else "Pass it in Scenarios(features=...)."
                 )
                 raise InputError(
-                    f"the gain needs the table {name!r}, but the scenarios have {listing(known)}. {remedy}{suggestion(name, known)}"
+                    f"the gain needs the table {name!r}, but the scenarios have {listing(known)}. "
+                    f"{remedy}{suggestion(name, known)}"
                 )
         measures = [
             term for measure in (self.risk, self.extra) if measure for _, _, term in measure.terms()
@@ -127,9 +129,11 @@ class Problem:
             scenario, shares = found
             culprits = self.assets[(costs[scenario] * shares <= 0) & (shares != 0)]
             raise InputError(
-                f"the portfolio's cost can reach zero or less in scenario {listing([self.scenarios.index[scenario]])}, "
-                f"through {listing(culprits) or 'unlimited short positions'}, and then ROI has no meaning. "
-                "Correct the costs, or limit those shares so that the total stays positive."
+                "the portfolio's cost can reach zero or less in scenario "
+                f"{listing([self.scenarios.index[scenario]])}, through "
+                f"{listing(culprits) or 'unlimited short positions'}, and then ROI has no "
+                "meaning. Correct the costs, or limit those shares so that the total stays "
+                "positive."
             )
 
     @property
@@ -151,8 +155,8 @@ class Problem:
         return Problem(**arguments | changes)
 
     def polytope(self) -> Polytope:
-        """The feasible shares as an opaque pytree for ``jaxpo.core``, in JAX's default precision."""
-        return jax.tree.map(jnp.array, self._feasible.polytope(self.budget))
+        """The feasible shares as an opaque pytree for ``jaxpo.core``, in any precision."""
+        return jax.tree.map(np.array, self._feasible.polytope(self.budget))
 
     def to_jax(self) -> ArrayProblem:
         """The problem as a pytree for ``core.solve``, in JAX's default precision."""
@@ -214,14 +218,18 @@ class Problem:
         if not np.isfinite(gains).all():
             cause = "its cost is zero or less" if self.gain.denominator else "it is NaN or infinite"
             raise InputError(
-                f"this portfolio has no gain in scenario {listing(self.scenarios.index[~np.isfinite(gains)])}: {cause}."
+                "this portfolio has no gain in scenario "
+                f"{listing(self.scenarios.index[~np.isfinite(gains)])}: {cause}."
             )
         return gains
 
     def __repr__(self) -> str:
         names = ", ".join(dict.fromkeys(part.name for part in self._feasible.parts))
         extra = "" if self.extra is None else f", extra={self.extra}"
-        return f"Problem({self.scenarios}, gain={type(self.gain).__name__}(), risk={self.risk}{extra}, budget={self.budget:g}, constraints=[{names}])"
+        return (
+            f"Problem({self.scenarios}, gain={type(self.gain).__name__}(), "
+            f"risk={self.risk}{extra}, budget={self.budget:g}, constraints=[{names}])"
+        )
 
 
 def check_function(what: str, shape: tuple[int, ...], function: Any, *arguments: Any) -> None:

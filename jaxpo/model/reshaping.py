@@ -61,8 +61,8 @@ def mixing_part(extra: Any, now: float, in_bump: float, where: str) -> float:
     extra = number(extra, "extra, a probability,", low=0, high=1)
     if extra > in_bump - now:
         raise InputError(
-            f"the probability {where} is {now:.3f}, and this target can raise it to {in_bump:.3f} at most, "
-            f"not by {extra:g}. Ask for less, or choose gains that are rarer now."
+            f"the probability {where} is {now:.3f}, and this target can raise it to {in_bump:.3f} "
+            f"at most, not by {extra:g}. Ask for less, or choose gains that are rarer now."
         )
     return extra / (in_bump - now) if extra else 0.0
 
@@ -70,7 +70,7 @@ def mixing_part(extra: Any, now: float, in_bump: float, where: str) -> float:
 def boost_high_gains(pdf: GainPDF, *, above: float, extra: float) -> Target:
     """A target with ``extra`` more probability over the gain ``above``, weighted there.
 
-    The PDF is mixed with a normal of mean ``above + s`` and standard deviation s, that of the gains.
+    The PDF is mixed with Normal(above + s, s^2), where s is the gains' standard deviation.
     """
     width, above = spread(pdf), number(above, "above")
     part = mixing_part(
@@ -128,8 +128,8 @@ def trim_losses(pdf: GainPDF, *, below: float, remove: float) -> Target:
     most = now - float(np.trapezoid(np.interp(inside, pdf.grid, moved), inside))
     if remove > most:
         raise InputError(
-            f"the probability below {below:g} is {now:.4f}, of which this target can remove {max(most, 0):.4f} at most, "
-            f"not {remove:g}. Ask for less, or choose a higher gain."
+            f"the probability below {below:g} is {now:.4f}, of which this target can remove "
+            f"{max(most, 0):.4f} at most, not {remove:g}. Ask for less, or choose a higher gain."
         )
     part = remove / most if remove else 0.0
     return Target(

@@ -16,7 +16,7 @@ ALIGNMENT = 64
 
 
 def padded_length(scenarios: int) -> int:
-    """The next of a few lengths, so that similar sizes compile once. Large tables grow by 1/8 at most."""
+    """The next of a few lengths, a little longer, so that similar sizes compile once."""
     step = 128 if 512 < scenarios < 1024 else 1 << max(3, scenarios.bit_length() - 4)
     return scenarios + -scenarios % step
 
@@ -55,7 +55,8 @@ def from_long(
     chances = tables.pop("probability", None)
     if chances is not None and (chances.nunique(axis=1) > 1).any():
         raise InputError(
-            f"the probability differs within the scenario {listing(chances.index[chances.nunique(axis=1) > 1])}."
+            "the probability differs within the scenario "
+            f"{listing(chances.index[chances.nunique(axis=1) > 1])}."
         )
     return tables, None if chances is None else chances.max(axis=1)
 
@@ -153,7 +154,8 @@ class Scenarios:
         tidy.complete_part({"prices": values}, rows, assets, missing)
         if (values <= 0).any():
             raise InputError(
-                f"prices: {tidy.located(values <= 0, rows, assets, 'zero or negative')}. Are these returns already?"
+                f"prices: {tidy.located(values <= 0, rows, assets, 'zero or negative')}. Are "
+                "these returns already?"
             )
         ratios = values[1:] / values[:-1]
         returns = pd.DataFrame(
@@ -204,4 +206,7 @@ class Scenarios:
         return self.__dict__ | {"_on_device": {}}
 
     def __repr__(self) -> str:
-        return f"Scenarios({len(self.index)} scenarios x {len(self.assets)} assets: {', '.join(self._tables)})"
+        return (
+            f"Scenarios({len(self.index)} scenarios x {len(self.assets)} assets: "
+            f"{', '.join(self._tables)})"
+        )

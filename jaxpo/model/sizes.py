@@ -40,7 +40,8 @@ def check_size(what: str, count: int, limit: SizeLimit, needed: float) -> None:
     need = f"would need about {needed / 1e9:,.1f} GB of memory"
     if count > limit.most:
         raise InputError(
-            f"{what} has {count:,} {limit.unit}, above the limit of {limit.most:,}, and {need}. {limit.remedy}"
+            f"{what} has {count:,} {limit.unit}, above the limit of {limit.most:,}, and {need}. "
+            f"{limit.remedy}"
         )
     if needed > 1e8 and needed > (ceiling := memory_ceiling()):
         raise InputError(

@@ -36,7 +36,8 @@ class Region:
         high = math.inf if below is None else number(below, "below")
         if low >= high:
             raise InputError(
-                f"no gain is above {low:g} and below {high:g}. For both tails, join two regions with |."
+                f"no gain is above {low:g} and below {high:g}. For both tails, join two regions "
+                "with |."
             )
         self._ranges = [(low, high, number(softness, "softness", positive=True))]
 
@@ -92,7 +93,8 @@ def on_grid(given: Any, grid: np.ndarray, what: str) -> np.ndarray:
     wrong = ~np.isfinite(values) | (values < -1e-9 * np.abs(values).max())
     if wrong.any():
         raise InputError(
-            f"{what} must be finite and not negative, but is {values[wrong][0]:g} at the gain {grid[wrong][0]:g}."
+            f"{what} must be finite and not negative, but is {values[wrong][0]:g} at the gain "
+            f"{grid[wrong][0]:g}."
         )
     return np.maximum(values, 0)
 
@@ -135,7 +137,8 @@ class Target(Displayed):
             )
         if (mass := np.trapezoid(self.density, self.grid)) > 1.5:
             warn(
-                f"the target's density integrates to {mass:.3g}, but a gain PDF to 1. Divide it by its integral."
+                f"the target's density integrates to {mass:.3g}, but a gain PDF to 1. Divide it "
+                "by its integral."
             )
 
     @classmethod

@@ -39,12 +39,14 @@ def widened(frame: pd.DataFrame, scenario: Any, asset: Any, column: Any) -> pd.D
     keys = frame[[scenario, asset]]
     if keys.isna().any(axis=None):
         raise InputError(
-            f"the long table has no scenario or no asset in row {listing(keys.index[keys.isna().any(axis=1)])}."
+            "the long table has no scenario or no asset in row "
+            f"{listing(keys.index[keys.isna().any(axis=1)])}."
         )
     if keys.duplicated().any():
         pair = keys[keys.duplicated()].iloc[0]
         raise InputError(
-            f"the long table has the asset {pair.iloc[1]!r} more than once in scenario {pair.iloc[0]}."
+            f"the long table has the asset {pair.iloc[1]!r} more than once in scenario "
+            f"{pair.iloc[0]}."
         )
     wide = frame.pivot(index=scenario, columns=asset, values=column)
     return wide.reindex(index=frame[scenario].unique(), columns=frame[asset].unique()).rename_axis(
@@ -68,8 +70,9 @@ def complete_part(
         gaps = np.isnan(values)
         if missing == "error" and gaps.any():
             raise InputError(
-                f"{what}: {located(gaps, rows, assets, 'missing (NaN)')}. Fill the gaps, or drop on purpose: "
-                "missing='drop_scenarios' drops those rows, missing='drop_assets' those assets."
+                f"{what}: {located(gaps, rows, assets, 'missing (NaN)')}. Fill the gaps, or drop "
+                "on purpose: missing='drop_scenarios' drops those rows, missing='drop_assets' "
+                "those assets."
             )
         keep_rows &= ~gaps.any(axis=1) | (missing != "drop_scenarios")
         keep_assets &= ~gaps.any(axis=0) | (missing != "drop_assets")
@@ -109,8 +112,9 @@ def date_order(rows: pd.Index) -> np.ndarray:
             dates = text
         elif text.str.fullmatch(r"\d{1,2}[./-]\d{1,2}[./-]\d{2,4}").all():
             raise InputError(
-                f"the prices' row labels, such as {rows[0]!r}, are dates as text, so their order is unknown. "
-                "Convert them with pandas.to_datetime, or read the file with read_table."
+                f"the prices' row labels, such as {rows[0]!r}, are dates as text, so their order "
+                "is unknown. Convert them with pandas.to_datetime, or read the file with "
+                "read_table."
             )
         else:
             return np.arange(len(rows))
@@ -132,9 +136,11 @@ def warn_of_units(returns: np.ndarray) -> None:
         )
         if size > 2 or wanders:
             warn(
-                f"the returns are all positive, about {size:.3g}, and look like prices. For prices use Scenarios.from_prices. {silence}"
+                f"the returns are all positive, about {size:.3g}, and look like prices. For "
+                f"prices use Scenarios.from_prices. {silence}"
             )
     elif sample.min() < -1 and size > 0.25:
         warn(
-            f"the returns reach {sample.min():.3g} and look like percent units. If so, divide by 100: 0.01 is 1%. {silence}"
+            f"the returns reach {sample.min():.3g} and look like percent units. If so, divide by "
+            f"100: 0.01 is 1%. {silence}"
         )

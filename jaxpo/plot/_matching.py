@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpo.analysis.matcher import Match
+from jaxpo.analysis.match_result import Match
 from jaxpo.analysis.priced_match import MatchCurve
 from jaxpo.model.numbers import expect
 from jaxpo.model.pdf import GainPDF

@@ -54,7 +54,8 @@ def landscape(
     expect(sweep, Sweep, "the first argument", "the result of landscape or sweep")
     if sweep.status.ndim != 2 or min(np.unique(axis).size for axis in sweep.axes.values()) < 2:
         raise InputError(
-            f"a landscape needs two axes of at least two values, but this sweep has shape {sweep.status.shape}."
+            "a landscape needs two axes of at least two values, but this sweep has shape "
+            f"{sweep.status.shape}."
         )
     (x, rows), (y, columns) = (np.unique(axis, return_index=True) for axis in sweep.axes.values())
     keep = np.ix_(rows[np.isfinite(x)], columns[np.isfinite(y)])

@@ -188,7 +188,7 @@ def test_a_batch_gives_what_single_calls_do(study):
 
 
 def slsqp_under_floor(case, mismatch, floor, start):
-    """The smooth form of the problem: CVaR through a threshold and a shortfall for each scenario."""
+    """The smooth form: CVaR through a threshold and a shortfall for each scenario."""
     count, size = case.returns.shape
     a, losses, scale = case.risk_aversion, -case.gains(start), 0.01 / mismatch(start)
     threshold = np.quantile(losses, case.level)

@@ -176,7 +176,8 @@ def stored_points(path):
 def test_a_killed_sweep_resumes_and_ends_the_same(tmp_path, monkeypatch):
     path = tmp_path / "checkpoint"
     child = python(
-        "import sys; from tests.analysis.test_sweeps import *; jaxpo.landscape(capped(), **LONG, checkpoint=sys.argv[1])",
+        "import sys; from tests.analysis.test_sweeps import *; jaxpo.landscape(capped(), **LONG, "
+        "checkpoint=sys.argv[1])",
         path,
     )
     while child.poll() is None and (seen := stored_points(path)) < 300:

@@ -188,11 +188,18 @@ def test_the_report_is_self_contained_and_escaped(own, example):
 
 def test_the_report_in_chromium(own, tmp_path):
     browser = shutil.which("chromium") or pytest.skip("chromium is not installed")
-    probe = "<script>onload = () => document.body.dataset.seen = [document.title, [...document.images].filter(i => i.naturalWidth).length, document.documentElement.scrollWidth <= innerWidth]</script>"
+    probe = (
+        "<script>onload = () => document.body.dataset.seen = [document.title, "
+        "[...document.images].filter(i => i.naturalWidth).length, "
+        "document.documentElement.scrollWidth <= innerWidth]</script>"
+    )
     (tmp_path / "page.html").write_bytes(
         (own / "out" / "report.html").read_bytes() + probe.encode()
     )
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync --dump-dom"
+    flags = (
+        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+        "--disable-component-update --disable-sync --dump-dom"
+    )
     command = [
         browser,
         *flags.split(),

@@ -93,7 +93,7 @@ def binned(
         .at[node]
         .add(jnp.where(off, 0, probabilities)[:, None] * weights)
     )
-    mass = sum(jnp.roll(mass[:, column], column - 1) for column in range(4))
+    mass = sum((jnp.roll(mass[:, column], column - 1) for column in (0, 2, 3)), mass[:, 1])
 
     cycles = np.fft.rfftfreq(nodes).astype(gains.dtype)
     transform = kernel_named(kernel).transform

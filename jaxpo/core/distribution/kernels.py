@@ -53,6 +53,7 @@ def kernel_named(name: str) -> Kernel:
     """Look a kernel up, or say which there are."""
     if not isinstance(name, str) or name not in KERNELS:
         raise InputError(
-            f"there is no kernel {name!r}; choose from {listing(KERNELS)}.{suggestion(name, KERNELS)}"
+            f"there is no kernel {name!r}; choose from "
+            f"{listing(KERNELS)}.{suggestion(name, KERNELS)}"
         )
     return KERNELS[name]

@@ -166,10 +166,11 @@ class Sum(Measure):
         )
 
     def value(self, gains: Array, probabilities: Array) -> Array:
-        return sum(weight * term.value(gains, probabilities) for weight, _, term in self.terms())
+        parts = [weight * term.value(gains, probabilities) for weight, _, term in self.terms()]
+        return sum(parts[1:], parts[0])
 
     def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
-        return sum(
+        parts = [
             weight
             * (
                 term.smooth(gains, probabilities, tip)
@@ -177,7 +178,8 @@ class Sum(Measure):
                 else term.value(gains, probabilities)
             )
             for weight, added, term in self.terms()
-        )
+        ]
+        return sum(parts[1:], parts[0])
 
     def hinges(self, gains: Array, probabilities: Array) -> tuple[Hinges, ...]:
         return tuple(

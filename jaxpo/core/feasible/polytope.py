@@ -45,19 +45,19 @@ class Polytope(NamedTuple):
 class Limits(NamedTuple):
     """The right-hand sides of all constraints. Absolute ones are in the money of the budget."""
 
-    lower: Array  # (N,) on shares
-    upper: Array  # (N,) on shares
-    capacity: Array  # (N,) absolute: capacity times unit price
-    rows: Array  # (M,)
-    turnover: Array  # (T,)
+    lower: Any  # (N,) on shares
+    upper: Any  # (N,) on shares
+    capacity: Any  # (N,) absolute: capacity times unit price
+    rows: Any  # (M,)
+    turnover: Any  # (T,)
 
 
 class Rows(NamedTuple):
     """The left-hand sides of the constraints that are not bounds."""
 
-    matrix: Array  # (M, N)
-    absolute: Array  # (M,): 1 where the limit is in the money of the budget, else 0
-    current: Array  # (T, N)
+    matrix: Any  # (M, N)
+    absolute: Any  # (M,): 1 where the limit is in the money of the budget, else 0
+    current: Any  # (T, N)
 
 
 def polytope_at(rows: Rows, limits: Limits, budget: Any, xp: ModuleType = jnp) -> Polytope:

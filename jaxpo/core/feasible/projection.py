@@ -196,7 +196,7 @@ def nearest(point: Array, polytope: Polytope) -> Projection:
 
 
 def along_face(tangent: Array, shares: Array, polytope: Polytope, shift: Polytope) -> Array:
-    """The change of a projection when its point moves by ``tangent`` and its limits by ``shift``."""
+    """How a projection moves when its point moves by ``tangent`` and its limits by ``shift``."""
     near = tolerances(shares).feasible
     tight = polytope.excess(shares) >= -near
     balls = tight[tight.size - polytope.turnover.size :]

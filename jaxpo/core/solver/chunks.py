@@ -32,8 +32,8 @@ VACANT, FRESH, FOLLOWS = 0, 1, 2
 class Shared(NamedTuple):
     """The part of a problem that all points have in common. It moves to the device once."""
 
-    tables: dict[str, Array]
-    probabilities: Array
+    tables: dict[str, Any]
+    probabilities: Any
     gain: Gain
     rows: Rows
 

@@ -12,7 +12,7 @@ QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimizat
 
 
 def program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile a function with these static arguments. It cannot be called under a transformation."""
+    """Compile a function with these static arguments, for calls outside any transformation."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         # Asking for the backend starts it, which must wait for jax.distributed.initialize.

@@ -14,7 +14,7 @@ from jaxpo.core.distribution.gains import Totals
 from jaxpo.core.distribution.measure import Hinges, Tip
 from jaxpo.core.distribution.quantile import upper_quantile
 from jaxpo.core.solver.lifting import least_sold, row_margins, row_normals
-from jaxpo.core.solver.problem import Instance
+from jaxpo.core.solver.problem import Instance, about_mean
 from jaxpo.core.solver.program import Program, Step
 from jaxpo.core.solver.screening import WorkingSet, working_set
 from jaxpo.core.status import tolerances
@@ -82,24 +82,14 @@ def position_at(instance: Instance, shares: Array, totals: Totals, tip: Tip) -> 
     return Position(shares, totals, jnp.array(thresholds, shares.dtype), loss, shortfall)
 
 
-def about_mean(rows: Array) -> Array:
-    """Gradients in the shares, less the part that their fixed sum makes irrelevant."""
-    return rows - jnp.mean(rows, axis=-1, keepdims=True)
-
-
 def first_scale(instance: Instance, totals: Totals) -> Scale:
     """A scale from a sample of the scenarios; each expansion raises it as needed."""
     stride, probabilities = (
         max(1, instance.probabilities.size // SAMPLE_ROWS),
         instance.probabilities,
     )
-    partials = instance.partials(totals)
-    rows = sum(
-        partials[name][::stride, None] * table[::stride] for name, table in instance.tables.items()
-    )
-    spread = jnp.sqrt(
-        jnp.mean(jnp.where(probabilities[::stride, None] > 0, about_mean(rows), 0) ** 2)
-    )
+    rows = instance.rows(instance.partials(totals), lambda each: each[::stride])
+    spread = jnp.sqrt(jnp.mean(jnp.where(probabilities[::stride, None] > 0, rows, 0) ** 2))
     size, tolerance = probabilities @ jnp.abs(instance.gains(totals)), tolerances(spread)
     spread = jnp.maximum(spread, tolerance.rounding * size)
     spread = jnp.where(spread > 0, spread, tolerance.slope)
@@ -158,17 +148,10 @@ def expand(
     families = instance.loss.hinges(gains, probabilities)
 
     def in_shares(cotangent: Array) -> Array:
-        return about_mean(
-            sum((cotangent * partials[name]) @ table for name, table in instance.tables.items())
-        )
+        return instance.in_shares({name: cotangent * each for name, each in partials.items()})
 
     def rows_of(family: Hinges, members: WorkingSet) -> Array:
-        rows = about_mean(
-            sum(
-                members.take(partials[name])[:, None] * members.take(table)
-                for name, table in instance.tables.items()
-            )
-        )
+        rows = instance.rows(partials, members.take)
         rows = rows - in_shares(probabilities)[None] if family.centred else rows
         return jnp.where(members.take(family.weight)[:, None] > 0, family.sign * rows, 0)
 

@@ -37,7 +37,7 @@ class Progress(NamedTuple):
     point: Iterate
     best: Iterate
     error: Array
-    count: Array
+    steps: Array
 
 
 def step_to_boundary(point: Iterate, direction: Iterate) -> Array:
@@ -130,12 +130,12 @@ def by_interior_point(program: Program) -> Step:
         best = jax.tree.map(
             lambda *both: jnp.where(error < progress.error, *both), progress.point, progress.best
         )
-        count = jnp.where(jnp.isfinite(error), progress.count + 1, MAX_STEPS)
+        count = jnp.where(jnp.isfinite(error), progress.steps + 1, MAX_STEPS)
         return Progress(point, best, jnp.fmin(error, progress.error), count)
 
     end = lax.while_loop(
-        lambda progress: (progress.error > goal) & (progress.count < MAX_STEPS),
+        lambda progress: (progress.error > goal) & (progress.steps < MAX_STEPS),
         iterate,
         Progress(start, start, jnp.full_like(start.price, jnp.inf), jnp.int32(0)),
     )
-    return Step(end.best.x, jnp.minimum(end.best.multiplier, weights), jnp.bool_(False), end.count)
+    return Step(end.best.x, jnp.minimum(end.best.multiplier, weights), jnp.bool_(False), end.steps)

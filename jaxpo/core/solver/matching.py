@@ -104,7 +104,7 @@ def descend(
     max_steps: int,
     optimizer: optax.GradientTransformation | None,
 ) -> Matched:
-    """Lower ``discrepancy`` from ``start``, to ``tolerance`` of ``initial`` or, if NaN, of its own."""
+    """Lower ``discrepancy`` to ``tolerance`` of ``initial``; if NaN, of its value at ``start``."""
 
     def evaluate(shares: Array) -> Iterate:
         return Iterate(shares, *jax.value_and_grad(discrepancy)(shares))
@@ -156,7 +156,7 @@ def descend(
     )
 
 
-@program("max_steps", "optimizer", "width")
+@program("max_steps", "optimizer")
 def match_batch(
     shared: Shared,
     polytope: Polytope,
@@ -168,12 +168,8 @@ def match_batch(
     initials: Array,
     max_steps: int,
     optimizer: optax.GradientTransformation | None = None,
-    width: int = 1,
 ) -> Matched:
-    """One match for each row of ``mismatches``, ``starts``, ``probabilities`` and ``initials``.
-
-    ``width`` rows run at a time under ``vmap``; it must divide their number.
-    """
+    """One match for each row of ``mismatches``, ``starts``, ``probabilities`` and ``initials``."""
 
     def match(mismatch: Mismatch, start: Array, probabilities: Array, initial: Array) -> Matched:
         def discrepancy(shares: Array) -> Array:
@@ -181,9 +177,4 @@ def match_batch(
 
         return descend(discrepancy, polytope, start, tolerance, initial, max_steps, optimizer)
 
-    groups = jax.tree.map(
-        lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]),
-        (mismatches, starts, probabilities, initials),
-    )
-    results = lax.map(lambda group: across_lanes(match, *group), groups)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
+    return across_lanes(match, mismatches, starts, probabilities, initials)

@@ -112,6 +112,7 @@ def one_round(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
         undamped = damping * jnp.max(jnp.abs(move)) <= tolerance.gap / 10 * slope
         settled = undamped & (achieved >= expected - negligible)
     else:
+        assert hessian is not None
         residual = jnp.max(jnp.abs(hessian @ move)) / slope
         stationary = residual <= jnp.maximum(tolerance.stationary, jnp.sqrt(model.noise / slope))
         settled = stationary & (expected <= negligible)
@@ -154,7 +155,7 @@ def one_round(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
         strictness=jnp.where(tighten, 10 * state.strictness, state.strictness),
         unproved=unproved,
         rounds=state.rounds + 1,
-        iterations=state.iterations + step.count,
+        iterations=state.iterations + step.iterations,
         status=status,
     )
 

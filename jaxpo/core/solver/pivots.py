@@ -30,7 +30,7 @@ class Basis(NamedTuple):
     held: Array  # (n,) places in Program.offsets, or LOOSE, FREE or SUM
     margins: Array
     side: Array  # 1 above the kink, -1 below it, 0 if held in a slot or without weight
-    count: Array
+    pivots: Array
     stopped: Array
     unbounded: Array
 
@@ -76,7 +76,7 @@ def starting_basis(program: Program, x: Array) -> Basis:
         ),
         margins=margins,
         side=side,
-        count=jnp.int32(0),
+        pivots=jnp.int32(0),
         stopped=jnp.bool_(False),
         unbounded=jnp.bool_(False),
     )
@@ -224,7 +224,7 @@ def pivot(program: Program, weights: Array, flat: Array | float, basis: Basis) -
         held=jnp.where(found.blocked & (slots == slot), found.kink, held),
         margins=basis.margins + length * rates,
         side=found.side,
-        count=basis.count + 1,
+        pivots=basis.pivots + 1,
         stopped=~moves | unbounded,
         unbounded=unbounded,
     )
@@ -241,7 +241,7 @@ def read_off(program: Program, basis: Basis) -> Step:
     paid = jnp.where(basis.side < 0, weights, 0)
     slopes = basis.directions @ (program.slope(x) - program.force(paid))
     multipliers = paid.at[place].add(jnp.where(holds, jnp.clip(slopes, 0, weights[place]), 0))
-    return Step(x, multipliers, basis.unbounded, basis.count)
+    return Step(x, multipliers, basis.unbounded, basis.pivots)
 
 
 def by_pivots(program: Program, start: Array, max_pivots: int) -> Step:
@@ -251,7 +251,7 @@ def by_pivots(program: Program, start: Array, max_pivots: int) -> Step:
     stiffest = 0.0 if program.hessian is None else jnp.max(jnp.abs(program.hessian))
     flat = 10 * tolerances(start).rounding * stiffest
     basis = lax.while_loop(
-        lambda basis: ~basis.stopped & (basis.count < max_pivots),
+        lambda basis: ~basis.stopped & (basis.pivots < max_pivots),
         lambda basis: pivot(program, weights, flat, basis),
         starting_basis(program, start),
     )

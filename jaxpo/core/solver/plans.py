@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 from jaxpo.core.solver.problem import ArrayProblem
 
-# Beyond this many variables a pivot's n^2 memory traffic loses to the interior point's products.
-MOST_VARIABLES_FOR_PIVOTS = 600
-# Screening pays once it leaves out this many times the scenarios that it keeps.
-LEAST_SAVING = 4
 # Up to this many scenarios, pivots on all of them are as quick as the first-order stage alone.
 FEW_SCENARIOS = 1024
+# The second plan's working set is this many times the first's.
+WIDER = 8
 # First-order steps: enough to find the scenarios near the threshold, or a guide's optimum.
 FEWEST_STEPS, SCREENED_STEPS, GUIDED_STEPS = 12, 20, 150
 
@@ -27,17 +25,16 @@ class Plan(NamedTuple):
 def plans_for(problem: ArrayProblem) -> tuple[Plan, ...]:
     """The plans to try in turn. Each starts where the one before gave up."""
     (scenarios, assets), traits = problem.shape, problem.loss(0.5).traits
-    # The scenarios that a start of fixed quality puts on the wrong side grow with S.
-    size = max(4 * assets, 128, int(0.7 * math.sqrt(scenarios * assets)))
-    if scenarios <= max(LEAST_SAVING * size, FEW_SCENARIOS) or not traits.families:
+    # Up to N + 1 scenarios tie at the optimum; those that a start misplaces grow with S.
+    size = max(2 * assets + 128, int(0.7 * math.sqrt(scenarios * assets)))
+    if scenarios <= max(2 * size, FEW_SCENARIOS) or not traits.families:
         size = scenarios
-    large = assets * (1 + problem.limits.turnover.size) > MOST_VARIABLES_FOR_PIVOTS
     exact = problem.gain.linear and traits.exact
-    first = Plan(size, large, problem.gain.curved, 25 if exact else 100)
+    first = Plan(size, False, problem.gain.curved, 25 if exact else 100)
     last = Plan(scenarios, True, not problem.gain.linear, 25 if exact else 500)
-    if scenarios <= 8 * LEAST_SAVING * size:
+    if scenarios <= 2 * WIDER * size:
         return first, last
-    return first, last._replace(working_size=8 * size), last
+    return first, last._replace(working_size=WIDER * size), last
 
 
 def guess_steps(problem: ArrayProblem) -> int:

@@ -1,5 +1,6 @@
 """A problem as arrays, and the same problem at one risk aversion and budget."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,23 @@ from jaxpo.core.distribution.gains import Gain, Totals
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.moments import Mean
 from jaxpo.core.feasible.polytope import Limits, Polytope, Rows, polytope_at
+
+CACHE_SIZED, BLOCK_ROWS = 2**22, 512
+
+
+def about_mean(rows: Array) -> Array:
+    """Gradients in the shares, less the part that their fixed sum makes irrelevant."""
+    return rows - jnp.mean(rows, axis=-1, keepdims=True)
+
+
+def weighted_rows(weights: Array, table: Array) -> Array:
+    """``weights @ table``. XLA walks down the columns, so a large table goes in blocks."""
+    if table.size <= CACHE_SIZED or len(table) % BLOCK_ROWS:
+        return weights @ table
+    blocks = weights.reshape(-1, BLOCK_ROWS), table.reshape(-1, BLOCK_ROWS, table.shape[1])
+    return jax.lax.scan(
+        lambda total, each: (total + each[0] @ each[1], None), jnp.zeros_like(table[0]), blocks
+    )[0]
 
 
 class Instance(NamedTuple):
@@ -26,6 +44,16 @@ class Instance(NamedTuple):
     def totals(self, shares: Array) -> Totals:
         """Each table times the shares: the one pass over the scenarios."""
         return {name: table @ shares for name, table in self.tables.items()}
+
+    def in_shares(self, cotangents: Totals) -> Array:
+        """The transpose of ``totals``: from slopes in the totals to the gradient in the shares."""
+        parts = [weighted_rows(cotangents[name], table) for name, table in self.tables.items()]
+        return about_mean(sum(parts[1:], parts[0]))
+
+    def rows(self, partials: Totals, take: Callable[[Array], Array]) -> Array:
+        """The gradients in the shares of the gains in the scenarios that ``take`` picks."""
+        parts = [take(partials[name])[:, None] * take(table) for name, table in self.tables.items()]
+        return about_mean(sum(parts[1:], parts[0]))
 
     def gains(self, totals: Totals) -> Array:
         """The gain in each scenario."""

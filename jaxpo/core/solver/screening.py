@@ -5,7 +5,7 @@ rest dropped. That can only lower the loss, so an answer whose true loss equals 
 is exact. Portnoy and Koenker (1997) screen quantile regressions in the same way.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,18 +18,18 @@ MAX_HALVINGS = 40
 class WorkingSet(NamedTuple):
     """The scenarios of one family of hinges, by role."""
 
-    index: Array | slice  # (K,) those that the kernel sees; S marks an empty place
+    places: Array | slice  # (K,) those that the kernel sees; S marks an empty place
     folded: Array  # (S,) whether each is in the tail without being seen
 
     def take(self, array: Array) -> Array:
         """The members' entries of a per-scenario array; zero in empty places."""
-        if isinstance(self.index, slice):
+        if isinstance(self.places, slice):
             return array
-        return jnp.take(array, self.index, axis=0, mode="fill", fill_value=0)
+        return jnp.take(array, self.places, axis=0, mode="fill", fill_value=0)
 
     def spread(self, entries: Array) -> Array:
         """One entry a scenario: the members' own, 1 if folded and 0 if dropped."""
-        return self.folded.astype(entries.dtype).at[self.index].set(entries, mode="drop")
+        return self.folded.astype(entries.dtype).at[self.places].set(entries, mode="drop")
 
 
 def working_set(margins: Array, weights: Array, size: int) -> WorkingSet:
@@ -38,7 +38,7 @@ def working_set(margins: Array, weights: Array, size: int) -> WorkingSet:
         return WorkingSet(slice(None), jnp.zeros(margins.size, bool))
     distance = jnp.where(weights > 0, jnp.abs(margins), jnp.inf)
 
-    def refine(search: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(search: Any) -> Any:
         low, high, filled, overflow, halvings = search
         # Counts grow about linearly near the threshold; the clip keeps the bracket shrinking.
         part = jnp.clip((size * (1 + FULL_ENOUGH) / 2 - filled) / (overflow - filled), 0.05, 0.7)

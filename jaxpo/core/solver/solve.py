@@ -16,7 +16,7 @@ from jaxpo.core.status import Status, first_status
 
 
 class Optimum(NamedTuple):
-    """The result of ``core.solve``. Unless the status is 0, the rest and its derivatives are NaN."""
+    """What ``core.solve`` returns. Unless the status is 0, the rest is NaN, derivatives too."""
 
     weights: Array
     objective: Array
@@ -52,7 +52,7 @@ def _solve(problem: ArrayProblem, risk_aversion: Array, budget: Array, start: Ar
         instance.probabilities @ gains,
         problem.risk.value(gains, instance.probabilities),
     )
-    return Optimum(*(active.valid * figure for figure in figures), outcome.status)
+    return Optimum._make([*(active.valid * figure for figure in figures), outcome.status])
 
 
 def solve(

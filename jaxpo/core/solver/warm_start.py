@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxpo.core.distribution.measure import Tip
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.feasible.projection import nearest
-from jaxpo.core.solver.expansion import about_mean, pulls
+from jaxpo.core.solver.expansion import pulls
 from jaxpo.core.solver.problem import Instance
 
 # Each hinge is rounded by a logistic of this width, in standard deviations of the gains.
@@ -36,7 +36,7 @@ class Descent(NamedTuple):
 def smoothed(instance: Instance, shares: Array, depths: Array) -> tuple[Array, Array, Array]:
     """The smoothed loss, its gradient, and the thresholds after two Newton steps."""
     probabilities = instance.probabilities
-    gains, pullback = jax.vjp(lambda shares: instance.gains(instance.totals(shares)), shares)
+    gains, pullback = jax.vjp(instance.gains, instance.totals(shares))
     spread = deviation(gains, probabilities) + jnp.finfo(gains.dtype).tiny
     paid, moved = [], []
     for family, depth in zip(instance.loss.hinges(gains, probabilities), depths, strict=True):
@@ -61,7 +61,7 @@ def smoothed(instance: Instance, shares: Array, depths: Array) -> tuple[Array, A
         )
 
     value, cotangent = jax.value_and_grad(loss)(gains)
-    return value, about_mean(pullback(cotangent)[0]), jnp.array(moved, depths.dtype)
+    return value, instance.in_shares(*pullback(cotangent)), jnp.array(moved, depths.dtype)
 
 
 def first_guess(instance: Instance, start: Array, steps: int) -> Array:

@@ -66,7 +66,7 @@ def test_the_working_set_is_the_nearest_scenarios_and_the_deeper_ones_are_folded
     rng = np.random.default_rng(0)
     margins, weights = rng.normal(1, 1, 5000), rng.choice([0.0, 1.0], 5000)
     members = working_set(jnp.asarray(margins), jnp.asarray(weights), 200)
-    index = np.asarray(members.index)[np.asarray(members.index) < 5000]
+    index = np.asarray(members.places)[np.asarray(members.places) < 5000]
     nearest = np.argsort(np.where(weights > 0, np.abs(margins), np.inf))[: index.size]
     assert 180 <= index.size <= 200
     assert set(index) == set(nearest)

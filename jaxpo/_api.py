@@ -1,0 +1,44 @@
+"""Where each public name lives."""
+
+# ruff: noqa: F401
+import jaxpo.datasets as datasets
+import jaxpo.plot as plot
+from jaxpo.analysis.changes import HeldOptimum, IsoValue, LimitChange
+from jaxpo.analysis.contours import IsoLine, iso_line
+from jaxpo.analysis.costs import MarginalCost, marginal_cost, marginal_costs
+from jaxpo.analysis.match_result import Match
+from jaxpo.analysis.matching import match, match_curve, match_many
+from jaxpo.analysis.optimum import evaluate, gain_pdf, optimize
+from jaxpo.analysis.portfolio import Portfolio, Solution
+from jaxpo.analysis.priced_match import MatchCurve
+from jaxpo.analysis.sweep_result import Sweep
+from jaxpo.analysis.sweeps import frontier, landscape, sweep
+from jaxpo.analysis.validation import CrossValidation, cross_validate
+from jaxpo.core.distribution.custom import DensityMeasure, GainsMeasure
+from jaxpo.core.distribution.discrepancies import KullbackLeibler, Lp, Wasserstein
+from jaxpo.core.distribution.gains import ROI, CustomGain, Return, TotalReturn
+from jaxpo.core.distribution.moments import (
+    Kurtosis,
+    MeanAbsoluteDeviation,
+    Semivariance,
+    Skewness,
+    StandardDeviation,
+    Variance,
+)
+from jaxpo.core.distribution.tails import CVaR, CVaRDeviation, ProfitCVaR, VaR, WorstCase
+from jaxpo.core.status import Status
+from jaxpo.errors import (
+    ConvergenceError,
+    InfeasibleError,
+    InputError,
+    JaxpoError,
+    JaxpoWarning,
+    UnboundedError,
+)
+from jaxpo.io.tables import read_table
+from jaxpo.model.constraints import Bounds, Capacity, Group, Limit, Linear, Turnover
+from jaxpo.model.pdf import GainPDF
+from jaxpo.model.problem import Problem
+from jaxpo.model.reshaping import add_modes, boost_band, boost_high_gains, trim_losses
+from jaxpo.model.scenarios import Scenarios
+from jaxpo.model.target import Region, Target
