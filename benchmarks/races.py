@@ -14,6 +14,7 @@ import jaxpo
 from benchmarks import peers
 from benchmarks.reference import Case, Ipopt
 from benchmarks.timing import Row, compiled, timed, typical
+from jaxpo.core.solver.batch import Batcher, double_precision, pick
 
 AVERSIONS = np.arange(1, 33) / 32
 WEEKLY = ("DowJones", "NASDAQ100", "FTSE100", "FF49Industries")
@@ -123,6 +124,34 @@ def other_data() -> Iterator[Row]:
             None,
             None,
             agreement([case], shares[None], other),
+        )
+
+
+def kernels() -> Iterator[Row]:
+    """The default kernel against jaxpo's own interior-point method, behind the same screening."""
+    for size in 100, 1000:
+        case = market(10_000, size)
+        problem = case.problem()
+
+        def by(interior: bool, problem: jaxpo.Problem = problem) -> np.ndarray:
+            with double_precision():
+                points = problem._points(AVERSION)
+                batcher = Batcher(problem._shared(), pick(points, 0))
+                batcher.plans = (batcher.plans[0]._replace(interior=interior),)
+                return batcher.solve_afresh(points).weights
+
+        (ours, _, shares), (theirs, _, other) = (
+            compiled(lambda: by(False)),
+            compiled(lambda: by(True)),
+        )
+        yield Row(
+            f"Pivots, 10,000 x {size:,}",
+            "our interior point",
+            ours,
+            theirs,
+            None,
+            None,
+            agreement([case], shares, other),
         )
 
 
@@ -364,6 +393,7 @@ def first_solve() -> Iterator[Row]:
 RACES: list[Callable[[], Iterator[Row]]] = [
     single_solve,
     other_data,
+    kernels,
     large_frontiers,
     weekly_frontiers,
     variance_frontiers,
