@@ -143,7 +143,9 @@ class Grid:
             else max(1, min(MOST_CHUNKS, 2**17 // problem.scenarios._values("returns").size))
         )
         block_size = STEPS * batcher.lanes * batcher.threads * chunks
-        with progress_bar(self.size, done, progress) as bar:
+        with progress_bar(
+            self.size, done, progress if self.size > block_size else bool(progress)
+        ) as bar:
             while done < self.size:
                 points = self.points(np.arange(done, min(done + block_size, self.size)))
                 answers = solver.solve(points, neighbours=True) if solve is None else solve(points)

@@ -82,13 +82,12 @@ class Solver:
         self._mark_undefined(points, answers)
         return answers
 
-    def retry(
-        self, points: Point, answers: Answer, index: np.ndarray, starts: np.ndarray
-    ) -> np.ndarray:
-        """Solve the points at ``index`` again from ``starts``. Returns those that got better."""
+    def retry(self, points: Point, answers: Answer, index: np.ndarray, starts: np.ndarray) -> None:
+        """Solve the points at ``index`` again from ``starts``, and keep what is better."""
         with double_precision():
             fresh = self.batcher.solve(pick(points, index), starts)
-        return keep_better(answers, index, fresh)
+        keep_better(answers, index, fresh)
+        self._mark_undefined(points, answers)
 
     def _mark_undefined(self, points: Point, answers: Answer) -> None:
         """The problem checked its denominator at its own limits only, not at a sweep's."""

@@ -65,8 +65,16 @@ def pictures(found: Findings) -> dict[str, Picture]:
             "The best objective at each budget. The marginal cost is the change of budget that "
             "gives up as much as the match.",
         )
-    if swept is not None and swept.status.ndim == 2 and min(swept.status.shape) > 1:
-        reference = float(np.clip(study.problem.budget, swept.budgets.min(), swept.budgets.max()))
+    if (
+        swept is not None
+        and min(np.unique(axis).size for axis in (swept.budgets, swept.risk_aversions)) > 1
+    ):
+        solved = swept.budgets[np.isfinite(swept.objective).any(axis=1)]
+        reference = (
+            float(np.clip(study.problem.budget, solved.min(), solved.max()))
+            if solved.size
+            else None
+        )
         shown["landscape"] = rendered(
             lambda ax: plot.landscape(swept, relative_to=reference, unit=unit, ax=ax),
             "What a change of budget does to the best objective, at each risk aversion. The "

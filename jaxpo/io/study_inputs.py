@@ -1,5 +1,6 @@
 """The files that a study names: its scenarios, and its table of assets."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,7 @@ class Inputs:
     def _source(self, given: Any, where: str) -> tuple[Path, Options]:
         """A file's name, or a table with its name and the options of ``read_table``."""
         section = Section({"file": given} if isinstance(given, str) else given, where, READING)
-        self.paths.append(self.folder / Path(section["file"].replace("\\", "/")).expanduser())
+        self.paths.append(self.folder / os.path.expanduser(section["file"].replace("\\", "/")))
         return self.paths[-1], Options(**section.only(*set(READING) - {"file"}))
 
     def table(self, given: Any, where: str, *, may_be_long: bool = False) -> pd.DataFrame:

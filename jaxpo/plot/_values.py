@@ -50,6 +50,7 @@ def landscape(
     from matplotlib.colors import CenteredNorm
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
+    from matplotlib.patheffects import withStroke
 
     expect(sweep, Sweep, "the first argument", "the result of landscape or sweep")
     if sweep.status.ndim != 2 or min(np.unique(axis).size for axis in sweep.axes.values()) < 2:
@@ -93,7 +94,9 @@ def landscape(
             linewidths=0.8,
             linestyles="dashed",
         )
-        ax.clabel(lines, fontsize=8, fmt="%.4g")
+        for artist in lines, *ax.clabel(lines, fontsize=8, fmt="%.4g"):
+            # The halo keeps lines and labels legible on the dark end of the colours.
+            artist.set_path_effects([withStroke(linewidth=2, foreground="white", alpha=0.7)])
         key.append(
             Line2D(
                 [],

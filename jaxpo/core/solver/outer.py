@@ -29,8 +29,8 @@ from jaxpo.core.solver.problem import Instance
 from jaxpo.core.status import RUNNING, Status, first_status, tolerances
 
 MAX_UNPROVED = 4
-# A floor on the mean that this penalty cannot enforce is out of reach.
-MAX_STRICTNESS = 1e7
+# The scaled penalty on a shortfall of the mean. A floor that the last cannot hold is out of reach.
+FIRST_STRICTNESS, MAX_STRICTNESS = 3.0, 1e7
 # Shares that grow past this while the objective rises count as unbounded: float64 cannot follow.
 RUNAWAY = 1e7
 # The tip of a cone narrows to this part of the spread; a sharper one is ill-conditioned.
@@ -44,6 +44,7 @@ class Outcome(NamedTuple):
     duals: Duals
     scale: Scale
     damping: Array  # the weight of |p - p_k|^2 / 2, in units of the loss
+    saw_ray: Array  # whether an undamped model has been unbounded
     strictness: Array
     unproved: Array  # kernel answers that came without a proof
     rounds: Array
@@ -52,13 +53,17 @@ class Outcome(NamedTuple):
 
 
 def next_damping(
-    damping: Array, surprise: Array, squared_length: Array, accepted: Array, floor: Array
+    state: Outcome, surprise: Array, squared_length: Array, accepted: Array, floor: Array
 ) -> Array:
     """The curvature that would have explained the last step; more than before if it failed."""
+    damping = state.damping
     needed = (
         2 * jnp.maximum(surprise, 0) / jnp.maximum(squared_length, jnp.finfo(damping.dtype).tiny)
     )
-    after_success = jnp.where(surprise > 0, jnp.maximum(needed, damping / 10), 0)
+    # Where no damping means no step, it fades instead, so that the steps keep growing.
+    after_success = jnp.where(
+        surprise > 0, jnp.maximum(needed, damping / 10), state.saw_ray * damping / 100
+    )
     return jnp.where(accepted, after_success, jnp.fmax(needed, jnp.fmax(3 * damping, floor)))
 
 
@@ -72,9 +77,10 @@ def sharpen(
     tolerance, gains = tolerances(left), instance.gains(at.totals)
     tip, gap = retilted(scale.tip, gains, instance.probabilities)
     noise = tolerance.rounding / 10 * (instance.probabilities @ jnp.abs(gains))
-    sharp = gap <= tolerance.slope * scale.spread * jnp.sum(jnp.abs(at.shares)) + noise
+    size = scale.spread * jnp.sum(jnp.abs(at.shares))
+    sharp = gap <= tolerance.slope * size + noise
     due = ~sharp & (settled | (left < gap / scale.spread / 10))
-    tip = tip._replace(width=jnp.maximum(tip.width / 10, NARROWEST_TIP * scale.spread))
+    tip = tip._replace(width=jnp.maximum(tip.width / 10, NARROWEST_TIP * size))
     tip = jax.tree.map(lambda *both: jnp.where(due, *both), tip, scale.tip)
     return position_at(instance, at.shares, at.totals, tip), scale._replace(tip=tip), sharp
 
@@ -149,9 +155,8 @@ def one_round(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
         position=position,
         duals=duals_of(model, step, state.duals),
         scale=scale,
-        damping=next_damping(
-            state.damping, surprise, move @ move, accepted & ~step.unbounded, least
-        ),
+        damping=next_damping(state, surprise, move @ move, accepted & ~step.unbounded, least),
+        saw_ray=state.saw_ray | step.unbounded,
         strictness=jnp.where(tighten, 10 * state.strictness, state.strictness),
         unproved=unproved,
         rounds=state.rounds + 1,
@@ -174,7 +179,16 @@ def begin(instance: Instance, start: Array) -> Outcome:
     )
     zero, none = jnp.zeros_like(scale.spread), jnp.int32(0)
     return Outcome(
-        position, no_duals(instance, position), scale, zero, zero + 3, none, none, none, status
+        position,
+        no_duals(instance, position),
+        scale,
+        damping=zero,
+        saw_ray=jnp.bool_(False),
+        strictness=zero + FIRST_STRICTNESS,
+        unproved=none,
+        rounds=none,
+        iterations=none,
+        status=status,
     )
 
 
