@@ -160,11 +160,12 @@ class Batcher:
 
         return self._over_chunks(call, len(starts), rows, rows)
 
-    def _by_plan(self, plan: Plan, points: Point, starts: np.ndarray, chain: int) -> Answer:
+    def _by_plan(self, plan: Plan, points: Point, starts: np.ndarray, chained: bool) -> Answer:
+        run = self._even_run(len(starts), STEPS)
+
         def call(places: np.ndarray) -> Answer:
-            roles = np.where(
-                places < 0, VACANT, np.where(places % chain > 0, FOLLOWS, FRESH)
-            ).astype(np.int32)
+            roles = np.where(chained & (places % run > 0), FOLLOWS, FRESH)
+            roles = np.where(places < 0, VACANT, roles).astype(np.int32)
             return solve_chunk(
                 self.shared,
                 *self._placed((*pick((points, starts), places), roles)),
@@ -172,19 +173,18 @@ class Batcher:
                 self.mesh,
             )
 
-        run = chain * math.ceil(self._even_run(len(starts), STEPS) / chain)
-        return self._over_chunks(call, len(starts), min(run, STEPS // chain * chain), STEPS)
+        return self._over_chunks(call, len(starts), run, STEPS)
 
-    def solve(self, points: Point, starts: np.ndarray, *, chain: int = 1) -> Answer:
-        """Solve each point. Within each ``chain`` of points in a row, one starts from the last."""
-        answers = self._by_plan(self.plans[0], points, starts, chain)
+    def solve(self, points: Point, starts: np.ndarray, *, chained: bool = False) -> Answer:
+        """Solve each point. If ``chained``, each in a lane starts from the one before."""
+        answers = self._by_plan(self.plans[0], points, starts, chained)
         for plan in self.plans[1:]:
             again = np.flatnonzero(answers.status == Status.MAX_STEPS)
             if again.size:
                 overwrite(
                     answers,
                     again,
-                    self._by_plan(plan, pick(points, again), answers.weights[again], 1),
+                    self._by_plan(plan, pick(points, again), answers.weights[again], False),
                 )
         return answers
 
@@ -194,7 +194,7 @@ class Batcher:
         starts = np.full((count, assets), 1 / assets)
         starts = self.guess(points, starts) if self.guess_steps else starts
         chained = neighbours and not self.guess_steps and self.is_convex
-        return self.solve(points, starts, chain=self._even_run(count, STEPS) if chained else 1)
+        return self.solve(points, starts, chained=chained)
 
     def judge(self, points: Point, shares: np.ndarray) -> tuple[Figures, np.ndarray]:
         """The figures and the violation of one portfolio at each point."""

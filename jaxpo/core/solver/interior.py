@@ -138,4 +138,4 @@ def by_interior_point(program: Program) -> Step:
         iterate,
         Progress(start, start, jnp.full_like(start.price, jnp.inf), jnp.int32(0)),
     )
-    return Step(end.best.x, jnp.minimum(end.best.multiplier, weights), jnp.bool_(False), end.steps)
+    return Step(end.best.x, jnp.minimum(end.best.multiplier, weights), jnp.bool_(False))

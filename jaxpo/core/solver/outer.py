@@ -14,6 +14,7 @@ from jaxpo.core.feasible.box import settle
 from jaxpo.core.feasible.projection import nearest
 from jaxpo.core.solver.expansion import (
     Duals,
+    Expansion,
     Position,
     Scale,
     duals_of,
@@ -26,9 +27,13 @@ from jaxpo.core.solver.expansion import (
 from jaxpo.core.solver.kernel import solve_program
 from jaxpo.core.solver.plans import Plan
 from jaxpo.core.solver.problem import Instance
+from jaxpo.core.solver.program import Step
 from jaxpo.core.status import RUNNING, Status, first_status, tolerances
 
+# Restarts of the kernel on a fresh basis before a plan gives up.
 MAX_UNPROVED = 4
+# Scaled damping after a step that failed without telling by how much.
+LEAST_DAMPING = 1e-3
 # The scaled penalty on a shortfall of the mean. A floor that the last cannot hold is out of reach.
 FIRST_STRICTNESS, MAX_STRICTNESS = 3.0, 1e7
 # Shares that grow past this while the objective rises count as unbounded: float64 cannot follow.
@@ -48,7 +53,6 @@ class Outcome(NamedTuple):
     strictness: Array
     unproved: Array  # kernel answers that came without a proof
     rounds: Array
-    iterations: Array  # of the kernel, in all
     status: Array
 
 
@@ -85,63 +89,94 @@ def sharpen(
     return position_at(instance, at.shares, at.totals, tip), scale._replace(tip=tip), sharp
 
 
+class Trial(NamedTuple):
+    """The kernel's step, judged by the true loss."""
+
+    position: Position
+    move: Array
+    sound: Array  # feasible, with a finite loss
+    expected: Array  # the decrease that the model promised, damping aside
+    achieved: Array
+    negligible: Array  # a decrease too small to matter
+
+
+def is_exact(instance: Instance) -> bool:
+    """Whether the model of all scenarios is the loss itself."""
+    return instance.gain.linear and instance.loss.traits.exact
+
+
+def tried(
+    instance: Instance, state: Outcome, model: Expansion, step: Step, damping: Array
+) -> Trial:
+    """Take the step, and evaluate it on every scenario."""
+    at, polytope, tolerance = state.position, instance.polytope, tolerances(step.x)
+    move = step.x[: at.shares.size]
+    shares = settle(at.shares + move, polytope.lower, polytope.upper, 10 * tolerance.slope)
+    new = position_at(instance, shares, instance.totals(shares), state.scale.tip)
+    feasible = polytope.violation(shares) <= 5 * tolerance.feasible * reach(new)
+    return Trial(
+        position=new,
+        move=move,
+        sound=feasible & jnp.isfinite(new.loss),
+        expected=model.unit * model.program.decrease(step.x) + damping * (move @ move) / 2,
+        achieved=at.loss - new.loss + model.penalty * (at.shortfall - new.shortfall),
+        negligible=tolerance.gap / 10 * model.scale.slope * reach(new) + model.noise,
+    )
+
+
+def reach(position: Position) -> Array:
+    """The size of the largest position, by which all tolerances grow; at least 1."""
+    return jnp.maximum(1, jnp.max(jnp.abs(position.shares)))
+
+
+def is_settled(
+    instance: Instance, model: Expansion, trial: Trial, hessian: Array | None, damping: Array
+) -> Array:
+    """Whether an optimal step of the model ends the search."""
+    tolerance = tolerances(trial.move)
+    slope = jnp.maximum(model.scale.slope, jnp.finfo(trial.move.dtype).tiny)
+    # Damping could hide a long, gentle slope, which a global optimum must not have.
+    held_back = damping * jnp.max(jnp.abs(trial.move))
+    undamped = held_back <= tolerance.gap / 10 * slope + model.noise
+    if hessian is None or is_exact(instance):
+        # The model never exceeds the loss, so where the two meet at its minimum, that is optimal.
+        return trial.sound & undamped & (trial.achieved >= trial.expected - trial.negligible)
+    residual = jnp.max(jnp.abs(hessian @ trial.move)) / slope
+    stationary = residual <= jnp.maximum(tolerance.stationary, jnp.sqrt(model.noise / slope))
+    is_local = not (instance.gain.linear and instance.loss.traits.convex)
+    return stationary & (trial.expected <= trial.negligible) & (undamped | is_local)
+
+
 def one_round(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
     """Solve the model at the current portfolio, and judge its step by the true loss."""
-    at, polytope, traits = state.position, instance.polytope, instance.loss.traits
-    tolerance, assets = tolerances(at.shares), at.shares.size
-    exact = instance.gain.linear and traits.exact
-    whole = exact and plan.working_size >= instance.probabilities.size
-
-    hessian = None if whole else state.damping * jnp.eye(assets, dtype=at.shares.dtype)
+    at, traits, tolerance = state.position, instance.loss.traits, tolerances(state.damping)
+    whole = is_exact(instance) and plan.working_size >= instance.probabilities.size
+    damping = jnp.zeros_like(state.damping) if whole else state.damping
+    hessian = None if whole else damping * jnp.eye(at.shares.size, dtype=damping.dtype)
     if traits.curved or plan.newton:
         curvature = hessian_at(instance, at, state.duals, state.scale.tip, plan.newton)
         hessian = curvature if hessian is None else curvature + hessian
     model = expand(instance, at, state.scale, hessian, state.strictness, plan.working_size)
     step, proved = solve_program(model.program, interior=plan.interior)
 
-    shares = settle(
-        at.shares + step.x[:assets], polytope.lower, polytope.upper, 10 * tolerance.slope
-    )
-    trial = position_at(instance, shares, instance.totals(shares), state.scale.tip)
-    move, reach = step.x[:assets], jnp.maximum(1, jnp.max(jnp.abs(shares)))
-    sound = (polytope.violation(shares) <= 5 * tolerance.feasible * reach) & jnp.isfinite(
-        trial.loss
-    )
-    damping = 0 if whole else state.damping
-    expected = model.unit * model.program.decrease(step.x) + damping * (move @ move) / 2
-    achieved = at.loss - trial.loss + model.penalty * (at.shortfall - trial.shortfall)
-
-    slope = jnp.maximum(model.scale.slope, jnp.finfo(move.dtype).tiny)
-    negligible = tolerance.gap / 10 * slope * reach + model.noise
-    if exact:
-        # The model never exceeds the loss, so where the two meet at its minimum, that is optimal.
-        undamped = damping * jnp.max(jnp.abs(move)) <= tolerance.gap / 10 * slope
-        settled = undamped & (achieved >= expected - negligible)
-    else:
-        assert hessian is not None
-        residual = jnp.max(jnp.abs(hessian @ move)) / slope
-        stationary = residual <= jnp.maximum(tolerance.stationary, jnp.sqrt(model.noise / slope))
-        settled = stationary & (expected <= negligible)
-    settled &= proved & (sound | (not exact))
-    accepted = sound & (achieved > -jnp.where(settled, negligible, model.noise))
-    position = jax.tree.map(lambda *both: jnp.where(accepted, *both), trial, at)
-
-    scale = model.scale
+    trial, scale = tried(instance, state, model, step, damping), model.scale
+    settled = proved & is_settled(instance, model, trial, hessian, damping)
+    accepted = trial.sound & (trial.achieved > -jnp.where(settled, trial.negligible, model.noise))
+    position = jax.tree.map(lambda *both: jnp.where(accepted, *both), trial.position, at)
     if traits.conic:
-        position, scale, sharp = sharpen(instance, position, scale, expected / slope, settled)
+        position, scale, sharp = sharpen(
+            instance, position, scale, trial.expected / scale.slope, settled
+        )
         settled &= sharp
 
     level = 0 if instance.min_mean is None else jnp.abs(instance.min_mean)
-    short = (
-        position.shortfall > tolerance.gap / 10 * model.scale.spread + tolerance.rounding * level
-    )
+    short = position.shortfall > tolerance.gap / 10 * scale.spread + tolerance.rounding * level
     # With a floor, a ray may only mean that the penalty is too weak to hold it.
     ray = step.unbounded & whole
     tighten = (settled & short) | (ray & (instance.min_mean is not None))
-    runaway = accepted & (reach > RUNAWAY) & ~short
     unproved = state.unproved + ~(proved | step.unbounded)
     status = first_status(
-        (runaway, Status.UNBOUNDED),
+        (accepted & (reach(position) > RUNAWAY) & ~short, Status.UNBOUNDED),
         (settled & ~short, Status.CONVERGED),
         (tighten & (state.strictness < MAX_STRICTNESS), RUNNING),
         (ray, Status.UNBOUNDED),
@@ -149,18 +184,19 @@ def one_round(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
         (~jnp.isfinite(model.unit), Status.NON_FINITE),
         ((unproved >= MAX_UNPROVED) | (state.rounds + 1 >= plan.max_rounds), Status.MAX_STEPS),
     )
-    surprise = jnp.where(sound, expected - achieved - model.noise, 0)
-    least = jnp.where(surprise > 0, 0, 1e-3 * slope / reach)
+    surprise = jnp.where(trial.sound, trial.expected - trial.achieved - model.noise, 0)
+    least = jnp.where(surprise > 0, 0, LEAST_DAMPING * scale.slope / reach(trial.position))
     return Outcome(
         position=position,
         duals=duals_of(model, step, state.duals),
         scale=scale,
-        damping=next_damping(state, surprise, move @ move, accepted & ~step.unbounded, least),
+        damping=next_damping(
+            state, surprise, trial.move @ trial.move, accepted & ~step.unbounded, least
+        ),
         saw_ray=state.saw_ray | step.unbounded,
         strictness=jnp.where(tighten, 10 * state.strictness, state.strictness),
         unproved=unproved,
         rounds=state.rounds + 1,
-        iterations=state.iterations + step.iterations,
         status=status,
     )
 
@@ -187,7 +223,6 @@ def begin(instance: Instance, start: Array) -> Outcome:
         strictness=zero + FIRST_STRICTNESS,
         unproved=none,
         rounds=none,
-        iterations=none,
         status=status,
     )
 

@@ -241,7 +241,7 @@ def read_off(program: Program, basis: Basis) -> Step:
     paid = jnp.where(basis.side < 0, weights, 0)
     slopes = basis.directions @ (program.slope(x) - program.force(paid))
     multipliers = paid.at[place].add(jnp.where(holds, jnp.clip(slopes, 0, weights[place]), 0))
-    return Step(x, multipliers, basis.unbounded, basis.pivots)
+    return Step(x, multipliers, basis.unbounded)
 
 
 def by_pivots(program: Program, start: Array, max_pivots: int) -> Step:

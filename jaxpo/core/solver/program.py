@@ -72,7 +72,6 @@ class Step(NamedTuple):
     x: Array
     multipliers: Array  # in the order of Program.offsets, between 0 and the weights
     unbounded: Array  # whether a ray was found along which the objective falls for ever
-    iterations: Array
 
 
 def is_optimal(program: Program, step: Step) -> Array:

@@ -160,7 +160,7 @@ def test_the_solve_the_match_and_a_sweep_chunk_lower_for_cuda(dtype):
         programs = {
             core.solve: (arrays, one, one),
             lambda *x: solve_chunk.__wrapped__(
-                *x, np.ones((1, 2), np.int32), plans_for(arrays)[0]
+                *x, jnp.ones((1, 2), jnp.int32), plans_for(arrays)[0]
             ): (
                 shared,
                 points,
