@@ -16,7 +16,7 @@ from jaxpo.core.distribution.kernels import kernel_named
 from jaxpo.core.solver.batch import double_precision, pick
 from jaxpo.core.solver.matching import Matched, match_batch
 from jaxpo.core.status import Status
-from jaxpo.errors import InputError
+from jaxpo.errors import ConvergenceError, InputError
 from jaxpo.model import sizes
 from jaxpo.model.conflicts import infeasibility, projected
 from jaxpo.model.numbers import expect, number, whole
@@ -87,8 +87,12 @@ class Matcher:
         broken = problem._feasible.violations(shares, problem.budget)
         notes: tuple[str, ...] = ()
         found = projected(shares, self.polytope)
-        if found.status != Status.CONVERGED:
+        if found.status == Status.INFEASIBLE:
             raise infeasibility(problem._feasible, problem.budget)
+        if found.status != Status.CONVERGED:
+            raise ConvergenceError(
+                "the start could not be projected onto the constraints. Start from a feasible portfolio, such as the optimum."
+            )
         if broken:
             moved = np.abs(found.shares - shares).sum()
             more = f", and {len(broken) - 1} more" if len(broken) > 1 else ""

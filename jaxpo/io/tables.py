@@ -89,6 +89,8 @@ def records(cells: Cells, options: Options) -> tuple[pd.Index, list[int]]:
         for row in range(header + 1, len(cells.text))
         if not SUMMARY.fullmatch(cells.text[row, 0])
     ]
+    if rows and not cells.text[rows[0], 0] and not any(map(is_number, cells.text[rows[0]])):
+        rows.pop(0)  # a row of units
     while (
         rows
         and not is_wide(cells.text[rows[-1]], width)

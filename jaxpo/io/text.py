@@ -18,8 +18,8 @@ MARKS = {
 }
 # What text in another code page looks like when it is read as Windows-1252.
 MISREAD = re.compile(
-    "[\u0192\u201a\u2020\u2021\u02c6\u02dc\u0178\xa4\xa6\xa8\xac\xaf\xb8]|[\xc0-\xff]{4}"
-    "|[a-z][\xc0-\xd6\xd8-\xde]|[\xa1-\xbf][a-z]|\xc3[\xa0-\xbf]"
+    "[\u0192\u201a\u2020\u2021\u02c6\u02dc\u0178\xa4\xa6\xa8\xac\xaf\xb8]|[\xa1-\xff]{3}"
+    "|[a-z][\xc0-\xd6\xd8-\xde]|[\xa1-\xbf][a-z\xa1-\xff]|[\xc0-\xff][\xa1-\xbf]"
 )
 # Cells take this many times their size on disk while they are Python strings.
 MEMORY_PER_BYTE = 16

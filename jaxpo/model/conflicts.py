@@ -63,6 +63,8 @@ def budget_remedy(feasible: FeasibleSet, budget: float) -> str:
             for other in budget / factor, budget * factor:
                 if not overreach(feasible, other):
                     edge = last_feasible(feasible, other, budget)
+                    if float(f"{edge:.10g}") != edge:  # rounding must not cross the edge
+                        edge *= 1 + 1e-9 * np.sign(edge - budget)
                     return (
                         f"Lower the budget to {edge:.10g} or less, or "
                         if edge < budget
@@ -105,7 +107,7 @@ def bounds_conflict(
         )
         return (
             fault,
-            f"lower the floors to an average of {1 / len(floors):.4g} or less, or put them on "
+            f"lower the floors to an average of {10**6 // len(floors) / 1e6:g} or less, or put them on "
             "fewer assets.",
         )
     if (total := float(polytope.upper.sum())) < 1 - SUM_TOLERANCE:

@@ -63,21 +63,21 @@ class TwoSided(Constraint):
     lower: Any = None
     upper: Any = None
 
-    def sides(self, name: str) -> list[tuple[Side, Any]]:
+    def sides(self) -> list[tuple[Side, Any]]:
         """The limits that are given."""
         both: list[tuple[Side, Any]] = [("lower", self.lower), ("upper", self.upper)]
-        if self.lower is None and self.upper is None:
-            raise InputError(f"{name} limits nothing: give lower=, upper= or both.")
         return [(side, limit) for side, limit in both if limit is not None]
 
     def row_parts(
         self, name: str, matrix: np.ndarray, rows: pd.Index | None, unit_prices: np.ndarray | None
     ) -> list[Part]:
         """The limits on ``matrix @ shares``, or on ``matrix @ quantities`` given unit prices."""
+        if not self.sides():
+            raise InputError(f"{name} limits nothing: give lower=, upper= or both.")
         matrix = matrix if unit_prices is None else matrix / unit_prices
         largest = np.abs(matrix).max(axis=1)
         scale, parts = 1 / np.where(largest > 0, largest, 1), []
-        for side, limit in self.sides(name):
+        for side, limit in self.sides():
             labels = pd.Index([name]) if rows is None else rows
             values = one_each(limit, labels, f"{name}, {side} limit", kind="row", infinite=True)
             factor = scale if side == "upper" else -scale
@@ -140,7 +140,7 @@ class Bounds(TwoSided):
                 ),
                 assets,
             )
-            for side, limit in self.sides(name)
+            for side, limit in self.sides()
         ]
 
 

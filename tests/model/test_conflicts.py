@@ -17,7 +17,7 @@ def message(*constraints, budget=1):
 def test_73_assets_with_a_floor_of_15_percent():
     text = str(infeasibility(Case(np.zeros((2, 73)), lower=0.15).problem()._feasible, 1.0))
     assert "floors of 73 assets add up to 10.95, above 1 by 9.95" in text
-    assert "average of 0.0137 or less" in text
+    assert "average of 0.013698 or less" in text
 
 
 def test_capacities_below_the_budget():

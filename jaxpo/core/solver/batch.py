@@ -25,7 +25,7 @@ from jaxpo.core.solver.chunks import (
     judge_portfolios,
     solve_chunk,
 )
-from jaxpo.core.solver.plans import SCREENED_STEPS, Plan, guess_steps, plans_for
+from jaxpo.core.solver.plans import SMOOTHING_STEPS, Plan, guess_steps, plans_for
 from jaxpo.core.status import Status
 
 T = TypeVar("T")
@@ -146,7 +146,7 @@ class Batcher:
 
     def guess(self, points: Point, starts: np.ndarray) -> np.ndarray:
         """Better starts from the first-order stage."""
-        steps = self.guess_steps or SCREENED_STEPS
+        steps = self.guess_steps or SMOOTHING_STEPS
         rows = max(1, self.guess_rows // min(self.threads, 2))
         rows = 1 if self._even_run(len(starts), rows) <= FEW_STEPS else rows
 

@@ -9,8 +9,9 @@ from jaxpo.core.solver.problem import ArrayProblem
 FEW_SCENARIOS = 1024
 # The second plan's working set is this many times the first's.
 WIDER = 8
-# First-order steps: enough to find the scenarios near the threshold, or a guide's optimum.
-FEWEST_STEPS, SCREENED_STEPS, GUIDED_STEPS = 12, 20, 150
+# First-order steps: to find the scenarios near the threshold, to smooth a random start, and to
+# reach a guide's optimum.
+SCREENED_STEPS, SMOOTHING_STEPS, GUIDED_STEPS = 12, 20, 150
 
 
 class Plan(NamedTuple):
@@ -41,8 +42,4 @@ def guess_steps(problem: ArrayProblem) -> int:
     """How many first-order steps go ahead of the first plan."""
     if problem.loss(0.5).traits.guided:
         return GUIDED_STEPS
-    scenarios, working_size = problem.shape[0], plans_for(problem)[0].working_size
-    if working_size == scenarios:
-        return 0
-    # The smaller the part of the scenarios that the kernel sees, the better its start must be.
-    return FEWEST_STEPS if scenarios <= 20 * working_size else SCREENED_STEPS
+    return SCREENED_STEPS if plans_for(problem)[0].working_size < problem.shape[0] else 0
