@@ -4,6 +4,7 @@ site_dir: ../site
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [tables.css]
 validation:
   links:
     anchors: warn

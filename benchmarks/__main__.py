@@ -1,6 +1,6 @@
 """Run every benchmark and write the measured part of docs/benchmarks.md.
 
-python -m benchmarks                  all of it, in about half an hour
+python -m benchmarks                  all of it, in about 15 minutes
 python -m benchmarks single_solve     only the named races, printed and not written
 
 JAXPO_SHARED names the folder of the public data. JAX uses a GPU if it finds one.

@@ -91,7 +91,8 @@ class Matcher:
             raise infeasibility(problem._feasible, problem.budget)
         if found.status != Status.CONVERGED:
             raise ConvergenceError(
-                "the start could not be projected onto the constraints. Start from a feasible portfolio, such as the optimum."
+                "the start could not be projected onto the constraints. Start from a feasible "
+                "portfolio, such as the optimum."
             )
         if broken:
             moved = np.abs(found.shares - shares).sum()

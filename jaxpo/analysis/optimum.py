@@ -39,11 +39,12 @@ def optimize(
         UnboundedError: If the objective has no maximum.
         ConvergenceError: If no optimum could be proved.
 
-    >>> import jaxpo
-    >>> scenarios = jaxpo.Scenarios({"up": [0.03, -0.01], "down": [-0.01, 0.01]})
-    >>> best = jaxpo.optimize(jaxpo.Problem(scenarios, risk=jaxpo.Variance()), risk_aversion=1)
-    >>> best.weights.round(6).to_dict()
-    {'up': 0.333333, 'down': 0.666667}
+    Examples:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"up": [0.03, -0.01], "down": [-0.01, 0.01]})
+        >>> best = jaxpo.optimize(jaxpo.Problem(scenarios, risk=jaxpo.Variance()), risk_aversion=1)
+        >>> best.weights.round(6).to_dict()
+        {'up': 0.333333, 'down': 0.666667}
     """
     if sum(value is not None for value in (risk_aversion, min_mean, max_risk)) > 1:
         raise InputError("give only one of risk_aversion, min_mean and max_risk.")

@@ -82,8 +82,9 @@ def energy(
         seed: Of the assets and the scenarios.
         cost_noise: The spread of the costs' logarithm. Near 0.5, ROI has many local optima.
 
-    >>> energy().returns.shape
-    (100, 40)
+    Examples:
+        >>> energy().returns.shape
+        (100, 40)
     """
     count, size = whole(scenarios, "scenarios"), whole(assets, "assets")
     sizes.check_size("the universe", count * size, sizes.TABLE, 60.0 * count * size)

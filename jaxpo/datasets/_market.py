@@ -18,8 +18,9 @@ def market(
     Each asset has a market beta, one of five sectors and noise of its own. Riskier assets earn
     more on average. The same seed gives the same assets for any number of scenarios.
 
-    >>> market(500, 8).shape
-    (500, 8)
+    Examples:
+        >>> market(500, 8).shape
+        (500, 8)
     """
     count, size = whole(scenarios, "scenarios"), whole(assets, "assets")
     sizes.check_size("the market", count * size, sizes.TABLE, 8.0 * count * size)

@@ -107,8 +107,8 @@ def bounds_conflict(
         )
         return (
             fault,
-            f"lower the floors to an average of {10**6 // len(floors) / 1e6:g} or less, or put them on "
-            "fewer assets.",
+            f"lower the floors to an average of {10**6 // len(floors) / 1e6:g} or less, or put "
+            "them on fewer assets.",
         )
     if (total := float(polytope.upper.sum())) < 1 - SUM_TOLERANCE:
         caps = [limits[size + asset] for asset in range(size)]

@@ -141,8 +141,9 @@ class Scenarios:
         Rows labelled with dates are put in date order first; other rows must be oldest first.
         With ``missing="drop_scenarios"``, both changes next to a missing price are dropped.
 
-        >>> Scenarios.from_prices({"A": [100, 110, 99]}).returns["A"].round(9).tolist()
-        [0.1, -0.1]
+        Examples:
+            >>> Scenarios.from_prices({"A": [100, 110, 99]}).returns["A"].round(9).tolist()
+            [0.1, -0.1]
         """
         table: Table = as_table(prices, "prices")
         rows = pd.RangeIndex(len(table.values)) if table.rows is None else table.rows

@@ -25,8 +25,9 @@ class Region:
         above: Where the range begins.
         below: Where it ends.
 
-    >>> Region(above=1.0, softness=0.1)([0.0, 1.0, 2.0]).round(3).tolist()
-    [0.0, 0.5, 1.0]
+    Examples:
+        >>> Region(above=1.0, softness=0.1)([0.0, 1.0, 2.0]).round(3).tolist()
+        [0.0, 0.5, 1.0]
     """
 
     def __init__(

@@ -20,9 +20,10 @@ class GainsMeasure(Measure):
 
     Say ``convex=True`` only if it is convex in the gains; results then count as global.
 
-    >>> entropic = GainsMeasure(lambda g, p: jnp.log(p @ jnp.exp(-g)), convex=True)
-    >>> float(entropic(jnp.zeros(4)))
-    0.0
+    Examples:
+        >>> entropic = GainsMeasure(lambda g, p: jnp.log(p @ jnp.exp(-g)), convex=True)
+        >>> float(entropic(jnp.zeros(4)))
+        0.0
     """
 
     function: Callable[[Array, Array], Array] = static()

@@ -203,8 +203,9 @@ def kde(
         method: "direct", "binned" (Gaussian only, within 1e-5 of the peak), or "auto",
             which bins more than 512 scenarios.
 
-    >>> round(float(kde(jnp.zeros(3), jnp.array([0.0]), 1.0)[0]), 4)
-    0.3989
+    Examples:
+        >>> round(float(kde(jnp.zeros(3), jnp.array([0.0]), 1.0)[0]), 4)
+        0.3989
     """
     gains, grid, probabilities = map(_array, (gains, grid, probabilities))
     nodes = inner_nodes(np.size(gains), grid, bandwidth, kernel, method)

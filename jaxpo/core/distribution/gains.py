@@ -80,9 +80,10 @@ class CustomGain(Gain):
     Each parameter without a default names a table: ``returns``, ``costs`` or a key of
     ``Scenarios(features=...)``. It receives ``budget * (table @ shares)``.
 
-    >>> taxed = CustomGain(lambda returns, costs, co2: (returns - 0.08 * co2) / costs)
-    >>> taxed.tables
-    ('returns', 'costs', 'co2')
+    Examples:
+        >>> taxed = CustomGain(lambda returns, costs, co2: (returns - 0.08 * co2) / costs)
+        >>> taxed.tables
+        ('returns', 'costs', 'co2')
     """
 
     function: Callable[..., Array] = static()

@@ -74,8 +74,9 @@ class CVaR(Tail):
 
     The scenario on the boundary counts in part. A profit is a negative loss.
 
-    >>> float(CVaR(0.5)(jnp.array([-3.0, -1.0, 2.0, 6.0])))
-    2.0
+    Examples:
+        >>> float(CVaR(0.5)(jnp.array([-3.0, -1.0, 2.0, 6.0])))
+        2.0
     """
 
     def value(self, gains: Array, probabilities: Array) -> Array:
