@@ -180,9 +180,9 @@ class PricedSearch:
         floors, lanes = np.minimum(floors, self.optimum.objective), []
         for floor in floors.tolist():
             if self.free.objective < floor and self._best(floor).discrepancy > self.enough:
-                natural = (
-                    max(self.optimum.objective - floor, self.resolution) / self.start.discrepancy
-                )
+                # The start may match already and still be too dear.
+                mismatch = max(self.start.discrepancy, self.optimum.discrepancy)
+                natural = max(self.optimum.objective - floor, self.resolution) / mismatch
                 lanes += [
                     Lane(floor, natural, natural, self.start.weights),
                     Lane(floor, natural, 30 * natural, self.free.weights),

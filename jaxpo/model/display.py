@@ -31,7 +31,9 @@ class Displayed:
 
     def _shortened(self) -> Summary:
         summary = self._summary()
-        if summary.table is None or len(summary.table) <= MOST_ROWS:
+        if summary.table is None or summary.table.empty:
+            return summary._replace(table=None)
+        if len(summary.table) <= MOST_ROWS:
             return summary
         rest = f"... and {len(summary.table) - MOST_ROWS} more rows"
         return summary._replace(table=summary.table.head(MOST_ROWS), notes=(rest, *summary.notes))

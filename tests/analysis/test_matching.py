@@ -240,6 +240,15 @@ def test_a_match_at_a_price_keeps_it_and_is_as_good_as_slsqp(study, most):
     assert mismatch(matched.weights) <= mismatch(theirs) + 0.002 * matched.initial_discrepancy
 
 
+def test_a_start_that_matches_already_but_is_too_dear_is_brought_under_the_price(study):
+    target = jaxpo.Target.from_pdf(study.matched.pdf, weight=study.target.region)
+    matched = jaxpo.match(study.problem, target, start=study.matched.weights, max_cost=45)
+    assert matched.initial_discrepancy < 1e-20
+    assert jaxpo.marginal_cost(study.problem, matched.weights).delta_budget >= -45 * (1 + 1e-8)
+    mismatch = NumpyMismatch(energy_case(study.universe), target)
+    assert mismatch(matched.weights) < 0.05 * mismatch(study.base.weights)
+
+
 def test_the_curve_of_mismatch_against_cost(study):
     curve = jaxpo.match_curve(study.problem, study.target, start=study.base.weights, points=5)
     left = curve.discrepancy / curve.initial_discrepancy
