@@ -1,5 +1,6 @@
 """jaxpo against each peer. Our time runs from NumPy arrays in to NumPy arrays out."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -14,7 +15,10 @@ import jaxpo
 from benchmarks import peers
 from benchmarks.reference import Case, Ipopt
 from benchmarks.timing import Row, compiled, timed, typical
-from jaxpo.core.solver.batch import Batcher, double_precision, pick
+from jaxpo.core.pytree import pick
+from jaxpo.core.solver.batch import Batcher, double_precision
+from jaxpo.core.solver.kernel import Kernel, interior_then_pivots, pivots
+from jaxpo.core.solver.schedule import Aim, Stage
 
 AVERSIONS = np.arange(1, 33) / 32
 WEEKLY = ("DowJones", "NASDAQ100", "FTSE100", "FF49Industries")
@@ -133,16 +137,18 @@ def kernels() -> Iterator[Row]:
         case = market(10_000, size)
         problem = case.problem()
 
-        def by(interior: bool, problem: jaxpo.Problem = problem) -> np.ndarray:
+        def by(kernel: Kernel, problem: jaxpo.Problem = problem) -> np.ndarray:
             with double_precision():
                 points = problem._points(AVERSION)
                 batcher = Batcher(problem._shared(), pick(points, 0))
-                batcher.plans = (batcher.plans[0]._replace(interior=interior),)
+                usual = batcher.schedules[Aim.OPTIMUM]
+                method = dataclasses.replace(usual.stages[0].method, kernel=kernel)
+                batcher.schedules[Aim.OPTIMUM] = usual._replace(stages=(Stage(method, 1),))
                 return batcher.solve_afresh(points).weights
 
         (ours, _, shares), (theirs, _, other) = (
-            compiled(lambda: by(False)),
-            compiled(lambda: by(True)),
+            compiled(lambda: by(pivots)),
+            compiled(lambda: by(interior_then_pivots)),
         )
         yield Row(
             f"Pivots, 10,000 x {size:,}",

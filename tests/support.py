@@ -1,16 +1,19 @@
 """Cases of the shared shapes, and checks that many tests make."""
 
+import collections
 import contextlib
 import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxpo
 from benchmarks.reference import Case, by_convex_peer
+from jaxpo.core.solver.batch import Batcher
 
 ROOT = Path(__file__).parents[1]
 FILES = ROOT / "tests" / "files"
@@ -67,6 +70,22 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+Run = collections.namedtuple("Run", "method width points")
+
+
+@contextlib.contextmanager
+def stages():
+    """A list that gets an entry for each stage of a schedule that the host runs."""
+    ran, usual = [], Batcher._by_stage
+
+    def recorded(batcher, stage, points, starts, chained):
+        ran.append(Run(*stage, len(starts)))
+        return usual(batcher, stage, points, starts, chained)
+
+    with mock.patch.object(Batcher, "_by_stage", recorded):
+        yield ran
 
 
 def python(code, *arguments, **variables):

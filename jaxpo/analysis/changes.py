@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpo.analysis.optimum import evaluate
 from jaxpo.analysis.value_curve import Equation, ValueCurve
-from jaxpo.core.solver.chunks import Point
+from jaxpo.core.solver.statement import Point
 from jaxpo.model.constraints import Limit
 from jaxpo.model.feasible_set import MET
 from jaxpo.model.numbers import aversion, number
@@ -118,7 +118,7 @@ class LimitChange(Change):
         part, items = problem._feasible.find(self.limit)
         setters = problem._feasible.tightest(optimum.weights, problem.budget, MET).values()
         gain = sum(
-            optimum.prices[each.place] * each.rate * (self.to - each.limit)
+            each.price(optimum.multipliers) * (self.to - each.limit)
             for each in setters
             if each.part is part and items[each.item]
         )

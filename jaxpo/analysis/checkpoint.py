@@ -11,9 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpo.core.feasible.blocks import Rows
 from jaxpo.core.solver.batch import double_precision
 from jaxpo.core.solver.chunks import judge_portfolios
 from jaxpo.errors import InputError
+from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.problem import Problem
 
 FORMAT_VERSION = 1
@@ -35,6 +37,18 @@ def probe(problem: Problem) -> np.ndarray:
         return np.asarray(figures, dtype="<f8").ravel()
 
 
+def limit_arrays(feasible: FeasibleSet) -> list[np.ndarray]:
+    """The limits as format 1 hashes them: its own kinds in a fixed order, then any others."""
+    blocks, levels, assets = dict(feasible.blocks), feasible.levels(), len(feasible.assets)
+    rows = blocks.pop("rows", Rows(np.zeros((0, assets)), np.zeros(0)))
+    centres = np.reshape(jax.tree.leaves(blocks.pop("turnover", ())), (-1, assets))
+    kinds = ("lower", "upper", "capacity", "rows", "turnover")
+    known = [levels.pop(name, np.zeros((1, 0))) for name in kinds]
+    if np.array_equal(levels["invested"], [[1]]):
+        del blocks["invested"], levels["invested"]
+    return [*jax.tree.leaves(rows), centres, *known, *jax.tree.leaves((blocks, levels))]
+
+
 def fingerprint(problem: Problem, axes: dict[str, np.ndarray], options: list[Any]) -> str:
     """A hash of the data and settings that decide a sweep's result, and of nothing else."""
     scenarios, feasible = problem.scenarios, problem._feasible
@@ -54,8 +68,7 @@ def fingerprint(problem: Problem, axes: dict[str, np.ndarray], options: list[Any
     digest = hashlib.sha256("\0".join(map(str, words)).encode())
     arrays: list[Any] = [
         *(scenarios._values(name) for name in (*problem.gain.tables, None)),
-        *feasible.rows,
-        *feasible.limits(),
+        *limit_arrays(feasible),
     ]
     for array in [*arrays, *jax.tree.leaves((problem.risk, problem.extra)), *axes.values()]:
         digest.update(str(np.shape(array)).encode())

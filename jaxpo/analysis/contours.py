@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxpo.analysis.optimum import BALANCED
 from jaxpo.analysis.roots import Curve, refine
-from jaxpo.analysis.solver import Solver
-from jaxpo.analysis.value_curve import Equation, ValueCurve, judged
+from jaxpo.analysis.solver import Solver, judged
+from jaxpo.analysis.value_curve import Equation, ValueCurve
 from jaxpo.errors import InputError
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import aversion, finite_list

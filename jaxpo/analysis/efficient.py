@@ -1,17 +1,59 @@
 """Points of the efficient frontier, chosen by their mean or their risk."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
 import numpy as np
 
 from jaxpo.analysis.portfolio import Solution, solution
-from jaxpo.analysis.roots import Curve, refine
 from jaxpo.analysis.solver import Solver
-from jaxpo.core.solver.batch import pick
-from jaxpo.core.solver.chunks import Answer, Point
+from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.moments import Mean
+from jaxpo.core.feasible.blocks import Caps
+from jaxpo.core.pytree import pick
+from jaxpo.core.solver.chunks import Answer
+from jaxpo.core.solver.statement import Point
 from jaxpo.core.status import Status
 from jaxpo.errors import InfeasibleError, InputError, UnboundedError
+from jaxpo.model.constraints import Side
+from jaxpo.model.problem import Problem
 
 # Enough weight on the mean to break a tie in risk, and too little to buy mean with risk.
 TIE_BREAK = 1e-7
+# Where optima are local, the search under a cap on the risk starts from those for these aversions.
+STARTING_AVERSIONS = np.linspace(0, 1, 9)
+
+
+class Goal(NamedTuple):
+    """A limit that picks a point of the frontier."""
+
+    name: str
+    side: Side
+    measure: Callable[[Problem], Measure]
+
+    @property
+    def sign(self) -> float:
+        """A floor is a cap on minus the measure."""
+        return 1.0 if self.side == "upper" else -1.0
+
+    def block(self, problem: Problem) -> Caps:
+        """The limit for the solver."""
+        return Caps((self.measure(problem).times(self.sign),))
+
+    def at(self, points: Point, values: Any) -> Point:
+        """One point for each value of the limit; ``points`` is as many or a single one."""
+        levels = self.sign * np.reshape(values, (-1, 1))
+        points = pick(points, np.arange(len(levels)) % points.budget.size)
+        return points._replace(levels=points.levels | {self.name: levels})
+
+    def binding(self, value: float, answer: Answer) -> tuple[str, str, float, float]:
+        """Its name, side, value and shadow price."""
+        return self.name, self.side, value, self.sign * float(answer.multipliers[self.name][0])
+
+
+MEAN_FLOOR = Goal("min_mean", "lower", lambda _: Mean())
+RISK_CAP = Goal("max_risk", "upper", lambda problem: problem.risk)
 
 
 class Efficient:
@@ -60,20 +102,15 @@ class Efficient:
             else safest
         )
 
-    def solve(self, points: Point) -> Answer:
+    def solve(self, solver: Solver, points: Point) -> Answer:
         """The answers at points that have a floor on the mean."""
-        answers, count = self.solver.solve(points, neighbours=True), points.budget.size
-        if not self.solver.is_convex and self.boldest is not None:
+        answers, count = solver.solve(points, neighbours=True), points.budget.size
+        if not solver.is_convex and self.boldest is not None:
             # The default start may lie under a local maximum of the mean that is below the floor.
-            self.solver.retry(
+            solver.retry(
                 points, answers, np.arange(count), np.tile(self.boldest.weights, (count, 1))
             )
         return answers
-
-    def at_means(self, means: np.ndarray) -> tuple[Point, Answer]:
-        """The least risk at each of these means or more."""
-        points = self.problem._points(1.0, min_mean=means)
-        return points, self.solve(points)
 
     def even_means(self, count: int) -> np.ndarray:
         """Means evenly spaced from the least risk to the highest mean."""
@@ -93,25 +130,17 @@ class Efficient:
                 f"min_mean={mean:.10g} is out of reach{self._caveat()}: efficient portfolios have "
                 f"means from {low:.10g} to {top:.10g}. Ask for less, or relax a constraint."
             )
-        points, answers = self.at_means(np.array([min(mean, top)]))
-        answer = self.solver.checked(answers, points)
-        goal = ("min_mean", "lower", mean, -float(answer.floor_price))
+        solver = self.solver.under(MEAN_FLOOR.name, MEAN_FLOOR.block(self.problem))
+        points = MEAN_FLOOR.at(self.problem._points(1.0), min(mean, top))
+        answer = solver.checked(self.solve(solver, points), points)
+        goal = MEAN_FLOOR.binding(mean, answer)
         return solution(self.problem, answer, self.solver.is_convex, None, goal)
 
     def _caveat(self) -> str:
         return "" if self.solver.is_convex else " of a local search (try more starts=)"
 
-    def _bracket(self, safest: Answer, risk: float) -> np.ndarray:
-        """Means from the least risk up to one whose risk is too high, or the highest."""
-        if self.boldest is not None:
-            return np.linspace(safest.mean, self.boldest.mean, 3 if self.solver.is_convex else 9)
-        gains = self.problem.scenarios._values("returns")
-        return safest.mean + np.append(0, np.geomspace(1e-3, 1e6, 10)) * (
-            np.ptp(gains) or abs(risk)
-        )
-
     def with_risk(self, risk: float) -> Solution:
-        """The best mean at ``risk`` or less: a root search on the floor of the mean."""
+        """The best mean at ``risk`` or less."""
         problem, boldest, is_global = self.problem, self.boldest, self.solver.is_convex
         if boldest is not None and boldest.risk <= risk:
             return solution(problem, boldest, is_global, None)
@@ -124,28 +153,24 @@ class Efficient:
                 f"{np.inf if boldest is None else boldest.risk:.10g}. Allow more, or relax a "
                 "constraint."
             )
-        best = safest
-
-        def excess(_: np.ndarray, means: np.ndarray) -> np.ndarray:
-            nonlocal best
-            points, answers = self.at_means(means)
-            for number in range(means.size):
-                answer = self.solver.checked(pick(answers, [number]), pick(points, [number]))
-                if answer.risk <= risk + tolerance and answer.mean > best.mean:
-                    best = answer
-            return answers.risk - risk
-
-        means = self._bracket(safest, risk)
-        curve = Curve(means, excess(means, means), tolerance)
-        if boldest is None and curve.y[-1] <= 0:
+        if safest.risk >= risk - tolerance:
+            # The cap leaves no interior, so it need not have a multiplier.
+            nothing = jax.tree.map(np.zeros_like, safest)
+            answer = safest._replace(
+                objective=safest.mean, multipliers=nothing.multipliers, budget_slope=0.0
+            )
+            return solution(problem, answer, is_global, None)
+        solver = self.solver.under(RISK_CAP.name, RISK_CAP.block(problem))
+        points = RISK_CAP.at(problem._points(0.0), risk)
+        answers = solver.solve(points)
+        if not is_global or answers.status[0] != Status.CONVERGED:
+            others = self.solver.solve(problem._points(STARTING_AVERSIONS))
+            starts = others.weights[others.status == Status.CONVERGED]
+            solver.retry(points, answers, np.zeros(len(starts), int), starts)
+        if answers.status[0] == Status.UNBOUNDED:
             raise UnboundedError(
                 f"the mean grows without limit at a risk of {risk:g}. Give Bounds a finite lower "
                 "limit."
             )
-        refine([curve], excess)
-        # The floor's multiplier is the risk that a unit of mean costs; it converts all prices.
-        rate = 1 / best.floor_price if best.floor_price > 0 else 0.0
-        answer = best._replace(
-            objective=best.mean, prices=rate * best.prices, budget_slope=rate * best.budget_slope
-        )
-        return solution(problem, answer, is_global, None, ("max_risk", "upper", risk, float(rate)))
+        answer = solver.checked(answers, points)
+        return solution(problem, answer, is_global, None, RISK_CAP.binding(risk, answer))

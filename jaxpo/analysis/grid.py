@@ -11,10 +11,12 @@ import jax
 import numpy as np
 
 from jaxpo.analysis.checkpoint import Checkpoint, fingerprint, probe
+from jaxpo.analysis.efficient import MEAN_FLOOR
 from jaxpo.analysis.solver import Solver
 from jaxpo.analysis.sweep_result import FIGURES, Sweep
-from jaxpo.core.solver.batch import STEPS, double_precision
-from jaxpo.core.solver.chunks import Answer, Point
+from jaxpo.core.solver.batch import double_precision
+from jaxpo.core.solver.chunks import Answer
+from jaxpo.core.solver.statement import Point
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
 from jaxpo.model.constraints import Limit
@@ -84,13 +86,10 @@ class Grid:
             name: axis[place] for (name, axis), place in zip(self.axes.items(), places, strict=True)
         }
         moves = {limit: at[name] for name, limit in self.moved.items()}
-        return self.problem._points(
-            at["risk_aversion"],
-            at["budget"],
-            level=at.get("level"),
-            moves=moves,
-            min_mean=at.get("min_mean"),
+        points = self.problem._points(
+            at["risk_aversion"], at["budget"], level=at.get("level"), moves=moves
         )
+        return MEAN_FLOOR.at(points, at[MEAN_FLOOR.name]) if MEAN_FLOOR.name in at else points
 
     def _resume(
         self, path: str | os.PathLike[str], options: list[Any], arrays: dict[str, np.ndarray]
@@ -100,7 +99,7 @@ class Grid:
         if jax.process_index() == 0:
             # The means of a frontier are computed, so they may differ in their last digits.
             stated = {
-                name: np.array([axis.size]) if name == "min_mean" else axis
+                name: np.array([axis.size]) if name == MEAN_FLOOR.name else axis
                 for name, axis in self.axes.items()
             }
             try:
@@ -142,7 +141,7 @@ class Grid:
             if path is not None
             else max(1, min(MOST_CHUNKS, 2**17 // problem.scenarios._values("returns").size))
         )
-        block_size = STEPS * batcher.lanes * batcher.threads * chunks
+        block_size = batcher.chunk_size * chunks
         with progress_bar(
             self.size, done, progress if self.size > block_size else bool(progress)
         ) as bar:
@@ -156,7 +155,7 @@ class Grid:
                 bar.update(points.budget.size)
         solver.repair(
             self.points,
-            Answer(prices=None, floor_price=np.zeros(self.size), **arrays),
+            Answer(multipliers={}, least_reduced_cost=np.zeros(self.size), **arrays),
             list(self.axes.values()),
         )
 

@@ -13,7 +13,8 @@ from jaxpo.analysis.solver import random_starts
 from jaxpo.core.distribution.density import inner_nodes
 from jaxpo.core.distribution.discrepancies import Discrepancy, Goal, Lp, Mismatch
 from jaxpo.core.distribution.kernels import kernel_named
-from jaxpo.core.solver.batch import double_precision, pick
+from jaxpo.core.pytree import pick
+from jaxpo.core.solver.batch import double_precision
 from jaxpo.core.solver.matching import Matched, match_batch
 from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError
@@ -27,8 +28,9 @@ from jaxpo.model.target import Target
 TOLERANCE, MAX_STEPS = 1e-3, 10_000
 # Below this overlap with the target, a discrepancy between densities feels no pull toward it.
 NO_OVERLAP = 1e-6
-# Matches run side by side while their kernel tables stay within this many numbers.
-TABLE_BOUND = 2**24
+# Matches run side by side while their kernel tables stay within this many numbers. On a CPU
+# a wider group falls out of the cache.
+TABLE_BOUND, CPU_TABLE_BOUND = 2**24, 2**18
 
 
 class Matcher:
@@ -140,7 +142,7 @@ class Matcher:
         chances[:, : self.probabilities.size] = (
             self.probabilities if probabilities is None else probabilities
         )
-        width = self._width(count, scenarios * mismatch.goal.grid.shape[1], mismatch.nodes)
+        width, group = self._widths(count, scenarios * mismatch.goal.grid.shape[1], mismatch.nodes)
         settings = (
             shared,
             self.polytope,
@@ -151,13 +153,16 @@ class Matcher:
 
         def descend(rows: list[int]) -> Iterator[Matched]:
             for first in range(0, len(rows), width):
-                group = rows[first : first + width]
-                batch = pick((mismatch, starts, chances, initials), np.resize(group, width))
+                lanes = rows[first : first + width]
+                batch = pick((mismatch, starts, chances, initials), np.resize(lanes, width))
+                # The copies that fill up the last batch have nothing to do.
+                batch[-1][len(lanes) :] = np.inf
                 with double_precision():
                     found = jax.tree.map(
-                        np.asarray, match_batch(*settings, *batch, self.max_steps, self.optimizer)
+                        np.asarray,
+                        match_batch(*settings, *batch, self.max_steps, self.optimizer, group),
                     )
-                for each in (pick(found, lane) for lane in range(len(group))):
+                for each in (pick(found, lane) for lane in range(len(lanes))):
                     yield each._replace(history=each.history[: each.steps + 1].copy())
 
         results = list(descend(list(range(count))))
@@ -171,14 +176,13 @@ class Matcher:
                 results[row] = self._better(results[row], found)
         return results
 
-    def _width(self, count: int, table_size: int, nodes: int) -> int:
-        """How many matches run side by side."""
+    def _widths(self, count: int, table_size: int, nodes: int) -> tuple[int, int]:
+        """How many matches make a batch, and how many of them step side by side."""
+        on_cpu = jax.default_backend() == "cpu"
+        width = min(count, self.batch_size or (1 if on_cpu else count))
+        fitting = (CPU_TABLE_BOUND if on_cpu else TABLE_BOUND) // table_size
         # Under vmap, the binned estimate would also run its direct fallback.
-        if nodes:
-            return 1
-        # On the CPU each lane would wait for the slowest.
-        wanted = self.batch_size or (1 if jax.default_backend() == "cpu" else count)
-        return max(1, min(count, wanted, TABLE_BOUND // table_size))
+        return width, 1 if nodes else max(1, min(width, fitting))
 
     def _stalled(self, task: Task, found: Matched) -> bool:
         """Whether spectral steps came to rest short of a target that they were pulled toward."""

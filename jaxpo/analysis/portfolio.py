@@ -89,7 +89,7 @@ class Solution(Portfolio):
     status: Status
     is_global: bool
     budget_slope: float
-    _prices: np.ndarray = field(kw_only=True)
+    _multipliers: dict[str, np.ndarray] = field(kw_only=True)
     _goal: tuple[str, str, float, float] | None = field(kw_only=True, default=None)
 
     @functools.cached_property
@@ -110,11 +110,9 @@ class Solution(Portfolio):
         rows: list[tuple[Any, ...]] = []
         for entry in feasible.entries(shares, budget, MET):
             price = (
-                self._prices[entry.place] * entry.rate
-                if setters[entry.place].part is entry.part
-                else 0.0
+                entry.price(self._multipliers) if setters[entry.place].part is entry.part else 0.0
             )
-            rows.append((entry.part.name, entry.label, entry.part.side, entry.limit, price + 0.0))
+            rows.append((entry.part.name, entry.label, entry.part.side, entry.limit, price))
         if self._goal is not None and self._goal[3] != 0:
             rows.append((self._goal[0], None, *self._goal[1:]))
         table = pd.DataFrame(rows, columns=["constraint", "asset", "side", "limit", "shadow_price"])
@@ -157,6 +155,6 @@ def solution(
         Status.CONVERGED,
         is_global,
         slope,
-        _prices=answer.prices,
+        _multipliers=answer.multipliers,
         _goal=goal,
     )

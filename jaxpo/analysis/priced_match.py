@@ -19,14 +19,17 @@ from jaxpo.analysis.match_result import Task
 from jaxpo.analysis.matcher import Matcher
 from jaxpo.analysis.value_curve import ValueCurve
 from jaxpo.core.distribution.discrepancies import Mismatch
-from jaxpo.core.solver.batch import Batcher, double_precision, pick
-from jaxpo.core.solver.chunks import Point, Shared, figures_of, gains_of
+from jaxpo.core.precision import full_precision
+from jaxpo.core.pytree import pick
+from jaxpo.core.solver.batch import Batcher, double_precision
+from jaxpo.core.solver.chunks import figures_of
 from jaxpo.core.solver.matching import Matched
+from jaxpo.core.solver.schedule import Aim
+from jaxpo.core.solver.statement import Point, Shared, statement_at
 from jaxpo.core.status import Status
 from jaxpo.model.display import Displayed, Summary
 
 MAX_PASSES = 60
-ROUNDS_PER_PASS = 40
 GROWTH = 4.0
 # Weights stay within this factor of the one that trades all the allowance for all the discrepancy.
 WEIGHT_RANGE = 1e4
@@ -117,12 +120,11 @@ class Lane:
 
 
 @jax.jit
+@full_precision
 def worth(shared: Shared, point: Point, mismatch: Mismatch, shares: Array) -> tuple[Array, Array]:
     """A portfolio's objective and discrepancy."""
-    gains = gains_of(shared, shares, point.budget)
-    return figures_of(gains, shared.probabilities, point).objective, mismatch.value(
-        gains, shared.probabilities
-    )
+    at = statement_at(shared, point).payoff(shares)
+    return figures_of(at, point).objective, mismatch.value(at)
 
 
 class PricedSearch:
@@ -140,8 +142,6 @@ class PricedSearch:
         self.enough, self.resolution = matcher.tolerance * self.start.discrepancy, value.tolerance
         with double_precision():
             self.batcher = Batcher(self.problem._shared(), pick(self._points(np.ones(1)), 0))
-        # Every trial is judged afresh, so a solve that is cut short does no harm.
-        self.batcher.plans = (self.batcher.plans[0]._replace(max_rounds=ROUNDS_PER_PASS),)
 
     def _try(self, shares: np.ndarray, penalty: float = math.nan) -> Trial:
         with double_precision():
@@ -192,7 +192,7 @@ class PricedSearch:
             with double_precision():
                 points = self._points(np.array([lane.penalty for lane in running]))
                 found = self.batcher.solve(
-                    points, np.array([lane.start for lane in running])
+                    points, np.array([lane.start for lane in running]), Aim.PROGRESS
                 ).weights
             running = [
                 lane

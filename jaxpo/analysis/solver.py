@@ -1,11 +1,17 @@
 """Solve points of a ``Problem`` from all their starts, and turn failures into errors."""
 
+import copy
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from jaxpo.core.solver.batch import Batcher, double_precision, overwrite, pick
-from jaxpo.core.solver.chunks import Answer, Point
+from jaxpo.core.feasible.blocks import Block
+from jaxpo.core.pytree import pick
+from jaxpo.core.solver.batch import Batcher, double_precision, overwrite
+from jaxpo.core.solver.chunks import Answer
+from jaxpo.core.solver.schedule import MEMORY_BOUND, Aim
+from jaxpo.core.solver.statement import Point
 from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError, JaxpoError, UnboundedError
 from jaxpo.model import sizes
@@ -17,11 +23,25 @@ from jaxpo.model.problem import Problem
 
 # Portfolios are compared in blocks of this many, to bound the memory of large sweeps.
 BLOCK = 8192
+# A local optimum with a nearly flat edge may have a better one at the edge's other end. This change
+# of the risk aversion tilts such an edge, and is too small to lead anywhere else.
+NUDGE = 0.002
+FLAT_EDGE = 4 * NUDGE
+# A portfolio at this turnover from a local optimum may lead to another.
+OTHER_OPTIMUM = 0.03
 
 
 def noticeable(answers: Answer) -> np.ndarray:
     """The least difference in objective that is more than the solver's own error."""
     return 1e-11 * np.abs(answers.risk) + 1e-13 * (np.abs(answers.objective) + np.abs(answers.mean))
+
+
+def judged(
+    answers: Answer, solved_at: np.ndarray | float, judged_at: np.ndarray | float
+) -> np.ndarray:
+    """The objective of answers at another risk aversion; NaN where there is no answer."""
+    objective = answers.objective + (solved_at - judged_at) * (answers.mean + answers.risk)
+    return np.where(answers.status == Status.CONVERGED, objective, np.nan)
 
 
 def random_starts(count: int, assets: int, seed: int) -> np.ndarray:
@@ -51,19 +71,30 @@ class Solver:
             if batch_size is None
             else min(whole(batch_size, "batch_size"), points * whole(starts, "starts"))
         )
-        with double_precision():
-            self.batcher = Batcher(
-                problem._shared(),
-                pick(problem._points(0.5), 0),
-                points=points,
-                width=width,
-                spread=spread,
-            )
-        self.problem, self.is_convex = problem, self.batcher.is_convex
+        self.problem = problem
+        self.options: dict[str, Any] = {"points": points, "width": width, "spread": spread}
+        self._prepare({})
         others = whole(starts, "starts") - 1
         self.other_starts = random_starts(
             0 if self.is_convex else others, len(problem.assets), seed
         )
+
+    def _prepare(self, caps: dict[str, Block]) -> None:
+        shared, example = self.problem._shared(), pick(self.problem._points(0.5), 0)
+        with double_precision():
+            self.batcher = Batcher(
+                shared._replace(blocks=shared.blocks | caps),
+                example._replace(levels=example.levels | dict.fromkeys(caps, np.zeros(1))),
+                memory=min(MEMORY_BOUND, sizes.memory_ceiling() / 4),
+                **self.options,
+            )
+        self.is_convex = self.batcher.is_convex
+
+    def under(self, name: str, cap: Block) -> "Solver":
+        """The same with one more limit, whose level each point must then give under ``name``."""
+        solver = copy.copy(self)
+        solver._prepare({name: cap})
+        return solver
 
     def solve(self, points: Point, *, neighbours: bool = False) -> Answer:
         """The best answer for each point. ``neighbours`` says that points in a row are alike."""
@@ -78,14 +109,40 @@ class Solver:
                 index = np.arange(len(starts)) % count
                 with double_precision():
                     starts = self.batcher.guess(pick(points, index), starts) if smooth else starts
-                self.retry(points, answers, index, starts)
+                self.retry(points, answers, index, starts, Aim.OPTIMUM)
+        self._cross_flat_edges(points, answers)
         self._mark_undefined(points, answers)
         return answers
 
-    def retry(self, points: Point, answers: Answer, index: np.ndarray, starts: np.ndarray) -> None:
+    def _cross_flat_edges(self, points: Point, answers: Answer) -> None:
+        """Try the optima for a slightly higher and lower risk aversion, where an edge is flat."""
+        flat = (answers.status == Status.CONVERGED) & (answers.least_reduced_cost < FLAT_EDGE)
+        if not flat.any():
+            return
+        index = np.repeat(np.flatnonzero(flat), 2)
+        here, known = pick((points, answers), index)
+        aversions = np.clip(here.risk_aversion + np.resize([NUDGE, -NUDGE], index.size), 0, 1)
+        with double_precision():
+            rivals = self.batcher.solve(
+                here._replace(risk_aversion=aversions), known.weights, Aim.NEARBY
+            )
+        ahead = judged(rivals, aversions, here.risk_aversion) > known.objective + noticeable(known)
+        moved = np.abs(rivals.weights - known.weights).sum(axis=1) > OTHER_OPTIMUM
+        worth = ahead | (moved & (rivals.status == Status.CONVERGED))
+        if worth.any():
+            self.retry(points, answers, index[worth], rivals.weights[worth])
+
+    def retry(
+        self,
+        points: Point,
+        answers: Answer,
+        index: np.ndarray,
+        starts: np.ndarray,
+        aim: Aim = Aim.DESCENT,
+    ) -> None:
         """Solve the points at ``index`` again from ``starts``, and keep what is better."""
         with double_precision():
-            fresh = self.batcher.solve(pick(points, index), starts)
+            fresh = self.batcher.solve(pick(points, index), starts, aim)
         keep_better(answers, index, fresh)
         self._mark_undefined(points, answers)
 
@@ -95,13 +152,15 @@ class Solver:
         if problem.gain.denominator is None:
             return
         costs = problem.scenarios._values(problem.gain.denominator)
-        if surely_positive(costs, points.limits.lower):
+        if surely_positive(costs, points.levels["lower"]):
             return
-        settings = np.column_stack([points.budget, *points.limits])
+        settings = np.column_stack(
+            [points.budget, *(points.levels[name] for name in problem._feasible.blocks)]
+        )
         _, firsts, kinds = np.unique(settings, axis=0, return_index=True, return_inverse=True)
         for kind, first in enumerate(firsts):
             if vanishing_cost(
-                costs, problem._feasible, pick(points.limits, first), points.budget[first]
+                costs, problem._feasible, pick(points.levels, first), points.budget[first]
             ):
                 answers.status[kinds == kind] = Status.NON_FINITE
 
@@ -124,14 +183,15 @@ class Solver:
                     beaten = np.flatnonzero(self._beats(points, rivals, pick(answers, at)))
                     if beaten.size:
                         with double_precision():
-                            fresh = self.batcher.solve(pick(points, beaten), rivals[beaten])
+                            fresh = self.batcher.solve(
+                                pick(points, beaten), rivals[beaten], Aim.DESCENT
+                            )
                         changed[keep_better(answers, at[beaten], fresh)] = True
 
     def _beats(self, points: Point, rivals: np.ndarray, answers: Answer) -> np.ndarray:
         with double_precision():
-            figures, violation = self.batcher.judge(points._replace(min_mean=None), rivals)
-        allowed = (violation <= MET) & (points.min_mean is None or figures.mean >= points.min_mean)
-        return allowed & (
+            figures, violation = self.batcher.judge(points, rivals)
+        return (violation <= MET) & (
             (figures.objective > answers.objective + 2 * noticeable(answers))
             | (answers.status != Status.CONVERGED)
         )
@@ -152,7 +212,7 @@ class Solver:
             self.problem,
             f"at risk aversion {point.risk_aversion:g} and budget {point.budget:g}",
         )
-        if status == Status.INFEASIBLE and point.min_mean is None:
+        if status == Status.INFEASIBLE and point.levels.keys() == problem._feasible.blocks.keys():
             return infeasibility(problem._feasible, point.budget)
         if status == Status.UNBOUNDED:
             return UnboundedError(
@@ -182,7 +242,7 @@ def keep_better(answers: Answer, index: np.ndarray, fresh: Answer) -> np.ndarray
         (old.status != Status.CONVERGED) | (fresh.objective[best] > old.objective + noticeable(old))
     )
     best = best[better & (old.status != Status.UNBOUNDED)]
-    fresh = fresh._replace(prices=None) if answers.prices is None else fresh
+    fresh = fresh if answers.multipliers else fresh._replace(multipliers={})
     overwrite(answers, index[best], pick(fresh, best))
     return index[best]
 

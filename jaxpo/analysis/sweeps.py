@@ -1,5 +1,6 @@
 """Optima over a grid of budgets, risk aversions, confidence levels and limits."""
 
+import functools
 import math
 import os
 from collections.abc import Mapping
@@ -8,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpo.analysis.efficient import Efficient
+from jaxpo.analysis.efficient import MEAN_FLOOR, Efficient
 from jaxpo.analysis.grid import Grid
 from jaxpo.analysis.solver import Solver
 from jaxpo.analysis.sweep_result import FIGURES, Sweep
@@ -166,9 +167,13 @@ def frontier(
     count = whole(20 if points is None else points, "points")
     expect(problem, Problem, "the first argument", "a jaxpo.Problem")
     check_points(problem, count)
-    solver = Solver(problem, points=count, spread=True, **options)
-    efficient = Efficient(solver)
-    grid = Grid(problem, {"min_mean": efficient.even_means(count)}, {}, 1.0)
+    efficient = Efficient(Solver(problem, points=count, spread=True, **options))
+    solver = efficient.solver.under(MEAN_FLOOR.name, MEAN_FLOOR.block(problem))
+    grid = Grid(problem, {MEAN_FLOOR.name: efficient.even_means(count)}, {}, 1.0)
     return grid.solve(
-        solver, checkpoint, [len(solver.other_starts), seed], progress, efficient.solve
+        solver,
+        checkpoint,
+        [len(solver.other_starts), seed],
+        progress,
+        functools.partial(efficient.solve, solver),
     )

@@ -11,7 +11,8 @@ from jaxpo.analysis.match_result import part_removed
 from jaxpo.analysis.matcher import MAX_STEPS, TOLERANCE, Matcher
 from jaxpo.analysis.matching import finished
 from jaxpo.core.distribution.discrepancies import Discrepancy, Mismatch
-from jaxpo.core.solver.batch import double_precision, pick
+from jaxpo.core.pytree import pick
+from jaxpo.core.solver.batch import double_precision
 from jaxpo.errors import InputError, warn
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import whole
@@ -51,7 +52,7 @@ class CrossValidation(Displayed):
         return Summary("Cross-validated match", {"folds": len(self.weights)}, table)
 
 
-_mismatch_of = jax.jit(Mismatch.value)
+_mismatch_of = jax.jit(Mismatch.__call__)
 
 
 def cross_validate(

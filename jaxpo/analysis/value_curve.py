@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpo.analysis.roots import Curve, refine
-from jaxpo.analysis.solver import Solver
-from jaxpo.core.solver.batch import pick, stack
-from jaxpo.core.solver.chunks import Answer, Point
+from jaxpo.analysis.solver import Solver, judged
+from jaxpo.core.pytree import pick
+from jaxpo.core.solver.batch import stack
+from jaxpo.core.solver.chunks import Answer
+from jaxpo.core.solver.statement import Point
 from jaxpo.core.status import Status
 from jaxpo.model.conflicts import budget_range
 from jaxpo.model.pdf import spread_of
@@ -24,14 +26,6 @@ class Equation(NamedTuple):
     solved_at: float
     judged_at: float
     value: float
-
-
-def judged(
-    answers: Answer, solved_at: np.ndarray | float, judged_at: np.ndarray | float
-) -> np.ndarray:
-    """The objective of answers at another risk aversion; NaN where there is no answer."""
-    objective = answers.objective + (solved_at - judged_at) * (answers.mean + answers.risk)
-    return np.where(answers.status == Status.CONVERGED, objective, np.nan)
 
 
 class ValueCurve:

@@ -1,9 +1,10 @@
-"""Frozen dataclasses that JAX can trace."""
+"""Frozen dataclasses that JAX can trace, and operations on whole pytrees."""
 
 import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 
 T = TypeVar("T")
 
@@ -39,3 +40,13 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+def choose(condition: Any, tree: T, otherwise: T) -> T:
+    """``jnp.where`` on every leaf."""
+    return jax.tree.map(lambda *both: jnp.where(condition, *both), tree, otherwise)
+
+
+def pick(tree: T, index: Any) -> T:
+    """Index every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)

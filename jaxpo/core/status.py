@@ -36,11 +36,12 @@ class Tolerances(NamedTuple):
     pivot: float  # a smaller pivot would make the basis singular
     feasible: float  # the largest violation of a constraint that is accepted
     gap: float  # the largest duality gap that proves an optimum
+    path: float  # an interior point this near to optimal shows the active set
     stationary: float  # the largest projected gradient at a local optimum; its square is the error
 
 
-DOUBLE = Tolerances(1e-14, 1e-12, 1e-10, 1e-10, 2e-10, 1e-6)
-SINGLE = Tolerances(1e-7, 1e-6, 1e-5, 1e-5, 1e-4, 3e-3)
+DOUBLE = Tolerances(1e-14, 1e-12, 1e-10, 1e-10, 2e-10, 1e-8, 1e-6)
+SINGLE = Tolerances(1e-7, 1e-6, 1e-5, 1e-5, 1e-4, 1e-4, 3e-3)
 
 
 def tolerances(like: Array) -> Tolerances:

@@ -76,9 +76,9 @@ def carry_out(study: Study) -> Findings:
     optimum = optimize(study.problem, risk_aversion=study.risk_aversion, **study.starts)
     pdf = gain_pdf(study.problem, optimum.weights)
     reshaped = None if study.reshaping is None else reshape(study, study.reshaping, optimum, pdf)
-    options: dict[str, Any] = study.axes | study.starts
+    options: dict[str, Any] = study.sweep | study.starts
     return Findings(
-        study, optimum, pdf, reshaped, sweep(study.problem, **options) if study.axes else None
+        study, optimum, pdf, reshaped, sweep(study.problem, **options) if study.sweep else None
     )
 
 

@@ -49,6 +49,7 @@ PROBLEM: Schema = {
     "starts": int,
     "seed": int,
 }
+SWEEP: Schema = {"budgets": (list, dict), "risk_aversions": (list, dict), "batch_size": int}
 REPORT: Schema = {"budget_unit": str, "group_by": str, "folds": int}
 SIDES: Schema = {"lower": float, "upper": float, "absolute": bool}
 CONSTRAINTS: dict[str, tuple[type[Constraint], Schema]] = {
@@ -111,7 +112,7 @@ class Study:
     risk_aversion: float
     starts: dict[str, Any]  # the options starts and seed
     reshaping: Reshaping | None
-    axes: dict[str, np.ndarray]  # the sweep's budgets and risk aversions
+    sweep: dict[str, Any]  # the arguments of the sweep; empty for none
     budget_unit: str
     groups: pd.Series | None
     folds: int
@@ -181,22 +182,23 @@ def reshaping_from(values: dict[str, Any]) -> Reshaping:
     )
 
 
-def axes_from(values: dict[str, Any], problem: Problem) -> dict[str, np.ndarray]:
-    """The [sweep] table: lists, or ranges such as { from = 0, to = 1, points = 11 }."""
-    axes = {}
-    for name, given in Section(
-        values, "[sweep]", dict.fromkeys(("budgets", "risk_aversions"), (list, dict))
-    ).values.items():
+def sweep_from(values: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    """The [sweep] table. An axis is a list, or a range: { from = 0, to = 1, points = 11 }."""
+    section = Section(values, "[sweep]", SWEEP)
+    options: dict[str, Any] = {
+        key: whole(value, key) for key, value in section.only("batch_size").items()
+    }
+    for name, given in section.only("budgets", "risk_aversions").items():
         if isinstance(given, dict):
             span = Section(given, f"{name} in [sweep]", {"from": float, "to": float, "points": int})
             check_points(problem, whole(span["points"], f"the points of {name}"))
             given = np.linspace(span["from"], span["to"], span["points"])
-        axes[name] = finite_list(given, f"each of {name}")
-    if axes and "risk_aversions" not in axes:
+        options[name] = finite_list(given, f"each of {name}")
+    if options and "risk_aversions" not in options:
         raise InputError(
             "[sweep] needs the key 'risk_aversions'; with budgets too it makes a landscape."
         )
-    return axes
+    return options
 
 
 def read_study(path: str | os.PathLike[str]) -> Study:
@@ -228,7 +230,7 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             risk_aversion=aversion(settings.get("risk_aversion", 0.5)),
             starts=settings.only("starts", "seed"),
             reshaping=wanted,
-            axes=axes_from(study.get("sweep", {}), problem),
+            sweep=sweep_from(study.get("sweep", {}), problem),
             budget_unit=report.get("budget_unit", "budget units"),
             groups=inputs.classes(report["group_by"]) if "group_by" in report else None,
             folds=whole(report.get("folds", 5), "folds", 2),

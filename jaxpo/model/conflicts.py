@@ -5,18 +5,19 @@ from collections import defaultdict
 import jax
 import numpy as np
 
-from jaxpo.core.feasible.polytope import Polytope
-from jaxpo.core.feasible.projection import SUM_TOLERANCE, Projection, nearest
+from jaxpo.core.feasible.box import box_gap
+from jaxpo.core.feasible.limits import BOUNDS, Limits
+from jaxpo.core.feasible.projection import PLANE_TOLERANCE, Projection, nearest
 from jaxpo.core.solver.batch import double_precision
 from jaxpo.core.status import Status
 from jaxpo.errors import InfeasibleError, listing
-from jaxpo.model.feasible_set import LONG_ONLY, Entry, FeasibleSet
+from jaxpo.model.feasible_set import LONG_ONLY, Entry, FeasibleSet, Place
 
 # Budgets are searched up to this factor either way from the problem's own.
 BUDGET_REACH = 1e9
 
 
-def projected(shares: np.ndarray, polytope: Polytope) -> Projection:
+def projected(shares: np.ndarray, polytope: Limits) -> Projection:
     """``core``'s projection in float64, as NumPy."""
     with double_precision():
         return jax.tree.map(np.asarray, nearest(shares, polytope))
@@ -25,11 +26,9 @@ def projected(shares: np.ndarray, polytope: Polytope) -> Projection:
 def overreach(feasible: FeasibleSet, budget: float) -> float:
     """By how much the constraints conflict at ``budget``; 0 if they do not."""
     polytope, size = feasible.polytope(budget), len(feasible.assets)
-    gap = max(
-        polytope.lower.sum() - 1, 1 - polytope.upper.sum(), (polytope.lower - polytope.upper).max()
-    )
-    if gap > SUM_TOLERANCE / 100 or not (polytope.limit.size or polytope.turnover.size):
-        return float(gap) if gap > SUM_TOLERANCE / 100 else 0.0
+    gap = box_gap(polytope, np)
+    if gap > PLANE_TOLERANCE / 100 or polytope.is_box:
+        return float(gap) if gap > PLANE_TOLERANCE / 100 else 0.0
     found = projected(np.full(size, 1 / size), polytope)
     missed = float(found.gaps[-1])
     return 0.0 if found.status == Status.CONVERGED and missed <= 1e-11 else max(missed, 1e-11)
@@ -88,39 +87,44 @@ def described(entries: list[Entry]) -> str:
 
 
 def bounds_conflict(
-    polytope: Polytope, limits: dict[int, Entry], budget: float
+    polytope: Limits, limits: dict[Place, Entry], budget: float
 ) -> tuple[str, str] | None:
     """The fault and the way out, if the bounds alone leave no portfolio."""
-    size, crossing = polytope.lower.size, polytope.lower - polytope.upper
-    if crossing.max() > SUM_TOLERANCE:
+    size, crossing, whole = (
+        polytope.lower.size,
+        polytope.lower - polytope.upper,
+        polytope.plane.level,
+    )
+    if crossing.max() > PLANE_TOLERANCE:
         asset = int(crossing.argmax())
         return (
-            f"{limits[asset]} conflicts with {limits[size + asset]}, by a share of "
+            f"{limits['lower', asset]} conflicts with {limits['upper', asset]}, by a share of "
             f"{crossing.max():.6g}.",
             "relax one of the two.",
         )
-    if (total := float(polytope.lower.sum())) > 1 + SUM_TOLERANCE:
-        floors = [limits[place] for place in range(size) if polytope.lower[place] != 0]
+    if (total := float(polytope.lower.sum())) > whole + PLANE_TOLERANCE:
+        floors = [limits["lower", asset] for asset in range(size) if polytope.lower[asset] != 0]
         fault = (
-            f"the floors of {len(floors)} assets add up to {total:.12g}, above 1 by "
-            f"{total - 1:.6g}: {described(floors)}."
+            f"the floors of {len(floors)} assets add up to {total:.12g}, above {whole:g} by "
+            f"{total - whole:.6g}: {described(floors)}."
         )
         return (
             fault,
-            f"lower the floors to an average of {10**6 // len(floors) / 1e6:g} or less, or put "
-            "them on fewer assets.",
+            f"lower the floors to an average of {1e6 * whole // len(floors) / 1e6:g} or less, "
+            "or put them on fewer assets.",
         )
-    if (total := float(polytope.upper.sum())) < 1 - SUM_TOLERANCE:
-        caps = [limits[size + asset] for asset in range(size)]
+    if (total := float(polytope.upper.sum())) < whole - PLANE_TOLERANCE:
+        caps = [limits["upper", asset] for asset in range(size)]
         if all(entry.part.absolute for entry in caps):
             names = ", ".join(dict.fromkeys(entry.part.name for entry in caps))
             fault = (
                 f"the capacities ({names}) add up to {total * budget:.12g}, below the budget of "
-                f"{budget:.12g} by {(1 - total) * budget:.6g}."
+                f"{budget:.12g} by {(whole - total) * budget:.6g}."
             )
             return fault, "raise a capacity."
         return (
-            f"the caps add up to {total:.12g}, below 1 by {1 - total:.6g}: {described(caps)}.",
+            f"the caps add up to {total:.12g}, below {whole:g} by {whole - total:.6g}: "
+            f"{described(caps)}.",
             "raise a cap.",
         )
     return None
@@ -134,21 +138,25 @@ def infeasibility(feasible: FeasibleSet, budget: float) -> InfeasibleError:
     explained = bounds_conflict(polytope, limits, budget)
     if explained is None:
         found = projected(even, polytope)
+        places = [
+            (name, item) for name, span in polytope.places.items() for item in range(len(span))
+        ]
         gaps = {
-            place: gap
-            for place, gap in zip(found.conflict.tolist(), found.gaps.tolist(), strict=True)
-            if place >= 0
+            places[number]: gap
+            for number, gap in zip(found.conflict.tolist(), found.gaps.tolist(), strict=True)
+            if number >= 0
         }
         # Any of them could give way; the last stated row is the likeliest to be the new one.
-        broken, *others = (limits[place] for place in sorted(gaps, reverse=True))
+        order = sorted(gaps, key=lambda place: (place[0] not in BOUNDS, place), reverse=True)
+        broken, *others = (limits[place] for place in order)
         named = [entry for entry in others if entry.part.name != LONG_ONLY]
         company = "; ".join(
             filter(None, [described(named), "no short positions" * (len(named) < len(others))])
         )
-        gap = gaps[broken.place] / broken.rate
+        gap, total = gaps[broken.place] / broken.rate, polytope.plane.level
         fault = (
             f"{broken} cannot be met with shares that add up to "
-            f"1{' and ' if company else ''}{company}. It misses by at least {abs(gap):.6g}."
+            f"{total:g}{' and ' if company else ''}{company}. It misses by at least {abs(gap):.6g}."
         )
         explained = (
             fault,

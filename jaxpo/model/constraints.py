@@ -9,6 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxpo.core.feasible.blocks import Block, Ceilings, Floors, Rows
+from jaxpo.core.feasible.distance import Balls, Distance
 from jaxpo.errors import InputError
 from jaxpo.model.labels import aligned, as_series, as_table, members_of, one_each
 from jaxpo.model.numbers import floats
@@ -23,12 +25,16 @@ class Part:
 
     name: str
     side: Side
-    field: str  # of core's Limits
+    block_name: str  # parts that share it go into one block
+    block: Block
     values: np.ndarray  # (K,)
     items: pd.Index | None = None  # assets or rows; None for a single limit
     factor: np.ndarray | float = 1.0  # from the user's units to core's
-    absolute: bool = False
-    matrix: np.ndarray | None = None  # (K, N): the rows, or the current portfolio
+
+    @property
+    def absolute(self) -> bool:
+        """Whether the limits are in the money of the budget."""
+        return bool(np.any(self.block.absolute))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +80,7 @@ class TwoSided(Constraint):
         """The limits on ``matrix @ shares``, or on ``matrix @ quantities`` given unit prices."""
         if not self.sides():
             raise InputError(f"{name} limits nothing: give lower=, upper= or both.")
+        absolute = unit_prices is not None
         matrix = matrix if unit_prices is None else matrix / unit_prices
         largest = np.abs(matrix).max(axis=1)
         scale, parts = 1 / np.where(largest > 0, largest, 1), []
@@ -81,18 +88,8 @@ class TwoSided(Constraint):
             labels = pd.Index([name]) if rows is None else rows
             values = one_each(limit, labels, f"{name}, {side} limit", kind="row", infinite=True)
             factor = scale if side == "upper" else -scale
-            parts.append(
-                Part(
-                    name,
-                    side,
-                    "rows",
-                    values,
-                    rows,
-                    factor,
-                    unit_prices is not None,
-                    factor[:, None] * matrix,
-                )
-            )
+            rows_of_side = Rows(factor[:, None] * matrix, np.full(len(matrix), float(absolute)))
+            parts.append(Part(name, side, "rows", rows_of_side, values, rows, factor))
         return parts
 
 
@@ -131,6 +128,7 @@ class Bounds(TwoSided):
                 name,
                 side,
                 side,
+                Floors() if side == "lower" else Ceilings(),
                 one_each(
                     limit,
                     assets,
@@ -160,7 +158,9 @@ class Capacity(Constraint):
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         values = one_each(self.capacity, assets, name, default=self.default, infinite=True)
-        return [Part(name, "upper", "capacity", values, assets, unit_prices, absolute=True)]
+        return [
+            Part(name, "upper", "capacity", Ceilings(absolute=True), values, assets, unit_prices)
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,7 +241,7 @@ class Turnover(Constraint):
         limit = one_each(
             self.upper, pd.Index([name]), f"{name}, upper limit", kind="row", infinite=True
         )
-        return [Part(name, "upper", "turnover", limit, matrix=current[None])]
+        return [Part(name, "upper", "turnover", Balls((Distance(current),)), limit)]
 
 
 @dataclass(frozen=True)

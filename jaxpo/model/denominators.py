@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxpo.core.distribution.gains import Return
 from jaxpo.core.distribution.moments import Mean
-from jaxpo.core.feasible.polytope import Limits
-from jaxpo.core.solver.batch import Batcher, double_precision, pick
-from jaxpo.core.solver.chunks import Point, Shared
+from jaxpo.core.pytree import pick
+from jaxpo.core.solver.batch import Batcher, double_precision
+from jaxpo.core.solver.statement import Point, Shared
 from jaxpo.core.status import Status
 from jaxpo.model.feasible_set import FeasibleSet
 
@@ -20,24 +20,26 @@ def surely_positive(costs: np.ndarray, lower: np.ndarray) -> bool:
 
 
 def vanishing_cost(
-    costs: np.ndarray, feasible: FeasibleSet, limits: Limits, budget: float
+    costs: np.ndarray, feasible: FeasibleSet, levels: dict[str, np.ndarray], budget: float
 ) -> tuple[int, np.ndarray] | None:
     """A scenario and feasible shares whose cost in it is not positive, if there are any."""
-    lower = np.asarray(limits.lower)
+    lower, (total,) = levels["lower"], levels["invested"]
     if surely_positive(costs, lower):
         return None
     # With floors alone, the cheapest asset takes all that is left; that clears most scenarios.
     bound = (
-        costs @ lower + (1 - lower.sum()) * costs.min(axis=1)
+        costs @ lower + (total - lower.sum()) * costs.min(axis=1)
         if np.isfinite(lower).all()
         else np.full(len(costs), -np.inf)
     )
     margin = VANISHING * np.abs(costs).max(axis=1)
-    point = Point(np.zeros(1), np.full(1, budget), Mean(), None, pick(limits, None))
+    blocks = {name: block for name, block in feasible.blocks.items() if block.is_polyhedral}
+    levels = {name: levels[name] for name in blocks}
+    point = Point(np.zeros(1), np.full(1, budget), Mean(), None, pick(levels, None))
     with double_precision():
         for scenario in np.argsort(bound)[: np.count_nonzero(bound <= margin)].tolist():
             shared = Shared(
-                {"returns": -costs[scenario : scenario + 1]}, np.ones(1), Return(), feasible.rows
+                {"returns": -costs[scenario : scenario + 1]}, np.ones(1), Return(), blocks
             )
             cheapest = Batcher(shared, pick(point, 0)).solve_afresh(point)
             if cheapest.status[0] == Status.INFEASIBLE:

@@ -1,13 +1,15 @@
-"""All of a problem's constraints as arrays, and the way back from an array's place to a name."""
+"""All of a problem's constraints as arrays, and the way back from a block to a constraint."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxpo.core.feasible.polytope import Limits, Polytope, Rows, polytope_at
+from jaxpo.core.feasible.blocks import Block, Ceilings, Floors, Rows
+from jaxpo.core.feasible.limits import BOUNDS, Limits, limits_at, on_shares, slot_of
+from jaxpo.core.pytree import pick
 from jaxpo.errors import InputError, listing, suggestion
 from jaxpo.model.constraints import Constraint, Limit, Part
 from jaxpo.model.labels import order_of
@@ -21,12 +23,16 @@ Moves = Mapping[Limit | str, Any]
 """New values for some limits: a number each, or one number for each of several points."""
 
 
+Place = tuple[str, int]
+"""The name under which a limit's multiplier comes back, and its position there."""
+
+
 class Entry(NamedTuple):
     """One single limit."""
 
     part: Part
     item: int
-    place: int  # in Polytope.excess
+    place: Place
     slack: float  # in the polytope's units; negative if broken
     rate: float  # the room in the polytope that a unit more of the limit gives
 
@@ -39,6 +45,11 @@ class Entry(NamedTuple):
     def limit(self) -> float:
         """The limit in the user's units."""
         return float(self.part.values[self.item])
+
+    def price(self, multipliers: Mapping[str, np.ndarray]) -> float:
+        """The objective's change for a unit more of the limit, if it is the one that binds."""
+        name, position = self.place
+        return float(multipliers[name][position] * self.rate) + 0.0
 
     def __str__(self) -> str:
         where = "" if self.label is None else f" for {listing([self.label])}"
@@ -67,29 +78,28 @@ class FeasibleSet:
             seen[kind] += 1
             name = constraint.name or (kind if seen[kind] == 1 else f"{kind} {seen[kind]}")
             self.parts += constraint.parts(str(name), assets, unit_prices)
-        if not self.of("lower"):
-            self.parts.append(Part(LONG_ONLY, "lower", "lower", np.zeros(len(assets)), assets))
+        if not any(part.block_name == "lower" for part in self.parts):
+            zeros = np.zeros(len(assets))
+            self.parts.append(Part(LONG_ONLY, "lower", "lower", Floors(), zeros, assets))
         for part in self.parts:
             if (part.values == (np.inf if part.side == "lower" else -np.inf)).any():
                 raise InputError(
                     f"{part.name}: no portfolio meets an infinite {part.side} limit of that sign."
                 )
 
-        none = np.zeros((0, len(assets)))
-        self.rows = Rows(
-            matrix=np.concatenate([none, *(part.matrix for part in self.of("rows"))]),
-            absolute=np.concatenate(
-                [
-                    none[:, 0],
-                    *(np.full(part.values.size, float(part.absolute)) for part in self.of("rows")),
-                ]
-            ),
-            current=np.concatenate([none, *(part.matrix for part in self.of("turnover"))]),
-        )
-
-    def of(self, field: str) -> list[Any]:
-        """The parts that go into one field of ``Limits``."""
-        return [part for part in self.parts if part.field == field]
+        # Every problem has these, so that those with and without caps share their programs.
+        unlimited, total = np.full(len(assets), np.inf), np.ones((1, len(assets)))
+        self.implied: dict[str, tuple[Block, np.ndarray]] = {
+            "upper": (Ceilings(), unlimited),
+            "capacity": (Ceilings(absolute=True), unlimited),
+            "invested": (Rows(total, np.zeros(1), equal=True), np.ones(1)),
+        }
+        self.blocks: dict[str, Block] = {}
+        for name, block in [
+            *((name, block) for name, (block, _) in self.implied.items()),
+            *((part.block_name, part.block) for part in self.parts),
+        ]:
+            self.blocks[name] = self.blocks[name].stacked(block) if name in self.blocks else block
 
     @property
     def depends_on_budget(self) -> bool:
@@ -129,61 +139,49 @@ class FeasibleSet:
             pd.Index([limit.asset]), part.items, limit.name, "asset", partial=True
         ) >= 0
 
-    def limits(self, count: int = 1, moves: Moves | None = None) -> Limits:
-        """The limits at ``count`` points, stacked on a first axis."""
-        values = {
-            id(part): np.broadcast_to(part.values, (count, part.values.size)) for part in self.parts
-        }
+    def levels(self, count: int = 1, moves: Moves | None = None) -> dict[str, np.ndarray]:
+        """The levels of each block at ``count`` points, stacked on a first axis."""
+        values = {id(part): part.values for part in self.parts}
         for limit, new in (moves or {}).items():
             part, mask = self.find(limit)
             values[id(part)] = np.where(mask, np.reshape(new, (-1, 1)), values[id(part)])
+        stated = defaultdict(list, {name: [level] for name, (_, level) in self.implied.items()})
+        for part in self.parts:
+            stated[part.block_name].append(values[id(part)] * part.factor)
+        return {
+            name: self.blocks[name].stacked_levels(
+                [np.broadcast_to(level, (count, level.shape[-1])) for level in levels]
+            )
+            for name, levels in stated.items()
+        }
 
-        def scaled(field: str) -> list[np.ndarray]:
-            return [values[id(part)] * part.factor for part in self.of(field)]
-
-        unlimited, none = np.full((count, len(self.assets)), np.inf), np.zeros((count, 0))
-        return Limits(
-            lower=np.max(scaled("lower"), axis=0),
-            upper=np.min([unlimited, *scaled("upper")], axis=0),
-            capacity=np.min([unlimited, *scaled("capacity")], axis=0),
-            rows=np.concatenate([none, *scaled("rows")], axis=1),
-            turnover=np.concatenate([none, *scaled("turnover")], axis=1),
-        )
-
-    def polytope(self, budget: float, limits: Limits | None = None) -> Polytope:
+    def polytope(self, budget: float) -> Limits:
         """The feasible shares at ``budget``, as NumPy arrays."""
-        limits = Limits(*(leaf[0] for leaf in self.limits())) if limits is None else limits
-        return polytope_at(self.rows, limits, budget, np)
+        return limits_at(self.blocks, pick(self.levels(), 0), budget, np).polytope
 
     def entries(self, shares: np.ndarray, budget: float, within: float) -> list[Entry]:
         """The limits whose slack at ``shares`` is at most ``within``."""
-        size, entries = len(self.assets), []
-        first_place = {"lower": 0, "upper": size, "capacity": size, "rows": 2 * size}
-        first_place["turnover"] = 2 * size + len(self.rows.matrix)
+        entries, taken = (
+            [],
+            Counter({name: level.size for name, (_, level) in self.implied.items()}),
+        )
         for part in self.parts:
-            rate = np.broadcast_to(part.factor, part.values.shape) / (
+            block, slot = part.block, slot_of(part.block_name, part.block)
+            scale = np.broadcast_to(part.factor, part.values.shape) / (
                 budget if part.absolute else 1
             )
-            used = shares
-            if part.field == "lower":
-                rate, used = -rate, -shares
-            elif part.matrix is not None:
-                used = (
-                    part.matrix @ shares
-                    if part.field == "rows"
-                    else np.abs(shares - part.matrix).sum(axis=1)
-                )
-            slack, start = part.values * rate - used, first_place[part.field]
+            slack = np.asarray(block.margins(part.values * scale, on_shares(shares)))
+            first = 0 if slot in BOUNDS else taken[slot]
             entries += [
-                Entry(part, item, start + item, slack[item], rate[item])
+                Entry(part, item, (slot, first + item), slack[item], block.sense * scale[item])
                 for item in np.flatnonzero(slack <= within).tolist()
             ]
-            first_place[part.field] += 0 if part.matrix is None else part.values.size
+            taken[slot] += part.values.size
         return entries
 
     def tightest(
         self, shares: np.ndarray, budget: float, within: float = np.inf
-    ) -> dict[int, Entry]:
+    ) -> dict[Place, Entry]:
         """For each place in the polytope, the limit that sets it."""
         return {
             entry.place: entry
@@ -198,6 +196,7 @@ class FeasibleSet:
             f"{entry} is broken by {abs(entry.slack / entry.rate):.6g}"
             for entry in self.entries(shares, budget, -MET)
         ]
-        if abs(shares.sum() - 1) > MET:
-            broken.insert(0, f"the shares add up to {shares.sum():.12g}, not 1")
+        (total,) = self.implied["invested"][1]
+        if abs(shares.sum() - total) > MET:
+            broken.insert(0, f"the shares add up to {shares.sum():.12g}, not {total:g}")
         return tuple(broken)

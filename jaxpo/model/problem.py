@@ -11,10 +11,12 @@ import pandas as pd
 from jaxpo.core.distribution.gains import ROI, Gain, Return
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.tails import CVaRDeviation
-from jaxpo.core.feasible.polytope import Polytope
-from jaxpo.core.solver.batch import double_precision, pick
-from jaxpo.core.solver.chunks import Point, Shared, gains_of, joined
-from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.feasible.limits import Limits
+from jaxpo.core.pytree import pick
+from jaxpo.core.solver.batch import double_precision
+from jaxpo.core.solver.chunks import gains_of
+from jaxpo.core.solver.solve import ArrayProblem
+from jaxpo.core.solver.statement import Point, Shared
 from jaxpo.errors import InputError, listing, suggestion
 from jaxpo.model.constraints import Constraint
 from jaxpo.model.denominators import vanishing_cost
@@ -114,7 +116,7 @@ class Problem:
         some = jax.ShapeDtypeStruct((len(self.scenarios.index),), float)
         for term in measures:
             if hasattr(term, "function"):
-                check_function(str(term), (), term.value, some, some)
+                check_function(str(term), (), term, some, some)
         if hasattr(self.gain, "function"):
             check_function(
                 "the gain", some.shape, self.gain, dict.fromkeys(self.gain.tables, some), 1.0
@@ -124,7 +126,7 @@ class Problem:
         if self.gain.denominator is None:
             return
         costs = self.scenarios._values(self.gain.denominator)
-        found = vanishing_cost(costs, self._feasible, pick(self._feasible.limits(), 0), self.budget)
+        found = vanishing_cost(costs, self._feasible, pick(self._feasible.levels(), 0), self.budget)
         if found is not None:
             scenario, shares = found
             culprits = self.assets[(costs[scenario] * shares <= 0) & (shares != 0)]
@@ -154,15 +156,15 @@ class Problem:
             arguments["unit_prices"] = self._unit_prices[0]
         return Problem(**arguments | changes)
 
-    def polytope(self) -> Polytope:
+    def polytope(self) -> Limits:
         """The feasible shares as an opaque pytree for ``jaxpo.core``, in any precision."""
         return jax.tree.map(np.array, self._feasible.polytope(self.budget))
 
     def to_jax(self) -> ArrayProblem:
         """The problem as a pytree for ``core.solve``, in JAX's default precision."""
         tables = {name: self.scenarios._values(name) for name in self.gain.tables}
-        shared = Shared(tables, self.scenarios._values(None), self.gain, self._feasible.rows)
-        return jax.tree.map(jnp.array, joined(shared, pick(self._points(0.0), 0)))
+        shared = Shared(tables, self.scenarios._values(None), self.gain, self._feasible.blocks)
+        return jax.tree.map(jnp.array, ArrayProblem.of(shared, pick(self._points(0.0), 0)))
 
     def _shared(self) -> Shared:
         """The data on the device, in float64."""
@@ -172,7 +174,10 @@ class Problem:
                 name: self.scenarios._device_values(name, padded) for name in self.gain.tables
             }
             return Shared(
-                tables, self.scenarios._device_values(None, padded), self.gain, self._feasible.rows
+                tables,
+                self.scenarios._device_values(None, padded),
+                self.gain,
+                self._feasible.blocks,
             )
 
     def _points(
@@ -182,10 +187,9 @@ class Problem:
         *,
         level: Any = None,
         moves: Moves | None = None,
-        min_mean: Any = None,
     ) -> Point:
         """Points of this problem; each argument is one number or one for each point."""
-        varying = [risk_aversion, budget, level, min_mean, *(moves or {}).values()]
+        varying = [risk_aversion, budget, level, *(moves or {}).values()]
         count = max(np.size(values) for values in varying if values is not None)
 
         def each(value: Any) -> np.ndarray:
@@ -200,8 +204,7 @@ class Problem:
             budget=flat(self.budget if budget is None else budget),
             risk=risk if level is None else risk.at_level(flat(level)),
             extra=extra,
-            limits=self._feasible.limits(count, moves),
-            min_mean=None if min_mean is None else flat(min_mean),
+            levels=self._feasible.levels(count, moves),
         )
 
     def _shares(

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 import jaxpo
 from benchmarks import stress
 from benchmarks.reference import Case, Ipopt, by_highs
-from jaxpo.core.solver import batch
+from jaxpo.core.solver import schedule
 from tests.support import assert_exact, compilations, energy_case, grouped, small
 
 seeds, aversions = st.integers(0, 10**6), st.sampled_from([0.0, 0.2, 0.5, 0.9, 1.0])
@@ -161,9 +163,9 @@ def test_unbounded_infeasible_and_unconverged_are_told_apart(monkeypatch, study)
         solved(small(lower=-np.inf, risk_aversion=0.0))
     with pytest.raises(jaxpo.InfeasibleError):
         solved(small(upper=0.1))
-    plans_for = batch.plans_for
+    usual = schedule.one_by_one
     monkeypatch.setattr(
-        batch, "plans_for", lambda problem: (plans_for(problem)[0]._replace(max_rounds=1),)
+        schedule, "one_by_one", lambda *given: [dataclasses.replace(usual(*given)[0], max_rounds=1)]
     )
     with pytest.raises(jaxpo.ConvergenceError, match="none is returned"):
         jaxpo.optimize(study.problem)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpo.core.distribution.density import kde
 from jaxpo.core.distribution.kernels import kernel_named
-from jaxpo.core.distribution.measure import Measure, Traits
+from jaxpo.core.distribution.measure import Measure, Payoff, Traits
 from jaxpo.core.pytree import pytree, static
 from jaxpo.errors import InputError
 
@@ -33,8 +33,8 @@ class GainsMeasure(Measure):
     def traits(self) -> Traits:
         return Traits(convex=self.convex, paddable=False)
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        return self.function(gains, probabilities)
+    def value(self, at: Payoff) -> Array:
+        return self.function(at.gains, at.probabilities)
 
     def __str__(self) -> str:
         return f"GainsMeasure({getattr(self.function, '__name__', 'function')})"
@@ -63,10 +63,11 @@ class DensityMeasure(Measure):
                 f"the {self.kernel} kernel has no gradient to optimize with; choose another."
             )
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        grid = jnp.asarray(self.grid, gains.dtype)
+    def value(self, at: Payoff) -> Array:
+        grid = jnp.asarray(self.grid, at.gains.dtype)
         return self.function(
-            grid, kde(gains, grid, self.bandwidth, probabilities=probabilities, kernel=self.kernel)
+            grid,
+            kde(at.gains, grid, self.bandwidth, probabilities=at.probabilities, kernel=self.kernel),
         )
 
     def __str__(self) -> str:

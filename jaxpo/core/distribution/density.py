@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpo.core.distribution.kernels import kernel_named
+from jaxpo.core.precision import full_precision
 from jaxpo.errors import InputError
 
 MOST_SCENARIOS_FOR_DIRECT = 512
@@ -35,6 +36,7 @@ def _kernel_sum(
 
 
 @_kernel_sum.defjvp
+@full_precision
 def _kernel_sum_jvp(kernel: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Written as matrix products, so that many tangents share one table of slopes."""
     gains, probabilities, grid, bandwidth = primals
@@ -141,18 +143,18 @@ def inner_nodes(
 
 
 @functools.partial(jax.jit, static_argnames=("kernel", "nodes"))
+@full_precision
 def estimate(
     gains: Array, probabilities: Array, grid: Array, bandwidth: Array, kernel: str, nodes: int
 ) -> Array:
     """The density on ``grid``: binned if ``nodes`` are enough for it, else direct."""
-    with jax.default_matmul_precision("highest"):
-        if not nodes:
-            return direct(gains, probabilities, grid, bandwidth, kernel)
-        return lax.cond(
-            _inner_spacing(grid, bandwidth, nodes) <= WIDEST_SPACING * bandwidth,
-            lambda: binned(gains, probabilities, grid, bandwidth, kernel, nodes),
-            lambda: direct(gains, probabilities, grid, bandwidth, kernel),
-        )
+    if not nodes:
+        return direct(gains, probabilities, grid, bandwidth, kernel)
+    return lax.cond(
+        _inner_spacing(grid, bandwidth, nodes) <= WIDEST_SPACING * bandwidth,
+        lambda: binned(gains, probabilities, grid, bandwidth, kernel, nodes),
+        lambda: direct(gains, probabilities, grid, bandwidth, kernel),
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("kernel", "nodes"))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.distribution.density import estimate
-from jaxpo.core.distribution.measure import Measure, Tip
+from jaxpo.core.distribution.measure import Measure, Payoff, Tip
 from jaxpo.core.distribution.quantile import support
 from jaxpo.core.pytree import pytree, static
 from jaxpo.errors import InputError
@@ -122,11 +122,13 @@ class Mismatch(Measure):
             gains, probabilities, grid, self.goal.bandwidth, self.kernel, self.nodes
         )
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        return self.discrepancy.between(*self._density(gains, probabilities), self.goal)
+    def value(self, at: Payoff) -> Array:
+        return self.discrepancy.between(*self._density(at.gains, at.probabilities), self.goal)
 
-    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
+    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
         # The same value and gradient, but the Hessian is Gauss-Newton's: cheap and convex.
-        fixed = lax.stop_gradient(gains)
-        at, change = jax.jvp(lambda g: self._density(g, probabilities), (fixed,), (gains - fixed,))
-        return self.discrepancy.between(at[0] + change[0], at[1] + change[1], self.goal)
+        fixed = lax.stop_gradient(at.gains)
+        here, change = jax.jvp(
+            lambda gains: self._density(gains, at.probabilities), (fixed,), (at.gains - fixed,)
+        )
+        return self.discrepancy.between(here[0] + change[0], here[1] + change[1], self.goal)

@@ -1,15 +1,24 @@
-"""What the solver needs to know of a measure of the gains, and weighted sums of measures."""
+"""What the solver needs to know of a measure, and weighted sums of measures."""
 
 import dataclasses
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import pytree, static
 from jaxpo.errors import InputError
+
+
+class Payoff(NamedTuple):
+    """What a measure sees of a portfolio. A part that it does not read may be None."""
+
+    gains: Any  # (S,)
+    probabilities: Any  # (S,)
+    shares: Any = None  # (N,)
 
 
 @pytree
@@ -24,9 +33,28 @@ class Hinges:
     sign: float = static(default=1.0)
     centred: bool = static(default=False)
 
-    def values(self, gains: Array, probabilities: Array) -> Array:
-        """The linear function of the gains that the hinges act on."""
-        return self.sign * (gains - probabilities @ gains if self.centred else gains)
+    on_shares: ClassVar[bool] = False
+
+    @property
+    def has_threshold(self) -> bool:
+        """Whether t is free."""
+        return not (self.centred or self.on_shares)
+
+    def values(self, at: Payoff) -> Array:
+        """The linear function that the hinges act on."""
+        return self.sign * (at.gains - at.probabilities @ at.gains if self.centred else at.gains)
+
+
+@pytree
+class ShareHinges(Hinges):
+    """The term ``scale * weight @ max(0, kinks - shares)``."""
+
+    kinks: Array = dataclasses.field(kw_only=True)  # (N,)
+
+    on_shares = True
+
+    def values(self, at: Payoff) -> Array:
+        return at.shares - self.kinks
 
 
 class Tip(NamedTuple):
@@ -51,16 +79,23 @@ class Traits(NamedTuple):
     paddable: bool = True
     # The smooth part depends on the Tip.
     conic: bool = False
-    # How many families of hinges it has, and whether its guide is another measure.
+    # How many families of hinges it has on the gains, and whether its guide is another measure.
     families: int = 0
     guided: bool = False
+    # It reads the gains, and not the shares alone.
+    of_gains: bool = True
+
+    @property
+    def piecewise_linear(self) -> bool:
+        """Whether it is convex, and linear but for its hinges."""
+        return self.exact and not self.curved
 
 
 PIECEWISE_LINEAR = Traits(convex=True, exact=True, curved=False, families=1)
 
 
 class Measure:
-    """A number that describes the distribution of the gains.
+    """A number that describes a portfolio: the distribution of its gains, or its shares.
 
     Call one as ``measure(gains, probabilities)``. Measures add, subtract and scale:
     ``CVaR(0.95) + 0.5 * Variance()``.
@@ -71,24 +106,25 @@ class Measure:
         """What the solver may assume."""
         return Traits()
 
+    @full_precision
     def __call__(self, gains: Array, probabilities: Array | None = None) -> Array:
         """The measure of ``gains``, which are equally likely by default."""
         gains = jnp.asarray(gains)
         gains = gains.astype(jnp.result_type(gains.dtype, float))
         if probabilities is None:
-            return self.value(gains, jnp.full_like(gains, 1 / gains.size))
-        return self.value(gains, jnp.asarray(probabilities, gains.dtype))
+            return self.value(Payoff(gains, jnp.full_like(gains, 1 / gains.size)))
+        return self.value(Payoff(gains, jnp.asarray(probabilities, gains.dtype)))
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
+    def value(self, at: Payoff) -> Array:
         """The definition of the measure."""
         raise TypeError(f"{type(self).__name__} defines no value")
 
-    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
-        """The measure less its hinges, and with its tip rounded if it is a cone."""
-        return self.value(gains, probabilities)
+    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+        """The measure less its hinges, and rounded by ``tip``, if given, where it is a cone."""
+        return self.value(at)
 
-    def hinges(self, gains: Array, probabilities: Array) -> tuple[Hinges, ...]:
-        """The piecewise-linear part of the measure around ``gains``."""
+    def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
+        """The piecewise-linear part of the measure around ``at``."""
         return ()
 
     def guide(self) -> "Measure":
@@ -163,30 +199,26 @@ class Sum(Measure):
                 traits.families * plus for traits, plus in zip(each, self.added, strict=True)
             ),
             guided=any(traits.guided for traits in each),
+            of_gains=any(traits.of_gains for traits in each),
         )
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        parts = [weight * term.value(gains, probabilities) for weight, _, term in self.terms()]
+    def value(self, at: Payoff) -> Array:
+        parts = [weight * term.value(at) for weight, _, term in self.terms()]
         return sum(parts[1:], parts[0])
 
-    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
+    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
         parts = [
-            weight
-            * (
-                term.smooth(gains, probabilities, tip)
-                if added
-                else term.value(gains, probabilities)
-            )
+            weight * (term.smooth(at, tip) if added else term.value(at))
             for weight, added, term in self.terms()
         ]
         return sum(parts[1:], parts[0])
 
-    def hinges(self, gains: Array, probabilities: Array) -> tuple[Hinges, ...]:
+    def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         return tuple(
             dataclasses.replace(family, scale=weight * family.scale)
             for weight, added, term in self.terms()
             if added
-            for family in term.hinges(gains, probabilities)
+            for family in term.hinges(at)
         )
 
     def guide(self) -> Measure:

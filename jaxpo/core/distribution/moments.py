@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Hinges, Measure, Tip, Traits
+from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Hinges, Measure, Payoff, Tip, Traits
 from jaxpo.core.pytree import pytree
 
 
@@ -31,8 +31,8 @@ class Mean(Measure):
 
     traits = PIECEWISE_LINEAR._replace(families=0)
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        return probabilities @ gains
+    def value(self, at: Payoff) -> Array:
+        return at.probabilities @ at.gains
 
 
 @pytree
@@ -41,8 +41,8 @@ class Variance(Measure):
 
     traits = Traits(convex=True, exact=True)
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        return probabilities @ centred(gains, probabilities) ** 2
+    def value(self, at: Payoff) -> Array:
+        return at.probabilities @ centred(at.gains, at.probabilities) ** 2
 
 
 @pytree
@@ -51,9 +51,9 @@ class Semivariance(Measure):
 
     traits = Traits(convex=True)
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        distance = centred(gains, probabilities)
-        return probabilities @ jnp.where(distance < 0, distance, 0) ** 2
+    def value(self, at: Payoff) -> Array:
+        distance = centred(at.gains, at.probabilities)
+        return at.probabilities @ jnp.where(distance < 0, distance, 0) ** 2
 
 
 @pytree
@@ -62,12 +62,16 @@ class StandardDeviation(Measure):
 
     traits = Traits(convex=True, conic=True)
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        return deviation(gains, probabilities)
+    def value(self, at: Payoff) -> Array:
+        return deviation(at.gains, at.probabilities)
 
-    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
+    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+        if tip is None:
+            return self.value(at)
         # Huber's function of the tilted deviation.
-        square = probabilities @ (centred(gains, probabilities) / tip.width + tip.tilt) ** 2
+        square = (
+            at.probabilities @ (centred(at.gains, at.probabilities) / tip.width + tip.tilt) ** 2
+        )
         return tip.width * jnp.where(square > 1, jnp.sqrt(jnp.maximum(square, 1)) - 0.5, square / 2)
 
 
@@ -87,28 +91,28 @@ class MeanAbsoluteDeviation(Measure):
 
     traits = PIECEWISE_LINEAR
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        return probabilities @ jnp.abs(centred(gains, probabilities))
+    def value(self, at: Payoff) -> Array:
+        return at.probabilities @ jnp.abs(centred(at.gains, at.probabilities))
 
-    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
-        return jnp.zeros_like(gains[0])
+    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+        return jnp.zeros_like(at.gains[0])
 
-    def hinges(self, gains: Array, probabilities: Array) -> tuple[Hinges, ...]:
+    def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         # Distances above and below the mean balance, so one side counts twice.
-        return (Hinges(2.0, probabilities, centred=True),)
+        return (Hinges(2.0, at.probabilities, centred=True),)
 
 
 @pytree
 class Skewness(Measure):
     """The standardised third moment; 0 for constant gains. Optima are local."""
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        return probabilities @ standardised(gains, probabilities) ** 3
+    def value(self, at: Payoff) -> Array:
+        return at.probabilities @ standardised(at.gains, at.probabilities) ** 3
 
 
 @pytree
 class Kurtosis(Measure):
     """The standardised fourth moment: 3 for a normal, 0 for constant gains. Optima are local."""
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        return probabilities @ standardised(gains, probabilities) ** 4
+    def value(self, at: Payoff) -> Array:
+        return at.probabilities @ standardised(at.gains, at.probabilities) ** 4

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Hinges, Measure, Tip, Traits
+from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Hinges, Measure, Payoff, Tip, Traits
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.distribution.quantile import support, tracked_quantile, upper_quantile
 from jaxpo.core.pytree import pytree
@@ -61,8 +61,8 @@ class Tail(Measure):
         """The probabilities, in units of the tail's."""
         return probabilities / jnp.asarray(1 - self.level, probabilities.dtype)
 
-    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
-        return jnp.zeros_like(gains[0])
+    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+        return jnp.zeros_like(at.gains[0])
 
     def at_level(self, level: Any) -> Measure:
         return jax.tree.map(lambda _: level, self)
@@ -79,23 +79,23 @@ class CVaR(Tail):
         2.0
     """
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        return tail_mean(-gains, self.weights(probabilities))
+    def value(self, at: Payoff) -> Array:
+        return tail_mean(-at.gains, self.weights(at.probabilities))
 
-    def hinges(self, gains: Array, probabilities: Array) -> tuple[Hinges, ...]:
-        return (Hinges(1.0, self.weights(probabilities)),)
+    def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
+        return (Hinges(1.0, self.weights(at.probabilities)),)
 
 
 @pytree
 class CVaRDeviation(CVaR):
     """CVaR plus the mean: how far the loss tail lies below the mean. Never negative."""
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        excess = tail_mean(probabilities @ gains - gains, self.weights(probabilities))
+    def value(self, at: Payoff) -> Array:
+        excess = tail_mean(at.probabilities @ at.gains - at.gains, self.weights(at.probabilities))
         return jnp.maximum(excess, 0)
 
-    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
-        return probabilities @ gains
+    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+        return at.probabilities @ at.gains
 
 
 @pytree
@@ -105,11 +105,11 @@ class ProfitCVaR(Tail):
     Reward it with ``Problem(extra=0.2 * ProfitCVaR())``. Optima are then local.
     """
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        return tail_mean(gains, self.weights(probabilities))
+    def value(self, at: Payoff) -> Array:
+        return tail_mean(at.gains, self.weights(at.probabilities))
 
-    def hinges(self, gains: Array, probabilities: Array) -> tuple[Hinges, ...]:
-        return (Hinges(1.0, self.weights(probabilities), sign=-1.0),)
+    def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
+        return (Hinges(1.0, self.weights(at.probabilities), sign=-1.0),)
 
 
 @pytree
@@ -118,13 +118,15 @@ class VaR(Tail):
 
     traits = Traits(curved=False, families=1, guided=True)
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        return tracked_quantile(-gains, self.weights(probabilities))
+    def value(self, at: Payoff) -> Array:
+        return tracked_quantile(-at.gains, self.weights(at.probabilities))
 
-    def hinges(self, gains: Array, probabilities: Array) -> tuple[Hinges, ...]:
+    def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         # The worst case outside today's tail bounds VaR from above, and equals it here.
-        outside = -gains <= upper_quantile(-gains, self.weights(probabilities))
-        return WorstCase().hinges(gains, jnp.where(outside, probabilities, 0))
+        outside = -at.gains <= upper_quantile(-at.gains, self.weights(at.probabilities))
+        return WorstCase().hinges(
+            at._replace(probabilities=jnp.where(outside, at.probabilities, 0))
+        )
 
     def guide(self) -> Measure:
         return jax.tree.unflatten(jax.tree.structure(BlurredVaR()), [self.level])
@@ -136,14 +138,14 @@ class BlurredVaR(Tail):
 
     traits = Traits(curved=False)
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        threshold = upper_quantile(-gains, self.weights(probabilities))
-        width = GUIDE_BLUR * deviation(gains, probabilities) + jnp.finfo(gains.dtype).tiny
-        near = lax.stop_gradient(probabilities * jnp.exp(-jnp.abs(gains + threshold) / width))
-        return -(near @ gains) / jnp.sum(near)
+    def value(self, at: Payoff) -> Array:
+        threshold = upper_quantile(-at.gains, self.weights(at.probabilities))
+        width = GUIDE_BLUR * deviation(at.gains, at.probabilities) + jnp.finfo(at.gains.dtype).tiny
+        near = lax.stop_gradient(at.probabilities * jnp.exp(-jnp.abs(at.gains + threshold) / width))
+        return -(near @ at.gains) / jnp.sum(near)
 
-    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
-        return self.value(gains, probabilities)
+    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+        return self.value(at)
 
 
 @pytree
@@ -152,11 +154,11 @@ class WorstCase(Measure):
 
     traits = PIECEWISE_LINEAR
 
-    def value(self, gains: Array, probabilities: Array) -> Array:
-        return -support(gains, probabilities)[0]
+    def value(self, at: Payoff) -> Array:
+        return -support(at.gains, at.probabilities)[0]
 
-    def smooth(self, gains: Array, probabilities: Array, tip: Tip) -> Array:
-        return jnp.zeros_like(gains[0])
+    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+        return jnp.zeros_like(at.gains[0])
 
-    def hinges(self, gains: Array, probabilities: Array) -> tuple[Hinges, ...]:
-        return (Hinges(1.0, OUTWEIGHS_THRESHOLD * jnp.sign(probabilities)),)
+    def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
+        return (Hinges(1.0, OUTWEIGHS_THRESHOLD * jnp.sign(at.probabilities)),)

@@ -1,64 +1,68 @@
-"""Projections that are a search in one multiplier."""
+"""The bounds and one equality: a projection onto them is a search in one multiplier."""
+
+from types import ModuleType
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.feasible.polytope import Polytope
+from jaxpo.core.feasible.limits import Limits, Plane
 
 
-def shift_to_total(point: Array, lower: Array, upper: Array, total: Array | float) -> Array:
-    """The t with ``sum(clip(point - t, lower, upper)) == total``, or the nearest there is."""
-    kinks = jnp.concatenate([point - upper, point - lower])
-    kinks = jnp.where(jnp.isfinite(kinks), kinks, jnp.concatenate([point, point]))
+def shift_to_plane(point: Array, lower: Array, upper: Array, plane: Plane) -> Array:
+    """The t that puts ``clip(point - t * normal, lower, upper)`` on the plane, or nearest to it."""
+    normal, squares = plane.normal, plane.normal**2
+    ends = jnp.stack([point - upper, point - lower]) / jnp.where(normal == 0, 1, normal)[None]
+    enters, leaves = jnp.min(ends, axis=0), jnp.max(ends, axis=0)
+    kinks = jnp.where(jnp.isfinite(ends), ends, point[None]).ravel()
 
     def surplus(shift: Array) -> Array:
-        return jnp.sum(jnp.clip(point - shift, lower, upper)) - total
+        return jnp.sum(normal * jnp.clip(point - shift * normal, lower, upper)) - plane.level
+
+    def newton(shift: Array, excess: Array, free: Array) -> Array:
+        slope = jnp.sum(jnp.where(free, squares, 0))
+        return shift + excess / jnp.where(slope > 0, slope, 1)
 
     def narrow(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, trial = bracket
         excess = surplus(trial)
         low, high = jnp.where(excess > 0, trial, low), jnp.where(excess > 0, high, trial)
         # Try the kink nearest to Newton's guess, among those still inside the bracket.
-        free = jnp.sum((point - trial > lower) & (point - trial < upper), dtype=point.dtype)
-        distance = jnp.abs(kinks - trial - excess / jnp.maximum(free, 1))
+        distance = jnp.abs(kinks - newton(trial, excess, (enters < trial) & (trial < leaves)))
         distance = jnp.where((kinks > low) & (kinks < high), distance, jnp.inf)
         nearest = jnp.argmin(distance)
         return low, high, jnp.where(distance[nearest] < jnp.inf, kinks[nearest], jnp.nan)
 
-    first = jnp.mean(point) - total / point.size
+    first = newton(jnp.zeros_like(plane.level), jnp.sum(normal * point) - plane.level, normal != 0)
     everywhere = (jnp.full_like(first, -jnp.inf), jnp.full_like(first, jnp.inf), first)
     low, high, _ = lax.while_loop(lambda bracket: ~jnp.isnan(bracket[2]), narrow, everywhere)
-    # No kink is left between low and high, so the sum is linear there.
+    # No kink is left between low and high, so the surplus is linear there.
     end = jnp.where(jnp.isfinite(high), high, low)
-    free = jnp.sum((point - upper <= low) & (point - lower >= high), dtype=point.dtype)
-    return jnp.where(free > 0, jnp.clip(end + surplus(end) / jnp.maximum(free, 1), low, high), end)
+    free = (enters <= low) & (leaves >= high) & (normal != 0)
+    return jnp.where(jnp.any(free), jnp.clip(newton(end, surplus(end), free), low, high), end)
 
 
-def settle(shares: Array, lower: Array, upper: Array, within: float) -> Array:
-    """Put shares that are ``within`` of a bound on it, and let the others restore the sum."""
+def highest(direction: Array, lower: Array, upper: Array, xp: ModuleType = jnp) -> Array:
+    """The largest ``direction @ shares`` within the bounds."""
+    return xp.sum(direction * xp.where(direction > 0, upper, xp.where(direction < 0, lower, 0)))
+
+
+def box_gap(limits: Limits, xp: ModuleType = jnp) -> Array:
+    """By how much the bounds cross, or miss the plane; not positive if they leave a portfolio."""
+    lower, upper, (normal, level) = limits.lower, limits.upper, limits.plane
+    above, below = highest(normal, lower, upper, xp), -highest(-normal, lower, upper, xp)
+    return xp.maximum(xp.maximum(level - above, below - level), xp.max(lower - upper))
+
+
+def settle(shares: Array, limits: Limits, within: float) -> Array:
+    """Put shares that are ``within`` of a bound on it, and let the others return to the plane."""
+    lower, upper, (normal, level) = limits.lower, limits.upper, limits.plane
     shares = jnp.where(shares <= lower + within, lower, shares)
     shares = jnp.where(shares >= upper - within, upper, shares)
     room = jnp.minimum(jnp.minimum(shares - lower, upper - shares), 1)
-    missing = 1 - jnp.sum(shares)
+    missing = level - jnp.sum(normal * shares)
     # With every share on a bound, one leaves it only for more than rounding.
-    stuck = (jnp.sum(room) <= jnp.abs(missing)) & (jnp.abs(missing) > 1e-13)
-    room = jnp.where(
-        stuck, jnp.minimum(jnp.where(missing > 0, upper - shares, shares - lower), 1), room
-    )
-    spread = room / jnp.maximum(jnp.sum(room), jnp.finfo(shares.dtype).tiny)
+    stuck = (jnp.sum(jnp.abs(normal) * room) <= jnp.abs(missing)) & (jnp.abs(missing) > 1e-13)
+    ahead = jnp.where(missing * normal > 0, upper - shares, shares - lower)
+    room = jnp.sign(normal) * jnp.where(stuck, jnp.minimum(ahead, 1), room)
+    spread = room / jnp.maximum(jnp.sum(normal * room), jnp.finfo(shares.dtype).tiny)
     return jnp.clip(shares + missing * spread, lower, upper)
-
-
-def onto_turnover(point: Array, polytope: Polytope) -> Array:
-    """The nearest point within the bounds that uses up the first turnover limit.
-
-    The sum of the shares fixes the totals bought and sold, so each has its own multiplier.
-    """
-    lower, upper, current = polytope.lower, polytope.upper, polytope.current[0]
-    held = jnp.clip(current, lower, upper)
-    spare = polytope.turnover[0] - jnp.sum(jnp.abs(held - current))
-    net = 1 - jnp.sum(held)
-    buy = shift_to_total(point, held, upper, jnp.sum(held) + (spare + net) / 2)
-    sell = shift_to_total(point, lower, held, jnp.sum(held) - (spare - net) / 2)
-    bought = jnp.clip(point - buy, held, upper)
-    return jnp.where(bought > held, bought, jnp.clip(point - sell, lower, held))

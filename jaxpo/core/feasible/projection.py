@@ -1,8 +1,8 @@
 """Exact Euclidean projection onto the polytope.
 
-The projection onto the bounds starts the dual active-set method of Goldfarb and Idnani (1983),
-which adds broken constraints one at a time. A turnover ball enters through its most violated
-facet. If the polytope is empty, the method ends on a set of constraints that conflict.
+The projection onto the bounds and the plane starts the dual active-set method of Goldfarb and
+Idnani (1983), which adds broken limits one at a time. Each block supplies the facet that cuts a
+point off. If the polytope is empty, the method ends on a set of limits that conflict.
 """
 
 from typing import NamedTuple
@@ -11,20 +11,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.feasible.box import onto_turnover, settle, shift_to_total
-from jaxpo.core.feasible.polytope import Polytope
+from jaxpo.core.feasible.box import box_gap, settle, shift_to_plane
+from jaxpo.core.feasible.limits import Limits, on_shares
+from jaxpo.core.precision import full_precision
+from jaxpo.core.pytree import choose
 from jaxpo.core.status import RUNNING, Status, first_status, tolerances
 from jaxpo.errors import InputError
 
-EMPTY, SUM = -1, -2
-# The shares are promised to sum to 1 within 1e-12, so bounds may fall short by less than that.
-SUM_TOLERANCE = 5e-13
+EMPTY, PLANE = -1, -2
+# The plane is promised to 1e-12, so bounds may miss it by less than that.
+PLANE_TOLERANCE = 5e-13
 
 
 class Cut(NamedTuple):
     """The constraint ``normal @ p <= limit`` while it is being added."""
 
-    number: Array  # its place in Polytope.excess, or EMPTY
+    number: Array  # its place in Limits.places, or EMPTY
     normal: Array
     limit: Array
     multiplier: Array
@@ -34,7 +36,7 @@ class Face(NamedTuple):
     """Up to N independent constraints that hold with equality, one to a slot."""
 
     shares: Array
-    numbers: Array  # (N,) places in Polytope.excess, or EMPTY or SUM
+    numbers: Array  # (N,) places in Limits.places, or EMPTY or PLANE
     normals: Array  # (N, N)
     limits: Array  # (N,)
     inverse: Array  # (N, N): the pseudo-inverse of normals, transposed
@@ -50,27 +52,29 @@ class Projection(NamedTuple):
 
     shares: Array
     status: Array
-    conflict: Array  # (N + 1,) places in Polytope.excess, the broken one last; negative is none
+    conflict: Array  # (N + 1,) places in Limits.places, the broken one last; negative is none
     gaps: Array  # (N + 1,) how far each must give if the others hold; the last is always the miss
 
 
-def starting_face(point: Array, shift: Array, polytope: Polytope) -> Face:
+def starting_face(point: Array, shift: Array, polytope: Limits) -> Face:
     """The face of the projection onto the bounds, whose pseudo-inverse has a closed form."""
     size, dtype = point.size, point.dtype
     index, identity = jnp.arange(size, dtype=jnp.int32), jnp.eye(size, dtype=dtype)
-    shares = jnp.clip(point - shift, polytope.lower, polytope.upper)
-    push = point - shift - shares
-    carries_sum = index == jnp.argmin(jnp.abs(push))
-    sign = jnp.where(carries_sum, 0, jnp.sign(push))
-    even = (1 - sign**2) / jnp.sum(1 - sign**2)
+    normal, level = polytope.plane
+    shares = jnp.clip(point - shift * normal, polytope.lower, polytope.upper)
+    push = point - shift * normal - shares
+    balances = (index == jnp.argmin(jnp.where(normal == 0, jnp.inf, jnp.abs(push)))) & (normal != 0)
+    sign = jnp.where(balances, 0, jnp.sign(push))
+    free = (1 - sign**2) * normal
+    even = free / jnp.where(jnp.any(balances), free @ free, 1)
     numbers = jnp.where(sign == 0, EMPTY, jnp.where(sign > 0, index + size, index))
     return Face(
         shares=shares,
-        numbers=jnp.where(carries_sum, SUM, numbers),
-        normals=jnp.where(carries_sum[:, None], 1, sign[:, None] * identity),
-        limits=jnp.where(carries_sum, 1, sign * shares),
+        numbers=jnp.where(balances, PLANE, numbers),
+        normals=jnp.where(balances[:, None], normal[None], sign[:, None] * identity),
+        limits=jnp.where(balances, level, sign * shares),
         inverse=jnp.where(
-            carries_sum[:, None], even[None], sign[:, None] * (identity - even[None])
+            balances[:, None], even[None], sign[:, None] * (identity - jnp.outer(normal, even))
         ),
         multipliers=sign * push,
         cut=Cut(
@@ -82,25 +86,28 @@ def starting_face(point: Array, shift: Array, polytope: Polytope) -> Face:
     )
 
 
-def worst_cut(shares: Array, polytope: Polytope) -> Cut:
-    """The constraint that ``shares`` break the most."""
-    size = shares.size
-    facets = jnp.sign(shares[None] - polytope.current)
-    reach = polytope.turnover + jnp.sum(facets * polytope.current, axis=1)
-    limits = jnp.concatenate([-polytope.lower, polytope.upper, polytope.limit, reach])
-    number = jnp.argmax(polytope.excess(shares)).astype(jnp.int32)
+def worst_cut(shares: Array, polytope: Limits) -> Cut:
+    """The facet that ``shares`` are furthest beyond."""
+    size, plane = shares.size, jnp.array(polytope.equalities[:1], int)
+    excess = polytope.excess(on_shares(shares)).at[plane].set(-jnp.inf)
+    number = jnp.argmax(excess).astype(jnp.int32)
     unit = (jnp.arange(size, dtype=jnp.int32) == number % size).astype(shares.dtype)
-    row = jnp.concatenate([polytope.matrix, facets])[jnp.maximum(number - 2 * size, 0)]
+    row = polytope.normals(shares)[jnp.maximum(number - 2 * size, 0)]
     normal = jnp.where(number < size, -unit, jnp.where(number < 2 * size, unit, row))
-    return Cut(number, normal, limits[number], jnp.zeros_like(limits[0]))
+    limit = polytope.join(
+        {name: block.cuts(polytope.levels[name], shares) for name, block in polytope.blocks.items()}
+    )[number]
+    # An equality can be broken from either side.
+    sign = jnp.where((normal @ shares < limit) & (excess[number] > 0), -1, 1).astype(shares.dtype)
+    return Cut(number, sign * normal, sign * limit, jnp.zeros_like(limit))
 
 
-def add_or_drop(face: Face, polytope: Polytope, max_steps: int) -> Face:
+def add_or_drop(face: Face, polytope: Limits, max_steps: int) -> Face:
     """Move toward the cut until it holds, or until another constraint's multiplier reaches 0."""
     tolerance = tolerances(face.shares)
     shares = face.shares + (face.limits - face.normals @ face.shares) @ face.inverse
     fresh = face.cut.number == EMPTY
-    cut = jax.tree.map(lambda *both: jnp.where(fresh, *both), worst_cut(shares, polytope), face.cut)
+    cut = choose(fresh, worst_cut(shares, polytope), face.cut)
     excess = cut.normal @ shares - cut.limit
 
     # Orthogonalising twice keeps the direction accurate when the cut is nearly dependent.
@@ -142,7 +149,7 @@ def add_or_drop(face: Face, polytope: Polytope, max_steps: int) -> Face:
         cut=cut._replace(number=jnp.where(empty, cut.number, EMPTY)),
         slack=jnp.maximum(face.slack, 1.01 * excess),
     )
-    face = jax.tree.map(lambda *both: jnp.where(done | stuck, *both), stopped, moved)
+    face = choose(done | stuck, stopped, moved)
     status = first_status(
         (done, Status.CONVERGED),
         (empty, Status.INFEASIBLE),
@@ -153,13 +160,13 @@ def add_or_drop(face: Face, polytope: Polytope, max_steps: int) -> Face:
 
 
 @jax.jit
-def nearest(point: Array, polytope: Polytope) -> Projection:
+@full_precision
+def nearest(point: Array, polytope: Limits) -> Projection:
     """Project ``point`` onto ``polytope``, and report how that went."""
     lower, upper, tolerance = polytope.lower, polytope.upper, tolerances(point)
-    shift = shift_to_total(point, lower, upper, 1.0)
-    shares = jnp.clip(point - shift, lower, upper)
-    gap = jnp.maximum(jnp.maximum(jnp.sum(lower) - 1, 1 - jnp.sum(upper)), jnp.max(lower - upper))
-    allowed = max(SUM_TOLERANCE, 10 * tolerance.rounding)
+    shift = shift_to_plane(point, lower, upper, polytope.plane)
+    shares = jnp.clip(point - shift * polytope.plane.normal, lower, upper)
+    gap, allowed = box_gap(polytope), max(PLANE_TOLERANCE, 10 * tolerance.rounding)
     status = first_status(
         (gap > allowed, Status.INFEASIBLE),
         (~jnp.all(jnp.isfinite(shares)) | jnp.isnan(gap), Status.NON_FINITE),
@@ -167,16 +174,17 @@ def nearest(point: Array, polytope: Polytope) -> Projection:
     )
     conflict, rates = jnp.full(point.size + 1, EMPTY, jnp.int32), jnp.ones_like(point)
 
-    others = polytope.limit.size + polytope.turnover.size
-    if others:
-        if polytope.turnover.size:
-            too_far = polytope.excess(shares)[-polytope.turnover.size] > 0
-            shares = jnp.where(too_far, onto_turnover(point, polytope), shares)
+    if not polytope.is_box:
+        # A shortcut projects onto a larger set, so its answer stands if it is feasible.
+        closed_form = shares
+        for name in polytope.others:
+            other = polytope.blocks[name].shortcut(polytope.levels[name], point, shares, polytope)
+            closed_form = jnp.where(jnp.any(other != shares), other, closed_form)
+        shares = closed_form
         easy = (polytope.violation(shares) <= tolerance.slope) | (status != Status.CONVERGED)
         start = starting_face(point, shift, polytope)
-        max_steps = 100 + 20 * (
-            point.size * (1 + 4 * polytope.turnover.size) + min(others, point.size)
-        )
+        rows = sum(polytope.levels[name].size for name in polytope.others)
+        max_steps = 100 + 20 * (point.size * (1 + 4 * len(polytope.caps)) + min(rows, point.size))
         face = lax.while_loop(
             lambda face: face.status == RUNNING,
             lambda face: add_or_drop(face, polytope, max_steps),
@@ -188,49 +196,63 @@ def nearest(point: Array, polytope: Polytope) -> Projection:
         missed = face.cut.normal @ face.shares - face.cut.limit
         gap = jnp.where(easy, gap, jnp.where(status == Status.CONVERGED, face.slack, missed))
     return Projection(
-        settle(shares, lower, upper, tolerance.rounding),
+        settle(shares, polytope, tolerance.rounding),
         status,
         conflict,
         gap / jnp.append(rates, 1),
     )
 
 
-def along_face(tangent: Array, shares: Array, polytope: Polytope, shift: Polytope) -> Array:
-    """How a projection moves when its point moves by ``tangent`` and its limits by ``shift``."""
-    near = tolerances(shares).feasible
-    tight = polytope.excess(shares) >= -near
-    balls = tight[tight.size - polytope.turnover.size :]
-    untraded = jnp.any(balls[:, None] & (jnp.abs(shares[None] - polytope.current) <= near), axis=0)
-    on_lower, on_upper = tight[: shares.size], tight[shares.size : 2 * shares.size]
-    fixed = on_lower | on_upper | untraded
-    moved = jnp.where(on_lower, shift.lower, jnp.where(on_upper, shift.upper, 0))
-    moved = jnp.where(fixed, moved, tangent)
+def corners(shares: Array, polytope: Limits) -> list[tuple[int, Array]]:
+    """For each family of hinges, the place of its limit and how far each share is from a kink."""
+    at = on_shares(shares)
+    return [
+        (place, family.values(at))
+        for place, cap in enumerate(polytope.caps, 2 * shares.size)
+        for family in cap.measure.hinges(at)
+    ]
 
-    holds = jnp.append(tight[2 * shares.size :], True)
-    facets = jnp.sign(shares[None] - polytope.current)
-    normals = jnp.concatenate([polytope.matrix, facets, jnp.ones_like(shares)[None]])
-    wanted = jnp.concatenate(
-        [shift.limit - shift.matrix @ shares, shift.turnover, jnp.zeros_like(shares[:1])]
+
+def along_face(tangent: Array, shares: Array, polytope: Limits, shift: Limits) -> Array:
+    """How a projection moves when its point moves by ``tangent`` and its limits by ``shift``."""
+    near, size, at = tolerances(shares).feasible, shares.size, on_shares(shares)
+    tight = polytope.excess(at) >= -near
+    _, (widening, drifts) = jax.jvp(
+        lambda limits: (limits.margins(at), [values for _, values in corners(shares, limits)]),
+        (polytope,),
+        (shift,),
     )
+    held = [
+        (tight[place] & (jnp.abs(values) <= near), -drift)
+        for (place, values), drift in zip(corners(shares, polytope), drifts, strict=True)
+    ]
+    held += [(tight[size : 2 * size], widening["upper"]), (tight[:size], -widening["lower"])]
+    fixed, moved = jnp.zeros(size, bool), tangent
+    for holds, move in held:
+        fixed, moved = fixed | holds, jnp.where(holds, move, moved)
+
+    holds, normals = tight[2 * size :], polytope.normals(shares)
+    wanted = polytope.join(widening)[2 * size :]
     inverse = jnp.linalg.pinv(jnp.where(holds[:, None] & ~fixed[None], normals, 0))
     return moved + inverse @ jnp.where(holds, wanted - normals @ moved, 0)
 
 
 @jax.custom_jvp
-def _project(point: Array, polytope: Polytope) -> Array:
+def _project(point: Array, polytope: Limits) -> Array:
     found = nearest(point, polytope)
     return jnp.where(found.status == Status.CONVERGED, found.shares, jnp.nan)
 
 
 @_project.defjvp
+@full_precision
 def _project_jvp(
-    primals: tuple[Array, Polytope], tangents: tuple[Array, Polytope]
+    primals: tuple[Array, Limits], tangents: tuple[Array, Limits]
 ) -> tuple[Array, Array]:
     shares = _project(*primals)
     return shares, along_face(tangents[0], shares, primals[1], tangents[1])
 
 
-def project(point: Array, polytope: Polytope) -> Array:
+def project(point: Array, polytope: Limits) -> Array:
     """The feasible point nearest to ``point``; NaN if the polytope is empty.
 
     Differentiable in ``point`` and in the limits, with the binding constraints held.
@@ -241,5 +263,4 @@ def project(point: Array, polytope: Polytope) -> Array:
         raise InputError(
             f"the point has shape {point.shape}, but the polytope has {polytope.lower.size} assets."
         )
-    with jax.default_matmul_precision("highest"):
-        return _project(point, polytope.like(point))
+    return _project(point, polytope.like(point))

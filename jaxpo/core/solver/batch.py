@@ -1,8 +1,9 @@
-"""Lay points out in chunks, run them on the devices, and retry the few that need a surer plan."""
+"""Run a schedule from the host: lay points out in chunks, and give them to threads and devices."""
 
 import contextlib
 import math
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxpo.core.pytree import pick
 from jaxpo.core.solver.chunks import (
     FOLLOWS,
     FRESH,
@@ -18,25 +20,32 @@ from jaxpo.core.solver.chunks import (
     VACANT,
     Answer,
     Figures,
-    Point,
-    Shared,
     guess_chunk,
-    joined,
     judge_portfolios,
     solve_chunk,
 )
-from jaxpo.core.solver.plans import SMOOTHING_STEPS, Plan, guess_steps, plans_for
+from jaxpo.core.solver.schedule import (
+    MEMORY_BOUND,
+    SMOOTHING_STEPS,
+    Aim,
+    Setting,
+    Stage,
+    lane_bytes,
+    schedule,
+)
+from jaxpo.core.solver.statement import Point, Shared, statement_at
 from jaxpo.core.status import Status
 
 T = TypeVar("T")
 
 # The points of a lane in one call. One compiled program serves any number up to this.
 STEPS = 32
-# What the lanes of one device may take together, in bytes.
-MEMORY_BOUND = 2**30
 WIDEST = 1024
 # Up to this many steps, the first-order stage is quicker one step at a time than padded.
 FEW_STEPS = 6
+# In JAX 0.10 a batched Cholesky factor on the CPU waits for XLA's own threads, so two at a time can
+# wait for each other for ever. XLA spreads a wide batch over the cores anyway.
+ONE_WIDE_BATCH = threading.Lock()
 
 
 @contextlib.contextmanager
@@ -44,11 +53,6 @@ def double_precision() -> Iterator[None]:
     """Compute in float64 in this thread, whatever the global setting."""
     with jax.enable_x64(True):
         yield
-
-
-def pick(tree: T, index: Any) -> T:
-    """Index every leaf."""
-    return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def stack(trees: list[T]) -> T:
@@ -67,6 +71,11 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def steps_of(stage: Stage) -> int:
+    """The points of a lane in one call. A wide batch is enough work without more."""
+    return STEPS if stage.width == 1 else 1
+
+
 class Batcher:
     """Solves lists of points of one problem. Call it inside ``double_precision``."""
 
@@ -78,22 +87,35 @@ class Batcher:
         points: int = 1,
         width: int | None = None,
         spread: bool = False,
+        memory: float = MEMORY_BOUND,
     ) -> None:
-        """``width`` is the ``vmap`` width on each device; ``spread`` uses all devices."""
-        problem = joined(shared, example)
-        self.plans, self.guess_steps = plans_for(problem), guess_steps(problem)
-        self.is_convex, (scenarios, assets) = problem.is_convex, problem.shape
+        """``width`` is the most lanes on each device; ``spread`` uses all devices."""
+        statement = statement_at(shared, example, np)
         devices = jax.devices() if spread else jax.local_devices()[:1]
         self.mesh = Mesh(np.array(devices), ("lanes",)) if len(devices) > 1 else None
-        on_cpu = devices[0].platform == "cpu"
-        lane_bytes = 8 * (6 * (self.plans[0].working_size + assets) * assets + 24 * scenarios)
-        fitting = max(1, MEMORY_BOUND // lane_bytes)
-        # On the CPU every lane waits for the slowest, so threads do better than vmap.
+        self.devices, self.is_convex, platform = (
+            len(devices),
+            statement.is_convex,
+            jax.default_backend(),
+        )
         wanted = 2 ** math.ceil(math.log2(max(1, points / len(devices))))
-        self.width = width or (1 if on_cpu else min(WIDEST, fitting, wanted))
-        self.lanes = self.width * len(devices)
-        self.threads = min(usable_cores(), fitting) if on_cpu and self.mesh is None else 1
-        self.guess_rows = max(1, min(STEPS, MEMORY_BOUND // (48 * scenarios * self.width)))
+        width = width or (1 if platform == "cpu" else min(WIDEST, wanted))
+        # CPU devices share those threads too.
+        width = 1 if platform == "cpu" and self.mesh is not None else width
+        self.schedules = {
+            aim: schedule(statement, Setting(platform, width, memory), aim) for aim in Aim
+        }
+        self.guess_steps, guess_width, (first, *_) = self.schedules[Aim.OPTIMUM]
+        fitting = max(1, int(memory // lane_bytes(statement, first.method)))
+        self.threads = (
+            min(usable_cores(), fitting) if platform == "cpu" and self.mesh is None else 1
+        )
+        self.guess_lanes = min(guess_width, 1 if platform == "cpu" else width)
+        self.guess_rows = max(
+            1, min(STEPS, guess_width // self.guess_lanes) // min(self.threads, 2)
+        )
+        # The points that keep every lane of every thread busy for one call.
+        self.chunk_size = self.devices * (STEPS * self.threads if first.width == 1 else first.width)
         self.local = shared if points == 1 else jax.device_put(shared)
         self.shared = self._placed(self.local, PartitionSpec())
 
@@ -115,25 +137,28 @@ class Batcher:
 
         return process_allgather(tree, tiled=True)
 
-    def _each(self, function: Callable[[Any], T], items: list[Any]) -> list[T]:
+    def _each(self, function: Callable[[Any], T], items: list[Any], width: int = 1) -> list[T]:
+        if width > 1:
+            with ONE_WIDE_BATCH:
+                return list(map(function, items))
         if self.threads == 1 or len(items) == 1:
             return list(map(function, items))
         with ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(double_precision()(function), items))
 
-    def _layout(self, count: int, run: int) -> list[np.ndarray]:
-        """For each chunk, the point at each (step, lane). Lanes hold ``run`` points; -1 is none."""
-        places = np.arange(count + -count % (run * self.lanes))
-        places[count:] = -1
-        return list(places.reshape(-1, self.lanes, run).transpose(0, 2, 1))
-
-    def _even_run(self, count: int, most: int) -> int:
-        return min(most, math.ceil(count / (self.lanes * self.threads)))
+    def _even_run(self, count: int, width: int, most: int) -> int:
+        return min(most, math.ceil(count / (width * self.devices * self.threads)))
 
     def _over_chunks(
-        self, function: Callable[[np.ndarray], T], count: int, run: int, rows: int
+        self, function: Callable[[np.ndarray], T], count: int, width: int, run: int, rows: int
     ) -> T:
-        """Call ``function`` on layouts padded to ``rows`` steps; return results in point order."""
+        """Call ``function`` with the point at each (step, lane); return results in point order.
+
+        A lane holds ``run`` points, padded to ``rows`` steps with -1.
+        """
+        lanes = width * self.devices
+        places = np.arange(count + -count % (run * lanes))
+        places[count:] = -1
 
         def call(places: np.ndarray) -> T:
             result = self._fetched(
@@ -142,55 +167,48 @@ class Batcher:
             lanes, steps = np.nonzero(places.T >= 0)
             return pick(result, (steps, lanes))
 
-        return stack(self._each(call, self._layout(count, run)))
+        return stack(
+            self._each(call, list(places.reshape(-1, lanes, run).transpose(0, 2, 1)), width)
+        )
 
     def guess(self, points: Point, starts: np.ndarray) -> np.ndarray:
         """Better starts from the first-order stage."""
-        steps = self.guess_steps or SMOOTHING_STEPS
-        rows = max(1, self.guess_rows // min(self.threads, 2))
-        rows = 1 if self._even_run(len(starts), rows) <= FEW_STEPS else rows
+        steps, count, rows = self.guess_steps or SMOOTHING_STEPS, len(starts), self.guess_rows
+        rows = 1 if self._even_run(count, self.guess_lanes, rows) <= FEW_STEPS else rows
 
         def call(places: np.ndarray) -> Any:
-            return guess_chunk(
-                self.shared,
-                *self._placed(pick((points, starts), places)),
-                steps,
-                self.mesh,
-            )
+            chunk = self._placed(pick((points, starts), places))
+            return guess_chunk(self.shared, *chunk, steps, self.mesh)
 
-        return self._over_chunks(call, len(starts), rows, rows)
+        return self._over_chunks(call, count, self.guess_lanes, rows, rows)
 
-    def _by_plan(self, plan: Plan, points: Point, starts: np.ndarray, chained: bool) -> Answer:
-        run = self._even_run(len(starts), STEPS)
+    def _by_stage(self, stage: Stage, points: Point, starts: np.ndarray, chained: bool) -> Answer:
+        run = self._even_run(len(starts), stage.width, steps_of(stage))
 
         def call(places: np.ndarray) -> Answer:
             roles = np.where(chained & (places % run > 0), FOLLOWS, FRESH)
             roles = np.where(places < 0, VACANT, roles).astype(np.int32)
-            return solve_chunk(
-                self.shared,
-                *self._placed((*pick((points, starts), places), roles)),
-                plan,
-                self.mesh,
-            )
+            chunk = self._placed((*pick((points, starts), places), roles))
+            return solve_chunk(self.shared, *chunk, stage.method, self.mesh)
 
-        return self._over_chunks(call, len(starts), run, STEPS)
+        return self._over_chunks(call, len(starts), stage.width, run, steps_of(stage))
 
-    def solve(self, points: Point, starts: np.ndarray, *, chained: bool = False) -> Answer:
+    def solve(
+        self, points: Point, starts: np.ndarray, aim: Aim = Aim.OPTIMUM, *, chained: bool = False
+    ) -> Answer:
         """Solve each point. If ``chained``, each in a lane starts from the one before."""
-        answers = self._by_plan(self.plans[0], points, starts, chained)
-        for plan in self.plans[1:]:
+        first, *later = self.schedules[aim].stages
+        answers = self._by_stage(first, points, starts, chained)
+        for stage in later:
             again = np.flatnonzero(answers.status == Status.MAX_STEPS)
             if again.size:
-                overwrite(
-                    answers,
-                    again,
-                    self._by_plan(plan, pick(points, again), answers.weights[again], False),
-                )
+                found = self._by_stage(stage, pick(points, again), answers.weights[again], False)
+                overwrite(answers, again, found)
         return answers
 
     def solve_afresh(self, points: Point, *, neighbours: bool = False) -> Answer:
         """Solve from the default start; ``neighbours`` says that points in a row are alike."""
-        count, assets = points.limits.lower.shape
+        count, assets = points.levels["lower"].shape
         starts = np.full((count, assets), 1 / assets)
         starts = self.guess(points, starts) if self.guess_steps else starts
         chained = neighbours and not self.guess_steps and self.is_convex

@@ -13,40 +13,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxpo.core.distribution.gains import Gain
-from jaxpo.core.distribution.measure import Measure
-from jaxpo.core.feasible.polytope import Limits, Rows
+from jaxpo.core.distribution.measure import Payoff
+from jaxpo.core.feasible.limits import slot_of
+from jaxpo.core.precision import full_precision
+from jaxpo.core.pytree import pick
 from jaxpo.core.solver.compiling import program
-from jaxpo.core.solver.derivatives import budget_slope
-from jaxpo.core.solver.outer import begin, descend
-from jaxpo.core.solver.plans import Plan
-from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.derivatives import budget_slope, least_reduced_cost
+from jaxpo.core.solver.lanes import across_lanes
+from jaxpo.core.solver.statement import Method, Point, Shared, statement_at
 from jaxpo.core.solver.warm_start import first_guess
 from jaxpo.core.status import Status
 
 LANES = PartitionSpec(None, "lanes")
 # What a place in a chunk holds: nothing, a point with its own start, or one that follows.
 VACANT, FRESH, FOLLOWS = 0, 1, 2
-
-
-class Shared(NamedTuple):
-    """The part of a problem that all points have in common. It moves to the device once."""
-
-    tables: dict[str, Any]
-    probabilities: Any
-    gain: Gain
-    rows: Rows
-
-
-class Point(NamedTuple):
-    """The part of a problem that may differ between points."""
-
-    risk_aversion: Any
-    budget: Any
-    risk: Measure
-    extra: Measure | None
-    limits: Limits
-    min_mean: Any = None
 
 
 class Figures(NamedTuple):
@@ -58,61 +38,41 @@ class Figures(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """Where a solve ended, whatever its status. Prices are the objective's gain for more room."""
+    """Where a solve ended, whatever its status."""
 
     weights: Any
     objective: Any
     mean: Any
     risk: Any
     status: Any
-    prices: Any  # in the order of Polytope.excess
-    floor_price: Any
+    multipliers: dict[str, Any]  # by block: the objective's gain for a unit more room
     budget_slope: Any
+    least_reduced_cost: Any
 
 
-def joined(shared: Shared, point: Point) -> ArrayProblem:
-    """The problem at one point."""
-    tables, probabilities, gain, rows = shared
-    return ArrayProblem(
-        tables, probabilities, gain, point.risk, point.extra, rows, point.limits, point.min_mean
-    )
-
-
-def figures_of(gains: Array, probabilities: Array, point: Point) -> Figures:
-    """The reported figures, from the gains alone."""
-    mean, risk = probabilities @ gains, point.risk.value(gains, probabilities)
+def figures_of(at: Payoff, point: Point) -> Figures:
+    """The reported figures, from the portfolio alone."""
+    mean, risk = at.probabilities @ at.gains, point.risk.value(at)
     objective = (1 - point.risk_aversion) * mean - point.risk_aversion * risk
     if point.extra is not None:
-        objective += point.extra.value(gains, probabilities)
+        objective += point.extra.value(at)
     return Figures(objective, mean, risk)
 
 
-def solve_point(shared: Shared, plan: Plan, point: Point, start: Array, role: Array) -> Answer:
-    """One solve by one plan."""
-    problem = joined(shared, point)
-    instance = problem.at(point.risk_aversion, point.budget)
-    state = begin(instance, start)
-    state = state._replace(
-        status=jnp.where(role == VACANT, jnp.int32(Status.INFEASIBLE), state.status)
-    )
-    end = descend(instance, plan, state)
-    duals, others = end.duals, point.limits.rows.size + point.limits.turnover.size
+def solve_point(shared: Shared, method: Method, point: Point, start: Array) -> Answer:
+    """One solve by one method."""
+    statement = statement_at(shared, point)
+    result = method(statement, start)
     return Answer(
-        end.position.shares,
-        *figures_of(instance.gains(end.position.totals), shared.probabilities, point),
-        end.status,
-        jnp.concatenate([duals.lower, duals.upper, duals.rows[:others]]),
-        duals.floor,
-        budget_slope(problem, point.risk_aversion, point.budget, end),
+        result.shares,
+        *figures_of(statement.payoff(result.shares, result.totals), point),
+        result.status,
+        result.multipliers,
+        budget_slope(shared, point, result),
+        jnp.full_like(start[0], jnp.inf)
+        if statement.is_convex
+        else least_reduced_cost(statement, result),
     )
-
-
-def across_lanes(function: Callable[..., Any], *arguments: Any) -> Any:
-    """``vmap``, except that a single lane runs bare, so that its branches stay branches."""
-    if jax.tree.leaves(arguments)[0].shape[0] > 1:
-        return jax.vmap(function)(*arguments)
-    result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
-    return jax.tree.map(lambda leaf: leaf[None], result)
 
 
 def across_devices(
@@ -127,27 +87,33 @@ def across_devices(
     )
 
 
-@program("plan", "mesh")
+@program("method", "mesh")
 def solve_chunk(
-    shared: Shared, points: Point, starts: Array, roles: Array, plan: Plan, mesh: Mesh | None = None
+    shared: Shared,
+    points: Point,
+    starts: Array,
+    roles: Array,
+    method: Method,
+    mesh: Mesh | None = None,
 ) -> Answer:
     """Solve a chunk. The steps after the last occupied one cost nothing."""
 
     def on_device(shared: Shared, points: Point, starts: Array, roles: Array) -> Answer:
         def step(number: Array, answers: Answer) -> Answer:
-            point, start, role = jax.tree.map(lambda leaf: leaf[number], (points, starts, roles))
+            point, start, role = pick((points, starts, roles), number)
             before = jnp.maximum(number - 1, 0)
             follows = (role == FOLLOWS) & (answers.status[before] == Status.CONVERGED)
             start = jnp.where(follows[:, None], answers.weights[before], start)
-            row = across_lanes(functools.partial(solve_point, shared, plan), point, start, role)
+            row = across_lanes(functools.partial(solve_point, shared, method), point, start)
             return jax.tree.map(lambda table, entry: table.at[number].set(entry), answers, row)
 
-        scalar, limits = jnp.zeros_like(points.budget), points.limits
-        prices = jnp.zeros_like(
-            jnp.concatenate([starts, starts, limits.rows, limits.turnover], axis=2)
-        )
+        scalar = jnp.zeros_like(points.budget)
+        multipliers = {
+            slot_of(name, block): jnp.zeros_like(points.levels[name])
+            for name, block in shared.blocks.items()
+        }
         failed = jnp.full_like(roles, Status.INFEASIBLE)
-        blank = Answer(starts, scalar, scalar, scalar, failed, prices, scalar, scalar)
+        blank = Answer(starts, scalar, scalar, scalar, failed, multipliers, scalar, scalar)
         return lax.fori_loop(0, jnp.sum(jnp.any(roles != VACANT, axis=1)), step, blank)
 
     return across_devices(on_device, mesh, shared, points, starts, roles)
@@ -161,9 +127,7 @@ def guess_chunk(
 
     def on_device(shared: Shared, points: Point, starts: Array) -> Array:
         def guess(point: Point, start: Array) -> Array:
-            return first_guess(
-                joined(shared, point).at(point.risk_aversion, point.budget), start, steps
-            )
+            return first_guess(statement_at(shared, point), start, steps)
 
         flat = jax.tree.map(
             lambda leaf: leaf.reshape(starts[..., 0].size, *leaf.shape[2:]), (points, starts)
@@ -174,6 +138,7 @@ def guess_chunk(
 
 
 @jax.jit
+@full_precision
 def gains_of(shared: Shared, shares: Array, budget: Array) -> Array:
     """A portfolio's gain in each scenario."""
     return shared.gain({name: table @ shares for name, table in shared.tables.items()}, budget)
@@ -181,11 +146,11 @@ def gains_of(shared: Shared, shares: Array, budget: Array) -> Array:
 
 @program()
 def judge_portfolios(shared: Shared, points: Point, shares: Array) -> tuple[Figures, Array]:
-    """The figures of one portfolio for each point, and how far each is from feasible there."""
+    """The figures of one portfolio for each point, and the most by which each breaks a limit."""
 
     def judge(point: Point, shares: Array) -> tuple[Figures, Array]:
-        polytope = joined(shared, point).at(point.risk_aversion, point.budget).polytope
-        figures = figures_of(gains_of(shared, shares, point.budget), shared.probabilities, point)
-        return figures, polytope.violation(shares)
+        statement = statement_at(shared, point)
+        at = statement.payoff(shares)
+        return figures_of(at, point), jnp.max(statement.limits.excess(at))
 
     return across_lanes(judge, points, shares)

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxpo.core.precision import full_precision
+
 # On the CPU with JAX 0.10 these halve the time to compile, and the programs run as fast.
 # Later versions refuse the first and gain nothing from the second.
 QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
@@ -15,6 +17,8 @@ def program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function with these static arguments, for calls outside any transformation."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        function = full_precision(function)
+
         # Asking for the backend starts it, which must wait for jax.distributed.initialize.
         @functools.cache
         def compiled() -> Callable[..., Any]:

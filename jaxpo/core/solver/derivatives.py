@@ -1,7 +1,7 @@
-"""Exact derivatives of an optimum, from the Lagrangian on its active set.
+"""Exact derivatives of an optimum, from a method's result alone.
 
 The value follows from the envelope theorem, and the shares from differentiating the optimality
-conditions. Both rules can themselves be differentiated.
+conditions on the active set. Both rules can themselves be differentiated.
 """
 
 from typing import Any, NamedTuple
@@ -10,158 +10,150 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpo.core.distribution.measure import Payoff
 from jaxpo.core.distribution.moments import deviation
-from jaxpo.core.solver.expansion import pulls
-from jaxpo.core.solver.lifting import least_sold, row_margins
-from jaxpo.core.solver.outer import Outcome
-from jaxpo.core.solver.problem import ArrayProblem, Instance
+from jaxpo.core.precision import full_precision
+from jaxpo.core.solver.lifting import Lifting
+from jaxpo.core.solver.statement import Point, Result, Shared, Statement, statement_at
 from jaxpo.core.status import Status, tolerances
 
 
-class ActiveSet(NamedTuple):
+class Anchor(NamedTuple):
     """What stays fixed while an optimum moves."""
 
-    places: Array  # (n,) of the binding constraints and kinks, in the order of all_margins
-    binding: Array  # (n,) 1, or 0 where fewer than n bind
-    in_tail: Array  # (F, S) 1 for hinges below their kink
+    result: Result  # with no slope of zero, and tails of 0 for hinges on their kink
     gains: Array  # (S,)
-    scale: Any
+    multipliers: Array  # scaled, of every limit and kink, in the order of scaled_margins
+    places: Array  # of the multipliers that move
+    binding: Array  # 1 at each of those places, or 0 where fewer bind
     valid: Array  # 1, or NaN if the solve failed
 
 
-def all_margins(instance: Instance, primal: Array, active: ActiveSet) -> tuple[Array, Array, Array]:
-    """Every constraint's and hinge's scaled margin, with the gains and the thresholds."""
-    polytope, probabilities, spread = instance.polytope, instance.probabilities, active.scale.spread
-    assets, count = polytope.lower.size, active.in_tail.shape[0]
-    shares, thresholds, sold = jnp.split(primal, [assets, assets + count])
-    gains = instance.gains(instance.totals(shares))
-    families = instance.loss.hinges(active.gains, probabilities)
-    thresholds = (
-        spread * thresholds * jnp.array([not family.centred for family in families], gains.dtype)
-    )
-    floor = 0 if instance.min_mean is None else instance.min_mean
-    margins = [
-        shares - polytope.lower,
-        polytope.upper - shares,
-        sold,
-        row_margins(shares, sold, polytope),
+def scaled_margins(statement: Statement, primal: Array, anchor: Anchor) -> tuple[Array, Array]:
+    """The loss on the active set, and the margins of all limits followed by those of all hinges."""
+    result, assets = anchor.result, statement.shape[1]
+    spread, _, tip = result.scale
+    lifting = Lifting(statement, Payoff(anchor.gains, None, result.shares))
+    at, thresholds = statement.payoff(primal[:assets]), spread * primal[assets:]
+    terms = lifting.terms(at, result.active._replace(thresholds=thresholds), tip)
+    limits = lifting.limit_margins(at, terms)
+    limits = jnp.where(jnp.isinf(limits), 0, limits) / limit_sizes(statement, result)
+    hinges = [
+        margins / family.size(spread)
+        for family, margins in zip(
+            lifting.families, lifting.hinge_margins(at, thresholds), strict=True
+        )
     ]
-    margins.append((probabilities @ gains - floor)[None] / spread)
-    margins += [
-        (family.values(gains, probabilities) + t) / spread
-        for family, t in zip(families, thresholds, strict=True)
+    return terms[0], jnp.concatenate([limits, *hinges])
+
+
+def limit_sizes(statement: Statement, result: Result) -> Array:
+    """The size of each limit's gradient."""
+    first, sizes = 2 * statement.shape[1], result.scale.slopes[1:]
+    ones = jnp.ones_like(statement.limits.join(result.multipliers))
+    return ones.at[first : first + sizes.size].set(sizes)
+
+
+def scaled_multipliers(lifting: Lifting, result: Result, parts: list[Array]) -> Array:
+    """Those of the limits, and these parts of the hinges' weights, for ``scaled_margins``."""
+    statement, weights = lifting.statement, lifting.term_weights(result.multipliers)
+    on_limits = statement.limits.join(result.multipliers) * limit_sizes(statement, result)
+    on_hinges = [
+        part * weights[family.term] * family.weights * family.size(result.scale.spread)
+        for family, part in zip(lifting.families, parts, strict=True)
     ]
-    return jnp.concatenate(margins), gains, thresholds
+    return jnp.concatenate([on_limits, *on_hinges]) / result.scale.slopes[0]
 
 
-def lagrangian(unknowns: Array, instance: Instance, active: ActiveSet) -> Array:
-    """The Lagrangian of the loss, in the primal variables and the scaled multipliers."""
-    size, probabilities = active.places.size, instance.probabilities
-    primal, multipliers, price = unknowns[:size], unknowns[size:-1], unknowns[-1]
-    margins, gains, thresholds = all_margins(instance, primal, active)
-    loss = instance.loss.smooth(gains, probabilities, active.scale.tip)
-    families = instance.loss.hinges(active.gains, probabilities)
-    for family, threshold, in_tail in zip(families, thresholds, active.in_tail, strict=True):
-        below = family.values(gains, probabilities) + threshold
-        loss += family.scale * (threshold - (family.weight * in_tail) @ below)
-    held = multipliers @ jnp.where(active.binding > 0, margins[active.places], 0)
-    return loss - active.scale.slope * (
-        held + price * (jnp.sum(primal[: instance.polytope.lower.size]) - 1)
+def least_reduced_cost(statement: Statement, result: Result) -> Array:
+    """The scaled rate at which the loss rises along the flattest edge that leaves the optimum."""
+    lifting = Lifting(statement, statement.payoff(result.shares, result.totals))
+    costs = scaled_multipliers(
+        lifting, result, [jnp.minimum(tail, 1 - tail) for tail in result.active.tails]
     )
+    costs = costs.at[jnp.array(statement.limits.equalities, int)].set(0)
+    return jnp.min(jnp.where(costs > tolerances(costs).gap, costs, jnp.inf))
 
 
-def active_set(instance: Instance, outcome: Outcome) -> tuple[Array, ActiveSet]:
-    """The unknowns of the optimality conditions at a solution, and its active set."""
-    at, duals, spread = outcome.position, outcome.duals, outcome.scale.spread
-    scale = outcome.scale._replace(
-        slope=jnp.where(outcome.scale.slope > 0, outcome.scale.slope, spread)
-    )
-    gains, small = instance.gains(at.totals), 10 * tolerances(spread).slope
+def lagrangian(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
+    """The Lagrangian of the loss, in the primal variables and the changes of the multipliers."""
+    primal, changes = jnp.split(unknowns, [unknowns.size - anchor.places.size])
+    loss, margins = scaled_margins(statement, primal, anchor)
+    held = anchor.multipliers @ margins + (anchor.binding * changes) @ margins[anchor.places]
+    return loss - anchor.result.scale.slopes[0] * held
+
+
+def anchored(statement: Statement, result: Result) -> tuple[Array, Anchor]:
+    """The unknowns of the optimality conditions at a result, and what stays fixed."""
+    at, (spread, slopes, tip) = statement.payoff(result.shares, result.totals), result.scale
+    small, lifting = 10 * tolerances(spread).slope, Lifting(statement, at)
     # Away from the tip its rounding would bias the curvature, so it all but goes.
-    risky = deviation(gains, instance.probabilities) > tolerances(spread).stationary * spread
-    scale = scale._replace(
-        tip=scale.tip._replace(width=jnp.where(risky, small * spread, scale.tip.width))
+    risky = deviation(at.gains, at.probabilities) > tolerances(spread).stationary * spread
+    scale = result.scale._replace(
+        slopes=jnp.where(slopes > 0, slopes, spread),
+        tip=tip._replace(width=jnp.where(risky, small * spread, tip.width)),
     )
-    families = instance.loss.hinges(gains, instance.probabilities)
-    weights = jnp.array([family.scale * family.weight for family in families], gains.dtype).reshape(
-        duals.paid.shape
-    )
-    in_tail = duals.paid > 1 - 1e3 * small
-    on_kinks = jnp.where(in_tail, 0, spread * weights * duals.paid).ravel()
-    multipliers = jnp.concatenate(
-        [duals.lower, duals.upper, duals.sold, duals.rows, spread * duals.floor[None], on_kinks]
-    )
-    primal = jnp.concatenate(
-        [at.shares, at.thresholds / spread, least_sold(at.shares, instance.polytope)]
-    )
-    multipliers, places = lax.top_k(multipliers / scale.slope, primal.size)
-    valid = jnp.where(outcome.status == Status.CONVERGED, 1, jnp.nan).astype(gains.dtype)
-    active = ActiveSet(
-        places,
-        (multipliers > small).astype(gains.dtype),
-        in_tail.astype(gains.dtype),
-        gains,
-        scale,
-        valid,
-    )
-    unknowns = jnp.concatenate([primal, multipliers * active.binding, jnp.zeros(1, gains.dtype)])
-    price = (
-        jnp.mean(jax.grad(lagrangian)(unknowns, instance, active)[: at.shares.size]) / scale.slope
-    )
-    return unknowns.at[-1].set(price), active
+    tails = result.active.tails
+    below = tuple((tail > 1 - 1e3 * small).astype(tail.dtype) for tail in tails)
+    on_kinks = [(1 - whole) * tail for tail, whole in zip(tails, below, strict=True)]
+    result = result._replace(scale=scale, active=result.active._replace(tails=below))
+    multipliers = scaled_multipliers(lifting, result, on_kinks)
+    primal = jnp.concatenate([result.shares, result.active.thresholds / spread])
+    # At most n rows are independent, but an interior-point method also weights their duplicates.
+    firmness = multipliers.at[jnp.array(statement.limits.equalities, int)].set(jnp.inf)
+    firmness, places = lax.top_k(firmness, min(2 * primal.size, firmness.size))
+    valid = jnp.where(result.status == Status.CONVERGED, 1, jnp.nan).astype(spread.dtype)
+    binding = (firmness > small).astype(spread.dtype)
+    anchor = Anchor(result, at.gains, multipliers, places, binding, valid)
+    return jnp.concatenate([primal, jnp.zeros_like(binding)]), anchor
 
 
 @jax.custom_jvp
-def moving_optimum(unknowns: Array, instance: Instance, active: ActiveSet) -> Array:
-    """``unknowns``, with the derivative in ``instance`` that keeps them optimal."""
+def moving_optimum(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
+    """``unknowns``, with the derivative in ``statement`` that keeps them optimal."""
     return unknowns
 
 
 @moving_optimum.defjvp
+@full_precision
 def _moving_optimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    _, instance, active = primals
-    unknowns = moving_optimum(*primals)
+    _, statement, anchor = primals
+    unknowns, slope = moving_optimum(*primals), anchor.result.scale.slopes[0]
     conditions = jax.grad(lagrangian)
     _, drift = jax.jvp(
-        lambda instance: conditions(unknowns, instance, active), (instance,), (tangents[1],)
+        lambda statement: conditions(unknowns, statement, anchor), (statement,), (tangents[1],)
     )
-    matrix = jnp.nan_to_num(jax.jacfwd(conditions)(unknowns, instance, active) / active.scale.slope)
+    matrix = jnp.nan_to_num(jax.jacfwd(conditions)(unknowns, statement, anchor) / slope)
     # Where the optimum is not unique, the pseudo-inverse picks the smallest move.
     inverse = jnp.linalg.pinv(matrix, rtol=tolerances(unknowns).slope, hermitian=True)
-    return unknowns, -active.valid * (inverse @ drift) / active.scale.slope
+    return unknowns, -anchor.valid * (inverse @ drift) / slope
 
 
 @jax.custom_jvp
-def moving_loss(loss: Array, unknowns: Array, instance: Instance, active: ActiveSet) -> Array:
-    """``loss``, with the derivative in ``instance`` of the optimal loss."""
+def moving_loss(loss: Array, unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
+    """``loss``, with the derivative in ``statement`` of the optimal loss."""
     return loss
 
 
 @moving_loss.defjvp
+@full_precision
 def _moving_loss_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    _, unknowns, instance, active = primals
+    _, unknowns, statement, anchor = primals
     _, change = jax.jvp(
-        lambda instance: lagrangian(unknowns, instance, active), (instance,), (tangents[2],)
+        lambda statement: lagrangian(unknowns, statement, anchor), (statement,), (tangents[2],)
     )
-    return moving_loss(*primals), active.valid * change
+    return moving_loss(*primals), anchor.valid * change
 
 
-def budget_slope(
-    problem: ArrayProblem, risk_aversion: Array, budget: Array, outcome: Outcome
-) -> Array:
+def budget_slope(shared: Shared, point: Point, result: Result) -> Array:
     """The derivative of the optimal value in the budget, without a pass over the scenarios."""
-    duals = outcome.duals
 
     def value(budget: Array) -> Array:
-        instance = problem.at(risk_aversion, budget)
-        limits = jnp.concatenate([instance.polytope.upper, instance.polytope.limit])
-        prices = jnp.concatenate([duals.upper, duals.rows[: instance.polytope.limit.size]])
-        room = prices @ jnp.where(jnp.isfinite(limits), limits, 0)
-        gains = instance.gains(outcome.position.totals)
-        smooth = instance.loss.smooth(gains, instance.probabilities, outcome.scale.tip)
-        return room - smooth - pulls(instance, gains, duals.paid, duals.floor)
+        statement = statement_at(shared, point._replace(budget=budget))
+        at = statement.payoff(result.shares, result.totals)
+        return -Lifting(statement, at).lagrangian(
+            at, result.multipliers, result.active, result.scale.tip
+        )
 
-    slope = jax.grad(value)(budget)
-    return jnp.where(
-        jnp.abs(slope * budget) <= 10 * tolerances(slope).slope * outcome.scale.slope, 0, slope
-    )
+    slope, least = jax.grad(value)(point.budget), 10 * tolerances(point.budget).slope
+    return jnp.where(jnp.abs(slope * point.budget) <= least * result.scale.slopes[0], 0, slope)

@@ -1,141 +1,183 @@
-"""Mehrotra's predictor-corrector interior-point method for a ``Program``.
+"""Mehrotra's predictor-corrector interior-point method, linearising afresh at every step.
 
 A margin v splits into ``above - below`` with both parts positive. Their duals, the multiplier and
-its ``spare``, add up to the row's weight; a constraint has no part below. Eliminating all four
-leaves one matrix product and one Cholesky factor of order n a step.
+its ``spare``, add up to the row's ceiling; a constraint has no part below. Eliminating all four
+leaves one Cholesky factor of order n a step. There is no inner loop, and no branch.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
-from jaxpo.core.solver.program import Program, Step
+from jaxpo.core.pytree import choose
+from jaxpo.core.solver.newton import Finish, Linearise, finish, newton_system
+from jaxpo.core.solver.program import Costs, Linearisation
 from jaxpo.core.status import tolerances
 
-MAX_STEPS = 60
 # Stop short of the boundary by this fraction, to stay interior.
-CAUTION = 0.005
+CAUTION = 0.002
+# Where the problem is not convex, more centring than this only goes round in circles.
+MOST_CENTRING = 0.5
+# The corrector's second-order term fades once the predictor's step is shorter than this.
+TRUSTED_LENGTH = 2 / 3
+# The gain's own curvature counts from this error on. Further out it is indefinite, and misleads.
+NEWTON_RANGE = 0.03
+# An indefinite matrix gets this on its diagonal, which grows on each failure and fades on success.
+FIRST_SHIFT, SHIFT_GROWTH, SHIFT_DECAY = 0.1, 8.0, 4.0
 
 
 class Iterate(NamedTuple):
-    """The primal and dual variables, or a direction in them."""
+    """The primal and dual variables, or a direction in them. Parts that a row lacks are 0."""
 
     x: Array
-    price: Array  # the multiplier of the sum of the shares
     above: Array
     below: Array
     multiplier: Array
     spare: Array
 
+    @property
+    def gap(self) -> Array:
+        """The sum of the complementarity products."""
+        return jnp.sum(self.above * self.multiplier + self.below * self.spare)
+
 
 class Progress(NamedTuple):
-    """The current iterate and the best so far, since the last steps can lose accuracy."""
+    """The state of the method."""
 
     point: Iterate
-    best: Iterate
-    error: Array
+    shift: Array  # on the diagonal, where the problem is not convex
+    error: Array  # of the point before this one
     steps: Array
+    stopped: Array
+    refuted: Array  # whether the problem was shown to be infeasible
+
+    @property
+    def is_near(self) -> Array:
+        """Whether an optimum is close by."""
+        return self.error < tolerances(self.error).stationary ** 0.5
 
 
-def step_to_boundary(point: Iterate, direction: Iterate) -> Array:
-    """The longest step, at most 1, that keeps the slacks and their duals non-negative."""
-    ratios = [
-        jnp.max(-change / value) for value, change in zip(point[2:], direction[2:], strict=True)
-    ]
-    return 1 / jnp.maximum(1, jnp.max(jnp.stack(ratios)))
+def steps_to_boundary(costs: Costs, point: Iterate, direction: Iterate) -> tuple[Array, Array]:
+    """The longest steps, at most 1, that keep the slacks and their duals from being negative."""
+
+    def longest(first: str, second: str) -> Array:
+        ratios = [
+            jnp.where(counts, -getattr(direction, name) / getattr(point, name), 0)
+            for name, counts in ((first, costs.signed), (second, costs.soft))
+        ]
+        return 1 / jnp.maximum(1, jnp.max(jnp.maximum(*ratios)))
+
+    return longest("above", "below"), longest("multiplier", "spare")
 
 
-def moved(point: Iterate, direction: Iterate, length: Array) -> Iterate:
-    """``point + length * direction``."""
-    return jax.tree.map(lambda value, change: value + length * change, point, direction)
+def moved(point: Iterate, direction: Iterate, primal: Array, dual: Array) -> Iterate:
+    """The point after steps of these lengths."""
+    lengths = Iterate(primal, primal, primal, dual, dual)
+    return jax.tree.map(lambda at, length, way: at + length * way, point, lengths, direction)
 
 
-def advance(program: Program, point: Iterate) -> tuple[Iterate, Array]:
-    """The next iterate, and how far ``point`` itself is from optimal."""
-    size, tolerance, weights = point.x.size, tolerances(point.x), program.weights
-    live, soft = weights > 0, (weights > 0) & jnp.isfinite(weights)
+def advance(here: Linearisation, costs: Costs, progress: Progress) -> tuple[Iterate, Array]:
+    """The next iterate, and how far the present one is from optimal."""
+    point, signed, soft = progress.point, costs.signed, costs.soft
+    _, above, below, multiplier, spare = point
+    primal = jnp.where(costs.live, costs.charged(here.margins, below) - above + below, 0)
+    error = jnp.maximum(jnp.max(jnp.abs(primal)), jnp.max(jnp.abs(here.residual(multiplier))))
 
-    def gap(at: Iterate) -> Array:
-        return jnp.sum(
-            jnp.where(live, at.above * at.multiplier, 0) + jnp.where(soft, at.below * at.spare, 0)
-        )
-
-    primal = (
-        program.offsets + program.rates(point.x) - point.above + jnp.where(soft, point.below, 0)
+    over_multiplier, over_spare = (
+        jnp.where(signed, 1 / multiplier, 0),
+        jnp.where(soft, 1 / spare, 0),
     )
-    primal = jnp.where(live, primal, 0)
-    dual = (
-        program.slope(point.x)
-        - program.force(jnp.where(live, point.multiplier, 0))
-        - point.price * program.shares
-    )
-    error = jnp.maximum(gap(point), jnp.maximum(jnp.max(jnp.abs(primal)), jnp.max(jnp.abs(dual))))
-
-    # The floors keep the factor finite for dependent rows, flat directions and empty interiors.
-    give = point.above / point.multiplier + jnp.where(soft, point.below / point.spare, 0)
-    stiffness = jnp.where(live, 1 / (give + tolerance.slope), 0)
-    normal = program.matrix.T @ (stiffness[2 * size :, None] * program.matrix)
-    normal = normal if program.hessian is None else normal + program.hessian
-    diagonal = stiffness[:size] + stiffness[size : 2 * size] + tolerance.pivot
-    factor = jnp.linalg.cholesky(
-        normal + jnp.diag(diagonal + tolerance.rounding * jnp.diag(normal))
-    )
-    balance = cho_solve((factor, True), program.shares)
+    # The floor on the compliance lets equalities, and limits that leave no interior, be rows too.
+    upward, downward = above * over_multiplier + tolerances(above).pivot, below * over_spare
+    tail = downward / (upward + downward)
+    compliance = (upward + downward).at[costs.caps].add(costs.charges**2 @ (tail * upward))
+    stiffness = jnp.where(costs.live, 1 / compliance, 0)
+    bend = (progress.error < NEWTON_RANGE).astype(above.dtype)
+    solve = newton_system(here, costs, multiplier, stiffness, tail, progress.shift, bend)
 
     def newton(product_above: Array, product_below: Array) -> Iterate:
         """The direction that takes these amounts off the two complementarity products."""
-        pull = (
-            jnp.where(soft, product_below / point.spare, 0)
-            - product_above / point.multiplier
-            - primal
+        pull = product_below * over_spare - product_above * over_multiplier - primal
+        x, change = solve(costs.charged(pull, product_below * over_spare - tail * pull))
+        spare_change = jnp.where(soft, costs.passed_on(change) - change, 0)
+        return Iterate(
+            x,
+            -(product_above + above * change) * over_multiplier,
+            -(product_below + below * spare_change) * over_spare,
+            change,
+            spare_change,
         )
-        x = cho_solve((factor, True), program.force(stiffness * pull) - dual)
-        price = -(program.shares @ (point.x + x)) / (program.shares @ balance)
-        x += price * balance
-        multiplier = stiffness * (pull - program.rates(x))
-        above = jnp.where(live, -(product_above + point.above * multiplier) / point.multiplier, 0)
-        below = jnp.where(soft, (point.below * multiplier - product_below) / point.spare, 0)
-        return Iterate(x, price, above, below, multiplier, jnp.where(soft, -multiplier, 0))
 
-    above, below = point.above * point.multiplier, point.below * point.spare
-    guess = newton(above, below)
-    centring = (gap(moved(point, guess, step_to_boundary(point, guess))) / gap(point)) ** 3
-    pairs = jnp.sum(live, dtype=error.dtype) + jnp.sum(soft, dtype=error.dtype)
-    goal = jnp.where(pairs > 0, centring * gap(point) / pairs, 0)
+    guess = newton(above * multiplier, below * spare)
+    lengths = steps_to_boundary(costs, point, guess)
+    centring = jnp.minimum((moved(point, guess, *lengths).gap / point.gap) ** 3, MOST_CENTRING)
+    pairs = jnp.sum(signed, dtype=above.dtype) + jnp.sum(soft, dtype=above.dtype)
+    goal = jnp.where(pairs > 0, centring * point.gap / pairs, 0)
+    trust = jnp.minimum(1, jnp.minimum(*lengths) / TRUSTED_LENGTH)
     direction = newton(
-        above + guess.above * guess.multiplier - goal, below + guess.below * guess.spare - goal
+        above * multiplier + trust * guess.above * guess.multiplier - goal,
+        below * spare + trust * guess.below * guess.spare - goal,
     )
-    return moved(point, direction, (1 - CAUTION) * step_to_boundary(point, direction)), error
+    lengths = steps_to_boundary(costs, point, direction)
+    new = moved(point, direction, *((1 - CAUTION) * length for length in lengths))
+    return new, jnp.maximum(point.gap, error)
 
 
-def by_interior_point(program: Program) -> Step:
-    """Solve ``program`` from the inside, to an accuracy from which pivots can finish."""
-    weights, offsets, goal = program.weights, program.offsets, tolerances(program.linear).slope
-    soft = (weights > 0) & jnp.isfinite(weights)
-    multiplier = jnp.where(soft, weights / 2, 1)
-    start = Iterate(
-        x=jnp.zeros_like(program.linear),
-        price=jnp.zeros_like(program.linear[0]),
-        above=jnp.maximum(offsets, 0) + jnp.where(soft, 1, 0.1).astype(offsets.dtype),
-        below=jnp.maximum(-offsets, 0) + 1,
-        multiplier=multiplier,
-        spare=multiplier,
-    )
+def central_start(
+    x: Array, margins: Array, costs: Costs, barrier: float, least: Array | float
+) -> Iterate:
+    """An iterate whose products are ``barrier``, with slacks of ``least`` or more."""
+    slack = jnp.maximum(costs.net(margins), least)
 
-    def iterate(progress: Progress) -> Progress:
-        point, error = advance(program, progress.point)
-        best = jax.tree.map(
-            lambda *both: jnp.where(error < progress.error, *both), progress.point, progress.best
+    def split(multiplier: Array) -> Iterate:
+        ceilings = jnp.where(costs.soft, costs.ceilings(multiplier), 1)
+        width = jnp.minimum(barrier / ceilings, 1)
+        middle = width + jnp.hypot(margins, 2 * width) / 2
+        above, below = middle + margins / 2, middle - margins / 2
+        hinge = Iterate(x, above, below, ceilings * width / above, ceilings * width / below)
+        limit = Iterate(x, slack, 0 * slack, barrier / slack, 0 * slack)
+        parts = choose(costs.soft, hinge[1:], limit[1:])
+        return Iterate(x, *(jnp.where(costs.signed, part, 0) for part in parts))
+
+    # The ceilings of a cap's hinges follow from the cap's own multiplier.
+    return split(split(jnp.zeros_like(slack)).multiplier if costs.charges.size else slack)
+
+
+def follow_path(
+    linearise: Linearise,
+    costs: Costs,
+    start: Iterate,
+    max_steps: int,
+    refutes: Callable[[Linearisation, Iterate], Array] | None = None,
+) -> Progress:
+    """Take steps until the active set shows, or there is no use in more."""
+    tolerance, no = tolerances(start.x), jnp.bool_(False)
+
+    def step(progress: Progress) -> Progress:
+        here, shift = linearise(progress.point.x), progress.shift
+        point, error = advance(here, costs, progress)
+        definite = jnp.isfinite(jnp.sum(point.x) + point.gap)
+        shift = jnp.where(
+            definite, shift / SHIFT_DECAY, jnp.maximum(SHIFT_GROWTH * shift, FIRST_SHIFT)
         )
-        count = jnp.where(jnp.isfinite(error), progress.steps + 1, MAX_STEPS)
-        return Progress(point, best, jnp.fmin(error, progress.error), count)
+        point, steps = choose(definite, point, progress.point), progress.steps + 1
+        # Multipliers run away if the problem is infeasible, and x does if it is unbounded.
+        size = jnp.maximum(jnp.max(jnp.abs(point.x)), jnp.max(jnp.abs(point.multiplier)))
+        refuted = no if refutes is None else refutes(here, progress.point)
+        goes_on = (error > tolerance.path) & (size < 1 / tolerance.path) & (steps < max_steps)
+        return Progress(point, shift, error, steps, refuted | ~goes_on, refuted)
 
-    end = lax.while_loop(
-        lambda progress: (progress.error > goal) & (progress.steps < MAX_STEPS),
-        iterate,
-        Progress(start, start, jnp.full_like(start.price, jnp.inf), jnp.int32(0)),
-    )
-    return Step(end.best.x, jnp.minimum(end.best.multiplier, weights), jnp.bool_(False))
+    zero = jnp.zeros_like(start.x[0])
+    first = Progress(start, zero, zero + jnp.inf, jnp.int32(0), no, no)
+    return lax.while_loop(lambda progress: ~progress.stopped, step, first)
+
+
+def finish_path(linearise: Linearise, costs: Costs, end: Progress) -> Finish:
+    """Land on the active set that the last iterate shows."""
+    point = end.point
+    side = jnp.where(point.below > point.spare, -1, point.above > jnp.abs(point.multiplier))
+    side = jnp.where(costs.live, side, 1).astype(point.x.dtype)
+    return finish(linearise, costs, point.x, point.multiplier, side, end.is_near & ~end.refuted)

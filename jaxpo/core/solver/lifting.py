@@ -1,35 +1,217 @@
-"""The polytope as plain rows, over the shares and the amounts sold under each turnover limit.
+"""A statement without corners: each hinge becomes a row, and each threshold a variable.
 
-As the shares sum to 1, ``sum(|p - current|) = 1 - sum(current) + 2 * sum(sold)``.
+The lifted problem has one term for each of ``Statement.measures``. The first is minimised, and the
+others are capped. A hinge belongs to one term, and adds to it while it is below its kink.
 """
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxpo.core.feasible.polytope import Polytope
+from jaxpo.core.distribution.gains import Totals
+from jaxpo.core.distribution.measure import Hinges, Payoff, Tip
+from jaxpo.core.distribution.quantile import upper_quantile
+from jaxpo.core.solver.program import Costs
+from jaxpo.core.solver.statement import ActiveSet, Result, Scale, Statement
+from jaxpo.core.status import tolerances
+
+SAMPLE_ROWS = 64
+# A Hessian is built from about this many numbers at a time, to bound the memory.
+HESSIAN_BLOCK = 2**23
 
 
-def least_sold(shares: Array, polytope: Polytope) -> Array:
-    """What must be sold of each asset to reach ``shares``, for all turnover limits in a row."""
-    return jnp.maximum(polytope.current - shares[None], 0).ravel()
+class Family(NamedTuple):
+    """Some hinges, and where they belong."""
+
+    hinges: Hinges
+    term: int
+    threshold: int | None  # its place among the thresholds
+
+    def size(self, spread: Array) -> Array | float:
+        """How much a margin typically changes for a unit change of the shares."""
+        return 1.0 if self.hinges.on_shares else spread
+
+    @property
+    def weights(self) -> Array:
+        """What a unit below each kink adds to the term."""
+        return self.hinges.scale * self.hinges.weight
 
 
-def row_margins(shares: Array, sold: Array, polytope: Polytope) -> Array:
-    """What must not be negative: the slack of rows, of turnover limits and of amounts sold."""
-    sold = sold.reshape(polytope.current.shape)
-    traded = 1 - jnp.sum(polytope.current, axis=1) + 2 * jnp.sum(sold, axis=1)
-    return jnp.concatenate(
-        [
-            polytope.limit - polytope.matrix @ shares,
-            polytope.turnover - traded,
-            (sold + shares[None] - polytope.current).ravel(),
+class Slopes(NamedTuple):
+    """The terms to first order, one to a row."""
+
+    values: Array
+    shares: Array  # along the plane
+    thresholds: Array
+    leverage: Array  # the most that a unit error in every gain can change the term
+    sizes: Array  # the typical change for a unit change of the shares
+
+
+class Lifting:
+    """The lifted form of a statement around a portfolio."""
+
+    def __init__(self, statement: Statement, around: Payoff) -> None:
+        self.statement, self.measures = statement, statement.measures
+        fixed = Payoff(
+            lax.stop_gradient(around.gains),
+            statement.probabilities,
+            lax.stop_gradient(around.shares),
+        )
+        self.families: list[Family] = []
+        self.threshold_count = 0
+        for term, measure in enumerate(self.measures):
+            for hinges in measure.hinges(fixed):
+                place = self.threshold_count if hinges.has_threshold else None
+                self.families.append(Family(hinges, term, place))
+                self.threshold_count += hinges.has_threshold
+
+    def thresholds(self, at: Payoff) -> Array:
+        """The thresholds that make the terms least, and so equal to their measures."""
+        quantiles = [
+            upper_quantile(-hinges.values(at), hinges.weight)
+            for hinges, _, _ in self.families
+            if hinges.has_threshold
         ]
+        return jnp.array(quantiles, at.gains.dtype)
+
+    def hinge_margins(self, at: Payoff, thresholds: Array) -> list[Array]:
+        """How far each hinge is above its kink."""
+        return [
+            hinges.values(at) + (0 if place is None else thresholds[place])
+            for hinges, _, place in self.families
+        ]
+
+    def terms(self, at: Payoff, active: ActiveSet, tip: Tip | None) -> list[Array]:
+        """The terms on one linear piece. Only the loss has its tip rounded: a cap must be exact."""
+        values = [
+            measure.smooth(at, None if term else tip) for term, measure in enumerate(self.measures)
+        ]
+        margins = self.hinge_margins(at, active.thresholds)
+        for family, tail, margin in zip(self.families, active.tails, margins, strict=True):
+            values[family.term] -= (family.weights * tail) @ margin
+            if family.threshold is not None:
+                values[family.term] += family.hinges.scale * active.thresholds[family.threshold]
+        return values
+
+    def limit_margins(self, at: Payoff, terms: Sequence[Array]) -> Array:
+        """The slack of every limit as a vector, with ``terms`` for the capped measures."""
+        limits, capped = self.statement.limits, iter(terms[1:])
+        return limits.join(
+            {
+                name: limits.levels[name] - jnp.stack([next(capped) for _ in block.measures])
+                if (block := limits.blocks[name]).measures
+                else block.margins(limits.levels[name], at)
+                for name in limits.places
+            }
+        )
+
+    def lagrangian(
+        self, at: Payoff, multipliers: dict[str, Array], active: ActiveSet, tip: Tip | None
+    ) -> Array:
+        """The loss, less the worth of the room that the limits leave."""
+        terms = self.terms(at, active, tip)
+        margins = self.limit_margins(at, terms)
+        room = jnp.where(jnp.isinf(margins), 0, margins)
+        return terms[0] - self.statement.limits.join(multipliers) @ room
+
+    def slopes(
+        self, at: Payoff, partials: Totals, active: ActiveSet, tip: Tip | None, spread: Array
+    ) -> Slopes:
+        """The terms and their gradients on one linear piece."""
+
+        def one(term: int) -> Slopes:
+            def value(gains: Array, shares: Array, thresholds: Array) -> Array:
+                moved = at._replace(gains=gains, shares=shares)
+                return self.terms(moved, active._replace(thresholds=thresholds), tip)[term]
+
+            level, (in_gains, row, in_thresholds) = jax.value_and_grad(value, (0, 1, 2))(
+                at.gains, at.shares, active.thresholds
+            )
+            if self.measures[term].traits.of_gains:
+                row += self.statement.weighted_gradient(partials, in_gains)
+            row = self.statement.limits.plane.parallel(row)
+            own = [family for family in self.families if family.term == term]
+            size = jnp.maximum(
+                jnp.max(jnp.abs(row)), sum(each.hinges.scale * each.size(spread) for each in own)
+            )
+            leverage = jnp.sum(jnp.abs(in_gains))
+            # A cap keeps its size where its gradient vanishes, as it does at the least variance.
+            size = jnp.maximum(size, leverage * spread) if term else size
+            leverage += 2 * sum(each.hinges.scale for each in own if not each.hinges.on_shares)
+            return Slopes(level, row, in_thresholds, leverage, size)
+
+        return jax.tree.map(lambda *rows: jnp.stack(rows), *map(one, range(len(self.measures))))
+
+    def charges(self, weights: list[Array], spread: Array, units: Array, before: int) -> Array:
+        """What each scaled hinge adds to each scaled term, after ``before`` columns of zeros."""
+        terms = jnp.arange(units.size)[:, None]
+        columns = [
+            jnp.where(
+                terms == family.term, each[None] * family.size(spread) / units[family.term], 0
+            )
+            for family, each in zip(self.families, weights, strict=True)
+        ]
+        return jnp.concatenate([jnp.zeros((units.size, before), units.dtype), *columns], axis=1)
+
+    def unscaled(
+        self, scaled: Array, costs: Costs, units: Array, counts: list[int]
+    ) -> tuple[dict[str, Array], list[Array]]:
+        """Multipliers by name in units of the loss, and tails, from the multipliers of scaled rows.
+
+        The rows are the bounds of the shares and thresholds, the other limits, then ``counts``
+        hinges of each family.
+        """
+        assets, end = self.statement.shape[1], scaled.size - sum(counts)
+        size, ceilings = assets + self.threshold_count, costs.ceilings(scaled)
+        rows = scaled[2 * size : end].at[: units.size - 1].divide(units[1:])
+        vector = units[0] * jnp.concatenate([scaled[:assets], scaled[size:][:assets], rows])
+        tails = jnp.where(ceilings > 0, scaled / ceilings, 0)
+        edges = itertools.pairwise(itertools.accumulate(counts, initial=end))
+        return self.statement.limits.split(vector), [tails[first:last] for first, last in edges]
+
+    def term_weights(self, multipliers: dict[str, Array]) -> Array:
+        """The weight of each term in the Lagrangian."""
+        first, vector = 2 * self.statement.shape[1], self.statement.limits.join(multipliers)
+        return jnp.concatenate(
+            [jnp.ones_like(vector[:1]), vector[first:][: len(self.measures) - 1]]
+        )
+
+
+def first_scale(statement: Statement, totals: Totals) -> Scale:
+    """A scale from a sample of the scenarios, to be raised as needed."""
+    probabilities = statement.probabilities
+    stride = max(1, probabilities.size // SAMPLE_ROWS)
+    rows = statement.rows(statement.partials(totals), lambda each: each[::stride])
+    spread = jnp.sqrt(jnp.mean(jnp.where(probabilities[::stride, None] > 0, rows, 0) ** 2))
+    size, tolerance = probabilities @ jnp.abs(statement.gains(totals)), tolerances(spread)
+    spread = jnp.maximum(spread, tolerance.rounding * size)
+    spread = jnp.where(spread > 0, spread, tolerance.slope)
+    tilt = jnp.zeros_like(probabilities if statement.loss.traits.conic else spread)
+    return Scale(spread, jnp.zeros(len(statement.measures), spread.dtype), Tip(spread / 10, tilt))
+
+
+def hessian_along(function: Callable[[Array], Array], columns: Array, scenarios: int) -> Array:
+    """The Hessian at 0 of a function of a step, times each of ``columns``."""
+    _, product = jax.linearize(jax.grad(function), jnp.zeros_like(columns[0]))
+    return lax.map(
+        product, columns, batch_size=min(len(columns), max(1, HESSIAN_BLOCK // scenarios))
     )
 
 
-def row_normals(shares: Array, sold: Array, polytope: Polytope) -> tuple[Array, Array]:
-    """The gradients of ``row_margins`` in the shares and in the amounts sold."""
-    if not sold.size:
-        return -polytope.matrix, jnp.zeros((polytope.limit.size, 0), shares.dtype)
-    return jax.jacfwd(row_margins, argnums=(0, 1))(shares, sold, polytope)
+def with_plane_multiplier(statement: Statement, result: Result) -> Result:
+    """Complete the multiplier of the plane, for a method that saw only gradients along it."""
+    limits = statement.limits
+    lifting = Lifting(statement, statement.payoff(result.shares, result.totals))
+
+    def lagrangian(shares: Array, totals: Totals) -> Array:
+        at = statement.payoff(shares, totals)
+        return lifting.lagrangian(at, result.multipliers, result.active, result.scale.tip)
+
+    in_shares, in_totals = jax.grad(lagrangian, (0, 1))(result.shares, result.totals)
+    missing = limits.plane.across(in_shares + statement.in_shares(in_totals))
+    vector = limits.join(result.multipliers).at[jnp.array(limits.equalities[:1], int)].add(-missing)
+    return result._replace(multipliers=limits.split(vector))

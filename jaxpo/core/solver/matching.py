@@ -1,10 +1,10 @@
 """Descend a discrepancy through an optax transform.
 
 The default is the spectral projected gradient of Birgin, Martinez and Raydan (2000): the learning
-rate comes from the last step, and a non-monotone line search guards it.
+rate comes from the last step, and a non-monotone line search guards it. Each turn of the one
+loop evaluates one trial, so that under ``vmap`` no lane waits for another's line search.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,10 +15,13 @@ from jax import Array, lax
 
 from jaxpo.core.distribution.discrepancies import Mismatch
 from jaxpo.core.feasible.box import settle
-from jaxpo.core.feasible.polytope import Polytope
+from jaxpo.core.feasible.limits import Limits
 from jaxpo.core.feasible.transforms import keep_feasible, projected_gradient
-from jaxpo.core.solver.chunks import Shared, across_lanes, gains_of
+from jaxpo.core.pytree import choose
+from jaxpo.core.solver.chunks import gains_of
 from jaxpo.core.solver.compiling import program
+from jaxpo.core.solver.lanes import across_lanes, in_groups
+from jaxpo.core.solver.statement import Shared
 from jaxpo.core.status import RUNNING, Status, first_status, tolerances
 
 # A match has stalled when this many steps gain less than a tenth of the tolerance.
@@ -29,6 +32,8 @@ SUFFICIENT_DECREASE = 1e-4
 MAX_BACKTRACKS = 20
 # The most that the first step, and any step, moves a share before projection.
 FIRST_MOVE, LONGEST_MOVE = 0.01, 10.0
+# After this many trials, the lanes of a batch that are still running are grouped anew.
+TRIALS_IN_A_GROUP = 24
 
 
 class Iterate(NamedTuple):
@@ -54,38 +59,49 @@ class Search(NamedTuple):
 
     at: Iterate
     memory: Any  # the stepper's own
+    enough: Array  # the discrepancy at which the match ends
     records: Array  # (PATIENCE,) the best discrepancy so far, at each of the last steps
     result: Matched
+
+
+class Spectral(NamedTuple):
+    """The memory of spectral steps."""
+
+    rate: Array
+    recent: Array  # (MEMORY,) discrepancies
+    length: Array  # of the next trial, as a part of the full step
+    tries: Array
 
 
 Evaluate = Callable[[Array], Iterate]
 
 
-def spectral_step(
-    evaluate: Evaluate, polytope: Polytope, at: Iterate, memory: Any
-) -> tuple[Iterate, Any]:
-    """One projected step at the Barzilai-Borwein rate, shortened until it is acceptable."""
-    rate, recent = memory
+def spectral_trial(
+    evaluate: Evaluate, polytope: Limits, at: Iterate, memory: Spectral
+) -> tuple[Iterate, Spectral, Array]:
+    """Try a projected step at the Barzilai-Borwein rate. If it is refused, the next is shorter."""
+    rate, recent, length, tries = memory
     transform = projected_gradient(rate, polytope)
     direction, _ = transform.update(at.gradient, transform.init(at.shares), at.shares)
-    slope = at.gradient @ direction
+    new, slope = (
+        evaluate(optax.apply_updates(at.shares, length * direction)),
+        at.gradient @ direction,
+    )
+    enough = new.value <= jnp.max(recent) + SUFFICIENT_DECREASE * length * slope
+    accepted = enough | (tries + 1 >= MAX_BACKTRACKS)
 
-    def too_long(trial: tuple[Iterate, Array, Array]) -> Array:
-        point, length, tries = trial
-        enough = point.value <= jnp.max(recent) + SUFFICIENT_DECREASE * length * slope
-        return (tries == 0) | (~enough & (tries < MAX_BACKTRACKS))
-
-    def shorten(trial: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
-        point, length, tries = trial
-        vertex = -slope * length**2 / (2 * (point.value - at.value - slope * length))
-        length = jnp.where(tries == 0, 1, jnp.clip(jnp.nan_to_num(vertex), length / 10, length / 2))
-        return evaluate(optax.apply_updates(at.shares, length * direction)), length, tries + 1
-
-    new, _, _ = lax.while_loop(too_long, shorten, (at, jnp.ones_like(rate), jnp.int32(0)))
+    vertex = -slope * length**2 / (2 * (new.value - at.value - slope * length))
+    shorter = jnp.clip(jnp.nan_to_num(vertex), length / 10, length / 2)
     move, change = new.shares - at.shares, new.gradient - at.gradient
-    rate = jnp.where(move @ change > 0, (move @ move) / (move @ change), 4 * rate)
-    rate = jnp.minimum(rate, LONGEST_MOVE / steepest(new.gradient))
-    return new, (rate, jnp.roll(recent, 1).at[0].set(new.value))
+    next_rate = jnp.where(move @ change > 0, (move @ move) / (move @ change), 4 * rate)
+    onward = Spectral(
+        jnp.minimum(next_rate, LONGEST_MOVE / steepest(new.gradient)),
+        jnp.roll(recent, 1).at[0].set(new.value),
+        jnp.ones_like(length),
+        jnp.zeros_like(tries),
+    )
+    back = Spectral(rate, recent, shorter, tries + 1)
+    return choose(accepted, new, at), choose(accepted, onward, back), accepted
 
 
 def steepest(gradient: Array) -> Array:
@@ -95,71 +111,84 @@ def steepest(gradient: Array) -> Array:
     )
 
 
-def descend(
-    discrepancy: Callable[[Array], Array],
-    polytope: Polytope,
-    start: Array,
-    tolerance: Array,
-    initial: Array,
-    max_steps: int,
-    optimizer: optax.GradientTransformation | None,
-) -> Matched:
-    """Lower ``discrepancy`` to ``tolerance`` of ``initial``; if NaN, of its value at ``start``."""
+class Descent(NamedTuple):
+    """The steps of one match."""
 
-    def evaluate(shares: Array) -> Iterate:
-        return Iterate(shares, *jax.value_and_grad(discrepancy)(shares))
+    discrepancy: Callable[[Array], Array]
+    polytope: Limits
+    max_steps: int
+    optimizer: optax.GradientTransformation | None
 
-    first = evaluate(start)
-    enough = tolerance * jnp.where(jnp.isnan(initial), first.value, initial)
-    if optimizer is None:
-        memory: Any = (FIRST_MOVE / steepest(first.gradient), jnp.full(MEMORY, first.value))
-        advance = functools.partial(spectral_step, evaluate, polytope)
-    else:
-        transform = optax.chain(optimizer, keep_feasible(polytope))
-        memory = transform.init(start)
+    def evaluate(self, shares: Array) -> Iterate:
+        """The discrepancy and its gradient."""
+        return Iterate(shares, *jax.value_and_grad(self.discrepancy)(shares))
 
-        def advance(at: Iterate, memory: Any) -> tuple[Iterate, Any]:  # type: ignore[misc]
-            extras = {"value": at.value, "grad": at.gradient, "value_fn": discrepancy}
-            update, memory = transform.update(at.gradient, memory, at.shares, **extras)
-            return evaluate(optax.apply_updates(at.shares, update)), memory
+    @property
+    def transform(self) -> optax.GradientTransformationExtraArgs:
+        """The user's optimizer, kept feasible."""
+        return optax.chain(self.optimizer, keep_feasible(self.polytope))
 
-    def status_at(at: Iterate, least: Array, earlier: Array, steps: Array) -> Array:
+    def status(
+        self, at: Iterate, least: Array, enough: Array, earlier: Array, steps: Array
+    ) -> Array:
+        """``earlier`` is the least discrepancy of ``PATIENCE`` steps ago."""
         return first_status(
             (least <= enough, Status.CONVERGED),
             (~jnp.isfinite(at.value + jnp.sum(at.gradient)), Status.NON_FINITE),
             (earlier - least < enough / 10, Status.CONVERGED),
-            (steps >= max_steps, Status.MAX_STEPS),
+            (steps >= self.max_steps, Status.MAX_STEPS),
         )
 
-    def step(search: Search) -> Search:
-        at, memory = advance(search.at, search.memory)
-        result, steps = search.result, search.result.steps + 1
-        least = jnp.fmin(at.value, result.discrepancy)
-        result = result._replace(
+    def begin(self, start: Array, tolerance: Array, initial: Array) -> Search:
+        """Aim for ``tolerance`` of ``initial``; if that is NaN, of the discrepancy at ``start``."""
+        first, none = self.evaluate(start), jnp.int32(0)
+        enough = tolerance * jnp.where(jnp.isnan(initial), first.value, initial)
+        if self.optimizer is None:
+            rate = FIRST_MOVE / steepest(first.gradient)
+            memory: Any = Spectral(rate, jnp.full(MEMORY, first.value), jnp.ones_like(rate), none)
+        else:
+            memory = self.transform.init(start)
+        records = jnp.full(PATIENCE, jnp.inf, start.dtype).at[0].set(first.value)
+        history = jnp.full(self.max_steps + 1, jnp.nan, start.dtype).at[0].set(first.value)
+        status = self.status(first, first.value, enough, records[1], none)
+        return Search(
+            first, memory, enough, records, Matched(start, first.value, history, none, status)
+        )
+
+    def trial(self, search: Search) -> Search:
+        """Evaluate one more portfolio. A refused trial is no step, and changes no record."""
+        at, result = search.at, search.result
+        if self.optimizer is None:
+            at, memory, accepted = spectral_trial(self.evaluate, self.polytope, at, search.memory)
+        else:
+            extras = {"value": at.value, "grad": at.gradient, "value_fn": self.discrepancy}
+            update, memory = self.transform.update(at.gradient, search.memory, at.shares, **extras)
+            at, accepted = self.evaluate(optax.apply_updates(at.shares, update)), jnp.bool_(True)
+        steps, least = result.steps + accepted, jnp.fmin(at.value, result.discrepancy)
+        status = self.status(at, least, search.enough, search.records[steps % PATIENCE], steps)
+        result = Matched(
             weights=jnp.where(at.value < result.discrepancy, at.shares, result.weights),
             discrepancy=least,
             history=result.history.at[steps].set(at.value),
             steps=steps,
-            status=status_at(at, least, search.records[steps % PATIENCE], steps),
+            status=jnp.where(accepted, status, result.status),
         )
-        return Search(at, memory, search.records.at[steps % PATIENCE].set(least), result)
+        records = search.records.at[steps % PATIENCE].set(least)
+        return Search(at, memory, search.enough, records, result)
 
-    records = jnp.full(PATIENCE, jnp.inf, start.dtype).at[0].set(first.value)
-    history = jnp.full(max_steps + 1, jnp.nan, start.dtype).at[0].set(first.value)
-    status = status_at(first, first.value, records[1], jnp.int32(0))
-    result = Matched(start, first.value, history, jnp.int32(0), status)
-    result = lax.while_loop(
-        lambda search: search.result.status == RUNNING, step, Search(first, memory, records, result)
-    ).result
-    return result._replace(
-        weights=settle(result.weights, polytope.lower, polytope.upper, tolerances(start).rounding)
-    )
+    def go_on(self, search: Search, trials: float) -> Search:
+        """Until the match ends, or for this many trials."""
+        return lax.while_loop(
+            lambda state: (state[0].result.status == RUNNING) & (state[1] < trials),
+            lambda state: (self.trial(state[0]), state[1] + 1),
+            (search, jnp.int32(0)),
+        )[0]
 
 
-@program("max_steps", "optimizer")
+@program("max_steps", "optimizer", "group")
 def match_batch(
     shared: Shared,
-    polytope: Polytope,
+    polytope: Limits,
     budget: Array,
     tolerance: Array,
     mismatches: Mismatch,
@@ -167,14 +196,39 @@ def match_batch(
     probabilities: Array,
     initials: Array,
     max_steps: int,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: optax.GradientTransformation | None,
+    group: int,
 ) -> Matched:
-    """One match for each row of ``mismatches``, ``starts``, ``probabilities`` and ``initials``."""
+    """One match for each row of ``mismatches``, ``starts``, ``probabilities`` and ``initials``.
 
-    def match(mismatch: Mismatch, start: Array, probabilities: Array, initial: Array) -> Matched:
+    The lanes that are still running take their steps ``group`` at a time.
+    """
+
+    def descent(mismatch: Mismatch, probabilities: Array) -> Descent:
         def discrepancy(shares: Array) -> Array:
-            return mismatch.value(gains_of(shared, shares, budget), probabilities)
+            return mismatch(gains_of(shared, shares, budget), probabilities)
 
-        return descend(discrepancy, polytope, start, tolerance, initial, max_steps, optimizer)
+        return Descent(discrepancy, polytope, max_steps, optimizer)
 
-    return across_lanes(match, mismatches, starts, probabilities, initials)
+    def begin(task: Any, start: Array, initial: Array) -> Search:
+        return descent(*task).begin(start, tolerance, initial)
+
+    def go_on(task: Any, search: Search) -> Search:
+        return descent(*task).go_on(search, TRIALS_IN_A_GROUP if regroups else jnp.inf)
+
+    def regroup(searches: Search) -> Search:
+        running = searches.result.status == RUNNING
+        return in_groups(go_on, (tasks, searches), group, earlier=(searches, running))
+
+    tasks, regroups = (mismatches, probabilities), group < len(starts)
+    searches = in_groups(begin, (tasks, starts, initials), group)
+    if regroups:
+        searches = lax.while_loop(
+            lambda searches: jnp.any(searches.result.status == RUNNING), regroup, searches
+        )
+    else:
+        searches = across_lanes(go_on, tasks, searches)
+    result, within = searches.result, tolerances(starts).rounding
+    return result._replace(
+        weights=across_lanes(lambda shares: settle(shares, polytope, within), result.weights)
+    )

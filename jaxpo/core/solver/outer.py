@@ -1,56 +1,83 @@
-"""The outer loop: model, solve, check on every scenario, and damp the step if the model misled.
+"""Sequential convex programming: model, solve, check on every scenario, and damp if misled.
 
-It serves screening, non-linear gains and smooth measures alike, and it alone sets the status.
+One outer loop serves screening, non-linear gains, smooth measures and caps alike.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.distribution.moments import retilted
 from jaxpo.core.feasible.box import settle
 from jaxpo.core.feasible.projection import nearest
+from jaxpo.core.pytree import choose
 from jaxpo.core.solver.expansion import (
     Duals,
     Expansion,
     Position,
-    Scale,
     duals_of,
     expand,
-    first_scale,
     hessian_at,
     no_duals,
     position_at,
+    soft_caps,
 )
-from jaxpo.core.solver.kernel import solve_program
-from jaxpo.core.solver.plans import Plan
-from jaxpo.core.solver.problem import Instance
+from jaxpo.core.solver.kernel import Kernel
+from jaxpo.core.solver.lifting import first_scale, with_plane_multiplier
 from jaxpo.core.solver.program import Step
+from jaxpo.core.solver.statement import ActiveSet, Result, Scale, Statement
 from jaxpo.core.status import RUNNING, Status, first_status, tolerances
 
-# Restarts of the kernel on a fresh basis before a plan gives up.
+# Restarts of the kernel on a fresh basis before the method gives up.
 MAX_UNPROVED = 4
 # Scaled damping after a step that failed without telling by how much.
 LEAST_DAMPING = 1e-3
-# The scaled penalty on a shortfall of the mean. A floor that the last cannot hold is out of reach.
-FIRST_STRICTNESS, MAX_STRICTNESS = 3.0, 1e7
+# The scaled penalty weight of a cap. One that the largest cannot hold is out of reach.
+FIRST_PENALTY, MAX_PENALTY = 3.0, 1e7
+# Steps are judged with at least this multiple of a cap's multiplier as its weight (Powell, 1978).
+# From 2 on, Newton's steps along a curved cap would be refused.
+MERIT_MARGIN = 1.5
 # Shares that grow past this while the objective rises count as unbounded: float64 cannot follow.
 RUNAWAY = 1e7
 # The tip of a cone narrows to this part of the spread; a sharper one is ill-conditioned.
 NARROWEST_TIP = 1e-4
 
 
+@dataclass(frozen=True)
+class Sequential:
+    """The method, with the choices that are fixed when it is compiled."""
+
+    working_size: int  # scenarios that the kernel sees, for each family of hinges
+    kernel: Kernel
+    newton: bool  # whether the model has the curvature of the gain itself
+    max_rounds: int
+
+    def __call__(self, statement: Statement, start: Array) -> Result:
+        """Solve from the feasible portfolio nearest to ``start``."""
+        end = lax.while_loop(
+            lambda state: state.status == RUNNING,
+            lambda state: one_round(statement, self, state),
+            begin(statement, start),
+        )
+        at, (multipliers, tails) = end.position, end.duals
+        active = ActiveSet(at.thresholds, tails)
+        return with_plane_multiplier(
+            statement, Result(at.shares, at.totals, multipliers, active, end.scale, end.status)
+        )
+
+
 class Outcome(NamedTuple):
-    """The state of the outer loop, and in the end its result."""
+    """The state of the outer loop."""
 
     position: Position
     duals: Duals
     scale: Scale
     damping: Array  # the weight of |p - p_k|^2 / 2, in units of the loss
     saw_ray: Array  # whether an undamped model has been unbounded
-    strictness: Array
+    penalties: Array  # (C,) the scaled weights of the soft caps in the model
+    merits: Array  # (C,) those by which steps are judged
     unproved: Array  # kernel answers that came without a proof
     rounds: Array
     status: Array
@@ -72,21 +99,21 @@ def next_damping(
 
 
 def sharpen(
-    instance: Instance, at: Position, scale: Scale, left: Array, settled: Array
+    statement: Statement, at: Position, scale: Scale, left: Array, settled: Array
 ) -> tuple[Position, Scale, Array]:
     """Retilt and narrow the tip once the little that is ``left`` to gain is below its error.
 
     Also says whether the tip no longer matters.
     """
-    tolerance, gains = tolerances(left), instance.gains(at.totals)
-    tip, gap = retilted(scale.tip, gains, instance.probabilities)
-    noise = tolerance.rounding / 10 * (instance.probabilities @ jnp.abs(gains))
+    tolerance, gains = tolerances(left), statement.gains(at.totals)
+    tip, gap = retilted(scale.tip, gains, statement.probabilities)
+    noise = tolerance.rounding / 10 * (statement.probabilities @ jnp.abs(gains))
     size = scale.spread * jnp.sum(jnp.abs(at.shares))
     sharp = gap <= tolerance.slope * size + noise
     due = ~sharp & (settled | (left < gap / scale.spread / 10))
     tip = tip._replace(width=jnp.maximum(tip.width / 10, NARROWEST_TIP * size))
-    tip = jax.tree.map(lambda *both: jnp.where(due, *both), tip, scale.tip)
-    return position_at(instance, at.shares, at.totals, tip), scale._replace(tip=tip), sharp
+    tip = choose(due, tip, scale.tip)
+    return position_at(statement, at.shares, at.totals, tip), scale._replace(tip=tip), sharp
 
 
 class Trial(NamedTuple):
@@ -98,30 +125,47 @@ class Trial(NamedTuple):
     expected: Array  # the decrease that the model promised, damping aside
     achieved: Array
     negligible: Array  # a decrease too small to matter
-
-
-def is_exact(instance: Instance) -> bool:
-    """Whether the model of all scenarios is the loss itself."""
-    return instance.gain.linear and instance.loss.traits.exact
+    noise: Array  # the rounding error of a decrease
+    merits: Array  # (C,) the scaled weights of the caps in these decreases
+    conceded: Array  # (C,) the shortfalls that the model foresaw
+    overcharge: Array  # what a cap's curvature cost beyond the Hessian's own account of it
 
 
 def tried(
-    instance: Instance, state: Outcome, model: Expansion, step: Step, damping: Array
+    statement: Statement, state: Outcome, model: Expansion, step: Step, damping: Array
 ) -> Trial:
     """Take the step, and evaluate it on every scenario."""
-    at, polytope, tolerance = state.position, instance.polytope, tolerances(step.x)
-    move = step.x[: at.shares.size]
-    shares = settle(at.shares + move, polytope.lower, polytope.upper, 10 * tolerance.slope)
-    new = position_at(instance, shares, instance.totals(shares), state.scale.tip)
-    feasible = polytope.violation(shares) <= 5 * tolerance.feasible * reach(new)
+    at, limits, tolerance = state.position, statement.limits, tolerances(step.x)
+    program, move, caps = model.program, step.x[: at.shares.size], at.shortfalls.size
+    shares = settle(at.shares + move, limits, 10 * tolerance.slope)
+    new = position_at(statement, shares, statement.totals(shares), state.scale.tip)
+    feasible = limits.violation(shares) <= 5 * tolerance.feasible * reach(new)
+
+    # The step is the model's best for any weight from a cap's multiplier up to its penalty.
+    multipliers = jnp.where(soft_caps(statement), step.multipliers[2 * step.x.size :][:caps], 0)
+    merits = jnp.maximum(MERIT_MARGIN * multipliers, (state.merits + multipliers) / 2)
+    merits = jnp.minimum(merits, state.penalties) * soft_caps(statement)
+    rates, conceded = model.units[0] / model.units[1:], program.shortfalls(step.x)[:caps]
+    noise = model.noise[0] + (merits * rates) @ model.noise[1:]
+    decrease = program.decrease(step.x, program.weight.at[:caps].set(merits))
     return Trial(
         position=new,
         move=move,
-        sound=feasible & jnp.isfinite(new.loss),
-        expected=model.unit * model.program.decrease(step.x) + damping * (move @ move) / 2,
-        achieved=at.loss - new.loss + model.penalty * (at.shortfall - new.shortfall),
-        negligible=tolerance.gap / 10 * model.scale.slope * reach(new) + model.noise,
+        sound=feasible & jnp.isfinite(new.loss + jnp.sum(new.shortfalls)),
+        expected=model.units[0] * decrease + damping * (move @ move) / 2,
+        achieved=at.loss - new.loss + (merits * rates) @ (at.shortfalls - new.shortfalls),
+        negligible=tolerance.gap / 10 * slope_of(model, multipliers * rates) * reach(new) + noise,
+        noise=noise,
+        merits=merits,
+        conceded=conceded * model.units[1:],
+        overcharge=((merits - multipliers) * rates) @ new.shortfalls,
     )
+
+
+def slope_of(model: Expansion, multipliers: Array) -> Array:
+    """The size of the Lagrangian's gradient."""
+    slopes = model.scale.slopes
+    return jnp.max(jnp.concatenate([slopes[:1], multipliers * slopes[1:]]))
 
 
 def reach(position: Position) -> Array:
@@ -130,114 +174,103 @@ def reach(position: Position) -> Array:
 
 
 def is_settled(
-    instance: Instance, model: Expansion, trial: Trial, hessian: Array | None, damping: Array
+    statement: Statement, model: Expansion, trial: Trial, hessian: Array | None, damping: Array
 ) -> Array:
     """Whether an optimal step of the model ends the search."""
     tolerance = tolerances(trial.move)
-    slope = jnp.maximum(model.scale.slope, jnp.finfo(trial.move.dtype).tiny)
+    slope = jnp.maximum(model.scale.slopes[0], jnp.finfo(trial.move.dtype).tiny)
     # Damping could hide a long, gentle slope, which a global optimum must not have.
     held_back = damping * jnp.max(jnp.abs(trial.move))
-    undamped = held_back <= tolerance.gap / 10 * slope + model.noise
-    if hessian is None or is_exact(instance):
+    undamped = held_back <= tolerance.gap / 10 * slope + trial.noise
+    if hessian is None or statement.is_quadratic:
         # The model never exceeds the loss, so where the two meet at its minimum, that is optimal.
         return trial.sound & undamped & (trial.achieved >= trial.expected - trial.negligible)
     residual = jnp.max(jnp.abs(hessian @ trial.move)) / slope
-    stationary = residual <= jnp.maximum(tolerance.stationary, jnp.sqrt(model.noise / slope))
-    is_local = not (instance.gain.linear and instance.loss.traits.convex)
+    stationary = residual <= jnp.maximum(tolerance.stationary, jnp.sqrt(trial.noise / slope))
+    is_local = not statement.is_convex
     return stationary & (trial.expected <= trial.negligible) & (undamped | is_local)
 
 
-def one_round(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
+def one_round(statement: Statement, method: Sequential, state: Outcome) -> Outcome:
     """Solve the model at the current portfolio, and judge its step by the true loss."""
-    at, traits, tolerance = state.position, instance.loss.traits, tolerances(state.damping)
-    whole = is_exact(instance) and plan.working_size >= instance.probabilities.size
+    at, tolerance = state.position, tolerances(state.damping)
+    whole = statement.is_quadratic and method.working_size >= statement.probabilities.size
     damping = jnp.zeros_like(state.damping) if whole else state.damping
     hessian = None if whole else damping * jnp.eye(at.shares.size, dtype=damping.dtype)
-    if traits.curved or plan.newton:
-        curvature = hessian_at(instance, at, state.duals, state.scale.tip, plan.newton)
+    if statement.traits.curved or method.newton:
+        curvature = hessian_at(statement, at, state.duals, state.scale.tip, method.newton)
         hessian = curvature if hessian is None else curvature + hessian
-    model = expand(instance, at, state.scale, hessian, state.strictness, plan.working_size)
-    step, proved = solve_program(model.program, interior=plan.interior)
+    model = expand(statement, at, state.scale, hessian, state.penalties, method.working_size)
+    step, proved = method.kernel(model.program)
 
-    trial, scale = tried(instance, state, model, step, damping), model.scale
-    settled = proved & is_settled(instance, model, trial, hessian, damping)
-    accepted = trial.sound & (trial.achieved > -jnp.where(settled, trial.negligible, model.noise))
-    position = jax.tree.map(lambda *both: jnp.where(accepted, *both), trial.position, at)
-    if traits.conic:
+    trial, scale = tried(statement, state, model, step, damping), model.scale
+    settled = proved & is_settled(statement, model, trial, hessian, damping)
+    accepted = trial.sound & (trial.achieved > -jnp.where(settled, trial.negligible, trial.noise))
+    position = choose(accepted, trial.position, at)
+    if statement.loss.traits.conic:
         position, scale, sharp = sharpen(
-            instance, position, scale, trial.expected / scale.slope, settled
+            statement, position, scale, trial.expected / scale.slopes[0], settled
         )
         settled &= sharp
 
-    level = 0 if instance.min_mean is None else jnp.abs(instance.min_mean)
-    short = position.shortfall > tolerance.gap / 10 * scale.spread + tolerance.rounding * level
-    # With a floor, a ray may only mean that the penalty is too weak to hold it.
+    allowed = tolerance.gap / 10 * scale.slopes[1:] + 4 * model.noise[1:]
+    short, conceded = jnp.any(position.shortfalls > allowed), trial.conceded > allowed
+    # The model breaks a cap only if its penalty is too weak, and a ray may mean that too.
     ray = step.unbounded & whole
-    tighten = (settled & short) | (ray & (instance.min_mean is not None))
+    weak = conceded & proved & (settled | (trial.conceded > at.shortfalls + allowed))
+    weak |= ray & soft_caps(statement)
+    can_tighten = weak & (state.penalties < MAX_PENALTY)
     unproved = state.unproved + ~(proved | step.unbounded)
     status = first_status(
         (accepted & (reach(position) > RUNAWAY) & ~short, Status.UNBOUNDED),
         (settled & ~short, Status.CONVERGED),
-        (tighten & (state.strictness < MAX_STRICTNESS), RUNNING),
+        (jnp.any(can_tighten), RUNNING),
         (ray, Status.UNBOUNDED),
-        (tighten, Status.INFEASIBLE),
-        (~jnp.isfinite(model.unit), Status.NON_FINITE),
-        ((unproved >= MAX_UNPROVED) | (state.rounds + 1 >= plan.max_rounds), Status.MAX_STEPS),
+        (settled & jnp.any(weak), Status.INFEASIBLE),
+        (~jnp.isfinite(jnp.sum(model.units)), Status.NON_FINITE),
+        ((unproved >= MAX_UNPROVED) | (state.rounds + 1 >= method.max_rounds), Status.MAX_STEPS),
     )
-    surprise = jnp.where(trial.sound, trial.expected - trial.achieved - model.noise, 0)
-    least = jnp.where(surprise > 0, 0, LEAST_DAMPING * scale.slope / reach(trial.position))
+    surprise = trial.expected - trial.achieved - trial.noise - accepted * trial.overcharge
+    surprise = jnp.where(trial.sound, surprise, 0)
+    least = jnp.where(surprise > 0, 0, LEAST_DAMPING * scale.slopes[0] / reach(trial.position))
     return Outcome(
         position=position,
-        duals=duals_of(model, step, state.duals),
+        duals=duals_of(model, step),
         scale=scale,
         damping=next_damping(
             state, surprise, trial.move @ trial.move, accepted & ~step.unbounded, least
         ),
         saw_ray=state.saw_ray | step.unbounded,
-        strictness=jnp.where(tighten, 10 * state.strictness, state.strictness),
+        penalties=jnp.where(can_tighten, 10 * state.penalties, state.penalties),
+        merits=trial.merits,
         unproved=unproved,
         rounds=state.rounds + 1,
         status=status,
     )
 
 
-def begin(instance: Instance, start: Array) -> Outcome:
-    """The state at the feasible portfolio nearest to ``start``."""
-    projection = nearest(start, instance.polytope)
-    totals = instance.totals(projection.shares)
-    scale = first_scale(instance, totals)
-    position = position_at(instance, projection.shares, totals, scale.tip)
-    broken = ~jnp.isfinite(position.loss + position.shortfall + jnp.sum(instance.gains(totals)))
+def begin(statement: Statement, start: Array) -> Outcome:
+    """The state at the point of the polytope that is nearest to ``start``."""
+    projection = nearest(start, statement.limits.polytope)
+    totals = statement.totals(projection.shares)
+    scale = first_scale(statement, totals)
+    position = position_at(statement, projection.shares, totals, scale.tip)
+    figures = position.loss + jnp.sum(position.shortfalls) + jnp.sum(statement.gains(totals))
     status = jnp.where(
         projection.status == Status.CONVERGED,
-        first_status((broken, Status.NON_FINITE)),
+        first_status((~jnp.isfinite(figures), Status.NON_FINITE)),
         projection.status,
     )
-    zero, none = jnp.zeros_like(scale.spread), jnp.int32(0)
+    penalties, none = jnp.full_like(position.shortfalls, FIRST_PENALTY), jnp.int32(0)
     return Outcome(
         position,
-        no_duals(instance, position),
+        no_duals(statement, position),
         scale,
-        damping=zero,
+        damping=jnp.zeros_like(scale.spread),
         saw_ray=jnp.bool_(False),
-        strictness=zero + FIRST_STRICTNESS,
+        penalties=penalties,
+        merits=penalties,
         unproved=none,
         rounds=none,
         status=status,
-    )
-
-
-def descend(instance: Instance, plan: Plan, state: Outcome) -> Outcome:
-    """Run rounds while the status is ``RUNNING``."""
-    return lax.while_loop(
-        lambda state: state.status == RUNNING, lambda state: one_round(instance, plan, state), state
-    )
-
-
-def reopened(state: Outcome) -> Outcome:
-    """The state from which the next plan takes over, if this one ran out of steps."""
-    return state._replace(
-        status=jnp.where(state.status == Status.MAX_STEPS, RUNNING, state.status),
-        unproved=jnp.zeros_like(state.unproved),
-        rounds=jnp.zeros_like(state.rounds),
     )

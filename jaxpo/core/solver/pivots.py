@@ -1,9 +1,10 @@
 """A primal active-set method for a ``Program``: exact, and fast from a nearby point.
 
-It keeps n directions, one to a slot. A slot holds a bound, a row on its kink, the sum of the
-shares, or nothing; its direction leaves what it holds and keeps all other slots. Free directions
-are conjugate in the Hessian (Best and Ritter, 1988), so linear and quadratic programs take the
-same rank-one updates. One step may cross many hinges (Barrodale and Roberts, 1973).
+It keeps n directions, one to a slot. A slot holds a bound, a row on its kink, or nothing; its
+direction leaves what it holds and keeps all other slots. Free directions are conjugate in the
+Hessian (Best and Ritter, 1988), so linear and quadratic programs take the same rank-one updates.
+One step may cross many hinges (Barrodale and Roberts, 1973). A cap with hinges is a row whose
+normal turns at each of their kinks, so while it is held a step stops at the first of them.
 """
 
 from typing import NamedTuple
@@ -11,35 +12,42 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.solver.program import Program, Step
+from jaxpo.core.solver.program import Costs, Program, Step
 from jaxpo.core.status import tolerances
 
-# Slots that hold no constraint: an untried direction, a conjugate one, and the sum of the shares.
-LOOSE, FREE, SUM = -1, -2, -3
+# Slots that hold no constraint: an untried direction, and a conjugate one.
+LOOSE, FREE = -1, -2
 # Minimise on the current face before leaving it, unless leaving is this much steeper.
 STAY_ON_FACE = 100.0
 GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+class Piece(NamedTuple):
+    """One linear piece of the hinges."""
+
+    side: Array  # 1 above the kink, -1 below it, 0 if held in a slot or without weight
+    gradient: Array  # (n,), counting the rows that are below their kink
+    normals: Array  # (C, n) of the caps, counting their hinges likewise
+    margins: Array
 
 
 class Basis(NamedTuple):
     """The method's state."""
 
     x: Array  # (n,)
-    gradient: Array  # (n,), counting the hinges that are below their kink
+    piece: Piece
     directions: Array  # (n, n), one to a row
-    held: Array  # (n,) places in Program.offsets, or LOOSE, FREE or SUM
-    margins: Array
-    side: Array  # 1 above the kink, -1 below it, 0 if held in a slot or without weight
+    held: Array  # (n,) places in Program.offsets, or LOOSE or FREE
     pivots: Array
     stopped: Array
     unbounded: Array
 
 
-class Search(NamedTuple):
+class Walk(NamedTuple):
     """A walk along one direction, from kink to kink."""
 
-    side: Array
-    gradient: Array
+    piece: Piece  # its margins are those at the start, if the piece reached back that far
+    rates: Array
     slope: Array  # of the piecewise-linear part, at the start of the direction
     kink: Array  # the last one looked at
     length: Array
@@ -47,42 +55,42 @@ class Search(NamedTuple):
     done: Array
 
 
-def starting_basis(program: Program, x: Array) -> Basis:
-    """Hold the bounds that ``x`` is on. The share with most room balances the sum."""
-    size, tolerance, weights = x.size, tolerances(x), program.weights
+def starting_basis(program: Program, costs: Costs, x: Array) -> Basis:
+    """Hold the bounds that ``x`` is on. Each equality takes the slot of a variable with room."""
+    size, tolerance = x.size, tolerances(x)
     index = jnp.arange(size, dtype=jnp.int32)
     room = jnp.minimum(x - program.lower, program.upper - x)
-    balances = index == jnp.argmax(jnp.where(program.shares > 0, room, -jnp.inf))
-    on_lower = (x <= program.lower) & ~balances
-    on_upper = (x >= program.upper) & ~balances & ~on_lower
-    edges = jnp.eye(size, dtype=x.dtype) - jnp.outer(
-        jnp.where(balances, 0, program.shares), balances.astype(x.dtype)
-    )
+    on_lower, on_upper = x <= program.lower, x >= program.upper
+    held = jnp.where(on_lower, index, jnp.where(on_upper, index + size, LOOSE))
+    directions = jnp.diag(jnp.where(held >= size, -1, 1).astype(x.dtype))
+    for row in program.equalities:
+        normal = program.matrix[row]
+        rates = jnp.where(held < 2 * size, jnp.abs(directions @ normal), 0)
+        slot = jnp.argmax(jnp.where(rates >= jnp.max(rates) / 2, room, -jnp.inf))
+        independent = rates[slot] > tolerance.pivot
+        directions = jnp.where(independent, exchange(directions, normal, slot), directions)
+        held = jnp.where(independent & (index == slot), 2 * size + row.astype(jnp.int32), held)
 
     # Hinges that tie could make the method circle, so each is moved by a different hair.
-    hair = jnp.arange(weights.size, dtype=x.dtype) ** 2 * GOLDEN_RATIO % 1 - 0.5
-    soft = jnp.isfinite(weights)
-    margins = program.offsets + program.rates(x) + jnp.where(soft, tolerance.slope * hair, 0)
-    idle = jnp.concatenate([on_lower, on_upper, jnp.zeros(program.weight.size, bool)]) | (
-        weights == 0
-    )
-    side = jnp.where(idle, 0, jnp.where(soft & (margins < 0), -1, 1)).astype(x.dtype)
-    return Basis(
-        x=x,
-        gradient=program.slope(x) - program.force(jnp.where(side < 0, weights, 0)),
-        directions=jnp.where(on_upper[:, None], -edges, edges),
-        held=jnp.where(
-            on_lower, index, jnp.where(on_upper, index + size, jnp.where(balances, SUM, LOOSE))
-        ),
-        margins=margins,
+    count = costs.weights.size
+    hair = jnp.arange(count, dtype=x.dtype) ** 2 * GOLDEN_RATIO % 1 - 0.5
+    margins = costs.net(program.offsets + program.rates(x))
+    margins += jnp.where(costs.soft, tolerance.slope * hair, 0)
+    in_slot = jnp.zeros(count, bool).at[jnp.where(held >= 0, held, count)].set(True, mode="drop")
+    side = jnp.where(
+        in_slot | costs.equal | ~costs.live, 0, jnp.where(costs.soft & (margins < 0), -1, 1)
+    ).astype(x.dtype)
+    charged = jnp.where(side[None] < 0, costs.charges, 0)[:, 2 * size :]
+    piece = Piece(
         side=side,
-        pivots=jnp.int32(0),
-        stopped=jnp.bool_(False),
-        unbounded=jnp.bool_(False),
+        gradient=program.slope(x) - program.force(costs.saturated(jnp.zeros_like(side), side < 0)),
+        normals=program.matrix[: len(charged)] + charged @ program.matrix,
+        margins=margins,
     )
+    return Basis(x, piece, directions, held, jnp.int32(0), jnp.bool_(False), jnp.bool_(False))
 
 
-def normal_of(program: Program, place: Array) -> Array:
+def normal_of(program: Program, piece: Piece, place: Array) -> Array:
     """The gradient of one margin."""
     size = program.lower.size
     index = jnp.arange(size, dtype=jnp.int32)
@@ -95,44 +103,68 @@ def normal_of(program: Program, place: Array) -> Array:
         keepdims=False,
         allow_negative_indices=False,
     )
+    for number, normal in enumerate(piece.normals):
+        row = jnp.where(place == 2 * size + number, normal, row)
     return jnp.where(place < 2 * size, bound, row)
 
 
-def walk(
-    program: Program, weights: Array, margins: Array, rates: Array, curvature: Array, start: Search
-) -> Search:
-    """Minimise along a direction of unit length, crossing hinges while the slope is negative."""
-    tolerance = tolerances(rates)
+def weight_of(costs: Costs, piece: Piece, place: Array) -> Array:
+    """A row's weight in the objective. A hinge has that of its cap, while the cap is broken."""
+    broken = jnp.where(piece.side[costs.caps] < 0, costs.weights[costs.caps], 0)
+    return costs.weights[place] + jnp.sum(broken * costs.charges[:, place])
 
-    def to_next_kink(search: Search) -> Search:
-        closing = -search.side * rates
-        distance = jnp.maximum(search.side * margins, 0)
+
+def turned(
+    program: Program, costs: Costs, piece: Piece, place: Array, side: Array
+) -> tuple[Piece, Array]:
+    """The piece with one row on another side, and the multiple of it that each cap gains."""
+    change = jnp.minimum(piece.side[place], 0) - jnp.minimum(side, 0)
+    normal, charges = normal_of(program, piece, place), change * costs.charges[:, place]
+    weight = jnp.where(change == 0, 0, change * weight_of(costs, piece, place))
+    return Piece(
+        piece.side.at[place].set(side),
+        piece.gradient - weight * normal,
+        piece.normals + jnp.outer(charges, normal),
+        with_row(costs, piece.margins, charges, place),
+    ), charges
+
+
+def with_row(costs: Costs, entries: Array, charges: Array, place: Array) -> Array:
+    """An entry for each row, with multiples of one row's added to the caps'."""
+    return entries.at[costs.caps].add(charges * entries[place]) if charges.size else entries
+
+
+def walk(program: Program, costs: Costs, holding: Array, curvature: Array, start: Walk) -> Walk:
+    """Minimise along a direction of unit length, crossing hinges while the slope is negative.
+
+    ``holding`` says which caps are in a slot.
+    """
+    tolerance = tolerances(curvature)
+
+    def to_next_kink(state: Walk) -> Walk:
+        piece = state.piece
+        closing = -piece.side * state.rates
+        distance = jnp.maximum(piece.side * piece.margins, 0)
         # The added rounding error breaks ties toward the largest pivot (Harris, 1973).
         order = jnp.where(
             closing > tolerance.pivot / 10, (distance + tolerance.rounding) / closing, jnp.inf
         )
         kink = jnp.argmin(order).astype(jnp.int32)
         length = jnp.where(order[kink] < jnp.inf, distance[kink] / closing[kink], jnp.inf)
-        bottom = jnp.where(curvature > 0, -search.slope / curvature, jnp.inf)
-        slope = search.slope + weights[kink] * closing[kink]
+        bottom = jnp.where(curvature > 0, -state.slope / curvature, jnp.inf)
+        slope = state.slope + weight_of(costs, piece, kink) * closing[kink]
         reaches = length < bottom
         crosses = reaches & (slope + curvature * length < -tolerance.rounding)
+        crosses &= ~jnp.any(holding & (costs.charges[:, kink] > 0))
         # A hinge that stops the walk is held on its kink, where it adds nothing to the gradient.
-        was = search.side[kink]
-        now = jnp.where(crosses, -was, jnp.where(reaches, 0, was))
-        change = jnp.minimum(now, 0) - jnp.minimum(was, 0)
-        return Search(
-            side=search.side.at[kink].set(now),
-            gradient=search.gradient
-            + jnp.where(change == 0, 0, change * weights[kink]) * normal_of(program, kink),
-            slope=slope,
-            kink=kink,
-            length=jnp.minimum(length, bottom),
-            blocked=reaches,
-            done=~crosses,
+        was = piece.side[kink]
+        piece, charges = turned(
+            program, costs, piece, kink, jnp.where(crosses, -was, jnp.where(reaches, 0, was))
         )
+        rates = with_row(costs, state.rates, charges, kink)
+        return Walk(piece, rates, slope, kink, jnp.minimum(length, bottom), reaches, ~crosses)
 
-    return lax.while_loop(lambda search: ~search.done, to_next_kink, start)
+    return lax.while_loop(lambda state: ~state.done, to_next_kink, start)
 
 
 def exchange(directions: Array, normal: Array, slot: Array) -> Array:
@@ -159,47 +191,66 @@ def absorb(directions: Array, normal: Array, pool: Array) -> tuple[Array, Array]
     return jnp.where((jnp.arange(normal.size) == slot)[:, None], leaving[None], rest), slot
 
 
-def pivot(program: Program, weights: Array, flat: Array | float, basis: Basis) -> Basis:
+def slots_of_caps(costs: Costs, held: Array) -> Array:
+    """For each cap, whether each slot holds it."""
+    return jnp.arange(costs.caps.start, costs.caps.stop, dtype=held.dtype)[:, None] == held[None]
+
+
+def keeping_caps(directions: Array, cap_slots: Array, charges: Array, slot: Array) -> Array:
+    """The directions once the held caps have gained multiples of the row in ``slot``."""
+    if not charges.size:
+        return directions
+    return directions.at[slot].add(-(charges @ cap_slots.astype(charges.dtype)) @ directions)
+
+
+def cap_multipliers(costs: Costs, basis: Basis, slopes: Array) -> Array:
+    """The slope of a held cap, the weight of a broken one, and 0 for one that is slack."""
+    broken = jnp.where(basis.piece.side[costs.caps] < 0, costs.weights[costs.caps], 0)
+    return broken + slots_of_caps(costs, basis.held).astype(slopes.dtype) @ slopes
+
+
+def pivot(program: Program, costs: Costs, flat: Array | float, basis: Basis) -> Basis:
     """Take the steepest edge, or Newton's step on the face, as far as it descends."""
     tolerance, slots = tolerances(basis.x), jnp.arange(basis.x.size)
-    free = basis.held == FREE
-    slopes = basis.directions @ basis.gradient
-    ceiling = jnp.where(basis.held >= 0, weights[jnp.maximum(basis.held, 0)], 0)
-    descent = jnp.where(basis.held == SUM, 0, jnp.maximum(-slopes, slopes - ceiling))
-    steepness = descent * lax.rsqrt(jnp.sum(basis.directions**2, axis=1))
+    free, holds, place = basis.held == FREE, basis.held >= 0, jnp.maximum(basis.held, 0)
+    slopes = basis.directions @ basis.piece.gradient
+    ceiling = costs.weights[place] + cap_multipliers(costs, basis, slopes) @ costs.charges[:, place]
+    upward = jnp.where(holds, costs.floors[place], 0) - slopes
+    downward = slopes - jnp.where(holds, ceiling, 0)
+    steepness = jnp.maximum(upward, downward) * lax.rsqrt(jnp.sum(basis.directions**2, axis=1))
     steepness = jnp.where(
         steepness > tolerance.slope, jnp.where(free, STAY_ON_FACE, 1) * steepness, 0
     )
     slot = jnp.argmax(steepness)
     moves, newton = steepness[slot] > 0, free[slot]
 
-    sense = -jnp.sign(slopes[slot])
-    direction = sense * basis.directions[slot]
+    sense = jnp.where(upward[slot] >= downward[slot], 1, -1).astype(slopes.dtype)
+    released = jnp.where(moves & holds[slot], sense, basis.piece.side[place[slot]])
+    piece, charges = turned(program, costs, basis.piece, place[slot], released)
+    cap_slots = slots_of_caps(costs, basis.held) & (slots != slot)[None]
+    directions = keeping_caps(basis.directions, cap_slots, charges, slot)
+    direction = sense * directions[slot]
     if program.hessian is not None:
-        direction = jnp.where(newton, -jnp.where(free, slopes, 0) @ basis.directions, direction)
+        direction = jnp.where(newton, -jnp.where(free, slopes, 0) @ directions, direction)
     direction = jnp.where(moves, direction * lax.rsqrt(direction @ direction), 0)
     bend = jnp.zeros_like(direction) if program.hessian is None else program.hessian @ direction
     curvature = direction @ bend
     curvature = jnp.where(newton | (curvature > flat), curvature, 0)
 
-    released = jnp.where(moves, basis.held[slot], LOOSE)
-    paid = jnp.where(moves & (sense < 0), ceiling[slot], 0)
-    gradient = basis.gradient - paid * normal_of(program, released)
-    side = jnp.where(jnp.arange(weights.size, dtype=jnp.int32) == released, sense, basis.side)
     rates = program.rates(direction)
-    start = Search(
-        side,
-        gradient,
-        gradient @ direction,
+    rates = rates.at[costs.caps].set(piece.normals @ direction) if charges.size else rates
+    start = Walk(
+        piece,
+        rates,
+        piece.gradient @ direction,
         jnp.int32(0),
         jnp.zeros_like(curvature),
         jnp.bool_(False),
         ~moves,
     )
-    found = walk(program, weights, basis.margins, rates, curvature, start)
+    found = walk(program, costs, jnp.any(cap_slots, axis=1), curvature, start)
 
-    directions, normal = basis.directions, normal_of(program, found.kink)
-    held = basis.held
+    normal, held = normal_of(program, found.piece, found.kink), basis.held
     if program.hessian is None:
         directions = lax.cond(
             found.blocked, exchange, lambda same, *_: same, directions, normal, slot
@@ -214,45 +265,46 @@ def pivot(program: Program, weights: Array, flat: Array | float, basis: Basis) -
         directions, slot = lax.cond(
             found.blocked, absorb, lambda same, *_: (same, slot), directions, normal, pool
         )
+    from_below = found.blocked & (piece.side[found.kink] < 0)
+    charges = jnp.where(from_below, -costs.charges[:, found.kink], 0)
 
     unbounded = jnp.isinf(found.length)
     length = jnp.where(unbounded, 0, found.length)
     return Basis(
         x=basis.x + length * direction,
-        gradient=found.gradient + length * bend,
-        directions=directions,
+        piece=found.piece._replace(
+            gradient=found.piece.gradient + length * bend,
+            margins=found.piece.margins + length * found.rates,
+        ),
+        directions=keeping_caps(directions, cap_slots, charges, slot),
         held=jnp.where(found.blocked & (slots == slot), found.kink, held),
-        margins=basis.margins + length * rates,
-        side=found.side,
         pivots=basis.pivots + 1,
         stopped=~moves | unbounded,
         unbounded=unbounded,
     )
 
 
-def read_off(program: Program, basis: Basis) -> Step:
+def read_off(program: Program, costs: Costs, basis: Basis) -> Step:
     """Put x exactly on what the slots hold, and find the multipliers, from the data itself."""
-    weights, holds, place = program.weights, basis.held >= 0, jnp.maximum(basis.held, 0)
+    holds, place, below = basis.held >= 0, jnp.maximum(basis.held, 0), basis.piece.side < 0
     margins = program.offsets + program.rates(basis.x)
-    error = jnp.where(
-        holds, margins[place], jnp.where(basis.held == SUM, program.shares @ basis.x, 0)
-    )
-    x = basis.x - error @ basis.directions
-    paid = jnp.where(basis.side < 0, weights, 0)
-    slopes = basis.directions @ (program.slope(x) - program.force(paid))
-    multipliers = paid.at[place].add(jnp.where(holds, jnp.clip(slopes, 0, weights[place]), 0))
-    return Step(x, multipliers, basis.unbounded)
+    margins = costs.charged(margins, jnp.where(below, -margins, 0))
+    x = basis.x - jnp.where(holds, margins[place], 0) @ basis.directions
+    fixed = costs.saturated(jnp.zeros_like(margins), below)
+    slopes = basis.directions @ (program.slope(x) - program.force(fixed))
+    multipliers = fixed.at[place].add(jnp.where(holds, slopes, 0))
+    return Step(x, costs.clipped(costs.saturated(multipliers, below)), basis.unbounded)
 
 
 def by_pivots(program: Program, start: Array, max_pivots: int) -> Step:
     """Solve ``program`` from the feasible step ``start``."""
-    weights = program.weights
+    costs = program.costs
     # A smaller curvature is the Hessian's own rounding.
     stiffest = 0.0 if program.hessian is None else jnp.max(jnp.abs(program.hessian))
     flat = 10 * tolerances(start).rounding * stiffest
     basis = lax.while_loop(
         lambda basis: ~basis.stopped & (basis.pivots < max_pivots),
-        lambda basis: pivot(program, weights, flat, basis),
-        starting_basis(program, start),
+        lambda basis: pivot(program, costs, flat, basis),
+        starting_basis(program, costs, start),
     )
-    return read_off(program, basis)
+    return read_off(program, costs, basis)

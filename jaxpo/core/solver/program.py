@@ -1,5 +1,6 @@
-"""The one subproblem that every solve reduces to, and the proof that a step solves it."""
+"""The one subproblem that every solve reduces to, and the proof that a point solves it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,21 +9,93 @@ from jax import Array
 from jaxpo.core.status import tolerances
 
 
-class Program(NamedTuple):
-    """Minimise ``x'Hx / 2 + linear @ x + weight @ max(0, -margins(x))`` with ``shares @ x == 0``.
+class Costs(NamedTuple):
+    """What it costs for the margins of some rows to be negative.
 
-    x is a step from a feasible point, and everything is scaled to order one. A row of infinite
-    weight is a constraint, as the bounds are. A row of weight zero does nothing.
+    A row of infinite weight is a constraint. A hinge of a capped measure has no weight of its own:
+    it is charged to the margin of its cap. A row with neither does nothing.
+    """
+
+    weights: Array  # (R,)
+    equal: Array  # (R,) whether the margin must be zero
+    charges: Array  # (C, R)
+    caps: slice  # the C rows that are charged
+
+    @property
+    def live(self) -> Array:
+        """The rows that do anything."""
+        return (self.weights > 0) | jnp.any(self.charges > 0, axis=0)
+
+    @property
+    def signed(self) -> Array:
+        """The rows whose multiplier cannot be negative."""
+        return self.live & ~self.equal
+
+    @property
+    def soft(self) -> Array:
+        """The rows that may go below their kink, at a cost."""
+        return self.live & jnp.isfinite(self.weights)
+
+    @property
+    def floors(self) -> Array:
+        """The least multiplier of each row."""
+        return jnp.where(self.equal, -jnp.inf, jnp.zeros_like(self.weights))
+
+    def passed_on(self, multipliers: Array) -> Array:
+        """The weight that each hinge has through the multiplier of its cap."""
+        return multipliers[self.caps] @ self.charges
+
+    def ceilings(self, multipliers: Array) -> Array:
+        """The largest multiplier of each row."""
+        return self.weights + self.passed_on(multipliers)
+
+    def clipped(self, multipliers: Array) -> Array:
+        """The multipliers, within their floors and ceilings."""
+        raised = jnp.maximum(multipliers, self.floors)
+        return jnp.minimum(raised, self.ceilings(jnp.minimum(raised, self.weights)))
+
+    def charged(self, margins: Array, below: Array) -> Array:
+        """The margins, with the caps' lowered for hinges that are this far below their kink."""
+        return margins.at[self.caps].add(-self.charges @ below) if self.charges.size else margins
+
+    def net(self, margins: Array) -> Array:
+        """``charged`` for the hinges' own margins."""
+        return self.charged(margins, jnp.maximum(-margins, 0))
+
+    def saturated(self, multipliers: Array, below: Array) -> Array:
+        """The multipliers, with those of the rows ``below`` their kink at the ceiling."""
+        multipliers = jnp.where(below, self.weights, multipliers)
+        return jnp.where(below, self.ceilings(multipliers), multipliers)
+
+
+class Linearisation(NamedTuple):
+    """A problem around one point. Rows start with the lower and the upper bounds."""
+
+    margins: Array  # before charges; 1 where there is no limit
+    rates: Callable[[Array], Array]  # how much a step adds to each margin
+    force: Callable[[Array], Array]  # the transpose of rates
+    residual: Callable[[Array], Array]  # the gradient of the Lagrangian, for some multipliers
+    # For multipliers, a diagonal D and the weight of the gain's own curvature: the Hessian of the
+    # Lagrangian plus rates' @ D @ rates.
+    normal: Callable[[Array, Array, Array | float], Array]
+
+
+class Program(NamedTuple):
+    """Minimise ``x'Hx / 2 + linear @ x + weight @ max(0, -margins(x))`` within the bounds.
+
+    x is a step from a feasible point, and everything is scaled to order one. See ``Costs`` for the
+    kinds of row. The caps are the first rows of the matrix.
     """
 
     hessian: Array | None  # (n, n), positive semidefinite
     linear: Array  # (n,)
-    shares: Array  # (n,): 1 for a share, 0 for an auxiliary variable
     lower: Array  # (n,)
     upper: Array  # (n,)
     matrix: Array  # (m, n)
     offset: Array  # (m,)
     weight: Array  # (m,)
+    equalities: Array  # (E,) rows of the matrix
+    charges: Array  # (C, m)
 
     @property
     def offsets(self) -> Array:
@@ -31,13 +104,10 @@ class Program(NamedTuple):
         return jnp.where(jnp.isinf(offsets), 1, offsets)
 
     @property
-    def weights(self) -> Array:
-        """The weights, in the order of ``offsets``."""
+    def costs(self) -> Costs:
+        """In the order of ``offsets``."""
         offsets = jnp.concatenate([self.lower, self.upper, self.offset])
-        weights = jnp.concatenate(
-            [jnp.full(2 * self.lower.size, jnp.inf, offsets.dtype), self.weight]
-        )
-        return jnp.where(jnp.isinf(offsets), 0, weights)
+        return costs_of(offsets, self.weight, self.equalities, self.charges)
 
     def rates(self, step: Array) -> Array:
         """How much ``step`` adds to each margin."""
@@ -45,50 +115,77 @@ class Program(NamedTuple):
 
     def force(self, multipliers: Array) -> Array:
         """The transpose of ``rates``."""
-        size = self.lower.size
-        return (
-            multipliers[:size]
-            - multipliers[size : 2 * size]
-            + multipliers[2 * size :] @ self.matrix
-        )
+        lower, upper, rows = jnp.split(multipliers, [self.lower.size, 2 * self.lower.size])
+        return lower - upper + rows @ self.matrix
 
     def slope(self, step: Array) -> Array:
         """The gradient of the smooth part."""
         return self.linear if self.hessian is None else self.linear + self.hessian @ step
 
-    def decrease(self, step: Array) -> Array:
-        """By how much ``step`` lowers the objective."""
-        soft = jnp.isfinite(self.weight) & jnp.isfinite(self.offset)
-        hinges = jnp.minimum(self.offset + self.matrix @ step, 0) - jnp.minimum(self.offset, 0)
+    def around(self, x: Array) -> Linearisation:
+        """The program as seen from x."""
+
+        def normal(multipliers: Array, stiffness: Array, bend: Array | float) -> Array:
+            lower, upper, rows = jnp.split(stiffness, [x.size, 2 * x.size])
+            matrix = self.matrix.T @ (rows[:, None] * self.matrix) + jnp.diag(lower + upper)
+            return matrix if self.hessian is None else matrix + self.hessian
+
+        return Linearisation(
+            self.offsets + self.rates(x),
+            self.rates,
+            self.force,
+            lambda multipliers: self.slope(x) - self.force(multipliers),
+            normal,
+        )
+
+    def shortfalls(self, step: Array) -> Array:
+        """How far each row of the matrix is below its kink after ``step``."""
+        margins = self.costs.net(self.offsets + self.rates(step))
+        return jnp.maximum(-margins, 0)[2 * step.size :]
+
+    def decrease(self, step: Array, weight: Array) -> Array:
+        """By how much ``step`` lowers the objective, with ``weight`` for the rows' own."""
+        relief = self.shortfalls(jnp.zeros_like(step)) - self.shortfalls(step)
         return (
-            jnp.sum(jnp.where(soft, self.weight * hinges, 0))
+            jnp.sum(jnp.where(jnp.isfinite(weight), weight * relief, 0))
             - (self.linear + self.slope(step)) @ step / 2
         )
+
+
+def costs_of(margins: Array, weight: Array, equalities: Array, charges: Array) -> Costs:
+    """The costs of bounds followed by rows. Those whose margin is infinite do nothing."""
+    bounds, absent = margins.size - weight.size, jnp.isinf(margins)
+    caps = slice(bounds, bounds + len(charges))
+    weights = jnp.concatenate([jnp.full(bounds, jnp.inf, weight.dtype), weight])
+    return Costs(
+        jnp.where(absent, 0, weights),
+        jnp.zeros(margins.size, bool).at[bounds + equalities].set(True),
+        jnp.pad(jnp.where(absent[caps, None], 0, charges), ((0, 0), (bounds, 0))),
+        caps,
+    )
 
 
 class Step(NamedTuple):
     """An answer to a ``Program``."""
 
     x: Array
-    multipliers: Array  # in the order of Program.offsets, between 0 and the weights
+    multipliers: Array  # in the order of Program.offsets, between their floors and ceilings
     unbounded: Array  # whether a ray was found along which the objective falls for ever
 
 
-def is_optimal(program: Program, step: Step) -> Array:
-    """Whether ``step`` is feasible and its multipliers close the duality gap.
+def is_optimal(here: Linearisation, costs: Costs, x: Array, multipliers: Array) -> Array:
+    """Whether x is feasible and the multipliers close the duality gap.
 
     This is computed afresh from the data, so that no drift in a method can pass for an optimum.
     """
-    tolerance, weights = tolerances(step.x), program.weights
-    margins = program.offsets + program.rates(step.x)
-    hard = jnp.isinf(weights)
-    unpaid = jnp.where(hard, 0, weights - step.multipliers)
-    slackness = jnp.sum(jnp.where(margins > 0, step.multipliers, -unpaid) * margins)
-    residual = program.slope(step.x) - program.force(step.multipliers)
-    residual -= program.shares * (program.shares @ residual) / jnp.sum(program.shares)
-    violation = jnp.maximum(jnp.max(jnp.where(hard, -margins, 0)), jnp.abs(program.shares @ step.x))
-    reach = jnp.maximum(1, jnp.max(jnp.abs(step.x)))
+    tolerance, margins, hard = tolerances(x), costs.net(here.margins), jnp.isinf(costs.weights)
+    multipliers = costs.clipped(multipliers)
+    spare = jnp.where(hard, 0, costs.ceilings(multipliers) - multipliers)
+    slackness = jnp.sum(jnp.abs(jnp.where(margins > 0, multipliers, spare) * margins))
+    violation = jnp.max(jnp.where(costs.equal, jnp.abs(margins), jnp.where(hard, -margins, 0)))
+    reach = jnp.maximum(1, jnp.max(jnp.abs(x)))
     # Large multipliers cancel each other only up to their own rounding.
-    rounding = tolerance.rounding * jnp.minimum(jnp.max(step.multipliers), 1 / tolerance.stationary)
-    gap = slackness / reach + 2 * jnp.max(jnp.abs(residual))
-    return (gap <= (tolerance.gap + rounding) * reach) & (violation <= tolerance.feasible * reach)
+    largest = jnp.minimum(jnp.max(jnp.abs(multipliers)), 1 / tolerance.stationary)
+    gap = slackness / reach + 2 * jnp.max(jnp.abs(here.residual(multipliers)))
+    closed = gap <= (tolerance.gap + tolerance.rounding * largest) * reach
+    return closed & (violation <= tolerance.feasible * reach)

@@ -1,18 +1,71 @@
 """The whole solver as one traceable, differentiable function."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpo.core.solver.derivatives import active_set, moving_loss, moving_optimum
-from jaxpo.core.solver.outer import begin, descend, reopened
-from jaxpo.core.solver.plans import guess_steps, plans_for
-from jaxpo.core.solver.problem import ArrayProblem
-from jaxpo.core.solver.warm_start import first_guess
+from jaxpo.core.distribution.gains import Gain
+from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.feasible.blocks import Block
+from jaxpo.core.precision import full_precision
+from jaxpo.core.solver.derivatives import anchored, moving_loss, moving_optimum
+from jaxpo.core.solver.lanes import solve_statement
+from jaxpo.core.solver.statement import Point, Shared, Statement, statement_at
 from jaxpo.core.status import Status, first_status
+
+
+class Levels(NamedTuple):
+    """The levels that users may differentiate by name. Absolute ones are in the budget's money."""
+
+    lower: Any  # (N,)
+    upper: Any  # (N,)
+    capacity: Any  # (N,) absolute: capacity times unit price
+    rows: Any  # (M,)
+    turnover: Any  # (T,)
+
+
+class ArrayProblem(NamedTuple):
+    """What ``Problem.to_jax()`` returns: a pytree of floats, so ``jax.grad`` accepts it whole."""
+
+    tables: dict[str, Array]  # (S, N) each: "returns", "costs" and features, as the gain needs
+    probabilities: Array  # (S,)
+    gain: Gain
+    risk: Measure
+    extra: Measure | None
+    blocks: dict[str, Block]
+    limits: Levels
+    other_limits: dict[str, Array]
+
+    @staticmethod
+    def of(shared: Shared, point: Point) -> "ArrayProblem":
+        """The problem at ``point``, less its risk aversion and budget."""
+        others = dict(point.levels)
+        named = Levels._make(others.pop(name, point.levels["lower"][:0]) for name in Levels._fields)
+        tables, probabilities, gain, blocks = shared
+        return ArrayProblem(
+            tables, probabilities, gain, point.risk, point.extra, blocks, named, others
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of scenarios and of assets."""
+        return self.probabilities.shape[0], self.limits.lower.shape[0]
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether every local optimum is global."""
+        return self.at(0.5, 1.0).is_convex
+
+    def at(self, risk_aversion: ArrayLike, budget: ArrayLike) -> Statement:
+        """The problem to solve at one point."""
+        levels = self.limits._asdict() | self.other_limits
+        return statement_at(
+            Shared(self.tables, self.probabilities, self.gain, self.blocks),
+            Point(risk_aversion, budget, self.risk, self.extra, levels),
+        )
 
 
 class Optimum(NamedTuple):
@@ -26,33 +79,22 @@ class Optimum(NamedTuple):
 
 
 @jax.jit
+@full_precision
 def _solve(problem: ArrayProblem, risk_aversion: Array, budget: Array, start: Array) -> Optimum:
-    instance, plans = problem.at(risk_aversion, budget), plans_for(problem)
-    fixed, start = lax.stop_gradient((instance, start))
-    if steps := guess_steps(problem):
-        start = first_guess(fixed, start, steps)
-    outcome = begin(fixed, start)
+    statement = problem.at(risk_aversion, budget)
     meaningless = ~((risk_aversion >= 0) & (risk_aversion <= 1) & (budget > 0))
-    outcome = outcome._replace(
-        status=first_status((meaningless, Status.NON_FINITE), otherwise=outcome.status)
-    )
-    # The last plan's loop makes no round unless the first gave up, under vmap too.
-    outcome = descend(fixed, plans[-1], reopened(descend(fixed, plans[0], outcome)))
+    # Every method gives up at once on a start that is not finite.
+    fixed, start = lax.stop_gradient((statement, jnp.where(meaningless, jnp.nan, start)))
+    result = solve_statement(fixed, start)
+    status = first_status((meaningless, Status.NON_FINITE), otherwise=result.status)
 
-    unknowns, active = active_set(fixed, outcome)
-    unknowns = moving_optimum(unknowns, instance, active)
-    shares = unknowns[: start.size]
-    gains = instance.gains(instance.totals(shares))
-    loss = moving_loss(
-        fixed.loss.value(active.gains, fixed.probabilities), unknowns, instance, active
-    )
-    figures = (
-        shares,
-        -loss,
-        instance.probabilities @ gains,
-        problem.risk.value(gains, instance.probabilities),
-    )
-    return Optimum._make([*(active.valid * figure for figure in figures), outcome.status])
+    unknowns, anchor = anchored(fixed, result._replace(status=status))
+    unknowns = moving_optimum(unknowns, statement, anchor)
+    at = statement.payoff(unknowns[: start.size])
+    loss = fixed.loss.value(fixed.payoff(result.shares, result.totals))
+    loss = moving_loss(loss, unknowns, statement, anchor)
+    figures = at.shares, -loss, at.probabilities @ at.gains, problem.risk.value(at)
+    return Optimum._make([*(anchor.valid * figure for figure in figures), status])
 
 
 def solve(
@@ -67,6 +109,7 @@ def solve(
     Every field but the status is differentiable, forward and in reverse, in the risk aversion,
     the budget and each leaf of ``problem``. At a kink the derivative is that of the active set
     on which the solver ended: for the objective, a value between the one-sided derivatives.
+    Under ``vmap``, nested or not, all lanes are solved as one batch by a method that suits it.
 
     Args:
         problem: From ``Problem.to_jax()``. Its dtype is that of the whole solve.
@@ -76,8 +119,8 @@ def solve(
     """
     dtype, assets = jnp.result_type(*problem.tables.values()), problem.shape[1]
     start = jnp.full(assets, 1 / assets) if start is None else jnp.asarray(start)
-    inputs = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, dtype), (problem, risk_aversion, budget, start)
+    return _solve(
+        *jax.tree.map(
+            lambda leaf: jnp.asarray(leaf, dtype), (problem, risk_aversion, budget, start)
+        )
     )
-    with jax.default_matmul_precision("highest"):
-        return _solve(*inputs)

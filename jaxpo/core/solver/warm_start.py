@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.distribution.measure import Tip
+from jaxpo.core.distribution.measure import Payoff, Tip
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.feasible.projection import nearest
-from jaxpo.core.solver.expansion import pulls
-from jaxpo.core.solver.problem import Instance
+from jaxpo.core.solver.statement import Statement
 
 # Each hinge is rounded by a logistic of this width, in standard deviations of the gains.
 WIDTH = 0.04
@@ -33,16 +32,18 @@ class Descent(NamedTuple):
     least: Array
 
 
-def smoothed(instance: Instance, shares: Array, depths: Array) -> tuple[Array, Array, Array]:
+def smoothed(statement: Statement, shares: Array, depths: Array) -> tuple[Array, Array, Array]:
     """The smoothed loss, its gradient, and the thresholds after two Newton steps."""
-    probabilities = instance.probabilities
-    gains, pullback = jax.vjp(instance.gains, instance.totals(shares))
+    probabilities = statement.probabilities
+    gains, pullback = jax.vjp(statement.gains, statement.totals(shares))
     spread = deviation(gains, probabilities) + jnp.finfo(gains.dtype).tiny
-    paid, moved = [], []
-    for family, depth in zip(instance.loss.hinges(gains, probabilities), depths, strict=True):
+    at = Payoff(gains, probabilities, shares)
+    families = [family for family in statement.loss.hinges(at) if not family.on_shares]
+    tails, moved = [], []
+    for family, depth in zip(families, depths, strict=True):
         losses = family.sign * (probabilities @ gains - gains) / (spread * WIDTH)
         if family.centred:
-            paid.append(jax.nn.sigmoid(losses))
+            tails.append(jax.nn.sigmoid(losses))
         else:
             for _ in range(2):
                 part = jax.nn.sigmoid(losses - depth / WIDTH)
@@ -52,27 +53,30 @@ def smoothed(instance: Instance, shares: Array, depths: Array) -> tuple[Array, A
                     WIDTH * jnp.log(mass + 1e-20) * (mass + 1e-20) / (density + 1e-20), -0.5, 0.5
                 )
             part = jax.nn.sigmoid(losses - depth / WIDTH) + 1e-20
-            paid.append(part / (family.weight @ part))
+            tails.append(part / (family.weight @ part))
         moved.append(depth)
 
-    def loss(gains: Array) -> Array:
-        return instance.loss.smooth(gains, probabilities, Tip(1e-3 * spread, 0 * spread)) + pulls(
-            instance, gains, paid, 0.0
+    def loss(gains: Array, shares: Array) -> Array:
+        at = Payoff(gains, probabilities, shares)
+        return statement.loss.smooth(at, Tip(1e-3 * spread, 0 * spread)) - sum(
+            family.scale * (family.weight * tail) @ family.values(at)
+            for family, tail in zip(families, tails, strict=True)
         )
 
-    value, cotangent = jax.value_and_grad(loss)(gains)
-    return value, instance.in_shares(*pullback(cotangent)), jnp.array(moved, depths.dtype)
+    value, (in_gains, in_shares) = jax.value_and_grad(loss, (0, 1))(gains, shares)
+    gradient = statement.limits.plane.parallel(in_shares + statement.in_shares(*pullback(in_gains)))
+    return value, gradient, jnp.array(moved, depths.dtype)
 
 
-def first_guess(instance: Instance, start: Array, steps: int) -> Array:
+def first_guess(statement: Statement, start: Array, steps: int) -> Array:
     """Shares near the optimum, or ``start`` if single precision cannot tell."""
-    polytope = instance.polytope
-    instance = instance._replace(loss=instance.loss.guide())
-    instance = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), instance)
+    polytope = statement.limits.polytope
+    statement = statement._replace(loss=statement.loss.guide())
+    statement = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), statement)
 
     def step(number: Array, state: Descent) -> Descent:
         shares = nearest(state.shares, polytope).shares
-        value, gradient, depths = smoothed(instance, shares.astype(jnp.float32), state.depths)
+        value, gradient, depths = smoothed(statement, shares.astype(jnp.float32), state.depths)
         gradient = gradient.astype(shares.dtype)
         move, change = shares - state.previous, gradient - state.gradient
         # Only the shares that moved say anything of the curvature on the current face.
@@ -85,7 +89,7 @@ def first_guess(instance: Instance, start: Array, steps: int) -> Array:
         best, least = jnp.where(better, shares, state.best), jnp.where(better, value, state.least)
         return Descent(shares - rate * gradient, shares, gradient, rate, depths, best, least)
 
-    depths, worst = jnp.full(instance.loss.traits.families, 1.5, jnp.float32), jnp.float32(jnp.inf)
+    depths, worst = jnp.full(statement.loss.traits.families, 1.5, jnp.float32), jnp.float32(jnp.inf)
     state = Descent(
         start, start, jnp.zeros_like(start), jnp.zeros_like(start[0]), depths, start, worst
     )

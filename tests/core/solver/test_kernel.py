@@ -5,61 +5,72 @@ import numpy as np
 import pytest
 
 from benchmarks.reference import maximised
-from jaxpo.core.solver.interior import by_interior_point
-from jaxpo.core.solver.kernel import solve_program
-from jaxpo.core.solver.program import Program, is_optimal
+from jaxpo.core.solver import kernel
+from jaxpo.core.solver.program import Program
 from jaxpo.core.solver.screening import working_set
 
 pytestmark = pytest.mark.usefixtures("x64")
-solve = jax.jit(solve_program, static_argnames="interior")
+KERNELS = [
+    jax.jit(each) for each in (kernel.pivots, kernel.interior_point, kernel.interior_then_pivots)
+]
+# The rows: a cap with hinges, an equality, three limits, and the hinges of the loss and of the cap.
+CAP, EQUALITY, LIMITS, OWN, CAPPED = 0, 1, slice(2, 5), slice(5, 32), slice(32, 40)
 
 
 def random_program(seed):
     rng = np.random.default_rng(seed)
     root = rng.normal(size=(seed % 4, 10))  # no curvature, or some of low rank
-    weight = np.append(np.full(3, np.inf), rng.choice([0, 0.05, 0.3], 27))
-    offset = np.append(rng.choice([0, 0.1], 3), rng.normal(size=27).round(seed % 2) / 5)
+    weight = np.concatenate([np.full(5, np.inf), rng.choice([0, 0.05, 0.3], 27), np.zeros(8)])
+    offset = np.concatenate(
+        [[0, 0], rng.choice([0, 0.1], 3), rng.normal(size=35).round(seed % 2) / 5]
+    )
+    matrix, charges = rng.normal(size=(40, 10)), np.zeros((1, 40))
+    matrix[EQUALITY], charges[0, CAPPED] = 1, rng.choice([0, 0.5, 2], 8)
+    offset[CAP] = charges[0] @ np.maximum(-offset, 0) + rng.choice([0.01, 0.1, 100])
     bounds = -rng.choice([0, 0.3], 10), rng.choice([0, 0.5, np.inf], 10)
+    equalities = np.array([EQUALITY], np.int32)
+    linear = rng.normal(size=10)
     return Program(
-        root.T @ root,
-        rng.normal(size=10),
-        np.ones(10),
-        *bounds,
-        rng.normal(size=(30, 10)),
-        offset,
-        weight,
+        root.T @ root, linear, *bounds, matrix, offset, weight, equalities, charges
     ), root
 
 
-@pytest.mark.parametrize("seed", range(16))
-def test_both_methods_agree_with_clarabel(seed):
+@pytest.mark.parametrize("seed", range(24))
+def test_every_kernel_agrees_with_clarabel(seed):
     program, root = random_program(seed)
     x, capped = cp.Variable(10), np.isfinite(program.upper)
     margins = program.matrix @ x + program.offset
     loss = (
         program.linear @ x
-        + program.weight[3:] @ cp.neg(margins[3:])
+        + program.weight[OWN] @ cp.neg(margins[OWN])
         + (cp.sum_squares(root @ x) / 2 if root.size else 0)
     )
-    maximised(
-        -loss,
-        [cp.sum(x) == 0, x >= program.lower, x[capped] <= program.upper[capped], margins[:3] >= 0],
-        x,
-    )
+    limits = [
+        margins[CAP] >= program.charges[0, CAPPED] @ cp.neg(margins[CAPPED]),
+        margins[EQUALITY] == 0,
+        margins[LIMITS] >= 0,
+        x >= program.lower,
+        x[capped] <= program.upper[capped],
+    ]
+    maximised(-loss, limits, x)
     least = loss.value
-    steps = [solve(program, interior=interior) for interior in (False, True)]
-    assert all(proved for _, proved in steps)
-    for step in steps[0][0], steps[1][0], jax.jit(by_interior_point)(program):
+    for solve in KERNELS:
+        step, proved = solve(program)
         x.value = np.asarray(step.x)
+        assert proved
         assert loss.value == pytest.approx(least, abs=1e-8)
+        assert max(np.max(limit.violation()) for limit in limits) < 1e-9
 
 
 def test_the_proof_rejects_a_step_that_is_not_optimal():
     program = jax.tree.map(jnp.asarray, random_program(2)[0])
-    step, _ = solve(program, interior=False)
+    step, _ = KERNELS[0](program)
     assert np.abs(step.x).max() > 0.01
-    assert not is_optimal(program, step._replace(x=step.x * (1 - 1e-6)))
-    assert not is_optimal(program, step._replace(x=step.x * np.nan))
+    proofs = [
+        jax.jit(kernel.proved)(program, step._replace(x=step.x * factor))[1]
+        for factor in (1, 1 - 1e-6, np.nan)
+    ]
+    assert proofs == [True, False, False]
 
 
 def test_the_working_set_is_the_nearest_scenarios_and_the_deeper_ones_are_folded():

@@ -4,9 +4,10 @@ import numpy as np
 import jaxpo
 from benchmarks.peers import highs_dual
 from benchmarks.reference import Case
-from jaxpo.core.solver.outer import begin, descend
-from jaxpo.core.solver.plans import plans_for
-from tests.support import assert_exact
+from jaxpo.core.solver.outer import begin, one_round
+from jaxpo.core.solver.schedule import Setting, schedule
+from jaxpo.core.status import RUNNING
+from tests.support import assert_exact, stages
 
 
 def large(seed=0, **changes):
@@ -32,16 +33,22 @@ def test_screened_solves_with_unequal_probabilities_are_exact():
 
 def test_a_wrong_first_guess_is_caught_and_mended(x64):
     case = large(risk_aversion=0.9)
-    problem = case.problem().to_jax()
-    plan, instance = plans_for(problem)[0], problem.at(np.float64(0.9), np.float64(1))
-    assert plan.working_size < 400
-    wrong = (np.arange(20) >= 15) / 5
-    end = jax.jit(lambda instance: descend(instance, plan, begin(instance, wrong)))(instance)
-    assert end.status == jaxpo.Status.CONVERGED
-    assert end.rounds > 1
-    assert_exact(case, end.position.shares)
+    statement = case.problem().to_jax().at(np.float64(0.9), np.float64(1))
+    method = schedule(statement, Setting()).stages[0].method
+    assert method.working_size < 400
+    state, step = (
+        jax.jit(begin)(statement, (np.arange(20) >= 15) / 5),
+        jax.jit(one_round, static_argnums=1),
+    )
+    while state.status == RUNNING:
+        state = step(statement, method, state)
+    assert state.status == jaxpo.Status.CONVERGED
+    assert state.rounds > 1
+    assert_exact(case, state.position.shares)
 
 
-def test_more_ties_than_the_working_set_holds_go_to_a_surer_plan():
+def test_more_ties_than_the_working_set_holds_go_to_the_next_stage():
     case = large(risk_aversion=1.0, upper=1.0)
-    assert_exact(case.but(returns=np.column_stack([np.full(4000, 0.001), case.returns[:, 1:]])))
+    with stages() as ran:
+        assert_exact(case.but(returns=np.column_stack([np.full(4000, 0.001), case.returns[:, 1:]])))
+    assert ran[0].method.working_size < ran[-1].method.working_size

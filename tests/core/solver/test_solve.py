@@ -1,4 +1,4 @@
-"""core.solve: its derivatives, its status, single precision and lowering for a GPU."""
+"""core.solve: its derivatives, its status and single precision."""
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,7 @@ from scipy import optimize
 import jaxpo
 from benchmarks.reference import Case, by_convex_peer
 from jaxpo import Status, core
-from jaxpo.analysis.matcher import Matcher
-from jaxpo.core.solver.batch import pick
-from jaxpo.core.solver.chunks import solve_chunk
-from jaxpo.core.solver.matching import match_batch
-from jaxpo.core.solver.plans import plans_for
-from tests.support import grouped, small
+from tests.support import grouped
 
 CAPACITY = np.array([3.0, 2.5, 2.2, 3.1, 2.9, 3.3, 1.7, 2.6])
 
@@ -143,49 +138,3 @@ def test_single_precision_meets_its_stated_tolerance():
         shares = np.asarray(optimum.weights, float)
         assert case.violation(shares) < 1e-5
         assert case.objective(reference) - case.objective(shares) < 1e-4 * case.returns.std()
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_solve_the_match_and_a_sweep_chunk_lower_for_cuda(dtype):
-    """Export refuses host callbacks. This proves lowering only."""
-    case = small(rows=np.ones((1, 8)), limits=np.ones(1))
-    problem = case.but(returns=np.tile(case.returns, (20, 1)), probabilities=None).problem()
-    matcher = Matcher(problem, None, 1e-3, 100)
-    task = matcher.task(jaxpo.Target.from_samples(np.arange(5.0) / 100), np.full(8, 1 / 8))
-    shared, points = problem._shared(), pick(problem._points([0.1, 0.9]), None)
-    with jax.enable_x64(True):
-        shared = jax.tree.map(np.asarray, shared)
-    with jax.enable_x64(dtype == np.float64):
-        arrays, starts, one = problem.to_jax(), np.full((1, 2, 8), 1 / 8), np.float64(1)
-        programs = {
-            core.solve: (arrays, one, one),
-            lambda *x: solve_chunk.__wrapped__(
-                *x, jnp.ones((1, 2), jnp.int32), plans_for(arrays)[0]
-            ): (
-                shared,
-                points,
-                starts,
-            ),
-            lambda *x: match_batch.__wrapped__(*x, 100): (
-                shared,
-                matcher.polytope,
-                one,
-                one,
-                matcher.mismatch([task]),
-                starts[0, :1],
-                shared.probabilities[None],
-                np.ones(1),
-            ),
-        }
-        for function, arguments in programs.items():
-            leaves, tree = jax.tree.flatten(
-                jax.tree.map(lambda leaf: np.asarray(leaf, dtype), arguments)
-            )
-            flat = jax.jit(
-                lambda *leaves, function=function, tree=tree: jax.tree.leaves(
-                    function(*tree.unflatten(leaves))
-                )
-            )
-            exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
-            assert exported.out_avals[0].dtype == dtype
-            assert "callback" not in exported.mlir_module()

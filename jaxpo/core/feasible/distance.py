@@ -1,0 +1,57 @@
+"""The distance of the shares from other shares, and limits on it such as turnover."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpo.core.distribution.measure import (
+    PIECEWISE_LINEAR,
+    Hinges,
+    Measure,
+    Payoff,
+    ShareHinges,
+    Tip,
+)
+from jaxpo.core.feasible.blocks import Caps
+from jaxpo.core.feasible.box import shift_to_plane
+from jaxpo.core.feasible.limits import Limits, Plane
+from jaxpo.core.pytree import pytree
+
+
+@pytree
+class Distance(Measure):
+    """``sum(abs(shares - centre))``."""
+
+    centre: Any
+
+    traits = PIECEWISE_LINEAR._replace(families=0, of_gains=False)
+
+    def value(self, at: Payoff) -> Array:
+        return abs(at.shares - self.centre).sum()
+
+    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+        return jnp.sum(at.shares - self.centre)
+
+    def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
+        return (ShareHinges(2.0, jnp.ones_like(at.shares), kinks=self.centre),)
+
+
+@pytree
+class Balls(Caps):
+    """Caps on distances. A ball has 2^N facets, so projecting by cuts alone would be slow."""
+
+    measures: tuple[Distance, ...]
+
+    def shortcut(self, level: Array, point: Array, nearest: Array, polytope: Limits) -> Array:
+        # A fixed sum fixes the totals bought and sold, so each has its own multiplier.
+        lower, upper, (normal, total) = polytope.lower, polytope.upper, polytope.plane
+        centre = self.measures[0].centre
+        held = jnp.clip(centre, lower, upper)
+        spare, net = level[0] - jnp.sum(jnp.abs(held - centre)), total - jnp.sum(held)
+        buy = shift_to_plane(point, held, upper, Plane(normal, jnp.sum(held) + (spare + net) / 2))
+        sell = shift_to_plane(point, lower, held, Plane(normal, jnp.sum(held) - (spare - net) / 2))
+        bought = jnp.clip(point - buy, held, upper)
+        on_ball = jnp.where(bought > held, bought, jnp.clip(point - sell, lower, held))
+        applies = jnp.all(normal == 1) & (jnp.sum(jnp.abs(nearest - centre)) > level[0])
+        return jnp.where(applies, on_ball, nearest)

@@ -1,0 +1,105 @@
+"""The Newton system of the optimality conditions, and Newton's method on an active set."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxpo.core.solver.program import Costs, Linearisation, is_optimal
+from jaxpo.core.status import tolerances
+
+MAX_FINISHING_STEPS = 6
+
+Linearise = Callable[[Array], Linearisation]
+
+
+class Finish(NamedTuple):
+    """The state of Newton's method on an active set."""
+
+    x: Array
+    multipliers: Array
+    side: Array  # 1 above the kink, -1 below it, 0 on it
+    steps: Array
+    done: Array
+
+
+def newton_system(
+    here: Linearisation,
+    costs: Costs,
+    multipliers: Array,
+    stiffness: Array,
+    tail: Array,
+    shift: Array | float = 0.0,
+    bend: Array | float = 1.0,
+) -> Callable[[Array], tuple[Array, Array]]:
+    """Factor once; then give the change of x and of the multipliers for any ``pull``.
+
+    A multiplier changes by ``stiffness * (pull - change of its margin)``, and by the part ``tail``
+    of the change of its ceiling. ``shift`` goes on the diagonal, and ``bend`` is the weight of the
+    gain's own curvature. The results are NaN if the matrix is not definite.
+    """
+    tolerance, residual = tolerances(multipliers), here.residual(multipliers)
+
+    def with_hinges(change: Array) -> Array:
+        return change + tail * costs.passed_on(change)
+
+    matrix = here.normal(multipliers, stiffness.at[costs.caps].set(0), bend)
+    for place in range(costs.caps.start, costs.caps.stop):
+        normal = here.force(with_hinges(jnp.zeros_like(tail).at[place].set(1)))
+        matrix += stiffness[place] * jnp.outer(normal, normal)
+    # The floors keep the factor finite for dependent rows and flat directions.
+    raised = matrix * (1 + 10 * tolerance.rounding) + tolerance.pivot + shift
+    matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), raised, matrix)
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+    def solve(pull: Array) -> tuple[Array, Array]:
+        x = cho_solve((factor, True), here.force(with_hinges(stiffness * pull)) - residual)
+        rates = here.rates(x)
+        return x, with_hinges(stiffness * (pull - costs.charged(rates, -tail * rates)))
+
+    return solve
+
+
+def finish(
+    linearise: Linearise, costs: Costs, x: Array, multipliers: Array, side: Array, near: Array
+) -> Finish:
+    """Put the rows of ``side`` 0 on their bounds and kinks, if x is ``near`` an optimum.
+
+    This is the method of multipliers with a very stiff penalty. A row that turns out to be on the
+    wrong side changes sides.
+    """
+    tolerance = tolerances(x)
+
+    def step(state: Finish) -> Finish:
+        here, side, multipliers = linearise(state.x), state.side, state.multipliers
+        crossed = costs.live & (side * costs.net(here.margins) < -tolerance.slope)
+        rises = multipliers < costs.floors - tolerance.slope
+        sinks = multipliers > costs.ceilings(multipliers) + tolerance.slope
+        released = rises.astype(side.dtype) - sinks.astype(side.dtype)
+        side = jnp.where(crossed, 0, jnp.where(side == 0, released, side))
+        held, tail = (side == 0).astype(side.dtype), (side < 0).astype(side.dtype)
+        multipliers = costs.saturated(jnp.where(side > 0, 0, multipliers), side < 0)
+        pull = -held * costs.charged(here.margins, -tail * here.margins)
+        stiffness = held / (10 * tolerance.pivot)
+        move, change = newton_system(here, costs, multipliers, stiffness, tail)(pull)
+        # A definite matrix also shows that this is no saddle point.
+        definite = jnp.isfinite(jnp.sum(move))
+        landed = jnp.max(jnp.abs(pull)) <= tolerance.slope
+        done = definite & landed & is_optimal(here, costs, state.x, multipliers)
+        moves = definite & ~done
+        return Finish(
+            jnp.where(moves, state.x + move, state.x),
+            jnp.where(moves, multipliers + change, multipliers),
+            side,
+            jnp.where(definite, state.steps + 1, MAX_FINISHING_STEPS),
+            done,
+        )
+
+    steps = jnp.where(near, 0, MAX_FINISHING_STEPS).astype(jnp.int32)
+    return lax.while_loop(
+        lambda state: ~state.done & (state.steps < MAX_FINISHING_STEPS),
+        step,
+        Finish(x, multipliers, side, steps, jnp.bool_(False)),
+    )

@@ -1,0 +1,150 @@
+"""Which method follows which, and how many lanes each takes at a time."""
+
+import dataclasses
+import enum
+import math
+from typing import NamedTuple
+
+from jaxpo.core.solver import kernel
+from jaxpo.core.solver.direct import Direct
+from jaxpo.core.solver.outer import Sequential
+from jaxpo.core.solver.statement import Method, Statement
+
+# Up to this many scenarios, a method on all of them is as quick as the first-order stage alone.
+FEW_SCENARIOS = 1024
+# A point that needs a larger working set gets one this many times the size.
+WIDER = 8
+# First-order steps: to find the scenarios near the threshold, to smooth a random start, and to
+# reach a guide's optimum.
+SCREENED_STEPS, SMOOTHING_STEPS, GUIDED_STEPS = 12, 20, 150
+ROUGH_ROUNDS = 40
+# What the lanes of one device may take together, in bytes.
+MEMORY_BOUND = 2**31
+# The most numbers in the table of outer products that the lanes of the direct method share.
+LARGEST_TABLE = 2**23
+# On an accelerator, the lanes that a wide batch leaves over go on this many at a time.
+LEFTOVER_WIDTH = 16
+# On a CPU the interior point needs this many lanes, and at most this much work (scenarios times
+# assets squared) in each, to keep up with pivots. See "Wide batches" in docs/benchmarks.md.
+FEWEST_LANES, MOST_WORK = 16, 2**21
+# About 99 lanes in 100 need no more interior-point steps than this. Beyond this width, a CPU solves
+# the others by pivots in less time than one more step of the whole batch takes.
+USUAL_STEPS, PATIENT_WIDTH = 20, 256
+
+
+class Aim(enum.Enum):
+    """What a solve is for."""
+
+    OPTIMUM = enum.auto()
+    # An optimum that is no worse than the start, which takes a method that only descends.
+    DESCENT = enum.auto()
+    # An optimum, from a start that is one of almost the same problem.
+    NEARBY = enum.auto()
+    # A better portfolio soon, for a caller that judges it afresh.
+    PROGRESS = enum.auto()
+
+
+class Setting(NamedTuple):
+    """Where a batch is to run."""
+
+    platform: str = "cpu"
+    width: int = 1  # the most lanes that may run side by side on a device
+    memory: float = MEMORY_BOUND
+    shares_tables: bool = True  # whether all lanes have the same scenarios
+    compiles_lazily: bool = True  # whether a stage is compiled only once a lane needs it
+
+
+class Stage(NamedTuple):
+    """A method and its ``vmap`` width."""
+
+    method: Method
+    width: int
+
+
+class Schedule(NamedTuple):
+    """First-order steps, then stages. Each takes the lanes on which the one before gave up."""
+
+    guess_steps: int
+    guess_width: int
+    stages: tuple[Stage, ...]
+
+
+def working_size(statement: Statement) -> int:
+    """How many scenarios a program starts with, for each family of hinges."""
+    scenarios, assets = statement.shape
+    # Up to N + 1 scenarios tie at the optimum; those that a start misplaces grow with S.
+    size = max(2 * assets + 128, int(0.7 * math.sqrt(scenarios * assets)))
+    few = scenarios <= max(2 * size, FEW_SCENARIOS)
+    return scenarios if few or not statement.traits.families else size
+
+
+def lane_bytes(statement: Statement, method: Method) -> int:
+    """An upper estimate of the memory that one lane takes, in float64."""
+    (scenarios, assets), traits, limits = statement.shape, statement.traits, statement.limits
+    rows = sum(limits.levels[name].size for name in limits.others) + assets * len(limits.caps)
+    vectors = 40 * (rows + 2 * assets + scenarios * max(1, traits.families))
+    # The Hessian of a measure is built from one vector of gains for each asset.
+    tables = 3 * scenarios * len(statement.tables) * (traits.curved or statement.gain.curved)
+    if isinstance(method, Sequential):
+        tables += 4 * (rows + method.working_size * traits.families + 3 * assets)
+    elif isinstance(method, Direct):
+        tables += rows + 6 * assets + 2 * scenarios * len(statement.tables) * (not method.tabulated)
+    return 8 * (vectors + tables * assets)
+
+
+def in_lockstep(statement: Statement, setting: Setting) -> Method | None:
+    """The method under which all lanes do the same work, if there is one and it pays."""
+    (scenarios, assets), traits, size = statement.shape, statement.traits, working_size(statement)
+    if setting.width == 1 or not traits.convex:
+        return None
+    if setting.platform == "cpu" and (
+        setting.width < FEWEST_LANES or scenarios * assets**2 > MOST_WORK or size < scenarios
+    ):
+        return None
+    if size < scenarios:
+        return Sequential(size, kernel.interior_point, statement.gain.curved, 12)
+    products = math.comb(len(statement.tables) + 1, 2) * scenarios * math.comb(assets + 1, 2)
+    impatient = setting.platform == "cpu" and setting.width > PATIENT_WIDTH
+    return Direct(
+        tabulated=setting.shares_tables and products <= LARGEST_TABLE,
+        max_steps=USUAL_STEPS if impatient else 2 * USUAL_STEPS,
+    )
+
+
+def one_by_one(statement: Statement, setting: Setting, aim: Aim) -> list[Method]:
+    """The methods that serve any single problem, from the quickest to the most robust."""
+    scenarios, size, gain = statement.shape[0], working_size(statement), statement.gain
+    if aim is Aim.PROGRESS:
+        return [Sequential(size, kernel.pivots, gain.curved, ROUGH_ROUNDS)]
+    exact = statement.is_quadratic
+    first = Sequential(size, kernel.pivots, gain.curved, 25 if exact else 100)
+    last = Sequential(scenarios, kernel.interior_then_pivots, not gain.linear, 25 if exact else 500)
+    if scenarios > 2 * WIDER * size and setting.compiles_lazily:
+        return [first, dataclasses.replace(last, working_size=WIDER * size), last]
+    return [first, last]
+
+
+def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> Schedule:
+    """The schedule for a problem. It reads shapes and traits alone."""
+    scenarios = statement.shape[0]
+
+    def fitting(width: int, needed: int) -> int:
+        # Even parts, so that the last is not nearly empty.
+        return math.ceil(width / math.ceil(width / max(1, setting.memory // needed)))
+
+    wide, on_cpu = in_lockstep(statement, setting), setting.platform == "cpu"
+    # Pivots in a vmap wait for the slowest lane in three nested loops, which a CPU cannot afford.
+    narrow = 1 if on_cpu else min(setting.width, LEFTOVER_WIDTH)
+    methods = one_by_one(statement, setting, aim)
+    widths = [setting.width if wide is None and not on_cpu else narrow] + [narrow] * len(
+        methods[1:]
+    )
+    if wide is not None and (aim is Aim.OPTIMUM or (aim is Aim.NEARBY and not on_cpu)):
+        methods, widths = [wide, *methods], [setting.width, *widths]
+    stages = tuple(
+        Stage(method, fitting(width, lane_bytes(statement, method)))
+        for method, width in zip(methods, widths, strict=True)
+    )
+    screened = working_size(statement) < scenarios
+    steps = GUIDED_STEPS if statement.loss.traits.guided else SCREENED_STEPS * screened
+    return Schedule(steps, max(1, int(setting.memory // (96 * scenarios))), stages)

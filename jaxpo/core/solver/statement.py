@@ -1,0 +1,159 @@
+"""The one statement of a problem that every method takes, and the result that each gives."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpo.core.distribution.gains import Gain, Totals
+from jaxpo.core.distribution.measure import Measure, Payoff, Tip, Traits
+from jaxpo.core.distribution.moments import Mean
+from jaxpo.core.feasible.blocks import Block
+from jaxpo.core.feasible.limits import Limits, limits_at
+
+CACHE_SIZED, BLOCK_ROWS = 2**22, 512
+
+
+def weighted_rows(weights: Array, table: Array) -> Array:
+    """``weights @ table``. XLA walks down the columns, so a large table goes in blocks."""
+    if table.size <= CACHE_SIZED or len(table) % BLOCK_ROWS:
+        return weights @ table
+    blocks = weights.reshape(-1, BLOCK_ROWS), table.reshape(-1, BLOCK_ROWS, table.shape[1])
+    return jax.lax.scan(
+        lambda total, each: (total + each[0] @ each[1], None), jnp.zeros_like(table[0]), blocks
+    )[0]
+
+
+class Statement(NamedTuple):
+    """Minimise ``loss`` within ``limits``. Both are measures of the gains and the shares."""
+
+    tables: dict[str, Array]
+    probabilities: Array
+    gain: Gain
+    budget: Array
+    loss: Measure
+    limits: Limits
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of scenarios and of assets."""
+        return self.probabilities.shape[0], self.limits.lower.shape[0]
+
+    @property
+    def measures(self) -> list[Measure]:
+        """The loss, then each measure that has a cap."""
+        return [self.loss, *(cap.measure for cap in self.limits.caps)]
+
+    @property
+    def traits(self) -> Traits:
+        """Those of all the measures together."""
+        return sum(self.measures[1:], self.loss).traits
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether every local optimum is global."""
+        return self.gain.linear and self.traits.convex
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether it is a quadratic program once its hinges are lifted."""
+        loss, *capped = (measure.traits for measure in self.measures)
+        return self.gain.linear and loss.exact and all(each.piecewise_linear for each in capped)
+
+    def totals(self, shares: Array) -> Totals:
+        """Each table times the shares: the one pass over the scenarios."""
+        return {name: table @ shares for name, table in self.tables.items()}
+
+    def in_shares(self, cotangents: Totals) -> Array:
+        """The transpose of ``totals``: from slopes in the totals to the gradient in the shares."""
+        parts = [weighted_rows(cotangents[name], table) for name, table in self.tables.items()]
+        return sum(parts[1:], parts[0])
+
+    def weighted_gradient(self, partials: Totals, weights: Array) -> Array:
+        """The gradient in the shares of ``weights @ gains``."""
+        return self.in_shares({name: weights * each for name, each in partials.items()})
+
+    def rows(self, partials: Totals, take: Callable[[Array], Array]) -> Array:
+        """The gradients along the plane of the gains in the scenarios that ``take`` picks."""
+        parts = [take(partials[name])[:, None] * take(table) for name, table in self.tables.items()]
+        return self.limits.plane.parallel(sum(parts[1:], parts[0]))
+
+    def gains(self, totals: Totals) -> Array:
+        """The gain in each scenario."""
+        return self.gain(totals, self.budget)
+
+    def partials(self, totals: Totals) -> Totals:
+        """The derivative of each scenario's gain in each of its totals."""
+        return jax.grad(lambda totals: jnp.sum(self.gains(totals)))(totals)
+
+    def payoff(self, shares: Array, totals: Totals | None = None) -> Payoff:
+        """What the measures see of ``shares``. Their totals, if known, save a pass."""
+        totals = self.totals(shares) if totals is None else totals
+        return Payoff(self.gains(totals), self.probabilities, shares)
+
+
+class Shared(NamedTuple):
+    """The part of a problem that all points have in common. It moves to the device once."""
+
+    tables: dict[str, Any]  # (S, N) each: "returns", "costs" and features, as the gain needs
+    probabilities: Any
+    gain: Gain
+    blocks: dict[str, Block]
+
+
+class Point(NamedTuple):
+    """The part of a problem that may differ between points."""
+
+    risk_aversion: Any
+    budget: Any
+    risk: Measure
+    extra: Measure | None
+    levels: dict[str, Any]  # of each block
+
+
+def statement_at(shared: Shared, point: Point, xp: ModuleType = jnp) -> Statement:
+    """The problem at one point. With ``xp=numpy`` nothing is compiled."""
+    # The mean is linear, so it keeps its place among the convex terms with either sign.
+    loss = Mean().times(point.risk_aversion - 1) + point.risk.times(point.risk_aversion)
+    return Statement(
+        shared.tables,
+        shared.probabilities,
+        shared.gain,
+        point.budget,
+        loss if point.extra is None else loss - point.extra,
+        limits_at(shared.blocks, point.levels, point.budget, xp),
+    )
+
+
+class Scale(NamedTuple):
+    """The sizes by which a method brought the problem to order one."""
+
+    spread: Array  # of the single assets' gains
+    slopes: Array  # of each of Statement.measures, for a unit change of the shares
+    tip: Tip
+
+
+class ActiveSet(NamedTuple):
+    """Which linear piece of each measure an answer lies on. Binding limits have a multiplier."""
+
+    thresholds: Array  # (T,)
+    # For each family of hinges, the part of each weight that counts: 1 below the kink, 0 above.
+    tails: tuple[Array, ...]
+
+
+class Result(NamedTuple):
+    """Where a method ended, whatever its status."""
+
+    shares: Array
+    totals: Totals
+    multipliers: dict[str, Array]  # by block: the loss saved by a unit more room
+    active: ActiveSet
+    scale: Scale
+    status: Array
+
+
+Method = Callable[[Statement, Array], Result]
+"""From a problem and a start to a result. ``MAX_STEPS`` hands the problem to the next method."""
