@@ -1,7 +1,8 @@
 """Run every benchmark and write the measured part of docs/benchmarks.md.
 
-python -m benchmarks                  all of it, in about 15 minutes
+python -m benchmarks                  all of it, in about half an hour
 python -m benchmarks single_solve     only the named races, printed and not written
+python -m benchmarks loop_steps       only the named tables, printed and written
 
 JAXPO_SHARED names the folder of the public data. JAX uses a GPU if it finds one.
 """
@@ -10,6 +11,7 @@ import argparse
 import os
 import platform
 import re
+from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
 
@@ -17,6 +19,7 @@ import jax
 
 from benchmarks.races import RACES
 from benchmarks.scaling import scaling
+from benchmarks.wide import TABLES
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 PACKAGES = ("jax", "optax", "numpy", "scipy", "highspy", "skfolio", "casadi", "KDEpy", "cvqp")
@@ -38,34 +41,41 @@ def machine() -> str:
     )
 
 
+def publish(marker: str, lines: list[str]) -> None:
+    """Replace the part of the page between two markers."""
+    before, _, after = PAGE.read_text(encoding="utf-8").split(marker)
+    PAGE.write_text(marker.join([before, "\n".join(["", *lines, ""]), after]), encoding="utf-8")
+
+
+def printed(lines: Iterable[str]) -> list[str]:
+    """The lines, each shown as it comes."""
+    kept = []
+    for line in lines:
+        print(line, flush=True)
+        kept.append(line)
+    return kept
+
+
 def main() -> None:
-    """Run the races, and without a choice of them also the scaling."""
-    races = {race.__name__: race for race in RACES}
+    """Run what is named, or everything."""
+    races, tables = ({each.__name__: each for each in kind} for kind in (RACES, TABLES))
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("races", nargs="*", help=", ".join(races))
+    parser.add_argument("races", nargs="*", help=", ".join(races | tables))
     chosen = parser.parse_args().races
-    if set(chosen) - set(races):
-        parser.error(f"choose from {', '.join(races)}")
+    if set(chosen) - set(races | tables):
+        parser.error(f"choose from {', '.join(races | tables)}")
     if "JAXPO_SHARED" not in os.environ and (
         not chosen or {"weekly_frontiers", "variance_frontiers"} & set(chosen)
     ):
         parser.error("set JAXPO_SHARED, or name races that need no public data")
-    lines = [machine(), "", *HEADER]
-    print(*lines, sep="\n")
-    for name in chosen or races:
-        for row in races[name]():
-            lines.append(row.markdown())
-            print(lines[-1], flush=True)
+    rows = (row for name in chosen or races if name in races for row in races[name]())
+    lines = printed([machine(), "", *HEADER]) + printed(row.markdown() for row in rows)
     if not chosen:
-        tables = scaling(PAGE.with_name("scaling.png"))
-        print("", *tables, sep="\n")
-        before, _, after = re.split("<!-- measured -->", PAGE.read_text(encoding="utf-8"))
-        PAGE.write_text(
-            "<!-- measured -->".join([before, "\n".join(["", *lines, "", *tables, ""]), after]),
-            encoding="utf-8",
-        )
+        publish("<!-- measured -->", lines + printed(["", *scaling(PAGE.with_name("scaling.png"))]))
+    for name in filter(tables.get, chosen or tables):
+        publish(f"<!-- {name} -->", ["", *printed(tables[name]()), ""])
 
 
 if __name__ == "__main__":

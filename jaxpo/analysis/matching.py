@@ -122,8 +122,9 @@ def match_many(
     """Several matches in one batched call. None raises or warns: see its ``status`` and ``notes``.
 
     ``targets`` is one target or a list. ``starts`` is one portfolio, a list of them, or a table
-    with one to a row. Two lists are paired in order. ``batch_size`` is the ``vmap`` width: 1 on a
-    CPU by default, and as much as fits elsewhere. For the other options see ``match``.
+    with one to a row. Two lists are paired in order. ``batch_size`` is how many go into one
+    compiled call: by default 1 on a CPU, and all elsewhere. Those that still run step side by side,
+    as many at a time as suits the device. For the other options see ``match``.
     """
     matcher = Matcher(problem, discrepancy, tolerance, max_steps, optimizer, batch_size=batch_size)
     wanted = list(targets) if isinstance(targets, Sequence) else [targets]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.batch import Batcher, double_precision, overwrite
-from jaxpo.core.solver.chunks import Answer
+from jaxpo.core.solver.chunks import Answer, noticeable
 from jaxpo.core.solver.schedule import MEMORY_BOUND, Aim
 from jaxpo.core.solver.statement import Point
 from jaxpo.core.status import Status
@@ -29,11 +29,6 @@ NUDGE = 0.002
 FLAT_EDGE = 4 * NUDGE
 # A portfolio at this turnover from a local optimum may lead to another.
 OTHER_OPTIMUM = 0.03
-
-
-def noticeable(answers: Answer) -> np.ndarray:
-    """The least difference in objective that is more than the solver's own error."""
-    return 1e-11 * np.abs(answers.risk) + 1e-13 * (np.abs(answers.objective) + np.abs(answers.mean))
 
 
 def judged(
@@ -124,7 +119,7 @@ class Solver:
         aversions = np.clip(here.risk_aversion + np.resize([NUDGE, -NUDGE], index.size), 0, 1)
         with double_precision():
             rivals = self.batcher.solve(
-                here._replace(risk_aversion=aversions), known.weights, Aim.NEARBY
+                here._replace(risk_aversion=aversions), known.weights, Aim.PROGRESS
             )
         ahead = judged(rivals, aversions, here.risk_aversion) > known.objective + noticeable(known)
         moved = np.abs(rivals.weights - known.weights).sum(axis=1) > OTHER_OPTIMUM

@@ -58,8 +58,8 @@ def sweep(
         starts: For a problem that is not convex, how many starts each point gets. A point that
             a neighbour's portfolio beats is then solved again from that portfolio.
         seed: Of the random starts.
-        batch_size: The ``vmap`` width on each device: 1 on a CPU by default, and on an
-            accelerator as much as 1 GiB allows, up to 1,024.
+        batch_size: The most points that a device solves side by side: by default 1 on a CPU, and
+            up to 1,024 on an accelerator. It shrinks to fit the memory.
         checkpoint: A file that keeps finished points. The same call resumes from it.
         progress: Whether to show a bar; by default after a few seconds, in terminals and notebooks.
     """

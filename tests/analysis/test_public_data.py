@@ -89,6 +89,18 @@ def test_all_best_known_roi_answers_are_met(shared, energy):
         assert not best.is_global
 
 
+def test_one_wide_batch_meets_them_too_and_agrees_with_the_default(shared, energy):
+    known = pd.read_csv(shared / "data" / "energy" / "best_known.csv").to_numpy()
+    axes = {
+        "budgets": np.union1d(known[:, 0], np.linspace(20, 553, 27))[:32],
+        "risk_aversions": np.union1d(known[:, 1], np.linspace(0.01, 0.99, 27)),
+    }
+    usual, wide = (jaxpo.landscape(energy, **axes, batch_size=width) for width in (None, 1024))
+    np.testing.assert_allclose(wide.objective, usual.objective, rtol=0, atol=1e-8)
+    for budget, a, objective in known:
+        assert wide.to_xarray()["objective"].sel(budget=budget, risk_aversion=a) >= objective - 1e-8
+
+
 def test_the_whole_study_runs_on_the_energy_files(energy):
     base = jaxpo.optimize(energy, risk_aversion=0.6)
     pdf = jaxpo.gain_pdf(energy, base.weights)

@@ -162,6 +162,25 @@ def test_files_of_format_1_still_open(tmp_path, monkeypatch):
         np.testing.assert_allclose(each.objective, fresh.objective, atol=1e-12)
 
 
+def stored_mandate():
+    """The problem behind the stored checkpoint that has every kind of constraint of format 1."""
+    limits = [
+        jaxpo.Bounds(lower=-0.1, upper=0.4),
+        jaxpo.Turnover(0.125, upper=0.5),
+        jaxpo.Group(["a", "b"], lower=0.1, upper=0.3),
+        jaxpo.Capacity(3.0),
+        jaxpo.Linear(np.arange(8.0), upper=40, absolute=True),
+    ]
+    return stored_problem().replace(constraints=limits)
+
+
+def test_a_checkpoint_of_format_1_with_every_constraint_resumes(tmp_path, monkeypatch):
+    (tmp_path / "checkpoint").write_bytes((FILES / "mandate_format_1.sqlite").read_bytes())
+    monkeypatch.delattr(Solver, "solve")
+    land = jaxpo.landscape(stored_mandate(), **STORED_AXES, checkpoint=tmp_path / "checkpoint")
+    assert land.status.tolist() == [[Status.CONVERGED] * 3, [Status.INFEASIBLE] * 3]
+
+
 LONG = {"budgets": np.linspace(4, 24, 60), "risk_aversions": np.linspace(0, 1, 100)}
 
 

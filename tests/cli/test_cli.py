@@ -12,7 +12,7 @@ import pytest
 import jaxpo
 from jaxpo.cli import main
 from jaxpo.io import output
-from tests.support import FILES, assert_exact, output_of, python, small
+from tests.support import FILES, assert_exact, output_of, python, small, stages
 
 
 def contents(folder):
@@ -63,6 +63,17 @@ def test_the_results_are_those_of_the_library(example):
     assert summary["optimum"]["objective"] == pytest.approx(best.objective)
     assert summary["match"]["probability_after"] == pytest.approx(0.3, abs=0.005)
     assert jaxpo.Sweep.load(example / "out" / "sweep.nc").status.shape == (25, 21)
+
+
+def test_a_landscape_in_one_wide_batch_gives_the_same_results(example, tmp_path):
+    study = shutil.copytree(example / "study", tmp_path / "study") / "study.toml"
+    study.write_text(study.read_text().replace("# batch_size", "batch_size"))
+    with stages() as ran:
+        assert main(["run", str(study), "--out", str(tmp_path / "out")]) == 0
+    assert max(run.width for run in ran) == 25 * 21
+    wide, usual = (jaxpo.Sweep.load(each / "out" / "sweep.nc") for each in (tmp_path, example))
+    np.testing.assert_allclose(wide.objective, usual.objective, rtol=0, atol=1e-8)
+    assert contents(tmp_path / "out")["summary.json"] == contents(example / "out")["summary.json"]
 
 
 def test_init_overwrites_nothing(example, capsys):

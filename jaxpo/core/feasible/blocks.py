@@ -72,7 +72,10 @@ class Block:
     def at_budget(self, level: Array, budget: Array, xp: ModuleType) -> Array:
         """The level as a limit on shares."""
         # An infinite level must not reach the division, whose derivative would be NaN.
-        finite, divisor = xp.isfinite(level), xp.where(self.absolute > 0, budget, 1)
+        finite = xp.isfinite(level)
+        divisor = xp.where(finite & (self.absolute > 0), budget, 1)
+        # XLA would divide by a repeated number through its reciprocal, which is an ulp off.
+        divisor = jax.lax.optimization_barrier(divisor) if xp is jnp else divisor
         return xp.where(finite, xp.where(finite, level, 0) / divisor, level)
 
 

@@ -22,6 +22,7 @@ from jaxpo.core.solver.chunks import (
     Figures,
     guess_chunk,
     judge_portfolios,
+    noticeable,
     solve_chunk,
 )
 from jaxpo.core.solver.schedule import (
@@ -34,7 +35,7 @@ from jaxpo.core.solver.schedule import (
     schedule,
 )
 from jaxpo.core.solver.statement import Point, Shared, statement_at
-from jaxpo.core.status import Status
+from jaxpo.core.status import DOUBLE, Status
 
 T = TypeVar("T")
 
@@ -199,6 +200,13 @@ class Batcher:
         """Solve each point. If ``chained``, each in a lane starts from the one before."""
         first, *later = self.schedules[aim].stages
         answers = self._by_stage(first, points, starts, chained)
+        if aim is Aim.DESCENT and not first.method.descends:
+            # An interior path may end below its start, from which the next method goes on.
+            before, violation = self.judge(points, starts)
+            worse = (violation <= DOUBLE.feasible) & (
+                before.objective > answers.objective + noticeable(answers)
+            )
+            answers.status[worse], answers.weights[worse] = Status.MAX_STEPS, starts[worse]
         for stage in later:
             again = np.flatnonzero(answers.status == Status.MAX_STEPS)
             if again.size:

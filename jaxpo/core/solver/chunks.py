@@ -50,6 +50,11 @@ class Answer(NamedTuple):
     least_reduced_cost: Any
 
 
+def noticeable(answers: Answer) -> Any:
+    """The least difference in objective that is more than the solver's own error."""
+    return 1e-11 * abs(answers.risk) + 1e-13 * (abs(answers.objective) + abs(answers.mean))
+
+
 def figures_of(at: Payoff, point: Point) -> Figures:
     """The reported figures, from the portfolio alone."""
     mean, risk = at.probabilities @ at.gains, point.risk.value(at)
@@ -87,7 +92,7 @@ def across_devices(
     )
 
 
-@program("method", "mesh")
+@program("mesh")
 def solve_chunk(
     shared: Shared,
     points: Point,

@@ -6,7 +6,7 @@ is one with the tables, which under ``vmap`` all lanes share.
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxpo.core.distribution.gains import Totals
 from jaxpo.core.distribution.measure import Payoff
 from jaxpo.core.feasible.box import box_gap, highest, settle
 from jaxpo.core.feasible.projection import PLANE_TOLERANCE
+from jaxpo.core.pytree import pytree, static
 from jaxpo.core.solver.interior import Iterate, central_start, finish_path, follow_path
 from jaxpo.core.solver.lifting import Lifting, first_scale, hessian_along
 from jaxpo.core.solver.program import Linearisation, costs_of, is_optimal
@@ -227,23 +228,28 @@ class Lifted:
         return refuted | (room < -10 * tolerance.feasible * jnp.sum(jnp.abs(multipliers)))
 
 
-@dataclass(frozen=True)
+@pytree
 class Direct:
-    """The method, with the choices that are fixed when it is compiled."""
+    """The method and its settings."""
 
-    tabulated: bool  # whether the lanes share their tables, and the tables' products fit
+    tabulated: bool = static()  # whether the lanes share their tables, and their products fit
     max_steps: int
+    # How far from the start the path begins: 1 to search widely, and little to stay near it.
+    offset: float
+
+    descends: ClassVar[bool] = False
 
     def __call__(self, statement: Statement, start: Array) -> Result:
         """Solve from inside the bounds, near ``start``."""
         limits, tolerance = statement.limits, tolerances(start)
-        margin = INSIDE * jnp.minimum(limits.upper - limits.lower, 2 / start.size)
+        margin = self.offset * INSIDE * jnp.minimum(limits.upper - limits.lower, 2 / start.size)
         inside = jnp.clip(start, limits.lower + margin, limits.upper - margin)
         lifted = Lifted(statement, inside, self.tabulated)
         costs, first = lifted.costs, lifted.first
         least = jnp.full_like(costs.weights, LEAST_SLACK)
         least = least.at[: 2 * first.size].set(LEAST_BOUND_SLACK / start.size)
-        point = central_start(first, lifted.around(first).margins, costs, BARRIER, least)
+        margins = lifted.around(first).margins
+        point = central_start(first, margins, costs, self.offset * BARRIER, self.offset * least)
         path = follow_path(lifted.around, costs, point, self.max_steps, lifted.is_refuted)
         end = finish_path(lifted.around, costs, path)
 

@@ -79,6 +79,10 @@ def finish(
         sinks = multipliers > costs.ceilings(multipliers) + tolerance.slope
         released = rises.astype(side.dtype) - sinks.astype(side.dtype)
         side = jnp.where(crossed, 0, jnp.where(side == 0, released, side))
+        if costs.charges.size:
+            # The hinges of a cap that has room hold nothing, so they go where their margins are.
+            idle = costs.live & (costs.ceilings((side <= 0).astype(side.dtype)) == 0)
+            side = jnp.where(idle, jnp.where(here.margins < 0, -1, 1).astype(side.dtype), side)
         held, tail = (side == 0).astype(side.dtype), (side < 0).astype(side.dtype)
         multipliers = costs.saturated(jnp.where(side > 0, 0, multipliers), side < 0)
         pull = -held * costs.charged(here.margins, -tail * here.margins)

@@ -3,8 +3,7 @@
 One outer loop serves screening, non-linear gains, smooth measures and caps alike.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +11,7 @@ from jax import Array, lax
 from jaxpo.core.distribution.moments import retilted
 from jaxpo.core.feasible.box import settle
 from jaxpo.core.feasible.projection import nearest
-from jaxpo.core.pytree import choose
+from jaxpo.core.pytree import choose, pytree, static
 from jaxpo.core.solver.expansion import (
     Duals,
     Expansion,
@@ -45,14 +44,16 @@ RUNAWAY = 1e7
 NARROWEST_TIP = 1e-4
 
 
-@dataclass(frozen=True)
+@pytree
 class Sequential:
-    """The method, with the choices that are fixed when it is compiled."""
+    """The method and its settings."""
 
-    working_size: int  # scenarios that the kernel sees, for each family of hinges
-    kernel: Kernel
-    newton: bool  # whether the model has the curvature of the gain itself
+    working_size: int = static()  # scenarios that the kernel sees, for each family of hinges
+    kernel: Kernel = static()
+    newton: bool = static()  # whether the model has the curvature of the gain itself
     max_rounds: int
+
+    descends: ClassVar[bool] = True
 
     def __call__(self, statement: Statement, start: Array) -> Result:
         """Solve from the feasible portfolio nearest to ``start``."""

@@ -26,20 +26,20 @@ LARGEST_TABLE = 2**23
 LEFTOVER_WIDTH = 16
 # On a CPU the interior point needs this many lanes, and at most this much work (scenarios times
 # assets squared) in each, to keep up with pivots. See "Wide batches" in docs/benchmarks.md.
-FEWEST_LANES, MOST_WORK = 16, 2**21
+FEWEST_LANES, MOST_WORK = 4, 2**18
 # About 99 lanes in 100 need no more interior-point steps than this. Beyond this width, a CPU solves
 # the others by pivots in less time than one more step of the whole batch takes.
 USUAL_STEPS, PATIENT_WIDTH = 20, 256
+# The direct method's offset from a start whose neighbourhood it is to stay in.
+NEAR = 1e-3
 
 
 class Aim(enum.Enum):
     """What a solve is for."""
 
     OPTIMUM = enum.auto()
-    # An optimum that is no worse than the start, which takes a method that only descends.
+    # The optimum near a good start, and no worse than it.
     DESCENT = enum.auto()
-    # An optimum, from a start that is one of almost the same problem.
-    NEARBY = enum.auto()
     # A better portfolio soon, for a caller that judges it afresh.
     PROGRESS = enum.auto()
 
@@ -92,13 +92,15 @@ def lane_bytes(statement: Statement, method: Method) -> int:
     return 8 * (vectors + tables * assets)
 
 
-def in_lockstep(statement: Statement, setting: Setting) -> Method | None:
+def in_lockstep(statement: Statement, setting: Setting, aim: Aim) -> Method | None:
     """The method under which all lanes do the same work, if there is one and it pays."""
     (scenarios, assets), traits, size = statement.shape, statement.traits, working_size(statement)
     if setting.width == 1 or not traits.convex:
         return None
-    if setting.platform == "cpu" and (
-        setting.width < FEWEST_LANES or scenarios * assets**2 > MOST_WORK or size < scenarios
+    small = scenarios * assets**2 <= MOST_WORK and size == scenarios
+    # From a good start a few pivots are enough, and they take a fifth of the time.
+    if setting.platform == "cpu" and not (
+        small and setting.width >= FEWEST_LANES and aim is Aim.OPTIMUM
     ):
         return None
     if size < scenarios:
@@ -108,6 +110,7 @@ def in_lockstep(statement: Statement, setting: Setting) -> Method | None:
     return Direct(
         tabulated=setting.shares_tables and products <= LARGEST_TABLE,
         max_steps=USUAL_STEPS if impatient else 2 * USUAL_STEPS,
+        offset=1.0 if aim is Aim.OPTIMUM else NEAR,
     )
 
 
@@ -132,18 +135,15 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
         # Even parts, so that the last is not nearly empty.
         return math.ceil(width / math.ceil(width / max(1, setting.memory // needed)))
 
-    wide, on_cpu = in_lockstep(statement, setting), setting.platform == "cpu"
+    wide, methods = in_lockstep(statement, setting, aim), one_by_one(statement, setting, aim)
     # Pivots in a vmap wait for the slowest lane in three nested loops, which a CPU cannot afford.
-    narrow = 1 if on_cpu else min(setting.width, LEFTOVER_WIDTH)
-    methods = one_by_one(statement, setting, aim)
-    widths = [setting.width if wide is None and not on_cpu else narrow] + [narrow] * len(
-        methods[1:]
-    )
-    if wide is not None and (aim is Aim.OPTIMUM or (aim is Aim.NEARBY and not on_cpu)):
-        methods, widths = [wide, *methods], [setting.width, *widths]
+    first = 1 if wide is None and setting.platform == "cpu" else setting.width
+    later = 1 if setting.platform == "cpu" else min(setting.width, LEFTOVER_WIDTH)
+    methods = methods if wide is None else [wide, *methods]
+    methods = methods[:1] if aim is Aim.PROGRESS else methods
     stages = tuple(
-        Stage(method, fitting(width, lane_bytes(statement, method)))
-        for method, width in zip(methods, widths, strict=True)
+        Stage(method, fitting(later if number else first, lane_bytes(statement, method)))
+        for number, method in enumerate(methods)
     )
     screened = working_size(statement) < scenarios
     steps = GUIDED_STEPS if statement.loss.traits.guided else SCREENED_STEPS * screened

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -155,5 +155,11 @@ class Result(NamedTuple):
     status: Array
 
 
-Method = Callable[[Statement, Array], Result]
-"""From a problem and a start to a result. ``MAX_STEPS`` hands the problem to the next method."""
+class Method(Protocol):
+    """A way to solve a statement. It is a pytree, so that its settings need no new program."""
+
+    # Whether the loss never rises above that of a feasible start.
+    descends: ClassVar[bool]
+
+    def __call__(self, statement: Statement, start: Array) -> Result:
+        """The status ``MAX_STEPS`` hands the problem to the next method."""

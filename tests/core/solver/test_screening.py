@@ -49,6 +49,12 @@ def test_a_wrong_first_guess_is_caught_and_mended(x64):
 
 def test_more_ties_than_the_working_set_holds_go_to_the_next_stage():
     case = large(risk_aversion=1.0, upper=1.0)
+    # Few distinct scenarios, each many times over, tie in their hundreds at any optimum.
     with stages() as ran:
-        assert_exact(case.but(returns=np.column_stack([np.full(4000, 0.001), case.returns[:, 1:]])))
+        assert_exact(case.but(returns=np.tile(case.returns[:16], (250, 1))))
     assert ran[0].method.working_size < ran[-1].method.working_size
+
+
+def test_a_riskless_optimum_at_which_all_scenarios_tie():
+    case = large(risk_aversion=1.0, upper=1.0)
+    assert_exact(case.but(returns=np.column_stack([np.full(4000, 0.001), case.returns[:, 1:]])))
