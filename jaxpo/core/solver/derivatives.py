@@ -14,7 +14,7 @@ from jaxpo.core.distribution.measure import Payoff
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.precision import full_precision
 from jaxpo.core.solver.lifting import Lifting
-from jaxpo.core.solver.statement import Point, Result, Shared, Statement, statement_at
+from jaxpo.core.solver.statement import ActiveSet, Point, Result, Shared, Statement, statement_at
 from jaxpo.core.status import Status, tolerances
 
 
@@ -83,6 +83,22 @@ def lagrangian(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
     return loss - anchor.result.scale.slopes[0] * held
 
 
+def with_weightless_hinges(lifting: Lifting, at: Payoff, result: Result) -> ActiveSet:
+    """The active set, completed for hinges of no weight, which a method is free to ignore.
+
+    They count as soon as their weight moves, as it does from a risk aversion of 0.
+    """
+    exact, weights = lifting.thresholds(at), lifting.term_weights(result.multipliers)
+    thresholds, tails = result.active.thresholds, []
+    margins = lifting.hinge_margins(at, exact)
+    for family, tail, margin in zip(lifting.families, result.active.tails, margins, strict=True):
+        weightless, place = weights[family.term] * family.hinges.scale == 0, family.threshold
+        tails.append(jnp.where(weightless, margin < 0, tail))
+        if place is not None:
+            thresholds = thresholds.at[place].set(jnp.where(weightless, exact, thresholds)[place])
+    return ActiveSet(thresholds, tuple(tails))
+
+
 def anchored(statement: Statement, result: Result) -> tuple[Array, Anchor]:
     """The unknowns of the optimality conditions at a result, and what stays fixed."""
     at, (spread, slopes, tip) = statement.payoff(result.shares, result.totals), result.scale
@@ -93,12 +109,12 @@ def anchored(statement: Statement, result: Result) -> tuple[Array, Anchor]:
         slopes=jnp.where(slopes > 0, slopes, spread),
         tip=tip._replace(width=jnp.where(risky, small * spread, tip.width)),
     )
-    tails = result.active.tails
+    thresholds, tails = with_weightless_hinges(lifting, at, result)
     below = tuple((tail > 1 - 1e3 * small).astype(tail.dtype) for tail in tails)
     on_kinks = [(1 - whole) * tail for tail, whole in zip(tails, below, strict=True)]
-    result = result._replace(scale=scale, active=result.active._replace(tails=below))
+    result = result._replace(scale=scale, active=ActiveSet(thresholds, below))
     multipliers = scaled_multipliers(lifting, result, on_kinks)
-    primal = jnp.concatenate([result.shares, result.active.thresholds / spread])
+    primal = jnp.concatenate([result.shares, thresholds / spread])
     # At most n rows are independent, but an interior-point method also weights their duplicates.
     firmness = multipliers.at[jnp.array(statement.limits.equalities, int)].set(jnp.inf)
     firmness, places = lax.top_k(firmness, min(2 * primal.size, firmness.size))
