@@ -71,7 +71,8 @@ def main() -> None:
     ):
         parser.error("set JAXPO_SHARED, or name races that need no public data")
     rows = (row for name in chosen or races if name in races for row in races[name]())
-    lines = printed([machine(), "", *HEADER]) + printed(row.markdown() for row in rows)
+    heading = [machine(), "", *HEADER] if set(chosen or races) & set(races) else [machine()]
+    lines = printed(heading) + printed(row.markdown() for row in rows)
     if not chosen:
         publish("<!-- measured -->", lines + printed(["", *scaling(PAGE.with_name("scaling.png"))]))
     for name in filter(tables.get, chosen or tables):

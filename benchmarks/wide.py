@@ -18,9 +18,11 @@ from jaxpo.core.solver import schedule
 SEEDS = (101, 102, 103)
 
 
-def as_accelerator() -> contextlib.AbstractContextManager[Any]:
+@contextlib.contextmanager
+def as_accelerator() -> Iterator[None]:
     """Follow the schedule of a GPU, on whatever device there is."""
-    return mock.patch.object(jax, "default_backend", return_value="gpu")
+    with mock.patch.object(jax, "default_backend", return_value="gpu"):
+        yield
 
 
 class Landscape:
