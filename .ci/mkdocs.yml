@@ -19,6 +19,7 @@ nav:
   - matching.md
   - costs.md
   - sweeps.md
+  - running.md
   - precision.md
   - migrating.md
   - benchmarks.md

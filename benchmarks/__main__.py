@@ -17,6 +17,7 @@ from pathlib import Path
 
 import jax
 
+from benchmarks.processes import PROCESSES
 from benchmarks.races import RACES
 from benchmarks.scaling import scaling
 from benchmarks.wide import TABLES
@@ -58,7 +59,7 @@ def printed(lines: Iterable[str]) -> list[str]:
 
 def main() -> None:
     """Run what is named, or everything."""
-    races, tables = ({each.__name__: each for each in kind} for kind in (RACES, TABLES))
+    races, tables = ({each.__name__: each for each in kind} for kind in (RACES + PROCESSES, TABLES))
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -67,7 +68,7 @@ def main() -> None:
     if set(chosen) - set(races | tables):
         parser.error(f"choose from {', '.join(races | tables)}")
     if "JAXPO_SHARED" not in os.environ and (
-        not chosen or {"weekly_frontiers", "variance_frontiers"} & set(chosen)
+        not chosen or {"weekly_frontiers", "variance_frontiers", "weekly_processes"} & set(chosen)
     ):
         parser.error("set JAXPO_SHARED, or name races that need no public data")
     rows = (row for name in chosen or races if name in races for row in races[name]())

@@ -2,9 +2,6 @@
 
 import dataclasses
 import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -16,9 +13,9 @@ from benchmarks import peers
 from benchmarks.reference import Case, Ipopt
 from benchmarks.timing import Row, compiled, timed, typical
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.batch import Batcher, double_precision
 from jaxpo.core.solver.kernel import Kernel, interior_then_pivots, pivots
 from jaxpo.core.solver.schedule import Aim, Stage
+from jaxpo.runtime.batch import Batcher
 
 AVERSIONS = np.arange(1, 33) / 32
 WEEKLY = ("DowJones", "NASDAQ100", "FTSE100", "FF49Industries")
@@ -138,13 +135,12 @@ def kernels() -> Iterator[Row]:
         problem = case.problem()
 
         def by(kernel: Kernel, problem: jaxpo.Problem = problem) -> np.ndarray:
-            with double_precision():
-                points = problem._points(AVERSION)
-                batcher = Batcher(problem._shared(), pick(points, 0))
-                usual = batcher.schedules[Aim.OPTIMUM]
-                method = dataclasses.replace(usual.stages[0].method, kernel=kernel)
-                batcher.schedules[Aim.OPTIMUM] = usual._replace(stages=(Stage(method, 1),))
-                return batcher.solve_afresh(points).weights
+            points = problem._points(AVERSION)
+            batcher = Batcher(problem._shared(), pick(points, 0))
+            usual = batcher.schedules[Aim.OPTIMUM]
+            method = dataclasses.replace(usual.stages[0].method, kernel=kernel, columns=None)
+            batcher.schedules[Aim.OPTIMUM] = usual._replace(stages=(Stage(method, 1),))
+            return batcher.solve_afresh(points).weights
 
         (ours, _, shares), (theirs, _, other) = (
             compiled(lambda: by(pivots)),
@@ -184,6 +180,16 @@ def large_frontiers() -> Iterator[Row]:
     """CVaR frontiers on generated data."""
     yield frontier_row("10,000 x 100", market(10_000), 8)
     yield frontier_row("100,000 x 100", market(100_000), 12)
+
+
+def many_assets() -> Iterator[Row]:
+    """Far more assets than scenarios."""
+    case = market(250, 2000)
+    ours, compilation, shares = compiled(lambda: solve(case))
+    theirs, other = typical(lambda: peers.highs_dual(case, np.array([AVERSION])))
+    work, found = "One solve, 250 x 2,000", agreement([case], shares[None], other)
+    yield Row(work, "HiGHS, dual LP", ours, theirs, compilation, 1, found)
+    yield frontier_row("250 x 1,000", market(250, 1000), 1)
 
 
 def weekly_frontiers() -> Iterator[Row]:
@@ -349,62 +355,15 @@ def density() -> Iterator[Row]:
     )
 
 
-def in_new_process(code: str, **variables: str) -> str:
-    """Run Python with no compilation cache but the one named, and return what it prints."""
-    environment = {
-        name: value
-        for name, value in os.environ.items()
-        if "CACHE" not in name or not name.startswith("JAX")
-    }
-    return subprocess.run(
-        [sys.executable, "-c", code],
-        env=environment | variables,
-        check=True,
-        capture_output=True,
-        text=True,
-    ).stdout
-
-
-def first_solve() -> Iterator[Row]:
-    """Imports, compilation and one solve, in a new process."""
-    case = market(10_000)
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder) / "returns.npy", case.returns)
-        load = f"import numpy; r = numpy.load({str(path)!r}); "
-        mine = (
-            "import jaxpo as j; w = j.optimize(j.Problem(j.Scenarios(r), "
-            f"constraints=[j.Bounds(upper={CAP})]), risk_aversion={AVERSION}).weights"
-        )
-        theirs = (
-            "from skfolio import RiskMeasure as R; from skfolio.optimization import MeanRisk, "
-            "ObjectiveFunction as O; w = MeanRisk(O.MAXIMIZE_UTILITY, R.CVAR, "
-            f"risk_aversion={AVERSION / (1 - 2 * AVERSION)}, max_weights={CAP}).fit(r).weights_"
-        )
-        runs = [
-            typical(lambda code=code: in_new_process(f"{load}{code}; print(*w)"))
-            for code in (mine, theirs)
-        ]
-    shares = [np.array(printed.split(), float)[None] for _, printed in runs]
-    yield Row(
-        "First solve in a new process, 10,000 x 100",
-        "skfolio",
-        runs[0][0],
-        runs[1][0],
-        None,
-        2,
-        agreement([case], *shares),
-    )
-
-
 RACES: list[Callable[[], Iterator[Row]]] = [
     single_solve,
     other_data,
     kernels,
     large_frontiers,
+    many_assets,
     weekly_frontiers,
     variance_frontiers,
     roi_landscape,
     matching,
     density,
-    first_solve,
 ]

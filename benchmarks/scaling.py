@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import jaxpo
-from benchmarks.races import in_new_process
+from benchmarks.processes import in_new_process
 from benchmarks.timing import seconds, timed, typical
 
 SCENARIOS = (10_000, 100_000, 1_000_000)
@@ -115,7 +115,7 @@ def waiting() -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         demo = f"import jaxpo.cli; jaxpo.cli.main(['demo', '--out', {folder!r}])"
         first, again = (
-            timed(lambda: in_new_process(demo, XDG_CACHE_HOME=folder))[0] for _ in range(2)
+            timed(lambda: in_new_process(demo, JAXPO_CACHE=folder))[0] for _ in range(2)
         )
     return [
         "| In a new process | Time |",

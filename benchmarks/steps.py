@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
-from jaxpo.core.solver import batch
+from jaxpo.core.precision import full_precision
+from jaxpo.core.solver.chunks import solve_chunk
+from jaxpo.runtime import batch
 
 Counted = tuple[list[Any], Any]
 
@@ -103,12 +105,14 @@ def counting(function: Callable[..., Any]) -> Callable[..., tuple[Any, Any]]:
 @contextlib.contextmanager
 def solver_steps() -> Iterator[list[int]]:
     """A list that gets the loop steps of each chunk that the top-level functions solve."""
-    counts, program = [], counting(batch.solve_chunk.__wrapped__)
+    counts, program, usual = [], counting(full_precision(solve_chunk)), batch.run
 
-    def counted(*arguments: Any) -> Any:
-        answers, steps = program(*arguments)
+    def counted(function: Callable[..., Any], *data: Any, **options: Any) -> Any:
+        if function is not solve_chunk:
+            return usual(function, *data, **options)
+        answers, steps = jax.device_get(program(*data))
         counts.append(int(steps))
         return answers
 
-    with mock.patch.object(batch, "solve_chunk", counted):
+    with mock.patch.object(batch, "run", counted):
         yield counts

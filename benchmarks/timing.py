@@ -1,11 +1,15 @@
 """Time jaxpo and a peer in turn."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
+
+from jaxpo.runtime import programs
 
 # Each side repeats until it has run this long or this often, and at least once.
 SECONDS, MOST_REPEATS = 3.0, 15
@@ -68,6 +72,8 @@ def typical(work: Callable[[], Any]) -> tuple[float, Any]:
 def compiled(work: Callable[[], Any]) -> tuple[float, float, Any]:
     """The median time once compiled, the extra time of a first call, and the result."""
     jax.clear_caches()
-    first, _ = timed(work)
+    programs.PROGRAMS.clear()
+    with mock.patch.dict(os.environ, JAXPO_CACHE="off"):
+        first, _ = timed(work)
     usual, result = typical(work)
     return usual, first - usual, result

@@ -123,18 +123,12 @@ def loop_steps() -> Iterator[str]:
     """The table of loop steps in sequence for 256 points."""
     lands, solve = [Landscape(16, seed=seed) for seed in SEEDS], counting(VMAPPED)
     counts = {"`vmap(core.solve)`": [int(land.traced(solve)[1]) for land in lands]}
-    for device, setting in (
-        ("an accelerator's", as_accelerator),
-        ("a CPU's", contextlib.nullcontext),
-    ):
-        with setting(), solver_steps() as steps:
-            totals = counts[
-                f"`batch_size=256` and its search for better optima, {device} schedule"
-            ] = []
-            for land in lands:
-                steps.clear()
-                land.swept(256)
-                totals.append(sum(steps))
+    totals = counts["`batch_size=256`, with its search for better local optima"] = []
+    with solver_steps() as steps:
+        for land in lands:
+            steps.clear()
+            land.swept(256)
+            totals.append(sum(steps))
     yield "| 16 x 16 ROI landscape, 100 x 40 | Loop steps in sequence, for three seeds |"
     yield "|---|---|"
     yield from (f"| {way} | {', '.join(f'{n:,}' for n in each)} |" for way, each in counts.items())

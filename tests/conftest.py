@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import matplotlib
@@ -10,7 +11,12 @@ import pytest
 from hypothesis import settings
 
 import jaxpo
+from jaxpo.runtime import programs
 
+# Unoptimised machine code is made in a fraction of the time, and computes the same.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + (
+    " --xla_cpu_use_fusion_emitters=false" if jax.__version__.startswith("0.10.") else ""
+)
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
@@ -19,11 +25,12 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
-    """One cache for this run's workers and child processes."""
+    """One cache for this run's workers, and for child processes, which optimise as usual."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
-    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-    jax.config.update("jax_compilation_cache_dir", folder)
+    os.environ["JAXPO_CACHE"] = str(folder)
+    with mock.patch.object(programs, "compiler_options", return_value={}):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -13,7 +13,8 @@ import numpy as np
 
 import jaxpo
 from benchmarks.reference import Case, by_convex_peer
-from jaxpo.core.solver.batch import Batcher
+from jaxpo.runtime import programs
+from jaxpo.runtime.batch import Batcher
 
 ROOT = Path(__file__).parents[1]
 FILES = ROOT / "tests" / "files"
@@ -70,6 +71,14 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def programs_run():
+    """A set that gets the signature of each program that is run, compiled already or not."""
+    used, usual = set(), programs.remembered
+    with mock.patch.object(programs, "remembered", lambda each: used.add(each) or usual(each)):
+        yield used
 
 
 Run = collections.namedtuple("Run", "method width points")

@@ -15,6 +15,8 @@ FOR_THE_SOLVER = {
     "smooth",
     "hinges",
     "guide",
+    "generalised",
+    "padded",
     "at_level",
     "terms",
     "times",

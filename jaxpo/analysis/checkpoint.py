@@ -12,11 +12,11 @@ import jax
 import numpy as np
 
 from jaxpo.core.feasible.blocks import Rows
-from jaxpo.core.solver.batch import double_precision
 from jaxpo.core.solver.chunks import judge_portfolios
 from jaxpo.errors import InputError
 from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.problem import Problem
+from jaxpo.runtime.programs import run
 
 FORMAT_VERSION = 1
 APPLICATION_ID = 0x4A78706F  # "Jxpo"
@@ -28,13 +28,13 @@ def probe(problem: Problem) -> np.ndarray:
     """The objective at a few fixed portfolios. It tells users' own functions apart."""
     assets = len(problem.assets)
     shares = 1.1 + np.sin(np.arange(1, 4)[:, None] * np.arange(1, assets + 1))
-    with double_precision():
-        figures, _ = judge_portfolios(
-            problem._shared(),
-            problem._points([0.1, 0.5, 0.9]),
-            shares / shares.sum(axis=1, keepdims=True),
-        )
-        return np.asarray(figures, dtype="<f8").ravel()
+    figures, _ = run(
+        judge_portfolios,
+        problem._shared(),
+        problem._points([0.1, 0.5, 0.9]),
+        shares / shares.sum(axis=1, keepdims=True),
+    )
+    return np.asarray(figures, dtype="<f8").ravel()
 
 
 def limit_arrays(feasible: FeasibleSet) -> list[np.ndarray]:

@@ -12,13 +12,13 @@ from jaxpo.analysis.optimum import BALANCED
 from jaxpo.analysis.roots import Curve
 from jaxpo.analysis.solver import Solver
 from jaxpo.analysis.value_curve import ValueCurve
-from jaxpo.core.solver.batch import stack
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
 from jaxpo.model.conflicts import BUDGET_REACH
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import aversion
 from jaxpo.model.problem import Problem
+from jaxpo.runtime.batch import stack
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,5 +1,6 @@
 """Points of the efficient frontier, chosen by their mean or their risk."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -39,7 +40,7 @@ class Goal(NamedTuple):
 
     def block(self, problem: Problem) -> Caps:
         """The limit for the solver."""
-        return Caps((self.measure(problem).times(self.sign),))
+        return Caps((problem._pinned(self.measure(problem)).times(self.sign),))
 
     def at(self, points: Point, values: Any) -> Point:
         """One point for each value of the limit; ``points`` is as many or a single one."""
@@ -66,15 +67,21 @@ class Efficient:
                 "a mean or a risk can be asked for only without extra=; add that term to risk= "
                 "instead."
             )
-        points = self.problem._points([1.0, 0.0])
-        ends = solver.solve(points)
-        self.safest: Answer | None = self._end(ends, points, 0)
-        self.boldest: Answer | None = self._end(ends, points, 1)
 
-    def _end(self, ends: Answer, points: Point, which: int) -> Answer | None:
-        if ends.status[which] == Status.UNBOUNDED:
-            return None
-        return self.solver.checked(pick(ends, [which]), pick(points, [which]))
+    @functools.cached_property
+    def safest(self) -> Answer | None:
+        """A portfolio of least risk; None if the risk has no least value."""
+        return self._end(1.0)
+
+    @functools.cached_property
+    def boldest(self) -> Answer | None:
+        """A portfolio of the highest mean; None if there is no highest."""
+        return self._end(0.0)
+
+    def _end(self, risk_aversion: float) -> Answer | None:
+        points = self.problem._points(risk_aversion)
+        end = self.solver.solve(points)
+        return None if end.status[0] == Status.UNBOUNDED else self.solver.checked(end, points)
 
     def least_risk(self) -> Answer:
         """The portfolio of least risk; of several, the one with the best mean."""
@@ -123,6 +130,18 @@ class Efficient:
 
     def with_mean(self, mean: float) -> Solution:
         """The least risk at ``mean`` or more."""
+        solver = self.solver.under(MEAN_FLOOR.name, MEAN_FLOOR.block(self.problem))
+        points = MEAN_FLOOR.at(self.problem._points(1.0), mean)
+        answers = self.solve(solver, points) if solver.is_convex else None
+        if answers is None or answers.status[0] != Status.CONVERGED:
+            points = MEAN_FLOOR.at(points, self._within_reach(mean))
+            answers = self.solve(solver, points)
+        answer = solver.checked(answers, points)
+        goal = MEAN_FLOOR.binding(mean, answer)
+        return solution(self.problem, answer, self.solver.is_convex, None, goal)
+
+    def _within_reach(self, mean: float) -> float:
+        """``mean``, or the highest mean if that differs from it by rounding alone."""
         top = np.inf if self.boldest is None else float(self.boldest.mean)
         if mean > top + 1e-12 * abs(top):
             low = -np.inf if self.safest is None else self.least_risk().mean
@@ -130,11 +149,7 @@ class Efficient:
                 f"min_mean={mean:.10g} is out of reach{self._caveat()}: efficient portfolios have "
                 f"means from {low:.10g} to {top:.10g}. Ask for less, or relax a constraint."
             )
-        solver = self.solver.under(MEAN_FLOOR.name, MEAN_FLOOR.block(self.problem))
-        points = MEAN_FLOOR.at(self.problem._points(1.0), min(mean, top))
-        answer = solver.checked(self.solve(solver, points), points)
-        goal = MEAN_FLOOR.binding(mean, answer)
-        return solution(self.problem, answer, self.solver.is_convex, None, goal)
+        return min(mean, top)
 
     def _caveat(self) -> str:
         return "" if self.solver.is_convex else " of a local search (try more starts=)"

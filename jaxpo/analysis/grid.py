@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,34 +13,18 @@ from jaxpo.analysis.checkpoint import Checkpoint, fingerprint, probe
 from jaxpo.analysis.efficient import MEAN_FLOOR
 from jaxpo.analysis.solver import Solver
 from jaxpo.analysis.sweep_result import FIGURES, Sweep
-from jaxpo.core.solver.batch import double_precision
 from jaxpo.core.solver.chunks import Answer
 from jaxpo.core.solver.statement import Point
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
 from jaxpo.model.constraints import Limit
 from jaxpo.model.problem import Problem
+from jaxpo.runtime.process import double_precision
+from jaxpo.runtime.progress import progress_bar
 
 KEPT = (*FIGURES, "weights")
-SECONDS_BEFORE_BAR = 3
 # Without a checkpoint each thread gets up to this many chunks at a time, to even out their work.
 MOST_CHUNKS = 16
-
-
-def progress_bar(total: int, done: int, progress: bool | None) -> Any:
-    """A tqdm bar, which by default stays out of logs and short sweeps."""
-    from tqdm import tqdm
-
-    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    shown = (watched if progress is None else progress) and jax.process_index() == 0
-    # The text bar works in notebooks too, where the widget would need ipywidgets.
-    return tqdm(
-        total=total,
-        initial=done,
-        unit="point",
-        disable=not shown,
-        delay=0 if progress else SECONDS_BEFORE_BAR,
-    )
 
 
 def from_first_process(values: Any) -> Any:
@@ -142,9 +125,7 @@ class Grid:
             else max(1, min(MOST_CHUNKS, 2**17 // problem.scenarios._values("returns").size))
         )
         block_size = batcher.chunk_size * chunks
-        with progress_bar(
-            self.size, done, progress if self.size > block_size else bool(progress)
-        ) as bar:
+        with progress_bar(self.size, done, progress) as bar:
             while done < self.size:
                 points = self.points(np.arange(done, min(done + block_size, self.size)))
                 answers = solver.solve(points, neighbours=True) if solve is None else solve(points)

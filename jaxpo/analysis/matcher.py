@@ -1,11 +1,10 @@
 """Prepare matches of one problem, run them in a batch and label the results."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-import optax
 
 from jaxpo.analysis.match_result import Match, Task
 from jaxpo.analysis.portfolio import labelled
@@ -14,7 +13,6 @@ from jaxpo.core.distribution.density import inner_nodes
 from jaxpo.core.distribution.discrepancies import Discrepancy, Goal, Lp, Mismatch
 from jaxpo.core.distribution.kernels import kernel_named
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.batch import double_precision
 from jaxpo.core.solver.matching import Matched, match_batch
 from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError
@@ -24,6 +22,11 @@ from jaxpo.model.numbers import expect, number, whole
 from jaxpo.model.pdf import bandwidth_for
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
+from jaxpo.runtime.process import in_threads
+from jaxpo.runtime.programs import run
+
+if TYPE_CHECKING:
+    import optax
 
 TOLERANCE, MAX_STEPS = 1e-3, 10_000
 # Below this overlap with the target, a discrepancy between densities feels no pull toward it.
@@ -42,7 +45,7 @@ class Matcher:
         discrepancy: Discrepancy | None,
         tolerance: float,
         max_steps: int,
-        optimizer: optax.GradientTransformation | None = None,
+        optimizer: "optax.GradientTransformation | None" = None,
         *,
         batch_size: int | None = None,
         starts: int = 1,
@@ -54,6 +57,8 @@ class Matcher:
             self.discrepancy, Discrepancy, "discrepancy", "Lp(), KullbackLeibler() or Wasserstein()"
         )
         if optimizer is not None:
+            import optax
+
             expect(
                 optimizer,
                 optax.GradientTransformation,
@@ -149,6 +154,11 @@ class Matcher:
             np.float64(self.problem.budget),
             np.float64(self.tolerance),
         )
+        static: dict[str, Any] = {
+            "max_steps": self.max_steps,
+            "optimizer": self.optimizer,
+            "group": group,
+        }
         starts, initials = np.array([task.start for task in tasks]), np.full(count, np.nan)
 
         def descend(rows: list[int]) -> Iterator[Matched]:
@@ -157,11 +167,9 @@ class Matcher:
                 batch = pick((mismatch, starts, chances, initials), np.resize(lanes, width))
                 # The copies that fill up the last batch have nothing to do.
                 batch[-1][len(lanes) :] = np.inf
-                with double_precision():
-                    found = jax.tree.map(
-                        np.asarray,
-                        match_batch(*settings, *batch, self.max_steps, self.optimizer, group),
-                    )
+                (found,) = in_threads(
+                    lambda batch: run(match_batch, *settings, *batch, **static), [batch]
+                )
                 for each in (pick(found, lane) for lane in range(len(lanes))):
                     yield each._replace(history=each.history[: each.steps + 1].copy())
 

@@ -1,10 +1,11 @@
 """Reshape the gain PDF toward a target: freely, at a price, or many at once."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import optax
 
 from jaxpo.analysis.costs import marginal_cost
 from jaxpo.analysis.match_result import Match, Task
@@ -20,6 +21,9 @@ from jaxpo.errors import ConvergenceError, InputError, warn
 from jaxpo.model.numbers import aversion, finite_list, number, whole
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
+
+if TYPE_CHECKING:
+    import optax
 
 FLAT = (
     "the optimal value is flat in the budget, so no cost buys any room; match_curve prices a "

@@ -5,8 +5,6 @@ from typing import Any
 from jaxpo.analysis.efficient import Efficient
 from jaxpo.analysis.portfolio import Portfolio, Solution, labelled, solution
 from jaxpo.analysis.solver import Solver
-from jaxpo.core.solver.batch import double_precision
-from jaxpo.core.solver.chunks import judge_portfolios
 from jaxpo.errors import InputError
 from jaxpo.model.numbers import aversion, expect, number
 from jaxpo.model.pdf import GainPDF, pdf_of
@@ -48,7 +46,7 @@ def optimize(
     """
     if sum(value is not None for value in (risk_aversion, min_mean, max_risk)) > 1:
         raise InputError("give only one of risk_aversion, min_mean and max_risk.")
-    solver = Solver(problem, starts=starts, seed=seed)
+    solver = Solver(problem, starts=starts, seed=seed, once=True)
     if min_mean is not None:
         return Efficient(solver).with_mean(number(min_mean, "min_mean"))
     if max_risk is not None:
@@ -69,11 +67,10 @@ def evaluate(
     expect(problem, Problem, "the first argument", "a jaxpo.Problem")
     shares, risk_aversion = problem._shares(weights, default=default), aversion(risk_aversion)
     problem._gains(shares)
-    with double_precision():
-        figures, _ = judge_portfolios(
-            problem._shared(), problem._points(risk_aversion), shares[None]
-        )
-        objective, mean, risk = (figure.item() for figure in figures)
+    figures, _ = Solver(problem, once=True).batcher.judge(
+        problem._points(risk_aversion), shares[None]
+    )
+    objective, mean, risk = (figure.item() for figure in figures)
     violations = problem._feasible.violations(shares, problem.budget)
     return Portfolio(
         problem, labelled(problem, shares), objective, mean, risk, risk_aversion, violations

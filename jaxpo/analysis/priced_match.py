@@ -19,15 +19,15 @@ from jaxpo.analysis.match_result import Task
 from jaxpo.analysis.matcher import Matcher
 from jaxpo.analysis.value_curve import ValueCurve
 from jaxpo.core.distribution.discrepancies import Mismatch
-from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.batch import Batcher, double_precision
 from jaxpo.core.solver.chunks import figures_of
 from jaxpo.core.solver.matching import Matched
 from jaxpo.core.solver.schedule import Aim
 from jaxpo.core.solver.statement import Point, Shared, statement_at
 from jaxpo.core.status import Status
 from jaxpo.model.display import Displayed, Summary
+from jaxpo.runtime.batch import Batcher
+from jaxpo.runtime.programs import run
 
 MAX_PASSES = 60
 GROWTH = 4.0
@@ -119,8 +119,6 @@ class Lane:
         )
 
 
-@jax.jit
-@full_precision
 def worth(shared: Shared, point: Point, mismatch: Mismatch, shares: Array) -> tuple[Array, Array]:
     """A portfolio's objective and discrepancy."""
     at = statement_at(shared, point).payoff(shares)
@@ -140,14 +138,12 @@ class PricedSearch:
             self._try, (task.start, value.optimum.weights, free.weights)
         )
         self.enough, self.resolution = matcher.tolerance * self.start.discrepancy, value.tolerance
-        with double_precision():
-            self.batcher = Batcher(self.problem._shared(), pick(self._points(np.ones(1)), 0))
+        self.batcher = Batcher(self.problem._shared(), pick(self._points(np.ones(1)), 0))
 
     def _try(self, shares: np.ndarray, penalty: float = math.nan) -> Trial:
-        with double_precision():
-            objective, discrepancy = map(
-                float, worth(self.problem._shared(), self.point, self.mismatch, shares)
-            )
+        objective, discrepancy = map(
+            float, run(worth, self.problem._shared(), self.point, self.mismatch, shares)
+        )
         self.tried.append(Trial(shares, objective, discrepancy, penalty))
         return self.tried[-1]
 
@@ -189,11 +185,10 @@ class PricedSearch:
                 ]
         running, history = lanes, [[self.start.discrepancy] * floors.size]
         while running and len(history) <= MAX_PASSES:
-            with double_precision():
-                points = self._points(np.array([lane.penalty for lane in running]))
-                found = self.batcher.solve(
-                    points, np.array([lane.start for lane in running]), Aim.PROGRESS
-                ).weights
+            points = self._points(np.array([lane.penalty for lane in running]))
+            found = self.batcher.solve(
+                points, np.array([lane.start for lane in running]), Aim.PROGRESS
+            ).weights
             running = [
                 lane
                 for lane, shares in zip(running, found, strict=True)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxpo.core.feasible.blocks import Block
+from jaxpo.core.distribution.moments import Mean
+from jaxpo.core.feasible.blocks import Block, Caps, Rows
+from jaxpo.core.feasible.distance import Balls, Distance
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.batch import Batcher, double_precision, overwrite
 from jaxpo.core.solver.chunks import Answer, noticeable
-from jaxpo.core.solver.schedule import MEMORY_BOUND, Aim
+from jaxpo.core.solver.schedule import Aim
 from jaxpo.core.solver.statement import Point
 from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError, JaxpoError, UnboundedError
@@ -20,6 +21,7 @@ from jaxpo.model.denominators import surely_positive, vanishing_cost
 from jaxpo.model.feasible_set import MET
 from jaxpo.model.numbers import expect, whole
 from jaxpo.model.problem import Problem
+from jaxpo.runtime.batch import Batcher, overwrite
 
 # Portfolios are compared in blocks of this many, to bound the memory of large sweeps.
 BLOCK = 8192
@@ -47,6 +49,15 @@ def random_starts(count: int, assets: int, seed: int) -> np.ndarray:
     return np.array([np.full(assets, 1 / assets), *draws])[:count]
 
 
+def spare_limits(assets: int) -> dict[str, Block]:
+    """What an analyst tries next: groups, a limit on turnover and a floor on the mean."""
+    return {
+        "rows": Rows(np.zeros((1, assets)), np.zeros(1)),
+        "turnover": Balls((Distance(np.zeros(assets)),)),
+        "min_mean": Caps((Mean().times(-1.0),)),
+    }
+
+
 class Solver:
     """A problem, with the options that decide how its points are solved."""
 
@@ -59,6 +70,7 @@ class Solver:
         points: int = 1,
         batch_size: int | None = None,
         spread: bool = False,
+        once: bool = False,
     ) -> None:
         expect(problem, Problem, "the first argument", "a jaxpo.Problem")
         width = (
@@ -66,7 +78,7 @@ class Solver:
             if batch_size is None
             else min(whole(batch_size, "batch_size"), points * whole(starts, "starts"))
         )
-        self.problem = problem
+        self.problem, self.once = problem, once
         self.options: dict[str, Any] = {"points": points, "width": width, "spread": spread}
         self._prepare({})
         others = whole(starts, "starts") - 1
@@ -76,13 +88,15 @@ class Solver:
 
     def _prepare(self, caps: dict[str, Block]) -> None:
         shared, example = self.problem._shared(), pick(self.problem._points(0.5), 0)
-        with double_precision():
-            self.batcher = Batcher(
-                shared._replace(blocks=shared.blocks | caps),
-                example._replace(levels=example.levels | dict.fromkeys(caps, np.zeros(1))),
-                memory=min(MEMORY_BOUND, sizes.memory_ceiling() / 4),
-                **self.options,
-            )
+        blocks, spare = shared.blocks | caps, spare_limits(len(self.problem.assets))
+        # Without any of them a program compiles in half the time, which a first solve feels most.
+        spare = spare if blocks.keys() & spare.keys() else {}
+        self.batcher = Batcher(
+            shared._replace(blocks=blocks),
+            example._replace(levels=example.levels | dict.fromkeys(caps, np.zeros(1))),
+            spare=spare if self.once else None,
+            **self.options,
+        )
         self.is_convex = self.batcher.is_convex
 
     def under(self, name: str, cap: Block) -> "Solver":
@@ -93,8 +107,7 @@ class Solver:
 
     def solve(self, points: Point, *, neighbours: bool = False) -> Answer:
         """The best answer for each point. ``neighbours`` says that points in a row are alike."""
-        with double_precision():
-            answers = self.batcher.solve_afresh(points, neighbours=neighbours)
+        answers = self.batcher.solve_afresh(points, neighbours=neighbours)
         count = len(answers.status)
         together = max(1, BLOCK // count)
         # Smoothing first passes over shallow optima, but leads many starts to the same one.
@@ -102,8 +115,7 @@ class Solver:
             for first in range(0, len(family), together):
                 starts = np.repeat(family[first : first + together], count, axis=0)
                 index = np.arange(len(starts)) % count
-                with double_precision():
-                    starts = self.batcher.guess(pick(points, index), starts) if smooth else starts
+                starts = self.batcher.guess(pick(points, index), starts) if smooth else starts
                 self.retry(points, answers, index, starts, Aim.OPTIMUM)
         self._cross_flat_edges(points, answers)
         self._mark_undefined(points, answers)
@@ -117,10 +129,9 @@ class Solver:
         index = np.repeat(np.flatnonzero(flat), 2)
         here, known = pick((points, answers), index)
         aversions = np.clip(here.risk_aversion + np.resize([NUDGE, -NUDGE], index.size), 0, 1)
-        with double_precision():
-            rivals = self.batcher.solve(
-                here._replace(risk_aversion=aversions), known.weights, Aim.PROGRESS
-            )
+        rivals = self.batcher.solve(
+            here._replace(risk_aversion=aversions), known.weights, Aim.PROGRESS
+        )
         ahead = judged(rivals, aversions, here.risk_aversion) > known.objective + noticeable(known)
         moved = np.abs(rivals.weights - known.weights).sum(axis=1) > OTHER_OPTIMUM
         worth = ahead | (moved & (rivals.status == Status.CONVERGED))
@@ -136,8 +147,7 @@ class Solver:
         aim: Aim = Aim.DESCENT,
     ) -> None:
         """Solve the points at ``index`` again from ``starts``, and keep what is better."""
-        with double_precision():
-            fresh = self.batcher.solve(pick(points, index), starts, aim)
+        fresh = self.batcher.solve(pick(points, index), starts, aim)
         keep_better(answers, index, fresh)
         self._mark_undefined(points, answers)
 
@@ -177,15 +187,13 @@ class Solver:
                     points = points_at(at)
                     beaten = np.flatnonzero(self._beats(points, rivals, pick(answers, at)))
                     if beaten.size:
-                        with double_precision():
-                            fresh = self.batcher.solve(
-                                pick(points, beaten), rivals[beaten], Aim.DESCENT
-                            )
+                        fresh = self.batcher.solve(
+                            pick(points, beaten), rivals[beaten], Aim.DESCENT
+                        )
                         changed[keep_better(answers, at[beaten], fresh)] = True
 
     def _beats(self, points: Point, rivals: np.ndarray, answers: Answer) -> np.ndarray:
-        with double_precision():
-            figures, violation = self.batcher.judge(points, rivals)
+        figures, violation = self.batcher.judge(points, rivals)
         return (violation <= MET) & (
             (figures.objective > answers.objective + 2 * noticeable(answers))
             | (answers.status != Status.CONVERGED)

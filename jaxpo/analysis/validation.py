@@ -3,22 +3,22 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.match_result import part_removed
 from jaxpo.analysis.matcher import MAX_STEPS, TOLERANCE, Matcher
 from jaxpo.analysis.matching import finished
-from jaxpo.core.distribution.discrepancies import Discrepancy, Mismatch
+from jaxpo.core.distribution.discrepancies import Discrepancy
+from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.batch import double_precision
 from jaxpo.errors import InputError, warn
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import whole
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
+from jaxpo.runtime.programs import run
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,9 +50,6 @@ class CrossValidation(Displayed):
     def _summary(self) -> Summary:
         table = pd.concat([self.discrepancy, self.removed, self.tail_probability], axis=1)
         return Summary("Cross-validated match", {"folds": len(self.weights)}, table)
-
-
-_mismatch_of = jax.jit(Mismatch.__call__)
 
 
 def cross_validate(
@@ -98,10 +95,10 @@ def cross_validate(
         pick(matcher.mismatch([task]), 0),
         {name: task.pdf(problem, each) for name, each in cases.items()},
     )
-    with double_precision():
-        left = {
-            name: float(_mismatch_of(mismatch, each, probabilities)) for name, each in cases.items()
-        }
+    left = {
+        name: float(run(Measure.__call__, mismatch, each, probabilities))
+        for name, each in cases.items()
+    }
     tails = {
         name: target.region.probability(pdf)
         if target.region

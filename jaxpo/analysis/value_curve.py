@@ -7,12 +7,12 @@ import numpy as np
 from jaxpo.analysis.roots import Curve, refine
 from jaxpo.analysis.solver import Solver, judged
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.batch import stack
 from jaxpo.core.solver.chunks import Answer
 from jaxpo.core.solver.statement import Point
 from jaxpo.core.status import Status
 from jaxpo.model.conflicts import budget_range
 from jaxpo.model.pdf import spread_of
+from jaxpo.runtime.batch import stack
 
 # The first samples, as logarithms of the factor from the problem's budget: dense near it.
 SAMPLES = np.concatenate(

@@ -2,15 +2,12 @@
 
 import argparse
 import io
-import os
 import sys
 import tempfile
 import textwrap
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-
-import jax
 
 from jaxpo.errors import JaxpoError, JaxpoWarning
 from jaxpo.io.findings import carry_out, sentences
@@ -22,26 +19,10 @@ __all__ = ["main"]
 INTERRUPTED = 130
 
 
-def use_compilation_cache() -> None:
-    """Keep compiled programs in the user's cache folder, unless JAX is told of another."""
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
-        base = (
-            os.environ.get("XDG_CACHE_HOME")
-            or os.environ.get("LOCALAPPDATA")
-            or os.path.expanduser(usual)
-        )
-        jax.config.update("jax_compilation_cache_dir", str(Path(base) / "jaxpo"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # A cache that cannot be used costs time only.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-
-
 def run(path: Path, out: Path) -> None:
     """Carry out a study, write its results and print its summary."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxpoWarning)
-        use_compilation_cache()
         study = read_study(path)
         check_destination(study, out)
         found = carry_out(study)

@@ -4,14 +4,29 @@ It takes and returns arrays and pytrees, follows the input dtype and reports by 
 For float64, enable x64 yourself before you call ``Problem.to_jax``.
 """
 
+import importlib
+from typing import TYPE_CHECKING
+
 from jaxpo.core.distribution.density import kde
 from jaxpo.core.feasible.projection import project
-from jaxpo.core.feasible.transforms import (
-    adaptive_projected_gradient,
-    keep_feasible,
-    projected_gradient,
-)
 from jaxpo.core.solver.solve import solve
+
+if TYPE_CHECKING:
+    from jaxpo.core.feasible.transforms import (
+        adaptive_projected_gradient,
+        keep_feasible,
+        projected_gradient,
+    )
+else:
+    # optax is slow to import, so it loads with the first transform.
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'jaxpo.core' has no attribute {name!r}")
+        return getattr(importlib.import_module("jaxpo.core.feasible.transforms"), name)
+
+    def __dir__() -> list[str]:
+        return __all__
+
 
 __all__ = [
     "adaptive_projected_gradient",

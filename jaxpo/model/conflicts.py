@@ -2,16 +2,15 @@
 
 from collections import defaultdict
 
-import jax
 import numpy as np
 
 from jaxpo.core.feasible.box import box_gap
 from jaxpo.core.feasible.limits import BOUNDS, Limits
 from jaxpo.core.feasible.projection import PLANE_TOLERANCE, Projection, nearest
-from jaxpo.core.solver.batch import double_precision
 from jaxpo.core.status import Status
 from jaxpo.errors import InfeasibleError, listing
 from jaxpo.model.feasible_set import LONG_ONLY, Entry, FeasibleSet, Place
+from jaxpo.runtime.programs import run
 
 # Budgets are searched up to this factor either way from the problem's own.
 BUDGET_REACH = 1e9
@@ -19,8 +18,7 @@ BUDGET_REACH = 1e9
 
 def projected(shares: np.ndarray, polytope: Limits) -> Projection:
     """``core``'s projection in float64, as NumPy."""
-    with double_precision():
-        return jax.tree.map(np.asarray, nearest(shares, polytope))
+    return run(nearest, shares, polytope)
 
 
 def overreach(feasible: FeasibleSet, budget: float) -> float:

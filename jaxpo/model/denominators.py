@@ -5,10 +5,10 @@ import numpy as np
 from jaxpo.core.distribution.gains import Return
 from jaxpo.core.distribution.moments import Mean
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.batch import Batcher, double_precision
 from jaxpo.core.solver.statement import Point, Shared
 from jaxpo.core.status import Status
 from jaxpo.model.feasible_set import FeasibleSet
+from jaxpo.runtime.batch import Batcher
 
 # A denominator this small against the scenario's largest cost has lost all its digits.
 VANISHING = 1e-12
@@ -36,14 +36,11 @@ def vanishing_cost(
     blocks = {name: block for name, block in feasible.blocks.items() if block.is_polyhedral}
     levels = {name: levels[name] for name in blocks}
     point = Point(np.zeros(1), np.full(1, budget), Mean(), None, pick(levels, None))
-    with double_precision():
-        for scenario in np.argsort(bound)[: np.count_nonzero(bound <= margin)].tolist():
-            shared = Shared(
-                {"returns": -costs[scenario : scenario + 1]}, np.ones(1), Return(), blocks
-            )
-            cheapest = Batcher(shared, pick(point, 0)).solve_afresh(point)
-            if cheapest.status[0] == Status.INFEASIBLE:
-                return None
-            if cheapest.status[0] != Status.CONVERGED or -cheapest.objective[0] <= margin[scenario]:
-                return scenario, cheapest.weights[0]
+    for scenario in np.argsort(bound)[: np.count_nonzero(bound <= margin)].tolist():
+        shared = Shared({"returns": -costs[scenario : scenario + 1]}, np.ones(1), Return(), blocks)
+        cheapest = Batcher(shared, pick(point, 0)).solve_afresh(point)
+        if cheapest.status[0] == Status.INFEASIBLE:
+            return None
+        if cheapest.status[0] != Status.CONVERGED or -cheapest.objective[0] <= margin[scenario]:
+            return scenario, cheapest.weights[0]
     return None

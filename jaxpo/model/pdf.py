@@ -1,6 +1,5 @@
 """The estimated density of some gains, and what can be read from it."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +10,12 @@ from jax import Array, lax
 
 from jaxpo.core.distribution.density import DIRECT_BLOCK, estimate, inner_nodes
 from jaxpo.core.distribution.kernels import kernel_named
-from jaxpo.core.solver.batch import double_precision
 from jaxpo.errors import InputError, listing
 from jaxpo.model import sizes
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import finite_list, floats, number, whole
-from jaxpo.model.scenarios import padded_length
+from jaxpo.runtime.padding import padded_length
+from jaxpo.runtime.programs import run
 
 GRID_POINTS = 512
 GRID_MARGIN = 5  # bandwidths beyond the gains
@@ -68,10 +67,16 @@ def density_on(
 ) -> np.ndarray:
     """The estimate in float64. Padding lets similar numbers of scenarios compile once."""
     nodes = inner_nodes(gains.size, grid, bandwidth, kernel, method)
-    with double_precision():
-        return np.array(
-            estimate(*padded(gains, probabilities), grid, np.float64(bandwidth), kernel, nodes)
+    return np.array(
+        run(
+            estimate,
+            *padded(gains, probabilities),
+            grid,
+            float(bandwidth),
+            kernel=kernel,
+            nodes=nodes,
         )
+    )
 
 
 def padded(gains: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +85,6 @@ def padded(gains: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np
     return np.pad(gains, extra, mode="edge"), np.pad(probabilities, extra)
 
 
-@functools.partial(jax.jit, static_argnames="kernel")
 def _cdf(values: Array, gains: Array, probabilities: Array, bandwidth: Array, kernel: str) -> Array:
     def below(value: Array) -> Array:
         return probabilities @ kernel_named(kernel).cdf((value - gains) / bandwidth)
@@ -88,9 +92,8 @@ def _cdf(values: Array, gains: Array, probabilities: Array, bandwidth: Array, ke
     return lax.map(below, values, batch_size=min(values.size, max(1, DIRECT_BLOCK // gains.size)))
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "nodes", "draws"))
 def _resampled(
-    key: Array,
+    seed: Array,
     gains: Array,
     probabilities: Array,
     grid: Array,
@@ -109,7 +112,7 @@ def _resampled(
 
     return lax.map(
         draw,
-        jax.random.split(key, draws),
+        jax.random.split(jax.random.key(seed), draws),
         batch_size=min(draws, max(1, DIRECT_BLOCK // gains.size)),
     )
 
@@ -153,21 +156,9 @@ class GainPDF(Displayed):
 
     def _mass_below(self, values: Any, sign: int) -> Any:
         points = floats(values, "the gain")
-        with double_precision():
-            gains, probabilities = padded(sign * self.gains, self.probabilities)
-            mass = np.clip(
-                np.asarray(
-                    _cdf(
-                        sign * points.ravel(),
-                        gains,
-                        probabilities,
-                        np.float64(self.bandwidth),
-                        self.kernel,
-                    )
-                ),
-                0,
-                1,
-            )
+        gains, probabilities = padded(sign * self.gains, self.probabilities)
+        sample = gains, probabilities, float(self.bandwidth)
+        mass = np.clip(run(_cdf, sign * points.ravel(), *sample, kernel=self.kernel), 0, 1)
         return mass.reshape(points.shape) if points.ndim else float(mass[0])
 
     def cdf(self, values: Any) -> Any:
@@ -203,20 +194,9 @@ class GainPDF(Displayed):
         values = whole(draws, "draws", 2) * self.grid.size
         sizes.check_size("the bootstrap", values, sizes.SWEEP, 24.0 * values)
         nodes = inner_nodes(self.gains.size, self.grid, self.bandwidth, self.kernel)
-        with double_precision():
-            key = jax.random.key(whole(seed, "seed", 0))
-            densities = np.asarray(
-                _resampled(
-                    key,
-                    self.gains,
-                    self.probabilities,
-                    self.grid,
-                    np.float64(self.bandwidth),
-                    self.kernel,
-                    nodes,
-                    draws,
-                )
-            )
+        sample = self.gains, self.probabilities, self.grid, float(self.bandwidth)
+        options: dict[str, Any] = {"kernel": self.kernel, "nodes": nodes, "draws": draws}
+        densities = run(_resampled, whole(seed, "seed", 0), *sample, **options)
         lower, upper = np.quantile(densities, [outside, 1 - outside], axis=0)
         return lower, upper
 

@@ -1,20 +1,19 @@
 """A portfolio problem: scenarios, a gain, a risk, a budget and constraints."""
 
+import copy
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxpo.core.distribution.gains import ROI, Gain, Return
+from jaxpo.core.distribution.gains import ROI, Gain, Return, Totals
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.tails import CVaRDeviation
 from jaxpo.core.feasible.limits import Limits
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.batch import double_precision
-from jaxpo.core.solver.chunks import gains_of
 from jaxpo.core.solver.solve import ArrayProblem
 from jaxpo.core.solver.statement import Point, Shared
 from jaxpo.errors import InputError, listing, suggestion
@@ -24,6 +23,11 @@ from jaxpo.model.feasible_set import FeasibleSet, Moves
 from jaxpo.model.labels import one_each
 from jaxpo.model.numbers import expect, number
 from jaxpo.model.scenarios import Scenarios
+from jaxpo.runtime.functions import pinned, to_second_order
+from jaxpo.runtime.process import double_precision
+from jaxpo.runtime.programs import run
+
+T = TypeVar("T")
 
 
 class Problem:
@@ -166,6 +170,28 @@ class Problem:
         shared = Shared(tables, self.scenarios._values(None), self.gain, self._feasible.blocks)
         return jax.tree.map(jnp.array, ArrayProblem.of(shared, pick(self._points(0.0), 0)))
 
+    def _pinned(self, tree: T) -> T:
+        """Gains and measures, with each function of the user's known by what it computes now."""
+        some = jax.ShapeDtypeStruct((len(self.scenarios.index),), float)
+
+        def pin(node: Any) -> Any:
+            if not hasattr(node, "function"):
+                return node
+            one = jax.ShapeDtypeStruct((1,), float)
+            use: Any = (
+                (lambda node, totals: node(totals, 1.0), dict.fromkeys(node.tables, one))
+                if isinstance(node, Gain)
+                else (lambda node, chances, gains: node(gains, chances), some, some)
+            )
+            fresh = copy.copy(node)
+            with double_precision():
+                fresh.__dict__["function"] = pinned(
+                    node.function, to_second_order(use[0]), node, *use[1:]
+                )
+            return fresh
+
+        return jax.tree.map(pin, tree, is_leaf=lambda node: hasattr(node, "function"))
+
     def _shared(self) -> Shared:
         """The data on the device, in float64."""
         padded = all(measure.traits.paddable for measure in (self.risk, self.extra) if measure)
@@ -176,7 +202,7 @@ class Problem:
             return Shared(
                 tables,
                 self.scenarios._device_values(None, padded),
-                self.gain,
+                self._pinned(self.gain),
                 self._feasible.blocks,
             )
 
@@ -198,7 +224,7 @@ class Problem:
         def flat(values: Any) -> np.ndarray:
             return np.full(count, values, float)
 
-        risk, extra = jax.tree.map(each, (self.risk, self.extra))
+        risk, extra = jax.tree.map(each, self._pinned((self.risk, self.extra)))
         return Point(
             risk_aversion=flat(risk_aversion),
             budget=flat(self.budget if budget is None else budget),
@@ -214,10 +240,9 @@ class Problem:
 
     def _gains(self, shares: np.ndarray) -> np.ndarray:
         """The gain in each scenario; an error if one is not defined."""
-        with double_precision():
-            gains = np.asarray(gains_of(self._shared(), shares, np.float64(self.budget)))[
-                : len(self.scenarios.index)
-            ]
+        totals = {name: self.scenarios._values(name, True) @ shares for name in self.gain.tables}
+        gains = run(apply, self._pinned(self.gain), totals, self.budget, optimised=False)
+        gains = gains[: len(self.scenarios.index)]
         if not np.isfinite(gains).all():
             cause = "its cost is zero or less" if self.gain.denominator else "it is NaN or infinite"
             raise InputError(
@@ -233,6 +258,11 @@ class Problem:
             f"Problem({self.scenarios}, gain={type(self.gain).__name__}(), "
             f"risk={self.risk}{extra}, budget={self.budget:g}, constraints=[{names}])"
         )
+
+
+def apply(gain: Gain, totals: Totals, budget: jax.Array) -> jax.Array:
+    """The gain in each scenario."""
+    return gain(totals, budget)
 
 
 def check_function(what: str, shape: tuple[int, ...], function: Any, *arguments: Any) -> None:

@@ -10,15 +10,10 @@ import pandas as pd
 from jaxpo.errors import InputError, listing
 from jaxpo.model import tidy
 from jaxpo.model.labels import Table, aligned, as_frame, as_table, probabilities_of
+from jaxpo.runtime.padding import padded_length
 
 # XLA shares a buffer with NumPy, instead of copying it, only at this alignment in bytes.
 ALIGNMENT = 64
-
-
-def padded_length(scenarios: int) -> int:
-    """The next of a few lengths, a little longer, so that similar sizes compile once."""
-    step = 128 if 512 < scenarios < 1024 else 1 << max(3, scenarios.bit_length() - 4)
-    return scenarios + -scenarios % step
 
 
 def stored(values: np.ndarray) -> np.ndarray:

@@ -1,10 +1,9 @@
 """Limits on size, checked before any memory is taken."""
 
-import math
-import os
 from typing import NamedTuple
 
 from jaxpo.errors import InputError
+from jaxpo.runtime.memory import memory_ceiling
 
 
 class SizeLimit(NamedTuple):
@@ -20,19 +19,6 @@ ASSETS = SizeLimit(10_000, "assets", "If the rows are your assets, transpose the
 GRID = SizeLimit(2**20, "points", "A few points to a bandwidth are enough.")
 SWEEP = SizeLimit(2**29, "values", "Use a coarser grid, or split the sweep.")
 FILE = SizeLimit(2**31, "bytes", "Load it yourself and pass the array to Scenarios.")
-
-
-def memory_ceiling() -> float:
-    """The machine's memory in bytes, or the process's cap if that is lower."""
-    try:
-        import resource
-
-        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-        return min(
-            cap if cap > 0 else math.inf, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        )
-    except (ImportError, ValueError, OSError):  # Windows reports neither
-        return math.inf
 
 
 def check_size(what: str, count: int, limit: SizeLimit, needed: float) -> None:

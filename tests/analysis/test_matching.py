@@ -240,6 +240,7 @@ def test_a_match_at_a_price_keeps_it_and_is_as_good_as_slsqp(study, most):
     assert mismatch(matched.weights) <= mismatch(theirs) + 0.002 * matched.initial_discrepancy
 
 
+@pytest.mark.slow
 def test_a_start_that_matches_already_but_is_too_dear_is_brought_under_the_price(study):
     target = jaxpo.Target.from_pdf(study.matched.pdf, weight=study.target.region)
     matched = jaxpo.match(study.problem, target, start=study.matched.weights, max_cost=45)
@@ -249,6 +250,7 @@ def test_a_start_that_matches_already_but_is_too_dear_is_brought_under_the_price
     assert mismatch(matched.weights) < 0.05 * mismatch(study.base.weights)
 
 
+@pytest.mark.slow
 def test_the_curve_of_mismatch_against_cost(study):
     curve = jaxpo.match_curve(study.problem, study.target, start=study.base.weights, points=5)
     left = curve.discrepancy / curve.initial_discrepancy

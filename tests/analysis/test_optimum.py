@@ -11,7 +11,7 @@ import jaxpo
 from benchmarks import stress
 from benchmarks.reference import Case, Ipopt, by_highs
 from jaxpo.core.solver import schedule
-from tests.support import assert_exact, compilations, energy_case, grouped, small
+from tests.support import assert_exact, compilations, energy_case, grouped, programs_run, small
 
 seeds, aversions = st.integers(0, 10**6), st.sampled_from([0.0, 0.2, 0.5, 0.9, 1.0])
 
@@ -201,12 +201,12 @@ def test_new_values_at_the_same_shapes_compile_nothing():
     assert seen == []
 
 
-def test_a_hundred_expanding_windows_compile_at_most_three_times():
+def test_a_hundred_expanding_windows_share_one_program():
     returns = jaxpo.datasets.market(600, 5)
-    with compilations() as seen:
+    with programs_run() as used:
         for end in range(500, 601):
             jaxpo.optimize(jaxpo.Problem(jaxpo.Scenarios(returns[:end])))
-    assert 1 <= len(seen) <= 3
+    assert len(used) == 1
 
 
 def test_no_global_setting_changes_and_results_are_float64():

@@ -12,6 +12,7 @@ from tests.support import assert_exact
 
 
 @pytest.mark.parametrize("number", [1, 3, 5])
+@pytest.mark.slow
 def test_or_library_frontiers(shared, number):
     prices = jaxpo.read_table(shared / "data" / "orlib" / f"indtrack{number}.csv").drop(
         columns="Index"
@@ -89,6 +90,7 @@ def test_all_best_known_roi_answers_are_met(shared, energy):
         assert not best.is_global
 
 
+@pytest.mark.slow
 def test_one_wide_batch_meets_them_too_and_agrees_with_the_default(shared, energy):
     known = pd.read_csv(shared / "data" / "energy" / "best_known.csv").to_numpy()
     axes = {

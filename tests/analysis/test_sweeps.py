@@ -82,6 +82,7 @@ def test_the_batch_size_changes_nothing():
     np.testing.assert_allclose(wide.weights, usual.weights, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_noisy_costs_need_starts_and_then_match_ipopt_from_many():
     universe = jaxpo.datasets.energy(seed=1, cost_noise=0.5)
     problem = jaxpo.Problem(universe.scenarios, constraints=[jaxpo.Capacity(universe.capacities)])
@@ -192,6 +193,7 @@ def stored_points(path):
         return 0
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_and_ends_the_same(tmp_path, monkeypatch):
     path = tmp_path / "checkpoint"
     child = python(
@@ -273,12 +275,14 @@ def assert_same_as_one_device(printed, devices):
     np.testing.assert_allclose(results, [jaxpo.landscape(capped(), **AXES).weights] * 2, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_several_devices(tmp_path):
     assert_same_as_one_device(
         output_of(python(WORKER, tmp_path / "checkpoint", JAX_NUM_CPU_DEVICES="4")), 4
     )
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

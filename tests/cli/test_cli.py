@@ -12,7 +12,7 @@ import pytest
 import jaxpo
 from jaxpo.cli import main
 from jaxpo.io import output
-from tests.support import FILES, assert_exact, output_of, python, small, stages
+from tests.support import FILES, assert_exact, small, stages
 
 
 def contents(folder):
@@ -65,6 +65,7 @@ def test_the_results_are_those_of_the_library(example):
     assert jaxpo.Sweep.load(example / "out" / "sweep.nc").status.shape == (25, 21)
 
 
+@pytest.mark.slow
 def test_a_landscape_in_one_wide_batch_gives_the_same_results(example, tmp_path):
     study = shutil.copytree(example / "study", tmp_path / "study") / "study.toml"
     study.write_text(study.read_text().replace("# batch_size", "batch_size"))
@@ -226,10 +227,3 @@ def test_the_report_in_chromium(own, tmp_path):
         timeout=120,
     ).stdout
     assert 'data-seen="Own data,4,true"' in dom
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="the folder differs")
-def test_the_command_line_keeps_compiled_programs_in_the_users_cache(tmp_path):
-    code = "import jax, jaxpo.cli; jaxpo.cli.use_compilation_cache(); jax.jit(jax.numpy.sin)(1.0)"
-    output_of(python(code, XDG_CACHE_HOME=str(tmp_path), JAX_COMPILATION_CACHE_DIR=""))
-    assert list((tmp_path / "jaxpo").iterdir())

@@ -1,6 +1,9 @@
 """The manual's examples and the notebooks run. These need the extra "dev", and take minutes."""
 
+import json
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -18,6 +21,15 @@ def test_a_pages_examples_run_in_order(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     code = "\n".join(["import os, sys; os.chdir(sys.argv[1])", *blocks, "print('done')"])
     assert output_of(python(code, tmp_path, MPLBACKEND="Agg")).endswith("done\n")
+
+
+def test_the_script_for_many_processes_runs(tmp_path):
+    page = (ROOT / "docs" / "running.md").read_text(encoding="utf-8")
+    (script := tmp_path / "script.py").write_text(
+        re.findall(r"```py\n(.*?)```", page, re.DOTALL)[0]
+    )
+    printed = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
+    assert len(set(json.loads(printed.stdout))) == 8
 
 
 def test_each_departure_from_the_paper_names_a_test_that_exists():

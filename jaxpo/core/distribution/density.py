@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -142,7 +141,6 @@ def inner_nodes(
     return nodes
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "nodes"))
 @full_precision
 def estimate(
     gains: Array, probabilities: Array, grid: Array, bandwidth: Array, kernel: str, nodes: int
@@ -173,8 +171,11 @@ def _checked_estimate(
     gains, weights, grid, bandwidth = (
         jnp.asarray(each, dtype) for each in (gains, weights, grid, bandwidth)
     )
-    chex.assert_rank([gains, grid, bandwidth], [1, 1, 0], exception_type=InputError)
-    chex.assert_equal_shape([gains, weights], exception_type=InputError)
+    if (gains.ndim, grid.ndim, bandwidth.ndim) != (1, 1, 0) or weights.shape != gains.shape:
+        raise InputError(
+            "kde needs gains and probabilities of one length, a flat grid and a single bandwidth, "
+            f"but their shapes are {gains.shape}, {weights.shape}, {grid.shape}, {bandwidth.shape}."
+        )
     return estimate(gains, weights, grid, bandwidth, kernel, nodes)
 
 

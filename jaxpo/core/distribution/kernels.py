@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import ndtr
+from jax import Array, lax
 
 from jaxpo.errors import InputError, listing, suggestion
 
@@ -38,7 +37,7 @@ def compact(
 KERNELS = {
     "gaussian": Kernel(
         lambda u: jnp.exp(-0.5 * u**2 - math.log(2 * math.pi) / 2),
-        ndtr,
+        lambda u: lax.erfc(-u / math.sqrt(2)) / 2,
         lambda w: jnp.exp(-(w**2) / 2),
     ),
     "triangular": compact(math.sqrt(6), lambda u: 1 - u, lambda u: u - u**2 / 2),

@@ -135,6 +135,14 @@ class Measure:
         """The same measure with every confidence level in it replaced."""
         return self
 
+    def padded(self, assets: int) -> "Measure":
+        """The same measure where further assets are never held."""
+        return self
+
+    def generalised(self) -> "Measure":
+        """An equal measure, of a kind that others share, so that one program serves them all."""
+        return self
+
     def terms(self) -> list[tuple[Any, bool, "Measure"]]:
         """The measure as a sum: each term's weight, whether that is positive, and the term."""
         return [(1.0, True, self)]
@@ -226,6 +234,12 @@ class Sum(Measure):
 
     def at_level(self, level: Any) -> Measure:
         return Sum(self.weights, tuple(term.at_level(level) for term in self.measures), self.added)
+
+    def padded(self, assets: int) -> Measure:
+        return Sum(self.weights, tuple(term.padded(assets) for term in self.measures), self.added)
+
+    def generalised(self) -> Measure:
+        return Sum(self.weights, tuple(term.generalised() for term in self.measures), self.added)
 
     def __str__(self) -> str:
         text = " ".join(f"{'+' if plus else '-'} {abs(w):g} * {m}" for w, plus, m in self.terms())

@@ -1,5 +1,7 @@
 """Measures made of moments. All are central and use the divisor S, not S - 1."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -44,6 +46,9 @@ class Variance(Measure):
     def value(self, at: Payoff) -> Array:
         return at.probabilities @ centred(at.gains, at.probabilities) ** 2
 
+    def generalised(self) -> Measure:
+        return SquaredDeviation(1.0)
+
 
 @pytree
 class Semivariance(Measure):
@@ -52,8 +57,23 @@ class Semivariance(Measure):
     traits = Traits(convex=True)
 
     def value(self, at: Payoff) -> Array:
+        return self.generalised().value(at)
+
+    def generalised(self) -> Measure:
+        return SquaredDeviation(0.0)
+
+
+@pytree
+class SquaredDeviation(Measure):
+    """The variance, with the weight ``upside`` on distances above the mean."""
+
+    upside: Any
+
+    traits = Traits(convex=True)
+
+    def value(self, at: Payoff) -> Array:
         distance = centred(at.gains, at.probabilities)
-        return at.probabilities @ jnp.where(distance < 0, distance, 0) ** 2
+        return at.probabilities @ jnp.where(distance < 0, distance, self.upside * distance) ** 2
 
 
 @pytree

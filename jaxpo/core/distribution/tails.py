@@ -85,6 +85,9 @@ class CVaR(Tail):
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         return (Hinges(1.0, self.weights(at.probabilities)),)
 
+    def generalised(self) -> Measure:
+        return LossTail(1 - self.level, 0.0)
+
 
 @pytree
 class CVaRDeviation(CVaR):
@@ -96,6 +99,29 @@ class CVaRDeviation(CVaR):
 
     def smooth(self, at: Payoff, tip: Tip | None) -> Array:
         return at.probabilities @ at.gains
+
+    def generalised(self) -> Measure:
+        return LossTail(1 - self.level, 1.0)
+
+
+@pytree
+class LossTail(Measure):
+    """CVaR in a tail of probability ``size``, taken from the mean if ``centred`` is 1."""
+
+    size: Any
+    centred: Any
+
+    traits = PIECEWISE_LINEAR
+
+    def value(self, at: Payoff) -> Array:
+        risk = tail_mean(self.smooth(at, None) - at.gains, at.probabilities / self.size)
+        return jnp.where(self.centred == 1, jnp.maximum(risk, 0), risk)
+
+    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+        return self.centred * (at.probabilities @ at.gains)
+
+    def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
+        return (Hinges(1.0, at.probabilities / self.size),)
 
 
 @pytree

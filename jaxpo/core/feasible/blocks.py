@@ -4,6 +4,7 @@ That way the points of a sweep share the blocks and differ in the levels.
 """
 
 import dataclasses
+from collections.abc import Callable
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -69,6 +70,14 @@ class Block:
         """The levels of stacked blocks, each with a first axis of points."""
         return np.concatenate(levels, axis=1)
 
+    def padded(self, assets: int, count: Callable[[int], int]) -> Self:
+        """The block for more assets, with ``count`` of its limits if it can take more."""
+        raise TypeError(f"{type(self).__name__} defines no padding")
+
+    def filling(self, assets: int) -> tuple[int, float]:
+        """How many limits it has, and the level of those that are only padding."""
+        return len(self.measures), np.inf
+
     def at_budget(self, level: Array, budget: Array, xp: ModuleType) -> Array:
         """The level as a limit on shares."""
         # An infinite level must not reach the division, whose derivative would be NaN.
@@ -93,6 +102,12 @@ class Ceilings(Block):
     def stacked_levels(self, levels: list[np.ndarray]) -> np.ndarray:
         return self.sense * np.min(self.sense * np.array(levels), axis=0)
 
+    def padded(self, assets: int, count: Callable[[int], int]) -> Self:
+        return self
+
+    def filling(self, assets: int) -> tuple[int, float]:
+        return assets, np.inf if self.absolute else 0.0
+
 
 @pytree
 class Floors(Ceilings):
@@ -115,6 +130,15 @@ class Rows(Block):
     def normals(self, shares: Array) -> Array:
         return self.matrix
 
+    def padded(self, assets: int, count: Callable[[int], int]) -> Self:
+        rows, columns = self.matrix.shape
+        more = 0, 0 if self.equal else count(rows) - rows
+        matrix = np.pad(self.matrix, (more, (0, assets - columns)))
+        return dataclasses.replace(self, matrix=matrix, absolute=np.pad(self.absolute, more))
+
+    def filling(self, assets: int) -> tuple[int, float]:
+        return len(self.matrix), np.inf
+
 
 @pytree
 class Caps(Block):
@@ -131,3 +155,8 @@ class Caps(Block):
 
     def stacked(self, other: Self) -> Self:
         return dataclasses.replace(self, measures=self.measures + other.measures)
+
+    def padded(self, assets: int, count: Callable[[int], int]) -> Self:
+        return dataclasses.replace(
+            self, measures=tuple(each.padded(assets) for each in self.measures)
+        )

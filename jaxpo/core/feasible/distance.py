@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpo.core.distribution.measure import (
@@ -36,6 +37,9 @@ class Distance(Measure):
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         return (ShareHinges(2.0, jnp.ones_like(at.shares), kinks=self.centre),)
 
+    def padded(self, assets: int) -> Measure:
+        return Distance(np.pad(self.centre, (0, assets - len(self.centre))))
+
 
 @pytree
 class Balls(Caps):
@@ -48,10 +52,12 @@ class Balls(Caps):
         lower, upper, (normal, total) = polytope.lower, polytope.upper, polytope.plane
         centre = self.measures[0].centre
         held = jnp.clip(centre, lower, upper)
-        spare, net = level[0] - jnp.sum(jnp.abs(held - centre)), total - jnp.sum(held)
+        spare, net = level[0] - jnp.sum(jnp.abs(held - centre)), total - normal @ held
         buy = shift_to_plane(point, held, upper, Plane(normal, jnp.sum(held) + (spare + net) / 2))
         sell = shift_to_plane(point, lower, held, Plane(normal, jnp.sum(held) - (spare - net) / 2))
         bought = jnp.clip(point - buy, held, upper)
         on_ball = jnp.where(bought > held, bought, jnp.clip(point - sell, lower, held))
-        applies = jnp.all(normal == 1) & (jnp.sum(jnp.abs(nearest - centre)) > level[0])
+        applies = jnp.all((normal == 1) | (lower == upper)) & (
+            jnp.sum(jnp.abs(nearest - centre)) > level[0]
+        )
         return jnp.where(applies, on_ball, nearest)

@@ -159,8 +159,6 @@ def add_or_drop(face: Face, polytope: Limits, max_steps: int) -> Face:
     return face._replace(steps=face.steps + 1, status=status)
 
 
-@jax.jit
-@full_precision
 def nearest(point: Array, polytope: Limits) -> Projection:
     """Project ``point`` onto ``polytope``, and report how that went."""
     lower, upper, tolerance = polytope.lower, polytope.upper, tolerances(point)
@@ -238,6 +236,7 @@ def along_face(tangent: Array, shares: Array, polytope: Limits, shift: Limits) -
 
 
 @jax.custom_jvp
+@full_precision
 def _project(point: Array, polytope: Limits) -> Array:
     found = nearest(point, polytope)
     return jnp.where(found.status == Status.CONVERGED, found.shares, jnp.nan)
@@ -252,6 +251,9 @@ def _project_jvp(
     return shares, along_face(tangents[0], shares, primals[1], tangents[1])
 
 
+_compiled = jax.jit(_project)
+
+
 def project(point: Array, polytope: Limits) -> Array:
     """The feasible point nearest to ``point``; NaN if the polytope is empty.
 
@@ -263,4 +265,4 @@ def project(point: Array, polytope: Limits) -> Array:
         raise InputError(
             f"the point has shape {point.shape}, but the polytope has {polytope.lower.size} assets."
         )
-    return _project(point, polytope.like(point))
+    return _compiled(point, polytope.like(point))

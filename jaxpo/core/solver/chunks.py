@@ -1,4 +1,4 @@
-"""The compiled programs behind every top-level solve: many points in one call.
+"""What every top-level solve compiles: many points in one call.
 
 A chunk has the shape (steps, lanes). Lanes run side by side under ``vmap`` and ``shard_map``.
 Within a lane, points run in turn, so that each can start from the one before.
@@ -15,9 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxpo.core.distribution.measure import Payoff
 from jaxpo.core.feasible.limits import slot_of
-from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.compiling import program
 from jaxpo.core.solver.derivatives import budget_slope, least_reduced_cost
 from jaxpo.core.solver.lanes import across_lanes
 from jaxpo.core.solver.statement import Method, Point, Shared, statement_at
@@ -92,7 +90,6 @@ def across_devices(
     )
 
 
-@program("mesh")
 def solve_chunk(
     shared: Shared,
     points: Point,
@@ -124,7 +121,6 @@ def solve_chunk(
     return across_devices(on_device, mesh, shared, points, starts, roles)
 
 
-@program("steps", "mesh")
 def guess_chunk(
     shared: Shared, points: Point, starts: Array, steps: int, mesh: Mesh | None = None
 ) -> Array:
@@ -142,14 +138,11 @@ def guess_chunk(
     return across_devices(on_device, mesh, shared, points, starts)
 
 
-@jax.jit
-@full_precision
 def gains_of(shared: Shared, shares: Array, budget: Array) -> Array:
     """A portfolio's gain in each scenario."""
     return shared.gain({name: table @ shares for name, table in shared.tables.items()}, budget)
 
 
-@program()
 def judge_portfolios(shared: Shared, points: Point, shares: Array) -> tuple[Figures, Array]:
     """The figures of one portfolio for each point, and the most by which each breaks a limit."""
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpo.core.distribution.gains import Totals
 from jaxpo.core.distribution.measure import Payoff, Tip
-from jaxpo.core.solver.lifting import Family, Lifting, hessian_along
+from jaxpo.core.solver.lifting import Family, Lifting, hessian_along, typical_size
 from jaxpo.core.solver.program import Program, Step
 from jaxpo.core.solver.screening import WorkingSet, working_set
 from jaxpo.core.solver.statement import ActiveSet, Scale, Statement
@@ -144,7 +144,7 @@ def expand(
     ]
     rows = [hinge_rows(statement, partials, *each) for each in zip(families, members, strict=True)]
     spreads = [
-        jnp.sqrt(jnp.mean(each**2))
+        typical_size(each)
         for each, family in zip(rows, families, strict=True)
         if not family.hinges.on_shares
     ]

@@ -181,12 +181,20 @@ class Lifting:
         )
 
 
+def typical_size(entries: Array) -> Array:
+    """The root mean square of those that are not zero, so that padding does not count."""
+    return jnp.sqrt(
+        jnp.sum(entries**2) / jnp.maximum(jnp.sum(entries != 0, dtype=entries.dtype), 1)
+    )
+
+
 def first_scale(statement: Statement, totals: Totals) -> Scale:
     """A scale from a sample of the scenarios, to be raised as needed."""
     probabilities = statement.probabilities
-    stride = max(1, probabilities.size // SAMPLE_ROWS)
-    rows = statement.rows(statement.partials(totals), lambda each: each[::stride])
-    spread = jnp.sqrt(jnp.mean(jnp.where(probabilities[::stride, None] > 0, rows, 0) ** 2))
+    count = jnp.max(jnp.where(probabilities > 0, jnp.arange(1.0, probabilities.size + 1), 0))
+    sample = (jnp.arange(SAMPLE_ROWS) / SAMPLE_ROWS * count).astype(jnp.int32)
+    rows = statement.rows(statement.partials(totals), lambda each: each[sample])
+    spread = typical_size(jnp.where(probabilities[sample, None] > 0, rows, 0))
     size, tolerance = probabilities @ jnp.abs(statement.gains(totals)), tolerances(spread)
     spread = jnp.maximum(spread, tolerance.rounding * size)
     spread = jnp.where(spread > 0, spread, tolerance.slope)

@@ -1,4 +1,4 @@
-"""Descend a discrepancy through an optax transform.
+"""Descend a discrepancy, by default or through an optax transform.
 
 The default is the spectral projected gradient of Birgin, Martinez and Raydan (2000): the learning
 rate comes from the last step, and a non-monotone line search guards it. Each turn of the one
@@ -6,23 +6,24 @@ loop evaluates one trial, so that under ``vmap`` no lane waits for another's lin
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jaxpo.core.distribution.discrepancies import Mismatch
 from jaxpo.core.feasible.box import settle
 from jaxpo.core.feasible.limits import Limits
-from jaxpo.core.feasible.transforms import keep_feasible, projected_gradient
+from jaxpo.core.feasible.projection import project
 from jaxpo.core.pytree import choose
 from jaxpo.core.solver.chunks import gains_of
-from jaxpo.core.solver.compiling import program
 from jaxpo.core.solver.lanes import across_lanes, in_groups
 from jaxpo.core.solver.statement import Shared
 from jaxpo.core.status import RUNNING, Status, first_status, tolerances
+
+if TYPE_CHECKING:
+    import optax
 
 # A match has stalled when this many steps gain less than a tenth of the tolerance.
 PATIENCE = 50
@@ -81,12 +82,8 @@ def spectral_trial(
 ) -> tuple[Iterate, Spectral, Array]:
     """Try a projected step at the Barzilai-Borwein rate. If it is refused, the next is shorter."""
     rate, recent, length, tries = memory
-    transform = projected_gradient(rate, polytope)
-    direction, _ = transform.update(at.gradient, transform.init(at.shares), at.shares)
-    new, slope = (
-        evaluate(optax.apply_updates(at.shares, length * direction)),
-        at.gradient @ direction,
-    )
+    direction = project(at.shares - rate * at.gradient, polytope) - at.shares
+    new, slope = evaluate(at.shares + length * direction), at.gradient @ direction
     enough = new.value <= jnp.max(recent) + SUFFICIENT_DECREASE * length * slope
     accepted = enough | (tries + 1 >= MAX_BACKTRACKS)
 
@@ -117,15 +114,19 @@ class Descent(NamedTuple):
     discrepancy: Callable[[Array], Array]
     polytope: Limits
     max_steps: int
-    optimizer: optax.GradientTransformation | None
+    optimizer: "optax.GradientTransformation | None"
 
     def evaluate(self, shares: Array) -> Iterate:
         """The discrepancy and its gradient."""
         return Iterate(shares, *jax.value_and_grad(self.discrepancy)(shares))
 
     @property
-    def transform(self) -> optax.GradientTransformationExtraArgs:
+    def transform(self) -> "optax.GradientTransformationExtraArgs":
         """The user's optimizer, kept feasible."""
+        import optax
+
+        from jaxpo.core.feasible.transforms import keep_feasible
+
         return optax.chain(self.optimizer, keep_feasible(self.polytope))
 
     def status(
@@ -163,7 +164,7 @@ class Descent(NamedTuple):
         else:
             extras = {"value": at.value, "grad": at.gradient, "value_fn": self.discrepancy}
             update, memory = self.transform.update(at.gradient, search.memory, at.shares, **extras)
-            at, accepted = self.evaluate(optax.apply_updates(at.shares, update)), jnp.bool_(True)
+            at, accepted = self.evaluate(at.shares + update), jnp.bool_(True)
         steps, least = result.steps + accepted, jnp.fmin(at.value, result.discrepancy)
         status = self.status(at, least, search.enough, search.records[steps % PATIENCE], steps)
         result = Matched(
@@ -185,7 +186,6 @@ class Descent(NamedTuple):
         )[0]
 
 
-@program("max_steps", "optimizer", "group")
 def match_batch(
     shared: Shared,
     polytope: Limits,
@@ -196,7 +196,7 @@ def match_batch(
     probabilities: Array,
     initials: Array,
     max_steps: int,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: "optax.GradientTransformation | None",
     group: int,
 ) -> Matched:
     """One match for each row of ``mismatches``, ``starts``, ``probabilities`` and ``initials``.

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from jaxpo.core.solver.program import Costs, Linearisation, is_optimal
 from jaxpo.core.status import tolerances
@@ -55,7 +54,11 @@ def newton_system(
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
 
     def solve(pull: Array) -> tuple[Array, Array]:
-        x = cho_solve((factor, True), here.force(with_hinges(stiffness * pull)) - residual)
+        x = here.force(with_hinges(stiffness * pull)) - residual
+        for transposed in False, True:
+            x = lax.linalg.triangular_solve(
+                factor, x, left_side=True, lower=True, transpose_a=transposed
+            )
         rates = here.rates(x)
         return x, with_hinges(stiffness * (pull - costs.charged(rates, -tail * rates)))
 

@@ -25,6 +25,7 @@ from jaxpo.core.solver.expansion import (
 )
 from jaxpo.core.solver.kernel import Kernel
 from jaxpo.core.solver.lifting import first_scale, with_plane_multiplier
+from jaxpo.core.solver.pricing import by_pricing
 from jaxpo.core.solver.program import Step
 from jaxpo.core.solver.statement import ActiveSet, Result, Scale, Statement
 from jaxpo.core.status import RUNNING, Status, first_status, tolerances
@@ -52,6 +53,7 @@ class Sequential:
     kernel: Kernel = static()
     newton: bool = static()  # whether the model has the curvature of the gain itself
     max_rounds: int
+    columns: int | None = static(default=None)  # variables that the kernel sees, if not all
 
     descends: ClassVar[bool] = True
 
@@ -202,7 +204,10 @@ def one_round(statement: Statement, method: Sequential, state: Outcome) -> Outco
         curvature = hessian_at(statement, at, state.duals, state.scale.tip, method.newton)
         hessian = curvature if hessian is None else curvature + hessian
     model = expand(statement, at, state.scale, hessian, state.penalties, method.working_size)
-    step, proved = method.kernel(model.program)
+    if method.columns is None:
+        step, proved = method.kernel(model.program)
+    else:
+        step, proved = by_pricing(model.program, method.kernel, method.columns)
 
     trial, scale = tried(statement, state, model, step, damping), model.scale
     settled = proved & is_settled(statement, model, trial, hessian, damping)

@@ -18,6 +18,8 @@ WIDER = 8
 # reach a guide's optimum.
 SCREENED_STEPS, SMOOTHING_STEPS, GUIDED_STEPS = 12, 20, 150
 ROUGH_ROUNDS = 40
+# Few optima have more shares between their bounds than this, however many assets there are.
+FEWEST_COLUMNS = 128
 # What the lanes of one device may take together, in bytes.
 MEMORY_BOUND = 2**31
 # The most numbers in the table of outer products that the lanes of the direct method share.
@@ -78,6 +80,15 @@ def working_size(statement: Statement) -> int:
     return scenarios if few or not statement.traits.families else size
 
 
+def working_columns(statement: Statement) -> list[int]:
+    """The numbers of assets to solve on while the rest are priced, in the order to try them."""
+    scenarios, assets = statement.shape
+    # A share on a kink has a multiplier there that only a program with that share can tell.
+    on_kinks = any(not cap.measure.traits.of_gains for cap in statement.limits.caps)
+    first = FEWEST_COLUMNS * (1 if scenarios <= FEW_SCENARIOS / 2 else 2)
+    return [size for size in (first, 3 * first) if 2 * size < assets and not on_kinks]
+
+
 def lane_bytes(statement: Statement, method: Method) -> int:
     """An upper estimate of the memory that one lane takes, in float64."""
     (scenarios, assets), traits, limits = statement.shape, statement.traits, statement.limits
@@ -98,15 +109,15 @@ def in_lockstep(statement: Statement, setting: Setting, aim: Aim) -> Method | No
     if setting.width == 1 or not traits.convex:
         return None
     small = scenarios * assets**2 <= MOST_WORK and size == scenarios
-    # From a good start a few pivots are enough, and they take a fifth of the time.
-    if setting.platform == "cpu" and not (
-        small and setting.width >= FEWEST_LANES and aim is Aim.OPTIMUM
+    impatient = setting.platform == "cpu" and setting.width > PATIENT_WIDTH
+    # The few points that a very wide batch goes back to would leave most of its lanes idle.
+    if (impatient and aim is not Aim.OPTIMUM) or (
+        setting.platform == "cpu" and not (small and setting.width >= FEWEST_LANES)
     ):
         return None
     if size < scenarios:
         return Sequential(size, kernel.interior_point, statement.gain.curved, 12)
     products = math.comb(len(statement.tables) + 1, 2) * scenarios * math.comb(assets + 1, 2)
-    impatient = setting.platform == "cpu" and setting.width > PATIENT_WIDTH
     return Direct(
         tabulated=setting.shares_tables and products <= LARGEST_TABLE,
         max_steps=USUAL_STEPS if impatient else 2 * USUAL_STEPS,
@@ -122,9 +133,11 @@ def one_by_one(statement: Statement, setting: Setting, aim: Aim) -> list[Method]
     exact = statement.is_quadratic
     first = Sequential(size, kernel.pivots, gain.curved, 25 if exact else 100)
     last = Sequential(scenarios, kernel.interior_then_pivots, not gain.linear, 25 if exact else 500)
-    if scenarios > 2 * WIDER * size and setting.compiles_lazily:
-        return [first, dataclasses.replace(last, working_size=WIDER * size), last]
-    return [first, last]
+    priced = [dataclasses.replace(first, columns=each) for each in working_columns(statement)]
+    if not setting.compiles_lazily:
+        return [*priced[:1], first, last]
+    wider = [dataclasses.replace(last, working_size=WIDER * size)] * (scenarios > 2 * WIDER * size)
+    return [*priced, first, *wider, last]
 
 
 def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> Schedule:
@@ -145,6 +158,7 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
         Stage(method, fitting(later if number else first, lane_bytes(statement, method)))
         for number, method in enumerate(methods)
     )
-    screened = working_size(statement) < scenarios
+    # Pricing needs a start with most shares on their bounds, which the first-order stage gives.
+    screened = working_size(statement) < scenarios or bool(working_columns(statement))
     steps = GUIDED_STEPS if statement.loss.traits.guided else SCREENED_STEPS * screened
     return Schedule(steps, max(1, int(setting.memory // (96 * scenarios))), stages)

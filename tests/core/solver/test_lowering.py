@@ -11,6 +11,7 @@ import jaxpo
 from benchmarks.wide import as_accelerator
 from jaxpo import core
 from jaxpo.analysis.matcher import Matcher
+from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.chunks import guess_chunk, solve_chunk
 from jaxpo.core.solver.matching import match_batch
@@ -45,6 +46,7 @@ def dtype(request):
         yield request.param
 
 
+@pytest.mark.slow
 def test_a_vmap_of_solves_and_its_derivatives(dtype):
     def slopes(problem, a):
         def value(problem, a):
@@ -56,6 +58,7 @@ def test_a_vmap_of_solves_and_its_derivatives(dtype):
     assert_lowers(jax.vmap(slopes, (None, 0)), (roi_problem(1).to_jax(), np.ones(LANES)), dtype)
 
 
+@pytest.mark.slow
 def test_a_screened_sweep_and_a_batch_of_matches(dtype):
     problem, one = roi_problem(20), np.float64(1)
     matcher = Matcher(problem, None, 1e-3, 100)
@@ -66,12 +69,10 @@ def test_a_screened_sweep_and_a_batch_of_matches(dtype):
     method = schedule(problem.to_jax().at(0.5, 1.0), Setting("gpu", LANES)).stages[0].method
 
     def sweep(shared, points, starts):
-        starts = guess_chunk.__wrapped__(shared, points, starts, 12)
-        return solve_chunk.__wrapped__(
-            shared, points, starts, jnp.ones((1, LANES), jnp.int32), method
-        )
+        starts = guess_chunk(shared, points, starts, 12)
+        return solve_chunk(shared, points, starts, jnp.ones((1, LANES), jnp.int32), method)
 
-    assert_lowers(sweep, (shared, points, starts), dtype)
+    assert_lowers(full_precision(sweep), (shared, points, starts), dtype)
     chances = np.tile(shared.probabilities, (LANES, 1))
     matches = (
         shared,
@@ -83,7 +84,7 @@ def test_a_screened_sweep_and_a_batch_of_matches(dtype):
         chances,
         np.ones(LANES),
     )
-    assert_lowers(lambda *given: match_batch.__wrapped__(*given, 100, None, 2), matches, dtype)
+    assert_lowers(full_precision(lambda *given: match_batch(*given, 100, None, 2)), matches, dtype)
 
 
 def test_the_derivatives_of_a_density_and_of_a_projection(dtype):

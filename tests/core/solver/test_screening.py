@@ -50,11 +50,43 @@ def test_a_wrong_first_guess_is_caught_and_mended(x64):
 def test_more_ties_than_the_working_set_holds_go_to_the_next_stage():
     case = large(risk_aversion=1.0, upper=1.0)
     # Few distinct scenarios, each many times over, tie in their hundreds at any optimum.
+    case = case.but(returns=np.tile(case.returns[:16], (250, 1)))
     with stages() as ran:
-        assert_exact(case.but(returns=np.tile(case.returns[:16], (250, 1))))
+        assert_exact(case, jaxpo.frontier(case.problem(), risk_aversions=[1.0]).weights[0])
     assert ran[0].method.working_size < ran[-1].method.working_size
 
 
 def test_a_riskless_optimum_at_which_all_scenarios_tie():
     case = large(risk_aversion=1.0, upper=1.0)
     assert_exact(case.but(returns=np.column_stack([np.full(4000, 0.001), case.returns[:, 1:]])))
+
+
+def wide(seed=0, **changes):
+    return Case(jaxpo.datasets.market(60, 300, seed=seed).to_numpy(), **changes)
+
+
+def test_many_assets_are_priced_and_the_answers_are_exact():
+    rng = np.random.default_rng(0)
+    for seed, (lower, upper, a) in enumerate(
+        [(0, 0.1, 0.4), (0, 1, 1), (-0.02, 0.05, 0.7), (0.001, 0.006, 0.9), (0, 0.2, 0)]
+    ):
+        rows = (rng.random((3, 300)) < 0.3) * np.array([[1.0], [1], [-1]])
+        case = wide(
+            seed,
+            lower=lower,
+            upper=upper,
+            risk_aversion=a,
+            rows=rows,
+            limits=np.array([0.25, 0.28, -0.35]),
+        )
+        with stages() as ran:
+            assert_exact(case)
+        assert [run.method.columns for run in ran] == [128]
+
+
+@pytest.mark.slow
+def test_more_shares_between_their_bounds_than_are_priced_go_to_the_next_stage():
+    case = Case(np.random.default_rng(0).normal(0, 0.01, (400, 300)), 1.0, "Variance")
+    with stages() as ran:
+        assert_exact(case)
+    assert [run.method.columns for run in ran] == [128, None]

@@ -84,6 +84,7 @@ def test_a_failed_solve_keeps_its_status_and_has_nan_derivatives(x64):
         assert np.isnan(reverse[:, 0]).all()
 
 
+@pytest.mark.slow
 def test_derivatives_at_an_roi_optimum_that_is_not_a_vertex(x64):
     """One share is free and the tail is one scenario, so a root finder is an exact peer."""
     returns, costs = (

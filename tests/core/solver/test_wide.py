@@ -14,7 +14,8 @@ from jaxpo.core.pytree import pick
 from jaxpo.core.solver import schedule
 from jaxpo.core.solver.chunks import solve_chunk
 from jaxpo.core.solver.direct import Direct
-from jaxpo.model import sizes
+from jaxpo.core.solver.statement import statement_at
+from jaxpo.runtime import batch
 from tests.core.solver.test_screening import large
 from tests.support import assert_exact, grouped, small, stages
 
@@ -57,6 +58,7 @@ def test_every_convex_measure_and_constraint_is_solved_in_lockstep(risk):
         assert [(type(run.method), run.width) for run in ran] == [(Direct, 32)]
 
 
+@pytest.mark.slow
 def test_a_frontier_of_total_returns_is_solved_in_lockstep():
     problem = small(upper=0.4).problem(gain=jaxpo.TotalReturn(), budget=50)
     with stages() as ran:
@@ -82,6 +84,7 @@ def test_lanes_that_the_interior_point_leaves_go_to_the_pivots(monkeypatch):
     assert ran[1].width == 1
 
 
+@pytest.mark.slow
 def test_nested_vmaps_and_grad_through_them(x64):
     case = grouped(1, level=0.8)
     problem = mandate(case).to_jax()
@@ -102,6 +105,7 @@ def test_nested_vmaps_and_grad_through_them(x64):
     assert np.abs(in_budget[2]).max() > 1e-5
 
 
+@pytest.mark.slow
 def test_lanes_with_their_own_scenarios_in_single_precision():
     cases = [grouped(seed, risk_aversion=seed % 6 / 5) for seed in range(24)]
     problems = jax.tree.map(
@@ -119,6 +123,7 @@ def test_lanes_with_their_own_scenarios_in_single_precision():
         )
 
 
+@pytest.mark.slow
 def test_256_roi_points_take_few_loop_steps_and_infeasible_lanes_add_none():
     land, solve = Landscape(16, seed=7), counting(VMAPPED)
     optima, steps = land.traced(solve)
@@ -146,6 +151,7 @@ def test_loop_steps_are_counted_for_the_slowest_lane_of_each_loop():
     assert (totals.tolist(), steps) == ([3, 12], 3 + 12)
 
 
+@pytest.mark.slow
 def test_an_accelerator_screens_many_scenarios_in_lockstep():
     case, aversions = large(), np.linspace(0.05, 1, 8)
     with as_accelerator(), stages() as ran:
@@ -158,8 +164,11 @@ def test_an_accelerator_screens_many_scenarios_in_lockstep():
 def test_the_width_shrinks_until_the_batch_fits(monkeypatch):
     case = grouped(risk="CVaR", lower=-0.05, current=np.full(8, 1 / 8), turnover=0.5)
     problem = mandate(case)
-    lane = schedule.lane_bytes(problem.to_jax().at(0.5, 1.0), Direct(True, 1, 1.0))
-    monkeypatch.setattr(sizes, "memory_ceiling", lambda: 4 * 63 * lane)
+    example = pick(problem._points(0.5), 0)
+    padding = batch.Batcher(problem._shared(), example).padding
+    statement = statement_at(padding.shared, padding.points(example), np)
+    lane = schedule.lane_bytes(statement, Direct(True, 1, 1.0))
+    monkeypatch.setattr(batch, "memory_ceiling", lambda: 4 * 63 * lane)
     with stages() as ran:
         land = jaxpo.landscape(
             problem, budgets=BUDGETS, risk_aversions=np.repeat(AVERSIONS, 2), batch_size=64
@@ -168,6 +177,7 @@ def test_the_width_shrinks_until_the_batch_fits(monkeypatch):
     assert_landscape(case, land.status[:, ::2], land.weights[:, ::2])
 
 
+@pytest.mark.slow
 def test_the_estimate_of_a_batch_is_above_what_the_compiler_allots(x64):
     problem = Landscape(2).problem
     statement = problem.to_jax().at(0.5, 1.0)
@@ -177,6 +187,6 @@ def test_the_estimate_of_a_batch_is_above_what_the_compiler_allots(x64):
         np.ones((1, 1024, 40)),
         np.ones((1, 1024), np.int32),
     )
-    program = jax.jit(solve_chunk.__wrapped__).lower(problem._shared(), *chunk, method).compile()
+    program = jax.jit(solve_chunk).lower(problem._shared(), *chunk, method).compile()
     allotted = program.memory_analysis().temp_size_in_bytes
     assert allotted < 1024 * schedule.lane_bytes(statement, method) < 4 * allotted

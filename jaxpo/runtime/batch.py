@@ -1,17 +1,15 @@
 """Run a schedule from the host: lay points out in chunks, and give them to threads and devices."""
 
-import contextlib
 import math
-import os
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.chunks import (
     FOLLOWS,
@@ -36,6 +34,10 @@ from jaxpo.core.solver.schedule import (
 )
 from jaxpo.core.solver.statement import Point, Shared, statement_at
 from jaxpo.core.status import DOUBLE, Status
+from jaxpo.runtime.memory import memory_ceiling
+from jaxpo.runtime.padding import Padding, is_small
+from jaxpo.runtime.process import double_precision, in_threads, usable_cores
+from jaxpo.runtime.programs import run
 
 T = TypeVar("T")
 
@@ -49,13 +51,6 @@ FEW_STEPS = 6
 ONE_WIDE_BATCH = threading.Lock()
 
 
-@contextlib.contextmanager
-def double_precision() -> Iterator[None]:
-    """Compute in float64 in this thread, whatever the global setting."""
-    with jax.enable_x64(True):
-        yield
-
-
 def stack(trees: list[T]) -> T:
     """Join trees along their leaves' first axis."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
@@ -67,19 +62,10 @@ def overwrite(tree: T, index: Any, part: T) -> None:
         leaf[index] = entries
 
 
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def steps_of(stage: Stage) -> int:
-    """The points of a lane in one call. A wide batch is enough work without more."""
-    return STEPS if stage.width == 1 else 1
-
-
 class Batcher:
-    """Solves lists of points of one problem. Call it inside ``double_precision``."""
+    """Solves lists of points of one problem."""
 
+    @double_precision()
     def __init__(
         self,
         shared: Shared,
@@ -88,21 +74,31 @@ class Batcher:
         points: int = 1,
         width: int | None = None,
         spread: bool = False,
-        memory: float = MEMORY_BOUND,
+        spare: dict[str, Block] | None = None,
     ) -> None:
-        """``width`` is the most lanes on each device; ``spread`` uses all devices."""
+        """Plan the work.
+
+        Args:
+            shared: The problem.
+            example: Any one of its points.
+            points: About how many there will be.
+            width: The most lanes on each device.
+            spread: Whether to use all devices.
+            spare: For a problem that is solved once, the limits that the next one may add. If it is
+                small, it then gets a program that is quick to compile and serves that one too.
+        """
         statement = statement_at(shared, example, np)
-        devices = jax.devices() if spread else jax.local_devices()[:1]
+        self.padding = Padding(shared, statement, spare if is_small(statement) else None)
+        shared, self.optimised = self.padding.shared, not self.padding.is_coarse
+        statement = statement_at(shared, self.padding.points(example), np)
+        devices, platform = jax.devices() if spread else [None], jax.default_backend()
         self.mesh = Mesh(np.array(devices), ("lanes",)) if len(devices) > 1 else None
-        self.devices, self.is_convex, platform = (
-            len(devices),
-            statement.is_convex,
-            jax.default_backend(),
-        )
+        self.devices, self.is_convex = len(devices), statement.is_convex
         wanted = 2 ** math.ceil(math.log2(max(1, points / len(devices))))
         width = width or (1 if platform == "cpu" else min(WIDEST, wanted))
         # CPU devices share those threads too.
         width = 1 if platform == "cpu" and self.mesh is not None else width
+        memory = min(MEMORY_BOUND, memory_ceiling() / 4)
         self.schedules = {
             aim: schedule(statement, Setting(platform, width, memory), aim) for aim in Aim
         }
@@ -117,7 +113,8 @@ class Batcher:
         )
         # The points that keep every lane of every thread busy for one call.
         self.chunk_size = self.devices * (STEPS * self.threads if first.width == 1 else first.width)
-        self.local = shared if points == 1 else jax.device_put(shared)
+        self.local = shared._replace(tables=jax.device_put(shared.tables))
+        self.local = self.local if points == 1 else jax.device_put(self.local)
         self.shared = self._placed(self.local, PartitionSpec())
 
     def _placed(self, tree: T, spec: PartitionSpec = LANES) -> T:
@@ -126,50 +123,55 @@ class Batcher:
         sharding = NamedSharding(self.mesh, spec)
         return jax.tree.map(
             lambda leaf: jax.make_array_from_callback(
-                leaf.shape, sharding, np.asarray(leaf).__getitem__
+                np.shape(leaf), sharding, np.asarray(leaf).__getitem__
             ),
             tree,
         )
 
     def _fetched(self, tree: T) -> T:
         if self.mesh is None or jax.process_count() == 1:
-            return jax.tree.map(np.asarray, tree)
+            return tree
         from jax.experimental.multihost_utils import process_allgather
 
         return process_allgather(tree, tiled=True)
 
     def _each(self, function: Callable[[Any], T], items: list[Any], width: int = 1) -> list[T]:
-        if width > 1:
+        if width == 1:
+            return in_threads(function, items, self.threads)
+
+        def in_turn(item: Any) -> T:
             with ONE_WIDE_BATCH:
-                return list(map(function, items))
-        if self.threads == 1 or len(items) == 1:
-            return list(map(function, items))
-        with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(double_precision()(function), items))
+                return function(item)
+
+        return in_threads(in_turn, items)
+
+    def _chunk(self, function: Callable[..., T], *data: Any, **static: Any) -> T:
+        found = run(
+            function, self.shared, *data, optimised=self.optimised, mesh=self.mesh, **static
+        )
+        return self._fetched(found)
 
     def _even_run(self, count: int, width: int, most: int) -> int:
         return min(most, math.ceil(count / (width * self.devices * self.threads)))
 
     def _over_chunks(
-        self, function: Callable[[np.ndarray], T], count: int, width: int, run: int, rows: int
+        self, function: Callable[[np.ndarray], T], count: int, width: int, length: int, rows: int
     ) -> T:
         """Call ``function`` with the point at each (step, lane); return results in point order.
 
-        A lane holds ``run`` points, padded to ``rows`` steps with -1.
+        A lane holds ``length`` points, padded to ``rows`` steps with -1.
         """
         lanes = width * self.devices
-        places = np.arange(count + -count % (run * lanes))
+        places = np.arange(count + -count % (length * lanes))
         places[count:] = -1
 
         def call(places: np.ndarray) -> T:
-            result = self._fetched(
-                function(np.pad(places, ((0, rows - run), (0, 0)), constant_values=-1))
-            )
+            result = function(np.pad(places, ((0, rows - length), (0, 0)), constant_values=-1))
             lanes, steps = np.nonzero(places.T >= 0)
             return pick(result, (steps, lanes))
 
         return stack(
-            self._each(call, list(places.reshape(-1, lanes, run).transpose(0, 2, 1)), width)
+            self._each(call, list(places.reshape(-1, lanes, length).transpose(0, 2, 1)), width)
         )
 
     def guess(self, points: Point, starts: np.ndarray) -> np.ndarray:
@@ -177,22 +179,26 @@ class Batcher:
         steps, count, rows = self.guess_steps or SMOOTHING_STEPS, len(starts), self.guess_rows
         rows = 1 if self._even_run(count, self.guess_lanes, rows) <= FEW_STEPS else rows
 
-        def call(places: np.ndarray) -> Any:
-            chunk = self._placed(pick((points, starts), places))
-            return guess_chunk(self.shared, *chunk, steps, self.mesh)
+        padded = self.padding.points(points), self.padding.shares(starts)
 
-        return self._over_chunks(call, count, self.guess_lanes, rows, rows)
+        def call(places: np.ndarray) -> Any:
+            return self._chunk(guess_chunk, *self._placed(pick(padded, places)), steps=steps)
+
+        return self._over_chunks(call, count, self.guess_lanes, rows, rows)[:, : starts.shape[1]]
 
     def _by_stage(self, stage: Stage, points: Point, starts: np.ndarray, chained: bool) -> Answer:
-        run = self._even_run(len(starts), stage.width, steps_of(stage))
+        # A wide batch is enough work for a call without further points in each lane.
+        rows = STEPS if stage.width == 1 else 1
+        length = self._even_run(len(starts), stage.width, rows)
+        padded = self.padding.points(points), self.padding.shares(starts)
 
         def call(places: np.ndarray) -> Answer:
-            roles = np.where(chained & (places % run > 0), FOLLOWS, FRESH)
+            roles = np.where(chained & (places % length > 0), FOLLOWS, FRESH)
             roles = np.where(places < 0, VACANT, roles).astype(np.int32)
-            chunk = self._placed((*pick((points, starts), places), roles))
-            return solve_chunk(self.shared, *chunk, stage.method, self.mesh)
+            chunk = self._placed((*pick(padded, places), roles))
+            return self._chunk(solve_chunk, *chunk, self._placed(stage.method, PartitionSpec()))
 
-        return self._over_chunks(call, len(starts), stage.width, run, steps_of(stage))
+        return self.padding.answers(self._over_chunks(call, len(starts), stage.width, length, rows))
 
     def solve(
         self, points: Point, starts: np.ndarray, aim: Aim = Aim.OPTIMUM, *, chained: bool = False
@@ -227,7 +233,11 @@ class Batcher:
         count = len(shares)
         size = 1 if count == 1 else max(1, min(256, 2**22 // self.local.probabilities.size))
         blocks = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+        padded = self.padding.points(points), self.padding.shares(shares)
         parts = self._each(
-            lambda block: judge_portfolios(self.local, *pick((points, shares), block)), list(blocks)
+            lambda block: run(
+                judge_portfolios, self.local, *pick(padded, block), optimised=self.optimised
+            ),
+            list(blocks),
         )
         return pick(stack(parts), slice(count))

@@ -1,0 +1,1 @@
+"""What cannot be traced: padding, compiled programs and their cache, threads, devices, memory."""

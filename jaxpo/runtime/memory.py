@@ -1,0 +1,43 @@
+"""How much memory this process may have."""
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """The limits of this process's control group and of each group above it, in either version."""
+    for line in (root / "proc/self/cgroup").read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        names = ["memory.limit_in_bytes"] if controllers else ["memory.max", "memory.high"]
+        mount, group = root / "sys/fs/cgroup" / controllers, PurePosixPath(path.lstrip("/"))
+        # A container sees its own group at the mount point, whatever the path says.
+        for file in (mount / folder / name for folder in (group, *group.parents) for name in names):
+            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                yield int(file.read_text())
+
+
+@functools.cache
+def machine_memory(root: Path = Path("/")) -> float:
+    """The machine's memory in bytes, or the limit of a container or batch job if that is lower."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows does not say
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(ValueError, OSError):
+        limits.extend(cgroup_limits(root))
+    return min(limits)
+
+
+def memory_ceiling() -> float:
+    """``machine_memory``, or the cap on the process's address space if that is lower."""
+    try:
+        import resource
+    except ImportError:
+        return machine_memory()
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return min(cap if cap > 0 else math.inf, machine_memory())

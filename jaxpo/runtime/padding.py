@@ -1,0 +1,118 @@
+"""Pad problems to a few sizes, so that a changed problem seldom needs a new program.
+
+A scenario of probability zero, an asset pinned at zero and an infinite limit change no answer.
+"""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpo.core.feasible.blocks import Block
+from jaxpo.core.solver.chunks import Answer
+from jaxpo.core.solver.schedule import FEW_SCENARIOS
+from jaxpo.core.solver.statement import Point, Shared, Statement
+
+# A small problem that is solved once takes a hundred times as long to compile as to run, so all
+# such problems get the same few sizes.
+COARSE_SCENARIOS, COARSE_ASSETS, COARSE_ROWS = (FEW_SCENARIOS, 4096), (128, 256), 16
+# Tables of more numbers than this are not copied for the sake of more assets.
+LARGEST_COPY = 2**22
+
+
+def padded_length(scenarios: int) -> int:
+    """The next of a few lengths, a little longer."""
+    step = 128 if 512 < scenarios < 1024 else 1 << max(3, scenarios.bit_length() - 4)
+    return scenarios + -scenarios % step
+
+
+def padded_width(assets: int) -> int:
+    """The next round number, since many problems have one as it is."""
+    step = 10 if assets <= 200 else 50 if assets <= 1000 else 250
+    return assets + -assets % step
+
+
+def padded_count(limits: int, least: int) -> int:
+    """The next power of 2 for a few limits, and a little more for many."""
+    return padded_length(limits) if limits > 64 else max(least, 2 ** math.ceil(math.log2(limits)))
+
+
+def is_small(statement: Statement) -> bool:
+    """Whether the coarse sizes suit a problem."""
+    scenarios, assets = statement.shape
+    return statement.is_convex and scenarios <= COARSE_SCENARIOS[-1] and assets <= COARSE_ASSETS[-1]
+
+
+def widened(array: Any, size: int, value: float = 0.0) -> Any:
+    """The array with its last axis filled up to ``size``."""
+    if array.shape[-1] == size:
+        return array
+    wider = np.full((*array.shape[:-1], size), value)
+    wider[..., : array.shape[-1]] = array
+    return wider
+
+
+class Padding:
+    """The way from a problem to its padded form, and back for the answers."""
+
+    def __init__(
+        self, shared: Shared, statement: Statement, spare: dict[str, Block] | None = None
+    ) -> None:
+        """With ``spare``, sizes are coarse, and those blocks are there even if they are idle."""
+        (scenarios, assets), traits = statement.shape, statement.traits
+        self.assets = self.width = assets
+        self.counts = {name: level.size for name, level in statement.limits.levels.items()}
+        length, self.is_coarse = scenarios, spare is not None
+        if self.is_coarse:
+            self.width = min(size for size in COARSE_ASSETS if size >= assets)
+            # Without hinges, more scenarios make no pivot slower.
+            lengths = COARSE_SCENARIOS if traits.families else COARSE_SCENARIOS[-1:]
+            length = (
+                min(size for size in lengths if size >= scenarios) if traits.paddable else length
+            )
+        elif scenarios * assets <= LARGEST_COPY:
+            self.width = padded_width(assets)
+
+        least = COARSE_ROWS if self.is_coarse else 4
+        blocks = {
+            name: block.padded(self.width, lambda count: padded_count(count, least))
+            for name, block in ((spare or {}) | shared.blocks).items()
+        }
+        self.shared = shared._replace(
+            tables={name: self._table(table, length) for name, table in shared.tables.items()},
+            probabilities=widened(shared.probabilities, length),
+            blocks=blocks,
+        )
+
+    def _table(self, table: Any, length: int) -> Any:
+        if table.shape == (length, self.width):
+            return table
+        # Further scenarios repeat the first, so that every gain stays defined.
+        padded, table = np.zeros((length, self.width)), np.asarray(table)
+        padded[: len(table), : self.assets], padded[len(table) :, : self.assets] = table, table[0]
+        return padded
+
+    def shares(self, shares: np.ndarray) -> np.ndarray:
+        """Portfolios with nothing in the further assets."""
+        return widened(shares, self.width)
+
+    def points(self, points: Point) -> Point:
+        """Points with levels for the further limits."""
+        none, levels = np.zeros((*np.shape(points.budget), 0)), {}
+        for name, block in self.shared.blocks.items():
+            levels[name] = widened(points.levels.get(name, none), *block.filling(self.width))
+        risk = points.risk
+        if self.is_coarse:  # a parameter that the kind fixes is one number for all points
+            risk = jax.tree.map(
+                lambda leaf: leaf if np.ndim(leaf) else np.full(none.shape[:-1], leaf),
+                risk.generalised(),
+            )
+        return points._replace(levels=levels, risk=risk)
+
+    def answers(self, answers: Answer) -> Answer:
+        """The answers without what was added."""
+        multipliers = {
+            name: answers.multipliers[name][:, :size] for name, size in self.counts.items()
+        }
+        return answers._replace(weights=answers.weights[:, : self.assets], multipliers=multipliers)
