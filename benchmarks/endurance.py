@@ -60,7 +60,8 @@ def main() -> int:
         peaks.append(np.max(usages, axis=0))
         print(
             f"{quarter[-1] + 1} problems: {len(events)} programs compiled, "
-            f"{len(programs.PROGRAMS)} kept, {peaks[-1][0]:.2f} GB, {peaks[-1][1]:.0f} maps, {wrong} wrong",
+            f"{len(programs.PROGRAMS)} kept, {peaks[-1][0]:.2f} GB, "
+            f"{peaks[-1][1]:.0f} maps, {wrong} wrong",
             flush=True,
         )
     return int(wrong > 0 or (peaks[-1] > LEVEL * peaks[-2]).any())

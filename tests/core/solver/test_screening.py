@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 
 import jaxpo
 from benchmarks.peers import highs_dual
