@@ -48,7 +48,10 @@ def run_while(inputs: list[Any], params: dict[str, Any]) -> Counted:
 
 def run_scan(inputs: list[Any], params: dict[str, Any]) -> Counted:
     """A loop of fixed length."""
-    first, count = params["num_consts"], params["num_carry"]
+    if "ft_in" in params:  # after JAX 0.10
+        first, count, _ = map(len, params["ft_in"].unpack())
+    else:
+        first, count = params["num_consts"], params["num_carry"]
 
     def step(state: Counted, row: list[Any]) -> tuple[Counted, list[Any]]:
         outputs, inner = run(params["jaxpr"], *inputs[:first], *state[0], *row)
