@@ -16,7 +16,7 @@ from jaxpo.core.solver.statement import Point, Shared, Statement
 
 # A small problem that is solved once takes a hundred times as long to compile as to run, so all
 # such problems get the same few sizes.
-COARSE_SCENARIOS, COARSE_ASSETS, COARSE_ROWS = (FEW_SCENARIOS, 4096), (128, 256), 16
+COARSE_SCENARIOS, COARSE_ASSETS, COARSE_ROWS = (256, FEW_SCENARIOS, 4096), (16, 128, 256), 16
 # Tables of more numbers than this are not copied for the sake of more assets.
 LARGEST_COPY = 2**22
 
@@ -66,8 +66,9 @@ class Padding:
         length, self.is_coarse = scenarios, spare is not None
         if self.is_coarse:
             self.width = min(size for size in COARSE_ASSETS if size >= assets)
-            # Without hinges, more scenarios make no pivot slower.
-            lengths = COARSE_SCENARIOS if traits.families else COARSE_SCENARIOS[-1:]
+            # Real data gets the fewest sizes. Without hinges, more scenarios slow no pivot.
+            shortest = 0 if self.width == COARSE_ASSETS[0] else 1 if traits.families else -1
+            lengths = COARSE_SCENARIOS[shortest:]
             length = (
                 min(size for size in lengths if size >= scenarios) if traits.paddable else length
             )

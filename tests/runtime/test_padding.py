@@ -41,8 +41,8 @@ def assert_priced(case):
 
 @given(
     st.integers(0, 10**6),
-    st.sampled_from([9, 1023, 1024, 1025]),
-    st.sampled_from([5, 127, 128]),
+    st.sampled_from([257, 1023, 1024, 1025]),
+    st.sampled_from([16, 17, 128]),
     st.sampled_from([1, 15, 16]),
 )
 @pytest.mark.slow
@@ -91,10 +91,10 @@ def test_results_and_messages_are_those_without_padding():
 
 
 def test_changed_assets_groups_turnover_floor_and_tail_measure_share_a_program():
-    case = grouped()
+    case = mandate(1, 60, 20, 3).but(risk="CVaRDeviation")
     with programs_run() as used:
         jaxpo.optimize(case.problem())
         jaxpo.optimize(mandate(0, 700, 90, 6).problem())
-        jaxpo.optimize(case.but(rows=None, current=np.full(8, 1 / 8), turnover=0.3).problem())
-        jaxpo.optimize(case.but(rows=None).problem(), min_mean=case.figures(np.full(8, 1 / 8))[0])
+        jaxpo.optimize(case.but(rows=None, current=np.full(20, 0.05), turnover=0.3).problem())
+        jaxpo.optimize(case.but(rows=None).problem(), min_mean=case.figures(np.full(20, 0.05))[0])
     assert len(used) == 1
