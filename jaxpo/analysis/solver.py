@@ -73,11 +73,8 @@ class Solver:
         once: bool = False,
     ) -> None:
         expect(problem, Problem, "the first argument", "a jaxpo.Problem")
-        width = (
-            None
-            if batch_size is None
-            else min(whole(batch_size, "batch_size"), points * whole(starts, "starts"))
-        )
+        points *= whole(starts, "starts")
+        width = None if batch_size is None else min(whole(batch_size, "batch_size"), points)
         self.problem, self.once = problem, once
         self.options: dict[str, Any] = {"points": points, "width": width, "spread": spread}
         self._prepare({})
