@@ -75,7 +75,7 @@ def working_size(statement: Statement) -> int:
     """How many scenarios a program starts with, for each family of hinges."""
     scenarios, assets = statement.shape
     # Up to N + 1 scenarios tie at the optimum; those that a start misplaces grow with S.
-    size = max(2 * assets + 128, int(0.7 * math.sqrt(scenarios * assets)))
+    size = max(2 * assets + 128, int(0.7 * math.sqrt(scenarios * assets)), scenarios // 64)
     few = scenarios <= max(2 * size, FEW_SCENARIOS)
     return scenarios if few or not statement.traits.families else size
 

@@ -22,9 +22,7 @@ def weighted_rows(weights: Array, table: Array) -> Array:
     if table.size <= CACHE_SIZED or len(table) % BLOCK_ROWS:
         return weights @ table
     blocks = weights.reshape(-1, BLOCK_ROWS), table.reshape(-1, BLOCK_ROWS, table.shape[1])
-    return jax.lax.scan(
-        lambda total, each: (total + each[0] @ each[1], None), jnp.zeros_like(table[0]), blocks
-    )[0]
+    return jnp.sum(jnp.einsum("bs,bsn->bn", *blocks), axis=0)
 
 
 class Statement(NamedTuple):

@@ -7,17 +7,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpo.core.distribution.measure import Payoff, Tip
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.feasible.projection import nearest
+from jaxpo.core.pytree import choose, pick
 from jaxpo.core.solver.statement import Statement
 
 # Each hinge is rounded by a logistic of this width, in standard deviations of the gains.
 WIDTH = 0.04
 # The first step moves a share by about this much.
 FIRST_MOVE = 0.02
+# Of several times this many scenarios, the steps see only a sample of this size.
+SAMPLE, LEAST_STRIDE = 2**15, 4
+# How often the sample's gradient is then corrected by that of all (Johnson and Zhang, 2013).
+CORRECTIONS = 2
 
 
 class Descent(NamedTuple):
@@ -30,6 +36,7 @@ class Descent(NamedTuple):
     depths: Array  # (F,) the thresholds, in standard deviations below the mean
     best: Array
     least: Array
+    bias: Array  # what the gradient of a sample lacks
 
 
 def smoothed(statement: Statement, shares: Array, depths: Array) -> tuple[Array, Array, Array]:
@@ -68,16 +75,28 @@ def smoothed(statement: Statement, shares: Array, depths: Array) -> tuple[Array,
     return value, gradient, jnp.array(moved, depths.dtype)
 
 
+def sample_of(statement: Statement) -> Statement | None:
+    """The same problem on a sample of the scenarios, if there are enough for that to pay."""
+    stride = statement.shape[0] // SAMPLE
+    if stride < LEAST_STRIDE or not statement.traits.paddable:
+        return None
+    # Evenly spaced rows could meet only one kind of scenario, as in antithetic pairs.
+    rows = np.arange(SAMPLE) * statement.shape[0] // SAMPLE
+    rows += np.random.default_rng(0).integers(stride, size=SAMPLE)
+    tables, probabilities = pick((statement.tables, statement.probabilities), rows)
+    return statement._replace(tables=tables, probabilities=probabilities / jnp.sum(probabilities))
+
+
 def first_guess(statement: Statement, start: Array, steps: int) -> Array:
     """Shares near the optimum, or ``start`` if single precision cannot tell."""
-    polytope = statement.limits.polytope
-    statement = statement._replace(loss=statement.loss.guide())
-    statement = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), statement)
+    polytope, whole = statement.limits.polytope, statement._replace(loss=statement.loss.guide())
+    sample = sample_of(whole)
+    single = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), sample or whole)
 
     def step(number: Array, state: Descent) -> Descent:
         shares = nearest(state.shares, polytope).shares
-        value, gradient, depths = smoothed(statement, shares.astype(jnp.float32), state.depths)
-        gradient = gradient.astype(shares.dtype)
+        value, gradient, depths = smoothed(single, shares.astype(jnp.float32), state.depths)
+        value, gradient = value + state.bias @ shares, gradient + state.bias
         move, change = shares - state.previous, gradient - state.gradient
         # Only the shares that moved say anything of the curvature on the current face.
         change = jnp.where(move != 0, change, 0)
@@ -85,12 +104,27 @@ def first_guess(statement: Statement, start: Array, steps: int) -> Array:
         rate = jnp.where(move @ change > 0, jnp.where(number % 2 == 0, long, short), 4 * state.rate)
         steepest = jnp.max(jnp.abs(gradient))
         rate = jnp.where(number == 0, FIRST_MOVE / steepest, jnp.minimum(rate, 100 / steepest))
-        better = value < state.least
-        best, least = jnp.where(better, shares, state.best), jnp.where(better, value, state.least)
-        return Descent(shares - rate * gradient, shares, gradient, rate, depths, best, least)
+        best, least = choose(value < state.least, (shares, value), (state.best, state.least))
+        return Descent(
+            shares - rate * gradient, shares, gradient, rate, depths, best, least, state.bias
+        )
 
-    depths, worst = jnp.full(statement.loss.traits.families, 1.5, jnp.float32), jnp.float32(jnp.inf)
-    state = Descent(
-        start, start, jnp.zeros_like(start), jnp.zeros_like(start[0]), depths, start, worst
-    )
-    return lax.fori_loop(0, steps, step, state).best
+    def corrected(state: Descent) -> Descent:
+        _, exact, _ = smoothed(whole, state.previous, state.depths.astype(start.dtype))
+        return state._replace(
+            shares=state.previous - state.rate * exact,
+            gradient=exact,
+            least=worst,
+            bias=state.bias + exact - state.gradient,
+        )
+
+    def corrected_step(number: Array, state: Descent) -> Descent:
+        due = (number > 0) & (number % steps == 0)
+        return step(number, lax.cond(due, corrected, lambda same: same, state))
+
+    depths, zeros = jnp.full(whole.loss.traits.families, 1.5, jnp.float32), jnp.zeros_like(start)
+    worst = zeros[0] + jnp.inf
+    state = Descent(start, start, zeros, zeros[0], depths, start, worst, zeros)
+    if sample is None:
+        return lax.fori_loop(0, steps, step, state).best
+    return lax.fori_loop(0, (1 + CORRECTIONS) * steps, corrected_step, state).best

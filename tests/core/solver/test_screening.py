@@ -5,6 +5,7 @@ import pytest
 import jaxpo
 from benchmarks.peers import highs_dual
 from benchmarks.reference import Case
+from jaxpo.analysis.solver import Solver
 from jaxpo.core.solver.outer import begin, one_round
 from jaxpo.core.solver.schedule import Setting, schedule
 from jaxpo.core.status import RUNNING
@@ -46,6 +47,24 @@ def test_a_wrong_first_guess_is_caught_and_mended(x64):
     assert state.status == jaxpo.Status.CONVERGED
     assert state.rounds > 1
     assert_exact(case, state.position.shares)
+
+
+@pytest.mark.slow
+def test_a_first_guess_from_a_sample_is_near_and_decides_nothing():
+    draws = jaxpo.datasets.market(70_000, 10, seed=5).to_numpy()
+    mirrored = np.stack([draws, 2 * draws.mean(axis=0) - draws], axis=1).reshape(-1, 10)
+    case = Case(mirrored, 0.7, upper=0.3)
+    (best,) = highs_dual(case, np.array([0.7]))
+    problem = case.problem()
+    (guess,) = Solver(problem).batcher.guess(problem._points(0.7), np.full((1, 10), 0.1))
+    assert np.abs(guess - best).sum() < 0.02 < np.abs(0.1 - best).sum() / 10
+    assert case.is_exact(jaxpo.optimize(problem, risk_aversion=0.7).weights.to_numpy(), best)
+
+    # All probability is on scenarios that the sample mostly misses.
+    chances = np.zeros(len(mirrored))
+    chances[1000:1003] = 1 / 3
+    found = jaxpo.optimize(case.but(probabilities=chances).problem(), risk_aversion=0.7)
+    assert_exact(Case(mirrored[1000:1003], 0.7, upper=0.3), found.weights.to_numpy())
 
 
 def test_more_ties_than_the_working_set_holds_go_to_the_next_stage():
