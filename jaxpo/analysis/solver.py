@@ -49,8 +49,11 @@ def random_starts(count: int, assets: int, seed: int) -> np.ndarray:
     return np.array([np.full(assets, 1 / assets), *draws])[:count]
 
 
-def spare_limits(assets: int) -> dict[str, Block]:
+def spare_limits(blocks: dict[str, Block], assets: int) -> dict[str, Block]:
     """What an analyst tries next: groups, a limit on turnover and a floor on the mean."""
+    # Without any of them a program compiles in half the time, which a first solve feels most.
+    if blocks.keys().isdisjoint(("rows", "turnover", "min_mean")):
+        return {}
     return {
         "rows": Rows(np.zeros((1, assets)), np.zeros(1)),
         "turnover": Balls((Distance(np.zeros(assets)),)),
@@ -85,13 +88,11 @@ class Solver:
 
     def _prepare(self, caps: dict[str, Block]) -> None:
         shared, example = self.problem._shared(), pick(self.problem._points(0.5), 0)
-        blocks, spare = shared.blocks | caps, spare_limits(len(self.problem.assets))
-        # Without any of them a program compiles in half the time, which a first solve feels most.
-        spare = spare if blocks.keys() & spare.keys() else {}
+        blocks = shared.blocks | caps
         self.batcher = Batcher(
             shared._replace(blocks=blocks),
             example._replace(levels=example.levels | dict.fromkeys(caps, np.zeros(1))),
-            spare=spare if self.once else None,
+            spare=spare_limits(blocks, len(self.problem.assets)) if self.once else None,
             **self.options,
         )
         self.is_convex = self.batcher.is_convex

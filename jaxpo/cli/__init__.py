@@ -1,6 +1,8 @@
 """The command line: arguments in, exit code out."""
 
 import argparse
+import atexit
+import gc
 import io
 import sys
 import tempfile
@@ -17,6 +19,8 @@ from jaxpo.io.study_file import read_study
 __all__ = ["main"]
 
 INTERRUPTED = 130
+# New objects between two runs of Python's garbage collector.
+COLLECT_AFTER = 100_000
 
 
 def run(path: Path, out: Path) -> None:
@@ -77,6 +81,9 @@ def parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Exit codes: 0, 1 for an error, 2 for wrong usage, 130 if interrupted."""
     options = parser().parse_args(arguments)
+    if arguments is None:  # the process is ours, and would spend a tenth of its time collecting
+        gc.set_threshold(COLLECT_AFTER)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail a run on an ASCII terminal
         sys.stdout.reconfigure(errors="replace")
     try:

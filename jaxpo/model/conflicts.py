@@ -18,7 +18,7 @@ BUDGET_REACH = 1e9
 
 def projected(shares: np.ndarray, polytope: Limits) -> Projection:
     """``core``'s projection in float64, as NumPy."""
-    return run(nearest, shares, polytope)
+    return run(nearest, shares, polytope, optimised=False)
 
 
 def overreach(feasible: FeasibleSet, budget: float) -> float:

@@ -119,9 +119,9 @@ class Problem:
         ]
         some = jax.ShapeDtypeStruct((len(self.scenarios.index),), float)
         for term in measures:
-            if hasattr(term, "function"):
+            if is_custom(term):
                 check_function(str(term), (), term, some, some)
-        if hasattr(self.gain, "function"):
+        if is_custom(self.gain):
             check_function(
                 "the gain", some.shape, self.gain, dict.fromkeys(self.gain.tables, some), 1.0
             )
@@ -175,7 +175,7 @@ class Problem:
         some = jax.ShapeDtypeStruct((len(self.scenarios.index),), float)
 
         def pin(node: Any) -> Any:
-            if not hasattr(node, "function"):
+            if not is_custom(node):
                 return node
             one = jax.ShapeDtypeStruct((1,), float)
             use: Any = (
@@ -190,7 +190,7 @@ class Problem:
                 )
             return fresh
 
-        return jax.tree.map(pin, tree, is_leaf=lambda node: hasattr(node, "function"))
+        return jax.tree.map(pin, tree, is_leaf=is_custom)
 
     def _shared(self) -> Shared:
         """The data on the device, in float64."""
@@ -258,6 +258,11 @@ class Problem:
             f"Problem({self.scenarios}, gain={type(self.gain).__name__}(), "
             f"risk={self.risk}{extra}, budget={self.budget:g}, constraints=[{names}])"
         )
+
+
+def is_custom(node: Any) -> bool:
+    """Whether a gain or a measure holds a function of the user's."""
+    return hasattr(node, "function")
 
 
 def apply(gain: Gain, totals: Totals, budget: jax.Array) -> jax.Array:

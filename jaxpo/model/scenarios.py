@@ -10,21 +10,7 @@ import pandas as pd
 from jaxpo.errors import InputError, listing
 from jaxpo.model import tidy
 from jaxpo.model.labels import Table, aligned, as_frame, as_table, probabilities_of
-from jaxpo.runtime.padding import padded_length
-
-# XLA shares a buffer with NumPy, instead of copying it, only at this alignment in bytes.
-ALIGNMENT = 64
-
-
-def stored(values: np.ndarray) -> np.ndarray:
-    """A read-only, aligned copy of a table, padded with its first row."""
-    shape = (padded_length(len(values)), values.shape[1])
-    raw = np.empty(shape[0] * shape[1] + ALIGNMENT // 8)
-    skip = -raw.ctypes.data % ALIGNMENT // 8
-    buffer = raw[skip : skip + shape[0] * shape[1]].reshape(shape)
-    buffer[: len(values)], buffer[len(values) :] = values, values[0]
-    buffer.flags.writeable = False
-    return buffer
+from jaxpo.runtime.padding import padded_length, padded_table
 
 
 def from_long(
@@ -123,7 +109,7 @@ class Scenarios:
 
         self.index: pd.Index = index
         self.assets: pd.Index = assets
-        self._tables = {name: stored(values) for name, values in tables.items()}
+        self._tables = {name: padded_table(values) for name, values in tables.items()}
         self._probabilities = np.pad(chances, (0, padded_length(len(index)) - len(index)))
         self._on_device: dict[tuple[str | None, bool], jax.Array] = {}
 

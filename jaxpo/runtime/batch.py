@@ -1,5 +1,6 @@
 """Run a schedule from the host: lay points out in chunks, and give them to threads and devices."""
 
+import functools
 import math
 import threading
 from collections.abc import Callable
@@ -99,10 +100,9 @@ class Batcher:
         # CPU devices share those threads too.
         width = 1 if platform == "cpu" and self.mesh is not None else width
         memory = min(MEMORY_BOUND, memory_ceiling() / 4)
-        self.schedules = {
-            aim: schedule(statement, Setting(platform, width, memory), aim) for aim in Aim
-        }
-        self.guess_steps, guess_width, (first, *_) = self.schedules[Aim.OPTIMUM]
+        setting = Setting(platform, width, memory)
+        self.schedule = functools.cache(functools.partial(schedule, statement, setting))
+        self.guess_steps, guess_width, (first, *_) = self.schedule(Aim.OPTIMUM)
         fitting = max(1, int(memory // lane_bytes(statement, first.method)))
         self.threads = (
             min(usable_cores(), fitting) if platform == "cpu" and self.mesh is None else 1
@@ -204,7 +204,7 @@ class Batcher:
         self, points: Point, starts: np.ndarray, aim: Aim = Aim.OPTIMUM, *, chained: bool = False
     ) -> Answer:
         """Solve each point. If ``chained``, each in a lane starts from the one before."""
-        first, *later = self.schedules[aim].stages
+        first, *later = self.schedule(aim).stages
         answers = self._by_stage(first, points, starts, chained)
         if aim is Aim.DESCENT and not first.method.descends:
             # An interior path may end below its start, from which the next method goes on.

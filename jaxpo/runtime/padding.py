@@ -4,6 +4,7 @@ A scenario of probability zero, an asset pinned at zero and an infinite limit ch
 """
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -13,12 +14,15 @@ from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.solver.chunks import Answer
 from jaxpo.core.solver.schedule import FEW_SCENARIOS
 from jaxpo.core.solver.statement import Point, Shared, Statement
+from jaxpo.runtime.process import usable_cores
 
 # A small problem that is solved once takes a hundred times as long to compile as to run, so all
 # such problems get the same few sizes.
 COARSE_SCENARIOS, COARSE_ASSETS, COARSE_ROWS = (256, FEW_SCENARIOS, 4096), (16, 128, 256), 16
 # Tables of more numbers than this are not copied for the sake of more assets.
 LARGEST_COPY = 2**22
+# XLA shares a buffer with NumPy, instead of copying it, only at this alignment in bytes.
+ALIGNMENT = 64
 
 
 def padded_length(scenarios: int) -> int:
@@ -53,6 +57,23 @@ def widened(array: Any, size: int, value: float = 0.0) -> Any:
     return wider
 
 
+def padded_table(values: np.ndarray, shape: tuple[int, int] | None = None) -> np.ndarray:
+    """A read-only, aligned copy. Further scenarios repeat the first, so that gains stay defined."""
+    (scenarios, assets), threads = values.shape, usable_cores()
+    length, width = shape or (padded_length(scenarios), assets)
+    raw = np.empty(length * width + ALIGNMENT // 8)
+    table = raw[-raw.ctypes.data % ALIGNMENT // 8 :][: length * width].reshape(length, width)
+    table[:, assets:], table[scenarios:, :assets] = 0, values[0]
+    if values.size <= LARGEST_COPY:
+        table[:scenarios, :assets] = values
+    else:  # most of the time goes to new pages, which each thread gets on its own
+        parts = (np.array_split(each, threads) for each in (table[:scenarios, :assets], values))
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(np.copyto, *parts))
+    table.flags.writeable = False
+    return table
+
+
 class Padding:
     """The way from a problem to its padded form, and back for the answers."""
 
@@ -75,24 +96,19 @@ class Padding:
         elif scenarios * assets <= LARGEST_COPY:
             self.width = padded_width(assets)
 
-        least = COARSE_ROWS if self.is_coarse else 4
+        shape, least = (length, self.width), COARSE_ROWS if self.is_coarse else 4
         blocks = {
             name: block.padded(self.width, lambda count: padded_count(count, least))
             for name, block in ((spare or {}) | shared.blocks).items()
         }
         self.shared = shared._replace(
-            tables={name: self._table(table, length) for name, table in shared.tables.items()},
+            tables={
+                name: table if table.shape == shape else padded_table(np.asarray(table), shape)
+                for name, table in shared.tables.items()
+            },
             probabilities=widened(shared.probabilities, length),
             blocks=blocks,
         )
-
-    def _table(self, table: Any, length: int) -> Any:
-        if table.shape == (length, self.width):
-            return table
-        # Further scenarios repeat the first, so that every gain stays defined.
-        padded, table = np.zeros((length, self.width)), np.asarray(table)
-        padded[: len(table), : self.assets], padded[len(table) :, : self.assets] = table, table[0]
-        return padded
 
     def shares(self, shares: np.ndarray) -> np.ndarray:
         """Portfolios with nothing in the further assets."""
