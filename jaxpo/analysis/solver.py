@@ -134,7 +134,8 @@ class Solver:
         moved = np.abs(rivals.weights - known.weights).sum(axis=1) > OTHER_OPTIMUM
         worth = ahead | (moved & (rivals.status == Status.CONVERGED))
         if worth.any():
-            self.retry(points, answers, index[worth], rivals.weights[worth])
+            # These points have an answer, so none is worth compiling a further method for.
+            self.retry(points, answers, index[worth], rivals.weights[worth], Aim.PROGRESS)
 
     def retry(
         self,

@@ -36,6 +36,8 @@ MAX_UNPROVED = 4
 LEAST_DAMPING = 1e-3
 # The scaled penalty weight of a cap. One that the largest cannot hold is out of reach.
 FIRST_PENALTY, MAX_PENALTY = 3.0, 1e7
+# Where the model has the caps exactly, a firm weight misleads no step and saves rounds.
+FIRM_PENALTY = 300.0
 # Steps are judged with at least this multiple of a cap's multiplier as its weight (Powell, 1978).
 # From 2 on, Newton's steps along a curved cap would be refused.
 MERIT_MARGIN = 1.5
@@ -267,7 +269,8 @@ def begin(statement: Statement, start: Array) -> Outcome:
         first_status((~jnp.isfinite(figures), Status.NON_FINITE)),
         projection.status,
     )
-    penalties, none = jnp.full_like(position.shortfalls, FIRST_PENALTY), jnp.int32(0)
+    penalty, none = FIRM_PENALTY if statement.is_quadratic else FIRST_PENALTY, jnp.int32(0)
+    penalties = jnp.full_like(position.shortfalls, penalty)
     return Outcome(
         position,
         no_duals(statement, position),
