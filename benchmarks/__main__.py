@@ -1,8 +1,8 @@
-"""Run every benchmark and write the measured part of docs/benchmarks.md.
+"""Run the benchmarks and write their tables into docs/benchmarks.md.
 
-python -m benchmarks                  all of it, in about half an hour
+python -m benchmarks                  all of them, in about an hour
+python -m benchmarks loop_steps       only the named tables
 python -m benchmarks single_solve     only the named races, printed and not written
-python -m benchmarks loop_steps       only the named tables, printed and written
 
 JAXPO_SHARED names the folder of the public data. JAX uses a GPU if it finds one.
 """
@@ -11,7 +11,7 @@ import argparse
 import os
 import platform
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
@@ -19,13 +19,19 @@ import jax
 
 from benchmarks.processes import PROCESSES
 from benchmarks.races import RACES
-from benchmarks.scaling import scaling
+from benchmarks.reshaping import RESHAPING
+from benchmarks.scaling import scaling, waiting
+from benchmarks.timing import Row
 from benchmarks.wide import TABLES
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 PACKAGES = ("jax", "optax", "numpy", "scipy", "highspy", "skfolio", "casadi", "KDEpy", "cvqp")
+ON_PUBLIC_DATA = {
+    *("new_processes", "weekly_processes"),
+    *("after_compilation", "weekly_frontiers", "variance_frontiers"),
+}
 HEADER = [
-    "| Work | Peer | jaxpo | Peer's time | Ratio | Bar | Our compilation | Agreement |",
+    "| Work | Peer | jaxpo | Peer's time | Ratio | Goal | Our compilation | Agreement |",
     "|---|---|---|---|---|---|---|---|",
 ]
 
@@ -57,27 +63,36 @@ def printed(lines: Iterable[str]) -> list[str]:
     return kept
 
 
+def raced(races: Sequence[Callable[[], Iterator[Row]]]) -> Iterator[str]:
+    """The table of some races."""
+    yield from HEADER
+    yield from (row.markdown() for race in races for row in race())
+
+
 def main() -> None:
-    """Run what is named, or everything."""
-    races, tables = ({each.__name__: each for each in kind} for kind in (RACES + PROCESSES, TABLES))
+    """Run what is named, or every table."""
+    races = {each.__name__: each for each in RACES + RESHAPING + PROCESSES}
+    tables = {
+        "new_processes": lambda: raced(PROCESSES),
+        "after_compilation": lambda: raced(RACES + RESHAPING),
+        "scaling": lambda: scaling(PAGE.with_name("scaling.png")),
+    } | {each.__name__: each for each in (waiting, *TABLES)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("races", nargs="*", help=", ".join(races | tables))
-    chosen = parser.parse_args().races
+    parser.add_argument("names", nargs="*", help=", ".join(tables | races))
+    chosen = parser.parse_args().names or list(tables)
     if set(chosen) - set(races | tables):
-        parser.error(f"choose from {', '.join(races | tables)}")
-    if "JAXPO_SHARED" not in os.environ and (
-        not chosen or {"weekly_frontiers", "variance_frontiers", "weekly_processes"} & set(chosen)
-    ):
-        parser.error("set JAXPO_SHARED, or name races that need no public data")
-    rows = (row for name in chosen or races if name in races for row in races[name]())
-    heading = [machine(), "", *HEADER] if set(chosen or races) & set(races) else [machine()]
-    lines = printed(heading) + printed(row.markdown() for row in rows)
-    if not chosen:
-        publish("<!-- measured -->", lines + printed(["", *scaling(PAGE.with_name("scaling.png"))]))
-    for name in filter(tables.get, chosen or tables):
-        publish(f"<!-- {name} -->", ["", *printed(tables[name]()), ""])
+        parser.error(f"choose from {', '.join(tables | races)}")
+    if "JAXPO_SHARED" not in os.environ and (needy := ON_PUBLIC_DATA.intersection(chosen)):
+        parser.error(f"set JAXPO_SHARED to the public data for {', '.join(sorted(needy))}")
+    print(machine())
+    for name in chosen:
+        if name in races:
+            printed(raced([races[name]]))
+        else:
+            publish(f"<!-- {name} -->", ["", *printed(tables[name]()), ""])
+            publish("<!-- machine -->", [machine()])
 
 
 if __name__ == "__main__":

@@ -8,6 +8,9 @@ from scipy import sparse
 
 from benchmarks.reference import Case, by_slsqp
 
+# HiGHS's numbers for its simplex methods.
+DUAL_SIMPLEX, PRIMAL_SIMPLEX = 1, 4
+
 
 def highs_dual(case: Case, risk_aversions: np.ndarray) -> np.ndarray:
     """CVaR-deviation under caps, on the dual LP: N + 1 rows and S bounded columns.
@@ -56,6 +59,45 @@ def highs_dual(case: Case, risk_aversions: np.ndarray) -> np.ndarray:
             solver.changeRowBounds(asset, -np.inf, (2 - 1 / a) * mean[asset])
         solver.run()
         shares.append(-np.array(solver.getSolution().row_dual[:size]))
+    return np.array(shares)
+
+
+def highs_primal(
+    case: Case, risk_aversions: np.ndarray, strategy: int = DUAL_SIMPLEX
+) -> np.ndarray:
+    """The same on the primal LP, with S + 1 rows, which suits more assets than scenarios.
+
+    Only its costs depend on a, so each solve starts from the last basis.
+    """
+    import highspy
+
+    returns = case.returns / case.returns[:200].std()
+    (count, size), mean = returns.shape, case.probabilities @ returns
+    # Columns: the shares, the threshold and the losses beyond it. The last row is the budget.
+    dense = np.block([[returns, np.ones((count, 1))], [np.ones(size), 0]])
+    starts = np.append(np.arange(size + 1) * (count + 1), dense.size + np.arange(count))
+    rows = np.append(np.tile(np.arange(count + 1), size + 1), np.arange(count)).astype(np.int32)
+    solver = highspy.Highs()
+    options = {"output_flag": False, "presolve": "off", "simplex_strategy": strategy}
+    for name, value in (options | {"dual_feasibility_tolerance": 1e-9}).items():
+        solver.setOptionValue(name, value)
+    least, most = np.append(np.zeros(count), 1), np.append(np.full(count, np.inf), 1)
+    solver.addRows(count + 1, least, most, 0, rows[:0], rows[:0], np.zeros(0))
+    solver.addCols(
+        size + 1 + count,
+        np.concatenate([np.zeros(size), [1], case.probabilities / (1 - case.level)]),
+        np.concatenate([np.zeros(size), [-np.inf], np.zeros(count)]),
+        np.append(case.upper, np.full(1 + count, np.inf)),
+        rows.size,
+        starts.astype(np.int32),
+        rows,
+        np.append(dense.ravel("F"), np.ones(count)),
+    )
+    shares = []
+    for a in risk_aversions:
+        solver.changeColsCost(size, np.arange(size, dtype=np.int32), (2 - 1 / a) * mean)
+        solver.run()
+        shares.append(solver.getSolution().col_value[:size])
     return np.array(shares)
 
 

@@ -84,7 +84,7 @@ def least_risks(printed: str) -> np.ndarray:
 
 def weekly_processes() -> Iterator[Row]:
     """One solve, and an analyst's first hour: with an empty cache, and in the next process."""
-    for work, calls, bars in (
+    for work, calls, goals in (
         ("One least-CVaR solve, FTSE100", 1, (1, 1.43)),
         ("40 changing problems on the weekly sets", 40, (0.33, 1.67)),
     ):
@@ -96,16 +96,16 @@ def weekly_processes() -> Iterator[Row]:
         runs = []
         for _ in range(3 if calls == 1 else 1):
             with tempfile.TemporaryDirectory() as folder:
-                ours = [process("jaxpo", JAXPO_CACHE=folder) for _ in bars]
+                ours = [process("jaxpo", JAXPO_CACHE=folder) for _ in goals]
             runs.append([*ours, process("skfolio")])
         *times, theirs = np.median([[seconds for seconds, _ in each] for each in runs], axis=0)
         *found, other = (least_risks(printed) for _, printed in runs[0])
-        for when, time, bar, risks in zip(
-            ("empty cache", "next process"), times, bars, found, strict=True
+        for when, time, goal, risks in zip(
+            ("empty cache", "next process"), times, goals, found, strict=True
         ):
             excess = risks / other - 1
             note = f"our risks differ by {excess.min():.0e} to {excess.max():+.0e}, relative"
-            yield Row(f"{work}, {when}", "skfolio", time, theirs, None, bar, note)
+            yield Row(f"{work}, {when}", "skfolio", time, theirs, None, goal, note)
 
 
 PROCESSES = [first_solve, weekly_processes]

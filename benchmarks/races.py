@@ -1,6 +1,8 @@
-"""jaxpo against each peer. Our time runs from NumPy arrays in to NumPy arrays out."""
+"""Solves against each peer. Our time runs from NumPy arrays in to NumPy arrays out."""
 
 import dataclasses
+import functools
+import itertools
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -137,9 +139,9 @@ def kernels() -> Iterator[Row]:
         def by(kernel: Kernel, problem: jaxpo.Problem = problem) -> np.ndarray:
             points = problem._points(AVERSION)
             batcher = Batcher(problem._shared(), pick(points, 0))
-            usual = batcher.schedules[Aim.OPTIMUM]
+            usual = batcher.schedule(Aim.OPTIMUM)
             method = dataclasses.replace(usual.stages[0].method, kernel=kernel, columns=None)
-            batcher.schedules[Aim.OPTIMUM] = usual._replace(stages=(Stage(method, 1),))
+            batcher.schedule = lambda _: usual._replace(stages=(Stage(method, 1),))
             return batcher.solve_afresh(points).weights
 
         (ours, _, shares), (theirs, _, other) = (
@@ -157,22 +159,30 @@ def kernels() -> Iterator[Row]:
         )
 
 
-def frontier_row(name: str, case: Case, bar: float) -> Row:
-    """32 risk aversions. HiGHS goes through them in whichever order is quicker."""
+def quickest_highs(case: Case, aversions: np.ndarray) -> tuple[str, float, np.ndarray]:
+    """The form in which HiGHS is quickest, in either order of aversions; its time and shares."""
+    forms = [("dual LP", peers.highs_dual)]
+    if case.returns.shape[0] < 2 * case.returns.shape[1]:
+        forms += [
+            ("primal LP", functools.partial(peers.highs_primal, strategy=strategy))
+            for strategy in (peers.DUAL_SIMPLEX, peers.PRIMAL_SIMPLEX)
+        ]
+    runs = []
+    for (name, form), order in itertools.product(forms, (1, -1)[: len(aversions)]):
+        time, shares = typical(functools.partial(form, case, aversions[::order]))
+        runs.append((f"HiGHS, {name}", time, shares[::order]))
+    return min(runs, key=lambda run: run[1])
+
+
+def frontier_row(name: str, case: Case, goal: float) -> Row:
+    """32 risk aversions."""
     ours, compilation, shares = compiled(
         lambda: jaxpo.frontier(case.problem(), risk_aversions=AVERSIONS).weights
     )
-    theirs, other = typical(lambda: peers.highs_dual(case, AVERSIONS))
-    theirs = min(theirs, typical(lambda: peers.highs_dual(case, AVERSIONS[::-1]))[0])
-    cases = [case.but(risk_aversion=a) for a in AVERSIONS]
+    peer, theirs, other = quickest_highs(case, AVERSIONS)
+    found = agreement([case.but(risk_aversion=a) for a in AVERSIONS], shares, other)
     return Row(
-        f"32 risk aversions, {name}",
-        "HiGHS, dual LP, warm",
-        ours,
-        theirs,
-        compilation,
-        bar,
-        agreement(cases, shares, other),
+        f"32 risk aversions, {name}", f"{peer}, warm", ours, theirs, compilation, goal, found
     )
 
 
@@ -186,9 +196,9 @@ def many_assets() -> Iterator[Row]:
     """Far more assets than scenarios."""
     case = market(250, 2000)
     ours, compilation, shares = compiled(lambda: solve(case))
-    theirs, other = typical(lambda: peers.highs_dual(case, np.array([AVERSION])))
+    peer, theirs, other = quickest_highs(case, np.array([AVERSION]))
     work, found = "One solve, 250 x 2,000", agreement([case], shares[None], other)
-    yield Row(work, "HiGHS, dual LP", ours, theirs, compilation, 1, found)
+    yield Row(work, peer, ours, theirs, compilation, 1, found)
     yield frontier_row("250 x 1,000", market(250, 1000), 1)
 
 
@@ -268,93 +278,6 @@ def roi_landscape() -> Iterator[Row]:
     )
 
 
-def matching_rows(count: int, size: int, tolerance: float, max_steps: int) -> Iterator[Row]:
-    """Down to a part of the mismatch, for a target with a tenth more probability of high gains."""
-    universe, work = (
-        jaxpo.datasets.energy(count, size),
-        f"Matching to {100 * tolerance:g}%, {count:,} x {size}",
-    )
-    capacities = universe.capacities.to_numpy()
-    case = Case(
-        universe.returns.to_numpy(),
-        costs=universe.costs.to_numpy(),
-        upper=capacities / (0.4 * capacities.sum()),
-    )
-    start = solve(case)
-    pdf = jaxpo.gain_pdf(case.problem(), start)
-    target = jaxpo.boost_high_gains(pdf, above=pdf.quantile(0.8), extra=0.1)
-    ours, compilation, shares = compiled(
-        lambda: jaxpo.match(
-            case.problem(), target, start=start, tolerance=tolerance
-        ).weights.to_numpy()
-    )
-    mismatch = peers.NumpyMismatch(case, target)
-    initial = mismatch(start)
-    goal = max(tolerance * initial, mismatch(shares))
-
-    def left(other: np.ndarray) -> str:
-        return (
-            f"left: ours {mismatch(shares) / initial:.2%}, theirs {mismatch(other) / initial:.2%}"
-        )
-
-    def steps_at(rate: float) -> tuple[int, float]:
-        """Exact gradients take the same steps as differences, so they find the best rate sooner."""
-        end, steps = peers.finite_difference_match(
-            mismatch, start, case.upper, rate, goal, max_steps, mismatch.gradient
-        )
-        return steps, mismatch(end)
-
-    rate = min(np.geomspace(1e-4, 3e-2, 14) / np.abs(mismatch.gradient(start)).max(), key=steps_at)
-    theirs, (other, _) = typical(
-        lambda: peers.finite_difference_match(mismatch, start, case.upper, rate, goal, max_steps)
-    )
-    yield Row(work, "finite differences, best step", ours, theirs, compilation, 100, left(other))
-    theirs, other = typical(lambda: peers.slsqp_match(case, mismatch, start, goal))
-    yield Row(work, "SLSQP, exact gradient", ours, theirs, None, None, left(other))
-
-
-def matching() -> Iterator[Row]:
-    """At the paper's size, to the default tolerance and to a looser one; and at a large size."""
-    yield from matching_rows(100, 40, 1e-3, 2000)
-    yield from matching_rows(100, 40, 1e-2, 2000)
-    yield from matching_rows(10_000, 100, 1e-2, 30)
-
-
-def density() -> Iterator[Row]:
-    """100,000 gains on the default grid. KDEpy gets the coarsest grid that is accurate enough."""
-    import jax
-    from KDEpy import FFTKDE
-
-    gains = market(100_000, 20).returns.mean(axis=1)
-    pdf = jaxpo.gain_pdf(Case(gains[:, None]).problem(), [1.0], method="direct")
-
-    def error(estimate: np.ndarray) -> float:
-        return float(np.abs(estimate - pdf.density).max() / pdf.density.max())
-
-    def kdepy(finer: int) -> np.ndarray:
-        return (
-            FFTKDE(bw=pdf.bandwidth)
-            .fit(gains)
-            .evaluate(np.linspace(*pdf.grid[[0, -1]], 511 * finer + 1))[::finer]
-        )
-
-    with jax.enable_x64(True):
-        ours, compilation, estimate = compiled(
-            lambda: np.asarray(jaxpo.core.kde(gains, pdf.grid, pdf.bandwidth))
-        )
-    finer = next(factor for factor in (1, 2, 4, 8, 16, 32, 64, 128) if error(kdepy(factor)) < 1e-5)
-    theirs, other = typical(lambda: kdepy(finer))
-    yield Row(
-        "Density, 100,000 scenarios",
-        "KDEpy FFTKDE",
-        ours,
-        theirs,
-        compilation,
-        2,
-        f"errors: ours {error(estimate):.0e}, theirs {error(other):.0e} of the peak",
-    )
-
-
 RACES: list[Callable[[], Iterator[Row]]] = [
     single_solve,
     other_data,
@@ -364,6 +287,4 @@ RACES: list[Callable[[], Iterator[Row]]] = [
     weekly_frontiers,
     variance_frontiers,
     roi_landscape,
-    matching,
-    density,
 ]

@@ -1,5 +1,6 @@
 """How time and memory grow. Each size runs in a new process, so that its peak is its own."""
 
+import functools
 import json
 import tempfile
 from pathlib import Path
@@ -14,6 +15,7 @@ from benchmarks.timing import seconds, timed, typical
 SCENARIOS = (10_000, 100_000, 1_000_000)
 ASSETS = (100, 300, 1000, 2000)
 POINTS = (1_000, 10_000, 100_000)
+GROWTH = 12
 
 
 def peak_memory() -> int:
@@ -34,7 +36,7 @@ def one_solve(count: int, size: int) -> dict[str, float]:
         )
 
     solve()
-    memory = peak_memory() - before
+    memory = peak_memory() - before - returns.nbytes
     return {
         "time": typical(solve)[0],
         "stating": typical(lambda: jaxpo.Scenarios(returns))[0],
@@ -69,8 +71,8 @@ def solves(results: dict[tuple[int, int], dict[str, float]]) -> list[str]:
     """The table of single solves."""
     lines = [
         "| Scenarios x assets | Time | Of that, copying the data in | In passes over the data "
-        "| Peak memory above the interpreter's | In sizes of the data |",
-        "|---|---|---|---|---|---|",
+        "| Peak memory that jaxpo adds | In sizes of the data | With the caller's own copy |",
+        "|---|---|---|---|---|---|---|",
     ]
     for (count, size), each in results.items():
         cells = [
@@ -80,6 +82,7 @@ def solves(results: dict[tuple[int, int], dict[str, float]]) -> list[str]:
             f"{each['time'] / each['pass']:.0f}",
             f"{each['memory'] / 1e9:.2f} GB",
             f"{each['memory'] / each['data']:.1f}",
+            f"{each['memory'] / each['data'] + 1:.1f}",
         ]
         lines.append(f"| {' | '.join(cells)} |")
     return lines
@@ -112,16 +115,19 @@ def waiting() -> list[str]:
         ],
         axis=0,
     )
-    with tempfile.TemporaryDirectory() as folder:
-        demo = f"import jaxpo.cli; jaxpo.cli.main(['demo', '--out', {folder!r}])"
-        first, again = (
-            timed(lambda: in_new_process(demo, JAXPO_CACHE=folder))[0] for _ in range(2)
-        )
+    demos = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            arguments = f"import sys; sys.argv[1:] = 'demo', '--out', {folder!r}"
+            demo = f"{arguments}; import jaxpo.cli; jaxpo.cli.main()"
+            once = functools.partial(in_new_process, demo, JAXPO_CACHE=folder)
+            demos.append([timed(once)[0], timed(once)[0]])
+    first, again = np.median(demos, axis=0)
     return [
         "| In a new process | Time |",
         "|---|---|",
         f"| `import jaxpo` | {seconds(times[0])}, {times[0] / times[1]:.2f}x `import jax, optax` "
-        "(bar: 1.3x) |",
+        "(goal: 1.3x) |",
         f"| `from jaxpo import Problem`, which loads pandas too | {seconds(times[2])}, "
         f"{times[2] / times[1]:.2f}x |",
         f"| `jaxpo demo`, the first time | {seconds(first)} |",
@@ -156,12 +162,14 @@ def scaling(picture: Path) -> list[str]:
         "Points of a landscape": {points: each["time"] for points, each in by_points.items()},
     }
     draw(series, picture)
+    growth = by_shape[SCENARIOS[-1], 100]["time"] / by_shape[SCENARIOS[-2], 100]["time"]
     return [
         *solves(by_shape),
+        "",
+        f"From {SCENARIOS[-2]:,} to {SCENARIOS[-1]:,} scenarios the time grows **{growth:.1f}x**. "
+        f"The goal is at most {GROWTH}x: {'met' if growth <= GROWTH else '**missed**'}.",
         "",
         *sweeps(by_points),
         "",
         f"![Time against size]({picture.name})",
-        "",
-        *waiting(),
     ]

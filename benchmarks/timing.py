@@ -23,16 +23,16 @@ class Row(NamedTuple):
     ours: float
     theirs: float
     compilation: float | None
-    bar: float | None
+    goal: float | None
     agreement: str
 
     def markdown(self) -> str:
         """The line as the manual has it."""
         ratio = self.theirs / self.ours
-        bar = (
+        goal = (
             ""
-            if self.bar is None
-            else f"{self.bar:g}x, {'met' if ratio >= self.bar else '**missed**'}"
+            if self.goal is None
+            else f"{self.goal:g}x, {'met' if ratio >= self.goal else '**missed**'}"
         )
         compilation = "" if self.compilation is None else seconds(self.compilation)
         cells = [
@@ -41,7 +41,7 @@ class Row(NamedTuple):
             seconds(self.ours),
             seconds(self.theirs),
             f"**{ratio:.{0 if ratio >= 20 else 1}f}x**",
-            bar,
+            goal,
             compilation,
             self.agreement,
         ]
