@@ -47,5 +47,6 @@ def listing(items: Iterable[object], most: int = 6) -> str:
 
 def suggestion(word: object, known: Iterable[object]) -> str:
     """A sentence naming the closest known word, or nothing if none is close."""
-    close = difflib.get_close_matches(str(word), [str(item) for item in known], n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
+    by_text = {str(item): item for item in known}
+    close = difflib.get_close_matches(str(word), by_text, n=1)
+    return f" Did you mean {listing([by_text[close[0]]])}?" if close else ""

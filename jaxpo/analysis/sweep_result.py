@@ -1,5 +1,6 @@
 """The result of a sweep, as arrays, as a table and as a netCDF file."""
 
+import contextlib
 import json
 import os
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 1
+LARGEST_VARIABLE = 2**31 - 4  # bytes, in netCDF 3
 FIGURES = ("objective", "mean", "risk", "budget_slope", "status")
 
 
@@ -112,7 +114,7 @@ class Sweep(Displayed):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file. An earlier file stays whole if this fails."""
-        path = Path(path)
+        path = Path(os.path.expanduser(path))
         # netCDF restricts the names of dimensions, so the true ones go in the description.
         dimensions = [
             name if name.isascii() and name.isidentifier() else f"limit_{number}_"
@@ -129,26 +131,33 @@ class Sweep(Displayed):
             "jaxpo_format_version": FORMAT_VERSION,
             "jaxpo_sweep": json.dumps(description),
         }
-        partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+        partial = path.parent / f".{path.name}.{os.getpid()}.partial"
+        # The limit on a variable applies to one record of it, if a leading axis counts as records.
+        longer = [name for name in dimensions if dataset.sizes[name] > 1]
+        records = longer[:1] if self.weights.nbytes > LARGEST_VARIABLE else []
         try:
-            dataset.to_netcdf(partial, engine="scipy")
+            dataset.transpose(*records, ...).to_netcdf(
+                partial, engine="scipy", unlimited_dims=records
+            )
             partial.replace(path)
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}.") from error
         finally:
-            partial.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                partial.unlink()
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Sweep":
         """Read a file that ``save`` wrote."""
         import xarray
 
+        path = Path(os.path.expanduser(path))
         try:
-            size = Path(path).stat().st_size
+            size = path.stat().st_size
             sizes.check_size(
                 str(path), size // 8, sizes.SWEEP._replace(most=2 * sizes.SWEEP.most), 2.0 * size
             )
-            with Path(path).open("rb") as file:
+            with path.open("rb") as file:
                 dataset = xarray.load_dataset(file, engine="scipy")
             version = int(dataset.attrs["jaxpo_format_version"])
             if version > FORMAT_VERSION:
@@ -157,6 +166,7 @@ class Sweep(Displayed):
                     f"{FORMAT_VERSION}. Upgrade jaxpo."
                 )
             description = json.loads(dataset.attrs["jaxpo_sweep"])
+            dataset = dataset.transpose(*description["axes"].values(), "asset")
             arrays = {name: dataset[name].to_numpy() for name in (*FIGURES, "weights")}
             axes = {
                 name: dataset[dimension].to_numpy()

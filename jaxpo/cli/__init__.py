@@ -4,6 +4,7 @@ import argparse
 import atexit
 import gc
 import io
+import os
 import sys
 import tempfile
 import textwrap
@@ -56,6 +57,11 @@ def run(path: Path, out: Path) -> None:
         print(f"jaxpo: warning: {note}", file=sys.stderr)
 
 
+def expanded(path: str) -> Path:
+    """A path with ``~`` for the home folder, which a shell leaves alone in ``--out=~/results``."""
+    return Path(os.path.expanduser(path))
+
+
 def parser() -> argparse.ArgumentParser:
     """The commands and their arguments."""
     top = argparse.ArgumentParser(
@@ -64,17 +70,17 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="run the example study on generated energy data")
     study = commands.add_parser("run", help="run a study file")
-    study.add_argument("study", type=Path, help="the study file, in TOML")
+    study.add_argument("study", type=expanded, help="the study file, in TOML")
     for command in demo, study:
         command.add_argument(
             "--out",
-            type=Path,
+            type=expanded,
             default=Path("out"),
             metavar="DIR",
             help="the folder for the results (default: out)",
         )
     init = commands.add_parser("init", help="write the example study and its data, to edit")
-    init.add_argument("folder", type=Path, metavar="DIR", help="where to write them")
+    init.add_argument("folder", type=expanded, metavar="DIR", help="where to write them")
     return top
 
 

@@ -52,6 +52,11 @@ def check_destination(study: Study, folder: Path) -> None:
     """Refuse, before any work, a folder where results cannot go or would replace an input."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, but the results need a folder.")
+    try:
+        nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+        tempfile.TemporaryDirectory(prefix=".jaxpo-", dir=nearest).cleanup()
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}.") from error
     inputs = {path.resolve() for path in study.paths}
     if clashes := [
         name for name in RESULTS if (folder / name).resolve() in inputs or (folder / name).is_dir()

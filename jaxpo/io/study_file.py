@@ -222,7 +222,7 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             Section(study.get("report", {}), "[report]", REPORT),
         )
         wanted = reshaping_from(study["target"]) if "target" in study else None
-        inputs = Inputs(Path(path), study["scenarios"], study.get("assets"))
+        inputs = Inputs(Path(os.path.expanduser(path)), study["scenarios"], study.get("assets"))
         problem = problem_from(settings, study.get("constraints", []), inputs)
         return Study(
             title=study.get("title", "Portfolio study"),

@@ -29,7 +29,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     """A file's content, within the limit on size."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the path of a file, not a {type(path).__name__}.")
-    file = Path(path)
+    file = Path(os.path.expanduser(path))
     try:
         size = file.stat().st_size
         sizes.check_size("the file", size, sizes.FILE, float(MEMORY_PER_BYTE * size))

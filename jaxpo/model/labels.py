@@ -81,6 +81,22 @@ def as_table(data: Any, what: str) -> Table:
     return table
 
 
+def spelling(label: Any) -> str:
+    """A label as text, with a whole number in its shortest form."""
+    return str(int(label) if isinstance(label, float | np.floating) and label % 1 == 0 else label)
+
+
+def as_spelt_in(known: pd.Index, given: pd.Index) -> pd.Index:
+    """``given``, with 7203 for an unknown "7203" if that is known, and the other way round."""
+    unknown = known.get_indexer(given) < 0
+    if not unknown.any():
+        return given
+    by_text = {spelling(label): label for label in known}
+    pairs = zip(given, unknown, strict=True)
+    labels = [by_text.get(spelling(label), label) if lost else label for label, lost in pairs]
+    return pd.Index(labels, dtype=object)
+
+
 def order_of(
     given: pd.Index,
     wanted: pd.Index,
@@ -93,8 +109,9 @@ def order_of(
     """Where each wanted label stands among those given; -1 if ``partial`` lets it be left out."""
     if given.equals(wanted):
         return np.arange(len(wanted))
-    refuse_repeats(given, what, kind)
     refuse_repeats(wanted, f"{what} cannot be lined up", kind)
+    given = as_spelt_in(wanted, given)
+    refuse_repeats(given, what, kind)
     order = given.get_indexer(wanted)
     unknown, missing = given[wanted.get_indexer(given) < 0], wanted[order < 0]
     faults = []
@@ -197,8 +214,17 @@ def members_of(members: Any, assets: pd.Index, what: str) -> np.ndarray:
         if series is not None
         else getattr(members, "tolist", lambda: list(members))()
     )
-    if items and all(isinstance(item, bool | np.bool_) for item in items):
+    present = [item for item in items if not (np.ndim(item) == 0 and pd.isna(item))]
+    if items and all(isinstance(item, bool | np.bool_) for item in present):
+        if len(present) < len(items) and (series is not None or len(items) == len(assets)):
+            gaps = (assets if series is None else series.index)[pd.isna(items)]
+            raise InputError(
+                f"{what}: the mask has a missing value for the asset {listing(gaps)}. Make it True "
+                "or False."
+            )
         return one_each(items if series is None else series, assets, what) > 0
+    if len(present) < len(items):
+        raise InputError(f"{what}: the members have a missing value. Give labels, or booleans.")
     given = pd.Index(items)
     if len(given) == len(assets) > 2 and set(items) <= {0, 1}:
         raise InputError(f"{what}: the members are all 0 or 1. For a mask, pass booleans.")

@@ -109,6 +109,37 @@ def test_gaps_are_located_and_dropped_only_on_request():
     assert list(Scenarios(holed, missing="drop_assets").assets) == list("abdefgh")
 
 
+@pytest.mark.parametrize(("columns", "spelt"), [(int, str), (str, int), (float, str)])
+def test_a_ticker_may_be_a_number_or_its_text(columns, spelt):
+    tickers = [7203, 6758, 9984]
+    returns = pd.DataFrame(small().returns[:, :3], columns=list(map(columns, tickers)))
+    constraints = [Bounds(upper={spelt(6758): 0.2}, default=1), Group([spelt(9984)], upper=0.1)]
+    problem = Problem(Scenarios(returns), constraints=constraints)
+    shares = dict(zip(map(spelt, tickers[::-1]), [0.2, 0.3, 0.5], strict=True))
+    found = jaxpo.evaluate(problem, shares)
+    assert found.weights.tolist() == [0.5, 0.3, 0.2]
+    assert [line.split()[0] for line in found.violations] == ["Bounds", "Group"]
+    with pytest.raises(InputError, match="stands more than once"):
+        jaxpo.evaluate(problem, {7203: 0.5, "7203": 0.5}, default=0)
+
+
+@pytest.mark.parametrize(
+    "mask",
+    [
+        [True, None, False],
+        np.array([True, np.nan, False], object),
+        np.ma.array([True, True, False], mask=[0, 1, 0]),
+        pd.Series([False, True, pd.NA], list("cab"), "boolean"),
+        pl.Series([True, None, False]),
+        {"a": True, "b": None, "c": False},
+    ],
+)
+def test_a_gap_in_a_mask_is_named(mask):
+    scenarios = Scenarios(pd.DataFrame(small().returns[:, :3], columns=list("abc")))
+    with pytest.raises(InputError, match="mask has a missing value for the asset 'b'"):
+        Problem(scenarios, constraints=[Group(mask, upper=0.5)])
+
+
 def test_prices_and_percent_units_draw_a_warning():
     for values, cause in (
         (100 * RETURNS, "percent"),
