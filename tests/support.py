@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxpo
 from benchmarks.reference import Case, by_convex_peer
+from jaxpo.analysis import solver
 from jaxpo.runtime import programs
 from jaxpo.runtime.batch import Batcher
 
@@ -86,14 +87,22 @@ Run = collections.namedtuple("Run", "method width points")
 
 @contextlib.contextmanager
 def stages():
-    """A list that gets an entry for each stage of a schedule that the host runs."""
-    ran, usual = [], Batcher._by_stage
+    """A list that gets an entry for each stage that the host runs, but to break ties."""
+    ran, usual, break_ties = [], Batcher._by_stage, solver.break_ties
+
+    def unrecorded(*arguments):
+        count = len(ran)
+        break_ties(*arguments)
+        del ran[count:]
 
     def recorded(batcher, stage, points, starts, chained):
         ran.append(Run(*stage, len(starts)))
         return usual(batcher, stage, points, starts, chained)
 
-    with mock.patch.object(Batcher, "_by_stage", recorded):
+    with (
+        mock.patch.object(Batcher, "_by_stage", recorded),
+        mock.patch.object(solver, "break_ties", unrecorded),
+    ):
         yield ran
 
 

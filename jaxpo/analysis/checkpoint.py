@@ -5,6 +5,8 @@ import hashlib
 import io
 import os
 import sqlite3
+import zipfile
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,7 +23,27 @@ from jaxpo.runtime.programs import run
 FORMAT_VERSION = 1
 APPLICATION_ID = 0x4A78706F  # "Jxpo"
 
+# What reading a block raises if its bytes have changed.
+DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
 Block = dict[str, np.ndarray]
+
+
+def store(arrays: Block, first: int, block: Block) -> int:
+    """Write a block in from point number ``first``; return the number after its last."""
+    end = first + len(block["status"])
+    for name, array in arrays.items():
+        array[first:end] = block[name].reshape(array[first:end].shape)
+    return end
 
 
 def probe(problem: Problem) -> np.ndarray:
@@ -81,7 +103,7 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], key: str, values: np.ndarray) -> None:
         """Open or create the file. Refuse one that belongs to anything else."""
-        self.path = path
+        self.path = path = os.path.expanduser(path)
         with self._transaction() as database:
             application, version = (
                 database.execute(f"PRAGMA {name}").fetchone()[0]
@@ -103,9 +125,11 @@ class Checkpoint:
                     f"{path} has format version {version}, and this jaxpo reads up to "
                     f"{FORMAT_VERSION}. Upgrade jaxpo."
                 )
-            stored_key, stored_values = database.execute("SELECT * FROM sweep").fetchone()
+            with self._reading():
+                ((stored_key, content),) = database.execute("SELECT * FROM sweep")
+                stored_values = np.frombuffer(content, "<f8").reshape(values.shape)
         if stored_key != key or not np.allclose(
-            np.frombuffer(stored_values, "<f8"), values, rtol=1e-8, atol=0, equal_nan=True
+            stored_values, values, rtol=1e-8, atol=0, equal_nan=True
         ):
             raise InputError(
                 f"{path} is the checkpoint of a different problem or sweep. It is untouched; "
@@ -124,11 +148,29 @@ class Checkpoint:
                 f"cannot use {self.path} as a checkpoint: {error}. Choose another path."
             ) from error
 
-    def blocks(self) -> Iterator[Block]:
-        """The blocks so far, in order."""
-        with self._transaction() as database:
-            for (arrays,) in database.execute("SELECT arrays FROM blocks ORDER BY first"):
-                yield dict(np.load(io.BytesIO(arrays), allow_pickle=False))
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except DAMAGE as error:
+            raise InputError(
+                f"the checkpoint {self.path} is damaged. It is untouched; choose another path, or "
+                "delete it to start again."
+            ) from error
+
+    def restore(self, arrays: Block) -> int:
+        """Write the points so far into ``arrays``, and return their number."""
+        done = 0
+        with self._transaction() as database, self._reading():
+            query = "SELECT first, CAST(arrays AS BLOB) FROM blocks ORDER BY first"
+            for first, content in database.execute(query):
+                if first != done:
+                    raise ValueError(f"point {done} is missing")
+                done = store(arrays, done, np.load(io.BytesIO(content), allow_pickle=False))
+        if done < len(arrays["status"]):
+            with self._transaction() as database:  # so that a read-only file fails before the work
+                database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+        return done
 
     def add(self, first: int, block: Block) -> None:
         """Store the block that starts at point number ``first``."""

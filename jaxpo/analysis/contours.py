@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.optimum import BALANCED
+from jaxpo.analysis.rivals import judged
 from jaxpo.analysis.roots import Curve, refine
-from jaxpo.analysis.solver import Solver, judged
+from jaxpo.analysis.solver import Solver
 from jaxpo.analysis.value_curve import Equation, ValueCurve
 from jaxpo.errors import InputError
 from jaxpo.model.display import Displayed, Summary

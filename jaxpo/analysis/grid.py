@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpo.analysis.checkpoint import Checkpoint, fingerprint, probe
+from jaxpo.analysis.checkpoint import Checkpoint, fingerprint, probe, store
 from jaxpo.analysis.efficient import MEAN_FLOOR
 from jaxpo.analysis.solver import Solver
 from jaxpo.analysis.sweep_result import FIGURES, Sweep
@@ -91,8 +91,7 @@ class Grid:
                     fingerprint(self.problem, stated, [*options, *self.held.values()]),
                     probe(self.problem),
                 )
-                for block in checkpoint.blocks():
-                    done = store(arrays, done, block)
+                done = checkpoint.restore(arrays)
             except InputError as error:
                 refusal, done = error, -1
         done = int(from_first_process(np.int64(done)))
@@ -136,7 +135,7 @@ class Grid:
                 bar.update(points.budget.size)
         solver.repair(
             self.points,
-            Answer(multipliers={}, least_reduced_cost=np.zeros(self.size), **arrays),
+            Answer(multipliers=None, least_reduced_cost=None, scales=None, **arrays),
             list(self.axes.values()),
         )
 
@@ -149,11 +148,3 @@ class Grid:
         return Sweep(
             self.axes, problem.assets, is_global=solver.is_convex, settings=settings, **shaped
         )
-
-
-def store(arrays: dict[str, np.ndarray], first: int, block: dict[str, np.ndarray]) -> int:
-    """Write a block in from point number ``first``; return the number after its last."""
-    end = first + len(block["status"])
-    for name in KEPT:
-        arrays[name][first:end] = block[name]
-    return end

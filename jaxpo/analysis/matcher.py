@@ -1,6 +1,5 @@
 """Prepare matches of one problem, run them in a batch and label the results."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,6 +11,7 @@ from jaxpo.analysis.solver import random_starts
 from jaxpo.core.distribution.density import inner_nodes
 from jaxpo.core.distribution.discrepancies import Discrepancy, Goal, Lp, Mismatch
 from jaxpo.core.distribution.kernels import kernel_named
+from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.matching import Matched, match_batch
 from jaxpo.core.status import Status
@@ -31,9 +31,29 @@ if TYPE_CHECKING:
 TOLERANCE, MAX_STEPS = 1e-3, 10_000
 # Below this overlap with the target, a discrepancy between densities feels no pull toward it.
 NO_OVERLAP = 1e-6
+# At this many bandwidths between points, the integral of a squared kernel is off by up to 2.5%.
+COARSEST = 1.5
+# An optimizer that leaves this part of the initial discrepancy to spectral steps is badly tuned.
+POOR_STALL = 0.2
 # Matches run side by side while their kernel tables stay within this many numbers. On a CPU
 # a wider group falls out of the cache.
 TABLE_BOUND, CPU_TABLE_BOUND = 2**24, 2**18
+
+
+def coarseness(target: Target) -> float:
+    """The distance between the grid's points, on average over the weighted target."""
+    steps, wanted = np.diff(target.grid), target.weight * target.density
+    mass = steps * (wanted[1:] + wanted[:-1])
+    return float(np.average(steps, weights=mass if mass.any() else None))
+
+
+def followed_by(first: Matched, second: Matched) -> Matched:
+    """Two descents as one."""
+    return second._replace(
+        history=np.append(first.history, second.history),
+        steps=first.steps + second.steps + 1,
+        handed_over=first.handed_over,
+    )
 
 
 class Matcher:
@@ -61,7 +81,7 @@ class Matcher:
 
             expect(
                 optimizer,
-                optax.GradientTransformation,
+                optax.GradientTransformation | optax.MultiSteps,
                 "optimizer",
                 "an optax transform such as optax.adam(1e-3)",
             )
@@ -109,12 +129,14 @@ class Matcher:
                 f"constraints, which moved {moved:.3g} of the shares.",
             )
         shares = np.asarray(found.shares)
-        return Task(
-            target,
-            target.bandwidth or bandwidth_for(problem._gains(shares), self.probabilities, None),
-            shares,
-            notes,
-        )
+        width = target.bandwidth or bandwidth_for(problem._gains(shares), self.probabilities, None)
+        if (step := coarseness(target) / width) > COARSEST:
+            notes += (
+                f"the target's grid is too coarse: its points are {step:.3g} bandwidths apart, so "
+                "gains can hide between them and the discrepancy misleads. Give it more points, "
+                "or a larger bandwidth.",
+            )
+        return Task(target, width, shares, notes)
 
     def mismatch(self, tasks: list[Task]) -> Mismatch:
         """The tasks' discrepancies, stacked. Short grids repeat their last point: no area."""
@@ -137,51 +159,81 @@ class Matcher:
         )
         return Mismatch(goal, self.discrepancy, kernel, nodes)
 
-    def run(self, tasks: list[Task], probabilities: np.ndarray | None = None) -> list[Matched]:
-        """Descend from each task's start; each may have its own row of probabilities."""
-        shared, mismatch, count = self.problem._shared(), self.mismatch(tasks), len(tasks)
-        scenarios = shared.probabilities.size
-        values = count * (self.max_steps + scenarios)
-        sizes.check_size("the batch of matches", values, sizes.SWEEP, 32.0 * values)
-        chances = np.zeros((count, scenarios))
+    def descend(
+        self,
+        losses: Measure,
+        starts: np.ndarray,
+        initials: np.ndarray,
+        optimizer: "optax.GradientTransformation | None",
+        probabilities: np.ndarray | None = None,
+        widths: tuple[int, int] = (1, 1),
+    ) -> list[Matched]:
+        """Descend each row of ``losses`` from its start; see ``match_batch`` and ``_widths``."""
+        shared, count, (width, group) = self.problem._shared(), len(starts), widths
+        chances = np.zeros((count, shared.probabilities.size))
         chances[:, : self.probabilities.size] = (
             self.probabilities if probabilities is None else probabilities
         )
-        width, group = self._widths(count, scenarios * mismatch.goal.grid.shape[1], mismatch.nodes)
-        settings = (
-            shared,
-            self.polytope,
-            np.float64(self.problem.budget),
-            np.float64(self.tolerance),
-        )
+        settings = shared, self.polytope, *np.array([self.problem.budget, self.tolerance])
         static: dict[str, Any] = {
             "max_steps": self.max_steps,
-            "optimizer": self.optimizer,
+            "optimizer": optimizer,
             "group": group,
         }
+        results = []
+        for first in range(0, count, width):
+            lanes = np.arange(first, min(first + width, count))
+            batch = pick((losses, starts, chances, initials), np.resize(lanes, width))
+            # The copies that fill up the last batch have nothing to do.
+            batch[-1][lanes.size :] = np.inf
+            (found,) = in_threads(
+                lambda batch: run(match_batch, *settings, *batch, **static), [batch]
+            )
+            for each in (pick(found, lane) for lane in range(lanes.size)):
+                results.append(each._replace(history=each.history[: each.steps + 1].copy()))
+        return results
+
+    def run(self, tasks: list[Task], probabilities: np.ndarray | None = None) -> list[Matched]:
+        """Descend from each task's start; each may have its own row of probabilities."""
+        mismatch, count = self.mismatch(tasks), len(tasks)
+        scenarios = self.problem._shared().probabilities.size
+        values = count * (self.max_steps + scenarios)
+        sizes.check_size("the batch of matches", values, sizes.SWEEP, 32.0 * values)
+        widths = self._widths(count, scenarios * mismatch.goal.grid.shape[1], mismatch.nodes)
         starts, initials = np.array([task.start for task in tasks]), np.full(count, np.nan)
-
-        def descend(rows: list[int]) -> Iterator[Matched]:
-            for first in range(0, len(rows), width):
-                lanes = rows[first : first + width]
-                batch = pick((mismatch, starts, chances, initials), np.resize(lanes, width))
-                # The copies that fill up the last batch have nothing to do.
-                batch[-1][len(lanes) :] = np.inf
-                (found,) = in_threads(
-                    lambda batch: run(match_batch, *settings, *batch, **static), [batch]
-                )
-                for each in (pick(found, lane) for lane in range(len(lanes))):
-                    yield each._replace(history=each.history[: each.steps + 1].copy())
-
-        results = list(descend(list(range(count))))
+        results = self.descend(mismatch, starts, initials, self.optimizer, probabilities, widths)
         initials[:] = [found.history[0] for found in results]
+
+        def by_spectral_steps(starts: dict[int, np.ndarray]) -> list[tuple[int, Matched]]:
+            if not (rows := list(starts)):
+                return []
+            losses, earlier, chances = pick((mismatch, initials, probabilities), np.array(rows))
+            found = self.descend(
+                losses, np.array(list(starts.values())), earlier, None, chances, widths
+            )
+            return list(zip(rows, found, strict=True))
+
+        # An optimizer may stall anywhere, and spectral steps only at a stationary point.
+        ends = {
+            row: found.weights
+            for row, found in enumerate(results)
+            if self.optimizer is not None and self._is_short(found, 1)
+        }
+        for row, found in by_spectral_steps(ends):
+            stalled = float(results[row].discrepancy)
+            if stalled - found.discrepancy > self.tolerance / 10 * initials[row]:
+                results[row] = followed_by(results[row], found)._replace(handed_over=stalled)
         for other in [None, *self.other_starts]:
-            rows = [row for row in range(count) if self._stalled(tasks[row], results[row])]
-            for row in rows:
-                beyond = 2 * results[row].weights - tasks[row].start
-                starts[row] = projected(beyond if other is None else other, self.polytope).shares
-            for row, found in zip(rows, descend(rows), strict=True):
-                results[row] = self._better(results[row], found)
+            fresh = {
+                row: 2 * found.weights - task.start if other is None else other
+                for row, (task, found) in enumerate(zip(tasks, results, strict=True))
+                if self._is_short(found, 5) and self._is_pulled(task, task.start)
+            }
+            fresh = {row: projected(start, self.polytope).shares for row, start in fresh.items()}
+            for row, found in by_spectral_steps(fresh):
+                gain = (results[row].discrepancy - found.discrepancy) / initials[row]
+                if found.status == Status.CONVERGED and gain > self.tolerance:
+                    results[row] = followed_by(results[row], found)
         return results
 
     def _widths(self, count: int, table_size: int, nodes: int) -> tuple[int, int]:
@@ -192,22 +244,10 @@ class Matcher:
         # Under vmap, the binned estimate would also run its direct fallback.
         return width, 1 if nodes else max(1, min(width, fitting))
 
-    def _stalled(self, task: Task, found: Matched) -> bool:
-        """Whether spectral steps came to rest short of a target that they were pulled toward."""
-        short = (
-            found.status == Status.CONVERGED
-            and found.discrepancy > 5 * self.tolerance * found.history[0]
-        )
-        return short and self.optimizer is None and self._is_pulled(task, task.start)
-
-    def _better(self, first: Matched, second: Matched) -> Matched:
-        """The first descent, unless the second is worth the further move."""
-        gain = (first.discrepancy - second.discrepancy) / first.history[0]
-        if second.status != Status.CONVERGED or gain <= self.tolerance:
-            return first
-        return second._replace(
-            history=np.append(first.history, second.history), steps=first.steps + second.steps + 1
-        )
+    def _is_short(self, found: Matched, tolerances: int) -> bool:
+        """Whether a descent came to rest with more than this many tolerances left."""
+        left = tolerances * self.tolerance * found.history[0]
+        return found.status == Status.CONVERGED and found.discrepancy > left
 
     def _is_pulled(self, task: Task, shares: np.ndarray) -> bool:
         """Whether the discrepancy has a gradient toward the target from these shares."""
@@ -226,6 +266,12 @@ class Matcher:
             notes += (
                 "the gain PDF does not overlap the target, so this discrepancy has no gradient "
                 "toward it. Use discrepancy=jaxpo.Wasserstein(), which pulls from any distance.",
+            )
+        if (found.handed_over or 0) - found.discrepancy > POOR_STALL * history[0]:
+            notes += (
+                f"the optimizer stalled short of a stationary point, with "
+                f"{found.handed_over / history[0]:.1%} of the discrepancy left, and spectral steps "
+                "went on from there. Try another learning rate.",
             )
         weights, start = labelled(problem, found.weights), labelled(problem, task.start)
         return Match(

@@ -89,6 +89,7 @@ def match(
         starts: A match that stalls also tries one less than this many random starts.
         seed: Of those.
         optimizer: Any optax optimizer, instead of spectral steps. Its steps are kept feasible.
+            Where it stalls, spectral steps go on; under ``max_cost``, the solver does.
         tolerance: The match ends when this part of the initial discrepancy is left, or when
             50 steps gain less than a tenth of that.
         max_steps: Beyond this many, ``ConvergenceError`` is raised.
@@ -158,6 +159,7 @@ def match_curve(
     costs: Any = None,
     points: int = 9,
     discrepancy: Discrepancy | None = None,
+    optimizer: optax.GradientTransformation | None = None,
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
     default: float | None = None,
@@ -168,7 +170,7 @@ def match_curve(
     that has no marginal cost, as when V is flat in the budget, they are spaced in objective
     given up instead. For the other options see ``match``.
     """
-    matcher = Matcher(problem, discrepancy, tolerance, max_steps)
+    matcher = Matcher(problem, discrepancy, tolerance, max_steps, optimizer)
     task = matcher.task(target, start, default)
     steps = np.linspace(0, 1, whole(points, "points", 2))
     value, search = priced_search(matcher, task, risk_aversion)

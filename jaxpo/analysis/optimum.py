@@ -27,8 +27,10 @@ def optimize(
     Args:
         problem: What to solve.
         risk_aversion: a in ``(1 - a) * mean - a * risk``, from 0 to 1; 0.5 if nothing is given.
-        min_mean: Instead, the least risk at this mean or more. The objective is minus the risk.
-        max_risk: Instead, the best mean at this risk or less. The objective is the mean.
+        min_mean: Instead, the least risk at this mean or more. The objective is minus the risk,
+            plus the problem's extra term.
+        max_risk: Instead, the best mean at this risk or less. The objective is the mean,
+            plus that term.
         starts: For a problem that is not convex, how many starts to take the best of.
         seed: Of the random starts.
 
@@ -92,7 +94,8 @@ def gain_pdf(
     Args:
         problem: Its scenarios and gain are used.
         weights: The shares.
-        grid: By default 512 even points over the gains and 5 bandwidths beyond.
+        grid: By default even points over the gains and 5 bandwidths beyond: 512, or as many more
+            as it takes to put two in a bandwidth.
         bandwidth: The kernel's standard deviation: a number, "scott" (the default,
             ``1.06 s n^(-1/5)``) or "silverman" (``0.9 min(s, IQR / 1.34) n^(-1/5)``),
             with ``n = 1 / sum(probabilities ** 2)``.

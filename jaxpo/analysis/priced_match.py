@@ -19,11 +19,12 @@ from jaxpo.analysis.match_result import Task
 from jaxpo.analysis.matcher import Matcher
 from jaxpo.analysis.value_curve import ValueCurve
 from jaxpo.core.distribution.discrepancies import Mismatch
-from jaxpo.core.pytree import pick
+from jaxpo.core.distribution.measure import Measure, Payoff
+from jaxpo.core.pytree import pick, pytree
 from jaxpo.core.solver.chunks import figures_of
 from jaxpo.core.solver.matching import Matched
 from jaxpo.core.solver.schedule import Aim
-from jaxpo.core.solver.statement import Point, Shared, statement_at
+from jaxpo.core.solver.statement import Point, Shared, loss_at, statement_at
 from jaxpo.core.status import Status
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.runtime.batch import Batcher
@@ -125,12 +126,28 @@ def worth(shared: Shared, point: Point, mismatch: Mismatch, shares: Array) -> tu
     return figures_of(at, point).objective, mismatch.value(at)
 
 
+@pytree
+class Regret(Measure):
+    """How far a penalised objective is below ``best``, in units of the discrepancy."""
+
+    loss: Measure
+    best: Any
+    penalty: Any
+
+    def value(self, at: Payoff) -> Array:
+        return (self.loss.value(at) + self.best) / self.penalty
+
+
 class PricedSearch:
     """Matches of one task under floors on the objective. All floors share what is tried."""
 
     def __init__(self, matcher: Matcher, task: Task, value: ValueCurve, free: Matched) -> None:
         """``free`` is the match without a floor."""
-        self.problem, self.risk_aversion = matcher.problem, value.risk_aversion
+        self.matcher, self.problem, self.risk_aversion = (
+            matcher,
+            matcher.problem,
+            value.risk_aversion,
+        )
         self.mismatch: Mismatch = pick(matcher.mismatch([task]), 0)
         self.point = pick(self.problem._points(self.risk_aversion), 0)
         self.tried: list[Trial] = []
@@ -156,6 +173,20 @@ class PricedSearch:
         return self.problem._points(np.full(penalties.size, self.risk_aversion))._replace(
             extra=stacked
         )
+
+    def _descend(self, lanes: list[Lane]) -> np.ndarray:
+        """Maximise each lane's penalised objective: by the user's optimizer, then by the solver."""
+        penalties = np.array([lane.penalty for lane in lanes])
+        points, starts = self._points(penalties), np.array([lane.start for lane in lanes])
+        if (optimizer := self.matcher.optimizer) is not None:
+            best, initials = (
+                np.full_like(penalties, each)
+                for each in (self.optimum.objective, self.start.discrepancy)
+            )
+            regrets = Regret(loss_at(points), best, penalties)
+            ends = self.matcher.descend(regrets, starts, initials, optimizer)
+            starts = np.array([end.weights for end in ends])
+        return self.batcher.solve(points, starts, Aim.PROGRESS).weights
 
     def _onto_floor(self, lane: Lane) -> None:
         """Try the segment between the two sides, since no weight need land on the floor itself."""
@@ -185,10 +216,7 @@ class PricedSearch:
                 ]
         running, history = lanes, [[self.start.discrepancy] * floors.size]
         while running and len(history) <= MAX_PASSES:
-            points = self._points(np.array([lane.penalty for lane in running]))
-            found = self.batcher.solve(
-                points, np.array([lane.start for lane in running]), Aim.PROGRESS
-            ).weights
+            found = self._descend(running)
             running = [
                 lane
                 for lane, shares in zip(running, found, strict=True)

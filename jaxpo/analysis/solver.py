@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxpo.analysis.local_search import cross_flat_edges, explore, release_bounds
+from jaxpo.analysis.riskless import NO_SPREAD, avoid_riskless, is_riskless
+from jaxpo.analysis.rivals import keep_better
+from jaxpo.analysis.ties import break_ties
 from jaxpo.core.distribution.moments import Mean
 from jaxpo.core.feasible.blocks import Block, Caps, Rows
 from jaxpo.core.feasible.distance import Balls, Distance
@@ -21,24 +25,12 @@ from jaxpo.model.denominators import surely_positive, vanishing_cost
 from jaxpo.model.feasible_set import MET
 from jaxpo.model.numbers import expect, whole
 from jaxpo.model.problem import Problem
-from jaxpo.runtime.batch import Batcher, overwrite
+from jaxpo.runtime.batch import Batcher
 
 # Portfolios are compared in blocks of this many, to bound the memory of large sweeps.
 BLOCK = 8192
-# A local optimum with a nearly flat edge may have a better one at the edge's other end. This change
-# of the risk aversion tilts such an edge, and is too small to lead anywhere else.
-NUDGE = 0.002
-FLAT_EDGE = 4 * NUDGE
-# A portfolio at this turnover from a local optimum may lead to another.
-OTHER_OPTIMUM = 0.03
-
-
-def judged(
-    answers: Answer, solved_at: np.ndarray | float, judged_at: np.ndarray | float
-) -> np.ndarray:
-    """The objective of answers at another risk aversion; NaN where there is no answer."""
-    objective = answers.objective + (solved_at - judged_at) * (answers.mean + answers.risk)
-    return np.where(answers.status == Status.CONVERGED, objective, np.nan)
+# With noisy costs many vertices are local optima. More points than this have neighbours to go by.
+FEW_POINTS = 16
 
 
 def random_starts(count: int, assets: int, seed: int) -> np.ndarray:
@@ -78,7 +70,7 @@ class Solver:
         expect(problem, Problem, "the first argument", "a jaxpo.Problem")
         points *= whole(starts, "starts")
         width = None if batch_size is None else min(whole(batch_size, "batch_size"), points)
-        self.problem, self.once = problem, once
+        self.problem, self.once, self.seed = problem, once, seed
         self.options: dict[str, Any] = {"points": points, "width": width, "spread": spread}
         self._prepare({})
         others = whole(starts, "starts") - 1
@@ -115,27 +107,16 @@ class Solver:
                 index = np.arange(len(starts)) % count
                 starts = self.batcher.guess(pick(points, index), starts) if smooth else starts
                 self.retry(points, answers, index, starts, Aim.OPTIMUM)
-        self._cross_flat_edges(points, answers)
+        if self.batcher.traits.guided and len(self.other_starts):
+            explore(self.batcher, points, answers, len(self.other_starts) + 1, self.seed)
+        if self.problem.gain.denominator and self.options["points"] <= FEW_POINTS:
+            release_bounds(self.batcher, points, answers)
+        cross_flat_edges(self.batcher, points, answers)
+        if self.batcher.traits.standardised:
+            avoid_riskless(self.batcher, self.problem, points, answers)
+        break_ties(self.batcher, points, answers)
         self._mark_undefined(points, answers)
         return answers
-
-    def _cross_flat_edges(self, points: Point, answers: Answer) -> None:
-        """Try the optima for a slightly higher and lower risk aversion, where an edge is flat."""
-        flat = (answers.status == Status.CONVERGED) & (answers.least_reduced_cost < FLAT_EDGE)
-        if not flat.any():
-            return
-        index = np.repeat(np.flatnonzero(flat), 2)
-        here, known = pick((points, answers), index)
-        aversions = np.clip(here.risk_aversion + np.resize([NUDGE, -NUDGE], index.size), 0, 1)
-        rivals = self.batcher.solve(
-            here._replace(risk_aversion=aversions), known.weights, Aim.PROGRESS
-        )
-        ahead = judged(rivals, aversions, here.risk_aversion) > known.objective + noticeable(known)
-        moved = np.abs(rivals.weights - known.weights).sum(axis=1) > OTHER_OPTIMUM
-        worth = ahead | (moved & (rivals.status == Status.CONVERGED))
-        if worth.any():
-            # These points have an answer, so none is worth compiling a further method for.
-            self.retry(points, answers, index[worth], rivals.weights[worth], Aim.PROGRESS)
 
     def retry(
         self,
@@ -223,6 +204,8 @@ class Solver:
                 "risk aversion."
             )
         if status == Status.NON_FINITE:
+            if self.batcher.traits.standardised and is_riskless(self.batcher, pick(point, None))[0]:
+                return InputError(NO_SPREAD.format(where=where))
             return InputError(
                 "the objective or its gradient is NaN or infinite at a feasible portfolio, "
                 f"{where}. Check your own functions for a division by zero or a root or logarithm "
@@ -230,23 +213,8 @@ class Solver:
             )
         return ConvergenceError(
             f"no optimum was proved {where}, so none is returned. If the objective has a function "
-            "of your own, round off its corners. Otherwise try more starts=, or finite Bounds."
+            "of your own, check it for jumps. Otherwise try more starts=, or finite Bounds."
         )
-
-
-def keep_better(answers: Answer, index: np.ndarray, fresh: Answer) -> np.ndarray:
-    """Write the best of ``fresh`` over the answers at ``index`` that it beats; return those."""
-    solved = fresh.status == Status.CONVERGED
-    order = np.argsort(-np.where(solved, fresh.objective, -np.inf), kind="stable")
-    best = order[np.unique(index[order], return_index=True)[1]]
-    old = pick(answers, index[best])
-    better = solved[best] & (
-        (old.status != Status.CONVERGED) | (fresh.objective[best] > old.objective + noticeable(old))
-    )
-    best = best[better & (old.status != Status.UNBOUNDED)]
-    fresh = fresh if answers.multipliers else fresh._replace(multipliers={})
-    overwrite(answers, index[best], pick(fresh, best))
-    return index[best]
 
 
 def neighbour_pairs(axes: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -1,6 +1,5 @@
 """Optima over a grid of budgets, risk aversions, confidence levels and limits."""
 
-import functools
 import math
 import os
 from collections.abc import Mapping
@@ -104,6 +103,8 @@ def sweep(
             np.where(given == (np.inf if part.side == "upper" else -np.inf), 0, given),
             f"each value of {name}",
         )
+        if (given > 1).all():  # a sweep may well end where the limit no longer binds
+            problem._feasible.check_meant(part, given)
         axes[name], moved[name] = given.copy(), limit
 
     grid = Grid(problem, axes, moved, 0.5 if risk_aversion is None else aversion(risk_aversion))
@@ -168,12 +169,7 @@ def frontier(
     expect(problem, Problem, "the first argument", "a jaxpo.Problem")
     check_points(problem, count)
     efficient = Efficient(Solver(problem, points=count, spread=True, **options))
-    solver = efficient.solver.under(MEAN_FLOOR.name, MEAN_FLOOR.block(problem))
-    grid = Grid(problem, {MEAN_FLOOR.name: efficient.even_means(count)}, {}, 1.0)
-    return grid.solve(
-        solver,
-        checkpoint,
-        [len(solver.other_starts), seed],
-        progress,
-        functools.partial(efficient.solve, solver),
+    solver, means = efficient.floored, efficient.even_means(count)
+    return Grid(problem, {MEAN_FLOOR.name: means}, {}, 1.0).solve(
+        solver, checkpoint, [len(solver.other_starts), seed], progress, efficient.solve
     )

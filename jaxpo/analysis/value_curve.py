@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpo.analysis.rivals import judged
 from jaxpo.analysis.roots import Curve, refine
-from jaxpo.analysis.solver import Solver, judged
+from jaxpo.analysis.solver import Solver
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.chunks import Answer
 from jaxpo.core.solver.statement import Point

@@ -30,6 +30,7 @@ class Part:
     values: np.ndarray  # (K,)
     items: pd.Index | None = None  # assets or rows; None for a single limit
     factor: np.ndarray | float = 1.0  # from the user's units to core's
+    whole: float | None = None  # for a limit in shares, the most that a long-only portfolio uses
 
     @property
     def absolute(self) -> bool:
@@ -137,6 +138,7 @@ class Bounds(TwoSided):
                     infinite=True,
                 ),
                 assets,
+                whole=1,
             )
             for side, limit in self.sides()
         ]
@@ -181,9 +183,10 @@ class Group(TwoSided):
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         mask = members_of(self.members, assets, name)
-        return self.row_parts(
+        parts = self.row_parts(
             name, mask[None].astype(float), None, unit_prices if self.absolute else None
         )
+        return [dataclasses.replace(part, whole=None if self.absolute else 1) for part in parts]
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,7 +244,8 @@ class Turnover(Constraint):
         limit = one_each(
             self.upper, pd.Index([name]), f"{name}, upper limit", kind="row", infinite=True
         )
-        return [Part(name, "upper", "turnover", Balls((Distance(current),)), limit)]
+        whole = 1 + max(1, float(np.abs(current).sum().round(9)))
+        return [Part(name, "upper", "turnover", Balls((Distance(current),)), limit, whole=whole)]
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from jaxpo.core.pytree import pick
 from jaxpo.errors import InputError, listing, suggestion
 from jaxpo.model.constraints import Constraint, Limit, Part
 from jaxpo.model.labels import order_of
+from jaxpo.model.mistakes import warn_of_percent
 from jaxpo.model.numbers import expect
 
 LONG_ONLY = "long only"
@@ -86,6 +87,7 @@ class FeasibleSet:
                 raise InputError(
                     f"{part.name}: no portfolio meets an infinite {part.side} limit of that sign."
                 )
+            self.check_meant(part, part.values)
 
         # Every problem has these, so that those with and without caps share their programs.
         unlimited, total = np.full(len(assets), np.inf), np.ones((1, len(assets)))
@@ -100,6 +102,11 @@ class FeasibleSet:
             *((part.block_name, part.block) for part in self.parts),
         ]:
             self.blocks[name] = self.blocks[name].stacked(block) if name in self.blocks else block
+
+    def check_meant(self, part: Part, values: np.ndarray) -> None:
+        """Warn if values for a limit look like percentages."""
+        floors = np.max([each.values for each in self.parts if each.block_name == "lower"], axis=0)
+        warn_of_percent(part, values, -np.minimum(floors, 0).sum())
 
     @property
     def depends_on_budget(self) -> bool:

@@ -1,6 +1,7 @@
 """Checks of plain numbers and lists of them."""
 
 import math
+from types import UnionType
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,7 @@ def aversion(value: Any) -> float:
     return number(value, "risk_aversion", low=0, high=1)
 
 
-def expect(value: Any, kind: type, what: str, example: str) -> None:
+def expect(value: Any, kind: type | UnionType, what: str, example: str) -> None:
     """Refuse an argument of the wrong type."""
     if not isinstance(value, kind):
         given = (

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxpo.core.distribution.density import DIRECT_BLOCK, estimate, inner_nodes
 from jaxpo.core.distribution.kernels import kernel_named
-from jaxpo.errors import InputError, listing
+from jaxpo.errors import InputError, listing, warn
 from jaxpo.model import sizes
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import finite_list, floats, number, whole
@@ -18,6 +18,7 @@ from jaxpo.runtime.padding import padded_length
 from jaxpo.runtime.programs import run
 
 GRID_POINTS = 512
+WIDEST_STEP = 0.5  # bandwidths between the points of a default grid
 GRID_MARGIN = 5  # bandwidths beyond the gains
 # Constant gains get a bandwidth of this part of their size, which a float64 grid still resolves.
 BANDWIDTH_FLOOR = 1e-9
@@ -45,6 +46,19 @@ def bandwidth_for(gains: np.ndarray, probabilities: np.ndarray, rule: float | st
         width = 0.9 * (min(spread, (high - low) / 1.34) if high - low > 1e-3 * spread else spread)
     size = float(probabilities @ np.abs(gains)) or 1.0
     return max(float(width * (probabilities @ probabilities) ** 0.2), BANDWIDTH_FLOOR * size)
+
+
+def even_grid(low: float, high: float, bandwidth: float, points: int = GRID_POINTS) -> np.ndarray:
+    """Even points that resolve the bandwidth. Their number doubles, so that few programs serve."""
+    while high - low > WIDEST_STEP * bandwidth * (points - 1) and 2 * points <= sizes.GRID.most:
+        points *= 2
+    if high - low > bandwidth * (points - 1):
+        warn(
+            f"the gains reach from {low:.3g} to {high:.3g}, which {points:,} points cannot resolve "
+            f"at a bandwidth of {bandwidth:.3g}, so areas on this grid are wrong. Give a grid= "
+            "over the gains that matter, or a larger bandwidth=."
+        )
+    return np.linspace(low, high, points)
 
 
 def checked_grid(grid: Any) -> np.ndarray:
@@ -228,8 +242,8 @@ def pdf_of(
     gains, probabilities = gains[probabilities > 0], probabilities[probabilities > 0]
     width = bandwidth_for(gains, probabilities, bandwidth)
     if grid is None:
-        grid = np.linspace(
-            gains.min() - GRID_MARGIN * width, gains.max() + GRID_MARGIN * width, GRID_POINTS
+        grid = even_grid(
+            gains.min() - GRID_MARGIN * width, gains.max() + GRID_MARGIN * width, width
         )
     grid = checked_grid(grid)
     return GainPDF(

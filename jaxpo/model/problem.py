@@ -1,6 +1,5 @@
 """A portfolio problem: scenarios, a gain, a risk, a budget and constraints."""
 
-import copy
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
@@ -12,6 +11,7 @@ import pandas as pd
 from jaxpo.core.distribution.gains import ROI, Gain, Return, Totals
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.tails import CVaRDeviation
+from jaxpo.core.distribution.traced import is_custom, traced
 from jaxpo.core.feasible.limits import Limits
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.solve import ArrayProblem
@@ -21,9 +21,9 @@ from jaxpo.model.constraints import Constraint
 from jaxpo.model.denominators import vanishing_cost
 from jaxpo.model.feasible_set import FeasibleSet, Moves
 from jaxpo.model.labels import one_each
+from jaxpo.model.mistakes import warn_of_fees
 from jaxpo.model.numbers import expect, number
 from jaxpo.model.scenarios import Scenarios
-from jaxpo.runtime.functions import pinned, to_second_order
 from jaxpo.runtime.process import double_precision
 from jaxpo.runtime.programs import run
 
@@ -130,6 +130,8 @@ class Problem:
         if self.gain.denominator is None:
             return
         costs = self.scenarios._values(self.gain.denominator)
+        if self.scenarios._checks_units:
+            warn_of_fees(self.scenarios._values("returns"), costs)
         found = vanishing_cost(costs, self._feasible, pick(self._feasible.levels(), 0), self.budget)
         if found is not None:
             scenario, shares = found
@@ -170,27 +172,10 @@ class Problem:
         shared = Shared(tables, self.scenarios._values(None), self.gain, self._feasible.blocks)
         return jax.tree.map(jnp.array, ArrayProblem.of(shared, pick(self._points(0.0), 0)))
 
-    def _pinned(self, tree: T) -> T:
-        """Gains and measures, with each function of the user's known by what it computes now."""
-        some = jax.ShapeDtypeStruct((len(self.scenarios.index),), float)
-
-        def pin(node: Any) -> Any:
-            if not is_custom(node):
-                return node
-            one = jax.ShapeDtypeStruct((1,), float)
-            use: Any = (
-                (lambda node, totals: node(totals, 1.0), dict.fromkeys(node.tables, one))
-                if isinstance(node, Gain)
-                else (lambda node, chances, gains: node(gains, chances), some, some)
-            )
-            fresh = copy.copy(node)
-            with double_precision():
-                fresh.__dict__["function"] = pinned(
-                    node.function, to_second_order(use[0]), node, *use[1:]
-                )
-            return fresh
-
-        return jax.tree.map(pin, tree, is_leaf=is_custom)
+    def _traced(self, tree: T) -> T:
+        """Gains and measures, with each function of the user's as it computes now."""
+        with double_precision():
+            return traced(tree, len(self.scenarios.index), float)
 
     def _shared(self) -> Shared:
         """The data on the device, in float64."""
@@ -202,7 +187,7 @@ class Problem:
             return Shared(
                 tables,
                 self.scenarios._device_values(None, padded),
-                self._pinned(self.gain),
+                self._traced(self.gain),
                 self._feasible.blocks,
             )
 
@@ -224,7 +209,7 @@ class Problem:
         def flat(values: Any) -> np.ndarray:
             return np.full(count, values, float)
 
-        risk, extra = jax.tree.map(each, self._pinned((self.risk, self.extra)))
+        risk, extra = jax.tree.map(each, self._traced((self.risk, self.extra)))
         return Point(
             risk_aversion=flat(risk_aversion),
             budget=flat(self.budget if budget is None else budget),
@@ -241,7 +226,7 @@ class Problem:
     def _gains(self, shares: np.ndarray) -> np.ndarray:
         """The gain in each scenario; an error if one is not defined."""
         totals = {name: self.scenarios._values(name, True) @ shares for name in self.gain.tables}
-        gains = run(apply, self._pinned(self.gain), totals, self.budget, optimised=False)
+        gains = run(apply, self._traced(self.gain), totals, self.budget, optimised=False)
         gains = gains[: len(self.scenarios.index)]
         if not np.isfinite(gains).all():
             cause = "its cost is zero or less" if self.gain.denominator else "it is NaN or infinite"
@@ -258,11 +243,6 @@ class Problem:
             f"Problem({self.scenarios}, gain={type(self.gain).__name__}(), "
             f"risk={self.risk}{extra}, budget={self.budget:g}, constraints=[{names}])"
         )
-
-
-def is_custom(node: Any) -> bool:
-    """Whether a gain or a measure holds a function of the user's."""
-    return hasattr(node, "function")
 
 
 def apply(gain: Gain, totals: Totals, budget: jax.Array) -> jax.Array:

@@ -9,14 +9,13 @@ import numpy as np
 
 from jaxpo.errors import InputError
 from jaxpo.model.numbers import expect, finite_list, number
-from jaxpo.model.pdf import GainPDF, density_on
+from jaxpo.model.pdf import GainPDF, density_on, even_grid
 from jaxpo.model.target import Region, Target
 
 # The weight's edges are this soft, in standard deviations of the gains.
 SOFTNESS = 0.1
 # The grid covers each added normal to this many of its standard deviations.
 REACH = 5
-MOST_POINTS = 2**15
 
 
 def spread(pdf: GainPDF) -> float:
@@ -38,11 +37,9 @@ def mixed(pdf: GainPDF, centres: np.ndarray, width: float, part: float, region: 
         max(grid[-1], centres.max() + REACH * width),
     )
     if low < grid[0] or high > grid[-1]:
-        # The same number of points compiles nothing new, so it grows only if they get too sparse.
-        points, widest = grid.size, max(pdf.bandwidth / 2, 3 * np.diff(grid).max())
-        while (high - low) / points > widest and points < MOST_POINTS:
-            points *= 2
-        grid = np.linspace(low, high, points)
+        # A grid that the user chose may be coarse on purpose.
+        resolved = max(min(pdf.bandwidth, width), np.diff(grid).max())
+        grid = even_grid(low, high, resolved, grid.size)
         density = density_on(grid, pdf.gains, pdf.probabilities, pdf.bandwidth, pdf.kernel)
     bumps = np.exp(-(((grid[:, None] - centres) / width) ** 2) / 2).mean(axis=1) / (
         width * math.sqrt(2 * math.pi)

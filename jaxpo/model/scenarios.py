@@ -10,6 +10,7 @@ import pandas as pd
 from jaxpo.errors import InputError, listing
 from jaxpo.model import tidy
 from jaxpo.model.labels import Table, aligned, as_frame, as_table, probabilities_of
+from jaxpo.model.mistakes import warn_of_returns
 from jaxpo.runtime.padding import padded_length, padded_table
 
 
@@ -53,12 +54,15 @@ class Scenarios:
         probabilities: One for each scenario, adding up to 1. Equal by default.
         features: More tables by name, for a ``CustomGain``.
         missing: "error", "drop_scenarios" or "drop_assets".
-        check_units: Whether to warn of returns that look like prices or percentages.
+        check_units: Whether to warn of returns that look like prices, percentages or a covariance
+            matrix, and of costs that look like trading fees.
 
     Attributes:
         assets: The assets' labels; 0 to N - 1 for unlabelled data.
         index: The scenarios' labels.
     """
+
+    _checks_units = True
 
     def __init__(
         self,
@@ -105,12 +109,13 @@ class Scenarios:
                 chances[rows] / chances[rows].sum(),
             )
         if check_units and len(tables) == 1:
-            tidy.warn_of_units(tables["returns"])
+            warn_of_returns(Table(tables["returns"], index, assets))
 
         self.index: pd.Index = index
         self.assets: pd.Index = assets
         self._tables = {name: padded_table(values) for name, values in tables.items()}
         self._probabilities = np.pad(chances, (0, padded_length(len(index)) - len(index)))
+        self._checks_units = check_units
         self._on_device: dict[tuple[str | None, bool], jax.Array] = {}
 
     @classmethod

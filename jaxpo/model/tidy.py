@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpo.errors import InputError, listing, warn
+from jaxpo.errors import InputError, listing
 from jaxpo.model.labels import refuse_repeats
 
 MISSING = ("error", "drop_scenarios", "drop_assets")
@@ -16,7 +16,6 @@ LONG_ROLES = {
     "costs": ("cost", "costs"),
     "probability": ("probability",),
 }
-UNITS_SAMPLE = 256
 
 
 def long_roles(columns: Any) -> dict[str, Any] | None:
@@ -122,25 +121,3 @@ def date_order(rows: pd.Index) -> np.ndarray:
         raise InputError("prices: a row has no date.")
     refuse_repeats(dates, "prices", "date")
     return np.asarray(dates.argsort())
-
-
-def warn_of_units(returns: np.ndarray) -> None:
-    """Warn if values given as returns look like prices or percentages."""
-    sample = returns[:UNITS_SAMPLE, :UNITS_SAMPLE]
-    size, silence = np.abs(sample).mean(), "If they are as you mean them, pass check_units=False."
-    if sample.min() > 0:
-        # From row to row prices move little against their whole range; returns move a lot.
-        wanders = (
-            len(sample) >= 20
-            and np.diff(sample, axis=0).var(axis=0).sum() < 0.3 * sample.var(axis=0).sum()
-        )
-        if size > 2 or wanders:
-            warn(
-                f"the returns are all positive, about {size:.3g}, and look like prices. For "
-                f"prices use Scenarios.from_prices. {silence}"
-            )
-    elif sample.min() < -1 and size > 0.25:
-        warn(
-            f"the returns reach {sample.min():.3g} and look like percent units. If so, divide by "
-            f"100: 0.01 is 1%. {silence}"
-        )

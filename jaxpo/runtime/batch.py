@@ -22,6 +22,7 @@ from jaxpo.core.solver.chunks import (
     guess_chunk,
     judge_portfolios,
     noticeable,
+    project_portfolios,
     solve_chunk,
 )
 from jaxpo.core.solver.schedule import (
@@ -58,9 +59,13 @@ def stack(trees: list[T]) -> T:
 
 
 def overwrite(tree: T, index: Any, part: T) -> None:
-    """Write ``part`` into the leaves of ``tree``."""
-    for leaf, entries in zip(jax.tree.leaves(tree), jax.tree.leaves(part), strict=True):
-        leaf[index] = entries
+    """Write ``part`` into the leaves of ``tree``, but for the fields that are None there."""
+
+    def write(leaf: Any, entries: Any) -> None:
+        if leaf is not None:
+            leaf[index] = entries
+
+    jax.tree.map(write, tree, part, is_leaf=lambda node: node is None)
 
 
 class Batcher:
@@ -89,12 +94,14 @@ class Batcher:
                 small, it then gets a program that is quick to compile and serves that one too.
         """
         statement = statement_at(shared, example, np)
+        self.finely_padded = functools.cache(functools.partial(Batcher, shared, example))
         self.padding = Padding(shared, statement, spare if is_small(statement) else None)
         shared, self.optimised = self.padding.shared, not self.padding.is_coarse
         statement = statement_at(shared, self.padding.points(example), np)
         devices, platform = jax.devices() if spread else [None], jax.default_backend()
         self.mesh = Mesh(np.array(devices), ("lanes",)) if len(devices) > 1 else None
         self.devices, self.is_convex = len(devices), statement.is_convex
+        self.traits = statement.traits
         wanted = 2 ** math.ceil(math.log2(max(1, points / len(devices))))
         width = width or (1 if platform == "cpu" else min(WIDEST, wanted))
         # CPU devices share those threads too.
@@ -204,19 +211,23 @@ class Batcher:
         self, points: Point, starts: np.ndarray, aim: Aim = Aim.OPTIMUM, *, chained: bool = False
     ) -> Answer:
         """Solve each point. If ``chained``, each in a lane starts from the one before."""
-        first, *later = self.schedule(aim).stages
+        first = self.schedule(aim).stages[0]
         answers = self._by_stage(first, points, starts, chained)
-        if aim is Aim.DESCENT and not first.method.descends:
+        if aim in (Aim.DESCENT, Aim.RIVAL) and not first.method.descends:
             # An interior path may end below its start, from which the next method goes on.
             before, violation = self.judge(points, starts)
             worse = (violation <= DOUBLE.feasible) & (
                 before.objective > answers.objective + noticeable(answers)
             )
             answers.status[worse], answers.weights[worse] = Status.MAX_STEPS, starts[worse]
-        for stage in later:
+        if not np.any(answers.status == Status.MAX_STEPS):
+            return answers
+        # Later stages are rare and take many rounds, which coarse sizes would make very slow.
+        batcher = self.finely_padded() if self.padding.is_coarse else self
+        for stage in batcher.schedule(aim).stages[1:]:
             again = np.flatnonzero(answers.status == Status.MAX_STEPS)
             if again.size:
-                found = self._by_stage(stage, pick(points, again), answers.weights[again], False)
+                found = batcher._by_stage(stage, pick(points, again), answers.weights[again], False)
                 overwrite(answers, again, found)
         return answers
 
@@ -228,16 +239,23 @@ class Batcher:
         chained = neighbours and not self.guess_steps and self.is_convex
         return self.solve(points, starts, chained=chained)
 
-    def judge(self, points: Point, shares: np.ndarray) -> tuple[Figures, np.ndarray]:
-        """The figures and the violation of one portfolio at each point."""
+    def _for_portfolios(
+        self, function: Callable[..., Any], points: Point, shares: np.ndarray
+    ) -> Any:
         count = len(shares)
         size = 1 if count == 1 else max(1, min(256, 2**22 // self.local.probabilities.size))
         blocks = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
         padded = self.padding.points(points), self.padding.shares(shares)
         parts = self._each(
-            lambda block: run(
-                judge_portfolios, self.local, *pick(padded, block), optimised=self.optimised
-            ),
+            lambda block: run(function, self.local, *pick(padded, block), optimised=self.optimised),
             list(blocks),
         )
         return pick(stack(parts), slice(count))
+
+    def judge(self, points: Point, shares: np.ndarray) -> tuple[Figures, np.ndarray]:
+        """The figures and the violation of one portfolio at each point."""
+        return self._for_portfolios(judge_portfolios, points, shares)
+
+    def project(self, points: Point, shares: np.ndarray) -> np.ndarray:
+        """One portfolio for each point, moved into its polytope."""
+        return self._for_portfolios(project_portfolios, points, shares)[:, : shares.shape[1]]

@@ -24,14 +24,18 @@ if hasattr(os, "register_at_fork"):
 
 @contextlib.contextmanager
 def double_precision() -> Iterator[None]:
-    """Compute in float64 in this thread, whatever the global setting."""
+    """Compute in float64 in this thread, whatever the global settings.
+
+    Programs mark what is absent with NaN or infinity and report faults by status, so JAX's own
+    checks for those values are off.
+    """
     if FORKED.is_set():
         raise JaxpoError(
             "this process was forked after JAX had started, so a solve here would hang for ever. "
             "Start workers afresh instead: multiprocessing.get_context('spawn').Pool(), or "
             "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
         )
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
         yield
 
 

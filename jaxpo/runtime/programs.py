@@ -19,9 +19,10 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jaxpo.core.distribution.traced import is_foreign, static_parts
+from jaxpo.core.functions import Pinned, digest_of
 from jaxpo.core.precision import full_precision
 from jaxpo.runtime import progress, store
-from jaxpo.runtime.functions import Pinned
 from jaxpo.runtime.process import chosen_device, double_precision, in_threads
 
 # A solver's program holds hundreds of memory maps on a CPU, and Linux allows a process 65,530.
@@ -38,6 +39,7 @@ class Signature(NamedTuple):
     tree: Any
     shapes: tuple[Any, ...]
     device: Any
+    digest: str = ""  # of the whole trace, if it runs code of the user's that may have changed
 
 
 @dataclasses.dataclass
@@ -59,26 +61,21 @@ PROGRAMS: collections.OrderedDict[Signature, Program] = collections.OrderedDict(
 LOOKING, BUILDING = threading.Lock(), threading.Lock()
 
 
-def described(value: Any) -> Any:
-    """A part of a signature as plain data that means the same in any process.
+def described(part: Any) -> str:
+    """A static part of a signature in words that mean the same in any process.
 
     Raises:
-        LookupError: If it holds code that is not jaxpo's and has no digest.
+        LookupError: If there are none, as for a class of the user's or a mesh of devices.
     """
-    if isinstance(value, jax.tree_util.PyTreeDef):
-        return described(value.node_data()), described(value.children())
-    if isinstance(value, tuple | list):
-        return [described(each) for each in value]
-    if isinstance(value, Pinned):
-        return value.digest
-    if isinstance(value, jax.Device):
-        return value.id, value.device_kind
-    if value is None or isinstance(value, str | int | float | np.dtype):
-        return repr(value)
-    name = f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', '<')}"
-    if "<" in name or not name.startswith(("jaxpo.", "builtins.")):
-        raise LookupError(name)
-    return name
+    if isinstance(part, Pinned):
+        return part.digest
+    if isinstance(part, jax.Device):
+        return f"{part.id} {part.device_kind}"
+    if part is None or isinstance(part, str | int | float | np.dtype):
+        return repr(part)
+    if is_foreign(part) or not hasattr(part, "__qualname__"):
+        raise LookupError(part)
+    return f"{part.__module__}.{part.__qualname__}"
 
 
 def compiler_options(optimised: bool) -> dict[str, Any]:
@@ -157,7 +154,7 @@ def obtained(signature: Signature, leaves: list[Any], optimised: bool) -> Progra
             return known
         optimised = optimised or known is not None
         try:
-            entry = store.path_of(repr(described(signature)))
+            entry = store.path_of(repr([described(part) for part in static_parts(signature)]))
         except (LookupError, OSError):
             entry = None
         program = loaded(signature, entry) if entry else None
@@ -195,6 +192,11 @@ def run(function: Callable[..., Any], *data: Any, optimised: bool = True, **stat
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         signature = Signature(function, tuple(static.items()), tree, shapes, default_device())
         program, optimised = remembered(signature), optimised or signature.device.platform != "cpu"
+        if program is None and any(map(is_foreign, static_parts(signature))):
+            digest = digest_of(
+                functools.partial(function, **static), *jax.tree.unflatten(tree, leaves)
+            )
+            program = remembered(signature := signature._replace(digest=digest))
         if program is None or not program.serves(optimised):
             (program,) = in_threads(lambda _: obtained(signature, leaves, optimised), [None])
         start = time.perf_counter()

@@ -1,4 +1,4 @@
-"""Every measure, the user's own, and optima chosen by mean or risk."""
+"""Every measure, and the user's own."""
 
 import cvxpy as cp
 import jax.numpy as jnp
@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxpo
-from benchmarks.reference import by_clarabel, by_slsqp, cvxpy_parts, maximised, measure, normalised
-from tests.support import assert_exact, energy_case, grouped, small
+from benchmarks.reference import by_slsqp, cvxpy_parts, maximised, measure, normalised
+from tests.support import assert_exact, grouped, small
 
 CURRENT = np.array([0.3, 0, 0.1, 0.1, 0.2, 0.1, 0.2, 0])
 
@@ -136,61 +136,3 @@ def test_own_measure_of_the_pdf():
 
     assert best.objective == pytest.approx(objective(best.weights), abs=1e-13)
     assert best.objective >= best_of_slsqp(case, objective) - 1e-9
-
-
-@pytest.mark.parametrize("risk", ["CVaRDeviation", "Variance"])
-def test_least_risk_at_a_mean_and_best_mean_under_a_risk(risk):
-    case = small(risk=risk, upper=0.4)
-    problem, means = case.problem(), case.returns.mean(axis=0)
-    front = jaxpo.frontier(problem, points=5)
-    np.testing.assert_allclose(np.diff(front.mean, 2), 0, atol=1e-12)
-    assert front.mean[-1] == pytest.approx(np.sort(means)[-3:] @ [0.2, 0.4, 0.4])
-    assert_exact(case.but(risk_aversion=1.0), front.weights[0])
-    for mean, shares in zip(front.mean, front.weights, strict=True):
-        floored = case.but(risk_aversion=1.0, rows=-means[None], limits=np.array([-mean]))
-        least = jaxpo.optimize(problem, min_mean=mean)
-        assert floored.is_exact(least.weights, by_clarabel(floored))
-        assert floored.is_exact(shares, least.weights)
-        assert least.objective == -least.risk
-        most = jaxpo.optimize(problem, max_risk=least.risk)
-        assert (
-            most.objective
-            == most.mean
-            == pytest.approx(mean, abs=1e-9 if mean > front.mean[0] else 1e-7)
-        )
-        assert most.risk <= least.risk * (1 + 1e-10)
-
-    risk_cap = front.risk[1:3].mean()
-    price = jaxpo.optimize(problem, max_risk=risk_cap).binding.set_index("constraint")[
-        "shadow_price"
-    ]["max_risk"]
-    ends = [jaxpo.optimize(problem, max_risk=risk_cap * factor).mean for factor in (0.9999, 1.0001)]
-    assert price == pytest.approx(np.diff(ends)[0] / (2e-4 * risk_cap), rel=1e-4)
-    with pytest.raises(
-        jaxpo.InfeasibleError, match=f"means from {front.mean[0]:.10g} to {front.mean[-1]:.10g}"
-    ):
-        jaxpo.optimize(problem, min_mean=1)
-    with pytest.raises(jaxpo.InfeasibleError, match=f"risks from {front.risk[0]:.7g}"[:-1]):
-        jaxpo.optimize(problem, max_risk=0)
-    with pytest.raises(jaxpo.InputError, match="only one of"):
-        jaxpo.optimize(problem, risk_aversion=0.5, min_mean=0)
-
-
-def test_the_frontier_when_one_asset_dominates():
-    returns = small().returns
-    returns[:, :2] = 0.04, 0.05  # both riskless, so the least risk is a tie
-    front = jaxpo.frontier(small().but(returns=returns).problem(), points=4)
-    assert (front.status == 0).all()
-    np.testing.assert_allclose(front.weights[:, 1], 1, atol=1e-9)
-
-
-def test_a_mean_or_a_risk_can_be_asked_of_roi(study):
-    """An optimum for some risk aversion is efficient, so it is what both must find."""
-    for a in 0.15, 0.3:
-        known = jaxpo.optimize(study.problem, risk_aversion=a)
-        least = jaxpo.optimize(study.problem, min_mean=known.mean)
-        assert least.risk == pytest.approx(known.risk, abs=1e-8)
-        assert energy_case(study.universe).figures(least.weights)[0] >= known.mean - 1e-10
-        assert jaxpo.optimize(study.problem, max_risk=known.risk).mean == pytest.approx(
-            known.mean, abs=1e-8
-        )

@@ -46,12 +46,9 @@ def test_three_classifications_of_which_any_two_are_fine():
     text = message(*groups)
     assert all(name in text for name in ("sector", "region", "rating"))
     assert "Move that limit to 0.6 or beyond" in text
-    assert (
-        jaxpo.optimize(
-            small().problem(constraints=[*groups[:2], Group([0, 2], lower=0.6)])
-        ).violations
-        == ()
-    )
+    moved = small().problem(constraints=[*groups[:2], Group([0, 2], lower=0.6)])
+    # The three limits then add up to twice the budget, which leaves one portfolio.
+    np.testing.assert_allclose(jaxpo.optimize(moved).weights, [0.3, 0.4, 0.3, *[0] * 5], atol=1e-12)
 
 
 def test_too_little_turnover_to_get_under_a_cap():

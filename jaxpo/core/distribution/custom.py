@@ -16,7 +16,7 @@ from jaxpo.errors import InputError
 
 @pytree
 class GainsMeasure(Measure):
-    """Your own measure: a smooth JAX function ``function(gains, probabilities)`` to one number.
+    """Your own measure: a JAX function ``function(gains, probabilities)`` to one number.
 
     Say ``convex=True`` only if it is convex in the gains; results then count as global.
 
@@ -31,7 +31,7 @@ class GainsMeasure(Measure):
 
     @property
     def traits(self) -> Traits:
-        return Traits(convex=self.convex, paddable=False)
+        return Traits(convex=self.convex, paddable=False, custom=True)
 
     def value(self, at: Payoff) -> Array:
         return self.function(at.gains, at.probabilities)
@@ -62,6 +62,8 @@ class DensityMeasure(Measure):
             raise InputError(
                 f"the {self.kernel} kernel has no gradient to optimize with; choose another."
             )
+
+    traits = Traits(paddable=False, custom=True)
 
     def value(self, at: Payoff) -> Array:
         grid = jnp.asarray(self.grid, at.gains.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpo.core.distribution.kernels import kernel_named
+from jaxpo.core.distribution.kernels import is_added_kernel, kernel_named
 from jaxpo.core.precision import full_precision
 from jaxpo.errors import InputError
 
@@ -155,16 +155,15 @@ def estimate(
     )
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "nodes"))
 def _checked_estimate(
     gains: Array,
     probabilities: Array | None,
     grid: Array,
-    bandwidth: Array,
+    bandwidth: Any,
     kernel: str,
     nodes: int,
 ) -> Array:
-    dtype = jnp.result_type(gains.dtype, float)
+    dtype = jnp.result_type(jnp.asarray(gains).dtype, float)
     weights = (
         jnp.full(gains.shape, 1 / gains.size, dtype) if probabilities is None else probabilities
     )
@@ -184,6 +183,9 @@ def _array(values: Any) -> Any:
     if values is None or isinstance(values, jax.Array | np.ndarray):
         return values
     return jnp.asarray(values) if isinstance(values, list | tuple) else np.asarray(values)
+
+
+_compiled_estimate = jax.jit(_checked_estimate, static_argnames=("kernel", "nodes"))
 
 
 def kde(
@@ -212,4 +214,6 @@ def kde(
     """
     gains, grid, probabilities = map(_array, (gains, grid, probabilities))
     nodes = inner_nodes(np.size(gains), grid, bandwidth, kernel, method)
-    return _checked_estimate(gains, probabilities, grid, bandwidth, kernel, nodes)
+    # A compiled estimate would keep the values that an added kernel read at first.
+    checked = _checked_estimate if is_added_kernel(kernel) else _compiled_estimate
+    return checked(gains, probabilities, grid, bandwidth, kernel, nodes)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxpo.core.distribution.density import estimate
 from jaxpo.core.distribution.measure import Measure, Payoff, Tip
+from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.distribution.quantile import support
 from jaxpo.core.pytree import pytree, static
 from jaxpo.errors import InputError
@@ -17,6 +18,9 @@ from jaxpo.errors import InputError
 # Added to both densities in Kullback-Leibler, as a part of the target's peak.
 DENSITY_FLOOR = 1e-10
 QUANTILE_LEVELS = 1024
+# By Chebyshev's inequality no level lies this many standard deviations out, but a rare catastrophe
+# may, and would leave the other gains between two points of a grid.
+FARTHEST = 64
 
 
 class Goal(NamedTuple):
@@ -95,8 +99,8 @@ class Wasserstein(Discrepancy):
             raise InputError(f"the order of Wasserstein must be 1 or 2, not {self.order!r}.")
 
     def grid(self, gains: Array, probabilities: Array, goal: Goal) -> Array:
-        low, high = support(gains, probabilities)
-        reach = 5 * goal.bandwidth
+        far = jnp.abs(gains - probabilities @ gains) > FARTHEST * deviation(gains, probabilities)
+        (low, high), reach = support(gains, jnp.where(far, 0, probabilities)), 5 * goal.bandwidth
         return jnp.linspace(low - reach, high + reach, max(goal.grid.size, 512), dtype=gains.dtype)
 
     def between(self, grid: Array, density: Array, goal: Goal) -> Array:

@@ -21,6 +21,8 @@ class Gain:
     linear: ClassVar[bool] = False
     # Whether the outer loop needs the gain's own Hessian to converge in a few rounds.
     curved: ClassVar[bool] = False
+    # The user wrote it, so it may have corners.
+    custom: ClassVar[bool] = False
     depends_on_budget: ClassVar[bool] = False
     denominator: ClassVar[str | None] = None
     label: ClassVar[str] = "Gain"
@@ -75,7 +77,7 @@ class ROI(Gain):
 
 @pytree
 class CustomGain(Gain):
-    """Your own gain: a smooth JAX function of one scenario's totals. Optima are local.
+    """Your own gain: a JAX function of one scenario's totals. Optima are local.
 
     Each parameter without a default names a table: ``returns``, ``costs`` or a key of
     ``Scenarios(features=...)``. It receives ``budget * (table @ shares)``.
@@ -88,7 +90,7 @@ class CustomGain(Gain):
 
     function: Callable[..., Array] = static()
 
-    curved = True
+    curved = custom = True
     depends_on_budget = True
 
     def __post_init__(self) -> None:

@@ -46,6 +46,12 @@ KERNELS = {
     ),
     "rectangular": compact(math.sqrt(3), lambda u: jnp.full_like(u, 0.5), lambda u: u / 2, False),
 }
+BUILT_IN = dict(KERNELS)
+
+
+def is_added_kernel(name: str) -> bool:
+    """Whether someone has put a kernel of their own under this name."""
+    return KERNELS.get(name) is not BUILT_IN.get(name)
 
 
 def kernel_named(name: str) -> Kernel:

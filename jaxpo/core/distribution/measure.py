@@ -84,6 +84,10 @@ class Traits(NamedTuple):
     guided: bool = False
     # It reads the gains, and not the shares alone.
     of_gains: bool = True
+    # The user wrote it, so it may have corners that no hinge declares.
+    custom: bool = False
+    # It ignores the size of the gains' spread, and so has no limit as that vanishes.
+    standardised: bool = False
 
     @property
     def piecewise_linear(self) -> bool:
@@ -208,6 +212,8 @@ class Sum(Measure):
             ),
             guided=any(traits.guided for traits in each),
             of_gains=any(traits.of_gains for traits in each),
+            custom=any(traits.custom for traits in each),
+            standardised=any(traits.standardised for traits in each),
         )
 
     def value(self, at: Payoff) -> Array:

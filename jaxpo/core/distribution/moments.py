@@ -126,6 +126,8 @@ class MeanAbsoluteDeviation(Measure):
 class Skewness(Measure):
     """The standardised third moment; 0 for constant gains. Optima are local."""
 
+    traits = Traits(standardised=True)
+
     def value(self, at: Payoff) -> Array:
         return at.probabilities @ standardised(at.gains, at.probabilities) ** 3
 
@@ -133,6 +135,8 @@ class Skewness(Measure):
 @pytree
 class Kurtosis(Measure):
     """The standardised fourth moment: 3 for a normal, 0 for constant gains. Optima are local."""
+
+    traits = Traits(standardised=True)
 
     def value(self, at: Payoff) -> Array:
         return at.probabilities @ standardised(at.gains, at.probabilities) ** 4

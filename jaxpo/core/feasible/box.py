@@ -7,6 +7,8 @@ from jax import Array, lax
 
 from jaxpo.core.feasible.limits import Limits, Plane
 
+SMALL_SHIFT, MOST_MOVES = 4.0, 4
+
 
 def shift_to_plane(point: Array, lower: Array, upper: Array, plane: Plane) -> Array:
     """The t that puts ``clip(point - t * normal, lower, upper)`` on the plane, or nearest to it."""
@@ -38,7 +40,29 @@ def shift_to_plane(point: Array, lower: Array, upper: Array, plane: Plane) -> Ar
     # No kink is left between low and high, so the surplus is linear there.
     end = jnp.where(jnp.isfinite(high), high, low)
     free = (enters <= low) & (leaves >= high) & (normal != 0)
-    return jnp.where(jnp.any(free), jnp.clip(newton(end, surplus(end), free), low, high), end)
+    # Far out a share's two kinks round to one, and the surplus jumps there.
+    jump = jnp.where(surplus(low / 2 + high / 2) <= 0, jnp.where(jnp.isfinite(low), low, end), end)
+    return jnp.where(jnp.any(free), jnp.clip(newton(end, surplus(end), free), low, high), jump)
+
+
+def centred_shift(point: Array, lower: Array, upper: Array, plane: Plane) -> tuple[Array, Array]:
+    """``shift_to_plane`` for any point, which moves along the normal until the shift is small.
+
+    A large shift lacks the digits that the shares need.
+    """
+
+    def again(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        point, shift, turns = state
+        point -= shift * plane.normal
+        return point, shift_to_plane(point, lower, upper, plane), turns + 1
+
+    return lax.while_loop(
+        lambda state: (
+            (state[2] == 0) | ((jnp.abs(state[1]) > SMALL_SHIFT) & (state[2] < MOST_MOVES))
+        ),
+        again,
+        (point, jnp.zeros_like(point[0]), jnp.int32(0)),
+    )[:2]
 
 
 def highest(direction: Array, lower: Array, upper: Array, xp: ModuleType = jnp) -> Array:

@@ -15,7 +15,7 @@ from jaxpo.core.distribution.measure import (
     Tip,
 )
 from jaxpo.core.feasible.blocks import Caps
-from jaxpo.core.feasible.box import shift_to_plane
+from jaxpo.core.feasible.box import centred_shift
 from jaxpo.core.feasible.limits import Limits, Plane
 from jaxpo.core.pytree import pytree
 
@@ -53,10 +53,14 @@ class Balls(Caps):
         centre = self.measures[0].centre
         held = jnp.clip(centre, lower, upper)
         spare, net = level[0] - jnp.sum(jnp.abs(held - centre)), total - normal @ held
-        buy = shift_to_plane(point, held, upper, Plane(normal, jnp.sum(held) + (spare + net) / 2))
-        sell = shift_to_plane(point, lower, held, Plane(normal, jnp.sum(held) - (spare - net) / 2))
-        bought = jnp.clip(point - buy, held, upper)
-        on_ball = jnp.where(bought > held, bought, jnp.clip(point - sell, lower, held))
+        most, least = jnp.sum(held) + (spare + net) / 2, jnp.sum(held) - (spare - net) / 2
+        bought, sold = (
+            jnp.clip(
+                jnp.subtract(*centred_shift(point, low, high, Plane(normal, total))), low, high
+            )
+            for low, high, total in ((held, upper, most), (lower, held, least))
+        )
+        on_ball = jnp.where(bought > held, bought, sold)
         applies = jnp.all((normal == 1) | (lower == upper)) & (
             jnp.sum(jnp.abs(nearest - centre)) > level[0]
         )

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.feasible.box import box_gap, settle, shift_to_plane
+from jaxpo.core.feasible.box import box_gap, centred_shift, settle
 from jaxpo.core.feasible.limits import Limits, on_shares
 from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import choose
@@ -162,7 +162,7 @@ def add_or_drop(face: Face, polytope: Limits, max_steps: int) -> Face:
 def nearest(point: Array, polytope: Limits) -> Projection:
     """Project ``point`` onto ``polytope``, and report how that went."""
     lower, upper, tolerance = polytope.lower, polytope.upper, tolerances(point)
-    shift = shift_to_plane(point, lower, upper, polytope.plane)
+    point, shift = centred_shift(point, lower, upper, polytope.plane)
     shares = jnp.clip(point - shift * polytope.plane.normal, lower, upper)
     gap, allowed = box_gap(polytope), max(PLANE_TOLERANCE, 10 * tolerance.rounding)
     status = first_status(

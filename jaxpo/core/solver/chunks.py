@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxpo.core.distribution.measure import Payoff
+from jaxpo.core.distribution.measure import Measure, Payoff
 from jaxpo.core.feasible.limits import slot_of
+from jaxpo.core.feasible.projection import nearest
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.derivatives import budget_slope, least_reduced_cost
 from jaxpo.core.solver.lanes import across_lanes
@@ -43,9 +44,10 @@ class Answer(NamedTuple):
     mean: Any
     risk: Any
     status: Any
-    multipliers: dict[str, Any]  # by block: the objective's gain for a unit more room
+    multipliers: Any  # by block: the objective's gain for a unit more room
     budget_slope: Any
     least_reduced_cost: Any
+    scales: Any  # (2,) how much the mean and the risk typically change with the shares
 
 
 def noticeable(answers: Answer) -> Any:
@@ -62,19 +64,31 @@ def figures_of(at: Payoff, point: Point) -> Figures:
     return Figures(objective, mean, risk)
 
 
+def scales_of(at: Payoff, risk: Measure, value: Array, spread: Array) -> Array:
+    """The spread of the assets' gains, and what the risk makes of that much more of it."""
+    shaken = at._replace(gains=at.gains + spread * (2 * (jnp.arange(at.gains.size) % 2) - 1))
+    change = jnp.abs(risk.smooth(shaken, None) - risk.smooth(at, None))
+    hinged = sum(family.scale * spread for family in risk.hinges(at))
+    size = jnp.nan_to_num(change, posinf=0) + hinged + jnp.abs(value)
+    return jnp.stack([spread, jnp.where(size > 0, size, spread)])
+
+
 def solve_point(shared: Shared, method: Method, point: Point, start: Array) -> Answer:
     """One solve by one method."""
     statement = statement_at(shared, point)
     result = method(statement, start)
+    at = statement.payoff(result.shares, result.totals)
+    figures = figures_of(at, point)
     return Answer(
         result.shares,
-        *figures_of(statement.payoff(result.shares, result.totals), point),
+        *figures,
         result.status,
         result.multipliers,
         budget_slope(shared, point, result),
         jnp.full_like(start[0], jnp.inf)
         if statement.is_convex
         else least_reduced_cost(statement, result),
+        scales_of(at, point.risk, figures.risk, result.scale.spread),
     )
 
 
@@ -115,7 +129,8 @@ def solve_chunk(
             for name, block in shared.blocks.items()
         }
         failed = jnp.full_like(roles, Status.INFEASIBLE)
-        blank = Answer(starts, scalar, scalar, scalar, failed, multipliers, scalar, scalar)
+        pair = jnp.stack([scalar, scalar], axis=-1)
+        blank = Answer(starts, scalar, scalar, scalar, failed, multipliers, scalar, scalar, pair)
         return lax.fori_loop(0, jnp.sum(jnp.any(roles != VACANT, axis=1)), step, blank)
 
     return across_devices(on_device, mesh, shared, points, starts, roles)
@@ -152,3 +167,12 @@ def judge_portfolios(shared: Shared, points: Point, shares: Array) -> tuple[Figu
         return figures_of(at, point), jnp.max(statement.limits.excess(at))
 
     return across_lanes(judge, points, shares)
+
+
+def project_portfolios(shared: Shared, points: Point, shares: Array) -> Array:
+    """For each point, the portfolio of its polytope that is nearest to one."""
+    return across_lanes(
+        lambda point, shares: nearest(shares, statement_at(shared, point).limits.polytope).shares,
+        points,
+        shares,
+    )

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxpo.core.distribution.measure import Payoff
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.precision import full_precision
-from jaxpo.core.solver.lifting import Lifting
+from jaxpo.core.solver.lifting import Lifting, lagrangian_at
 from jaxpo.core.solver.statement import ActiveSet, Point, Result, Shared, Statement, statement_at
 from jaxpo.core.status import Status, tolerances
 
@@ -166,10 +166,7 @@ def budget_slope(shared: Shared, point: Point, result: Result) -> Array:
 
     def value(budget: Array) -> Array:
         statement = statement_at(shared, point._replace(budget=budget))
-        at = statement.payoff(result.shares, result.totals)
-        return -Lifting(statement, at).lagrangian(
-            at, result.multipliers, result.active, result.scale.tip
-        )
+        return -lagrangian_at(statement, result, result.shares, result.totals)
 
     slope, least = jax.grad(value)(point.budget), 10 * tolerances(point.budget).slope
     return jnp.where(jnp.abs(slope * point.budget) <= least * result.scale.slopes[0], 0, slope)

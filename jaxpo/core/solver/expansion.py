@@ -115,7 +115,11 @@ def units_of(
     if hessian is not None:
         units = units.at[0].max(jnp.max(jnp.abs(hessian)) / STIFFEST)
     # Nor must the kernel follow a slope that is only the gradient's rounding error.
-    typical = at.probabilities @ jnp.abs(at.gains) / jnp.where(invested > 0, invested, 1)
+    size = at.probabilities @ jnp.abs(at.gains)
+    # What the spread cannot explain is common to all assets, and cancels between long and short.
+    typical = jnp.maximum(
+        size / jnp.where(invested > 0, invested, 1), size - scale.spread * invested
+    )
     rounding = leverage * 4 * jnp.finfo(units.dtype).eps * (typical + scale.spread)
     units = jnp.maximum(units, rounding / tolerances(units).slope)
     return jnp.where(units > 0, units, scale.spread), rounding * invested

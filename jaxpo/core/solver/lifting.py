@@ -113,7 +113,10 @@ class Lifting:
         self, at: Payoff, multipliers: dict[str, Array], active: ActiveSet, tip: Tip | None
     ) -> Array:
         """The loss, less the worth of the room that the limits leave."""
-        terms = self.terms(at, active, tip)
+        return self.priced(at, self.terms(at, active, tip), multipliers)
+
+    def priced(self, at: Payoff, terms: Sequence[Array], multipliers: dict[str, Array]) -> Array:
+        """The Lagrangian for these values of the terms."""
         margins = self.limit_margins(at, terms)
         room = jnp.where(jnp.isinf(margins), 0, margins)
         return terms[0] - self.statement.limits.join(multipliers) @ room
@@ -210,16 +213,28 @@ def hessian_along(function: Callable[[Array], Array], columns: Array, scenarios:
     )
 
 
+def lagrangian_at(statement: Statement, result: Result, shares: Array, totals: Totals) -> Array:
+    """The Lagrangian with the multipliers of ``result``, for shares at or near its own."""
+    at = statement.payoff(shares, totals)
+    lifting = Lifting(statement, at)
+    if result.mixture is None:
+        return lifting.lagrangian(at, result.multipliers, result.active, result.scale.tip)
+
+    def values(around: Array) -> Array:
+        there = statement.payoff(around + (shares - result.shares))
+        return jnp.stack([measure.value(there) for measure in lifting.measures])
+
+    around, parts = result.mixture
+    terms = jnp.sum(parts * lax.map(jax.checkpoint(values), around), axis=0)
+    return lifting.priced(at, list(terms), result.multipliers)
+
+
 def with_plane_multiplier(statement: Statement, result: Result) -> Result:
     """Complete the multiplier of the plane, for a method that saw only gradients along it."""
     limits = statement.limits
-    lifting = Lifting(statement, statement.payoff(result.shares, result.totals))
-
-    def lagrangian(shares: Array, totals: Totals) -> Array:
-        at = statement.payoff(shares, totals)
-        return lifting.lagrangian(at, result.multipliers, result.active, result.scale.tip)
-
-    in_shares, in_totals = jax.grad(lagrangian, (0, 1))(result.shares, result.totals)
+    in_shares, in_totals = jax.grad(lagrangian_at, (2, 3))(
+        statement, result, result.shares, result.totals
+    )
     missing = limits.plane.across(in_shares + statement.in_shares(in_totals))
     vector = limits.join(result.multipliers).at[jnp.array(limits.equalities[:1], int)].add(-missing)
     return result._replace(multipliers=limits.split(vector))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.distribution.discrepancies import Mismatch
+from jaxpo.core.distribution.measure import Measure, Payoff
 from jaxpo.core.feasible.box import settle
 from jaxpo.core.feasible.limits import Limits
 from jaxpo.core.feasible.projection import project
@@ -53,6 +53,7 @@ class Matched(NamedTuple):
     history: Any  # (max_steps + 1,), NaN after the last step
     steps: Any
     status: Any
+    handed_over: float | None = None  # the discrepancy at which the user's optimizer stalled
 
 
 class Search(NamedTuple):
@@ -123,11 +124,21 @@ class Descent(NamedTuple):
     @property
     def transform(self) -> "optax.GradientTransformationExtraArgs":
         """The user's optimizer, kept feasible."""
-        import optax
-
         from jaxpo.core.feasible.transforms import keep_feasible
 
-        return optax.chain(self.optimizer, keep_feasible(self.polytope))
+        return keep_feasible(self.polytope, self.optimizer)
+
+    def optimizer_trial(self, at: Iterate, memory: Any) -> tuple[Iterate, Any]:
+        """A step of the user's optimizer. The memory is its parameters and its state."""
+        import optax
+
+        from jaxpo.core.feasible.parameters import present
+
+        params, state = memory
+        extras = {"value": at.value, "grad": at.gradient, "value_fn": self.discrepancy}
+        updates, state = self.transform.update(at.gradient, state, params, **extras)
+        params = optax.apply_updates(params, updates)
+        return self.evaluate(present(params)), (params, state)
 
     def status(
         self, at: Iterate, least: Array, enough: Array, earlier: Array, steps: Array
@@ -148,7 +159,10 @@ class Descent(NamedTuple):
             rate = FIRST_MOVE / steepest(first.gradient)
             memory: Any = Spectral(rate, jnp.full(MEMORY, first.value), jnp.ones_like(rate), none)
         else:
-            memory = self.transform.init(start)
+            from jaxpo.core.feasible.parameters import parameters_for
+
+            params = parameters_for(self.optimizer, start)
+            memory = params, self.transform.init(params)
         records = jnp.full(PATIENCE, jnp.inf, start.dtype).at[0].set(first.value)
         history = jnp.full(self.max_steps + 1, jnp.nan, start.dtype).at[0].set(first.value)
         status = self.status(first, first.value, enough, records[1], none)
@@ -162,9 +176,7 @@ class Descent(NamedTuple):
         if self.optimizer is None:
             at, memory, accepted = spectral_trial(self.evaluate, self.polytope, at, search.memory)
         else:
-            extras = {"value": at.value, "grad": at.gradient, "value_fn": self.discrepancy}
-            update, memory = self.transform.update(at.gradient, search.memory, at.shares, **extras)
-            at, accepted = self.evaluate(at.shares + update), jnp.bool_(True)
+            (at, memory), accepted = self.optimizer_trial(at, search.memory), jnp.bool_(True)
         steps, least = result.steps + accepted, jnp.fmin(at.value, result.discrepancy)
         status = self.status(at, least, search.enough, search.records[steps % PATIENCE], steps)
         result = Matched(
@@ -191,7 +203,7 @@ def match_batch(
     polytope: Limits,
     budget: Array,
     tolerance: Array,
-    mismatches: Mismatch,
+    mismatches: Measure,
     starts: Array,
     probabilities: Array,
     initials: Array,
@@ -204,9 +216,9 @@ def match_batch(
     The lanes that are still running take their steps ``group`` at a time.
     """
 
-    def descent(mismatch: Mismatch, probabilities: Array) -> Descent:
+    def descent(mismatch: Measure, probabilities: Array) -> Descent:
         def discrepancy(shares: Array) -> Array:
-            return mismatch(gains_of(shared, shares, budget), probabilities)
+            return mismatch.value(Payoff(gains_of(shared, shares, budget), probabilities, shares))
 
         return Descent(discrepancy, polytope, max_steps, optimizer)
 

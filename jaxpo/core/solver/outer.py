@@ -13,6 +13,7 @@ from jaxpo.core.feasible.box import settle
 from jaxpo.core.feasible.projection import nearest
 from jaxpo.core.pytree import choose, pytree, static
 from jaxpo.core.solver.expansion import (
+    STIFFEST,
     Duals,
     Expansion,
     Position,
@@ -23,7 +24,7 @@ from jaxpo.core.solver.expansion import (
     position_at,
     soft_caps,
 )
-from jaxpo.core.solver.kernel import Kernel
+from jaxpo.core.solver.kernel import Kernel, interior_point
 from jaxpo.core.solver.lifting import first_scale, with_plane_multiplier
 from jaxpo.core.solver.pricing import by_pricing
 from jaxpo.core.solver.program import Step
@@ -43,6 +44,9 @@ FIRM_PENALTY = 300.0
 MERIT_MARGIN = 1.5
 # Shares that grow past this while the objective rises count as unbounded: float64 cannot follow.
 RUNAWAY = 1e7
+# An interior point stops at the gap that is allowed, where pivots go on to a vertex. So it proves
+# nothing if rounding errors have made the model's unit this many times the loss's own slope.
+LOOSEST = 100.0
 # The tip of a cone narrows to this part of the spread; a sharper one is ill-conditioned.
 NARROWEST_TIP = 1e-4
 
@@ -185,12 +189,13 @@ def is_settled(
     tolerance = tolerances(trial.move)
     slope = jnp.maximum(model.scale.slopes[0], jnp.finfo(trial.move.dtype).tiny)
     # Damping could hide a long, gentle slope, which a global optimum must not have.
-    held_back = damping * jnp.max(jnp.abs(trial.move))
+    unseen = damping * tolerance.slope / STIFFEST  # by the kernel, beside that much curvature
+    held_back = damping * jnp.max(jnp.abs(trial.move)) + unseen
     undamped = held_back <= tolerance.gap / 10 * slope + trial.noise
     if hessian is None or statement.is_quadratic:
         # The model never exceeds the loss, so where the two meet at its minimum, that is optimal.
         return trial.sound & undamped & (trial.achieved >= trial.expected - trial.negligible)
-    residual = jnp.max(jnp.abs(hessian @ trial.move)) / slope
+    residual = (jnp.max(jnp.abs(hessian @ trial.move)) + unseen) / slope
     stationary = residual <= jnp.maximum(tolerance.stationary, jnp.sqrt(trial.noise / slope))
     is_local = not statement.is_convex
     return stationary & (trial.expected <= trial.negligible) & (undamped | is_local)
@@ -210,6 +215,9 @@ def one_round(statement: Statement, method: Sequential, state: Outcome) -> Outco
         step, proved = method.kernel(model.program)
     else:
         step, proved = by_pricing(model.program, method.kernel, method.columns)
+
+    if method.kernel is interior_point:
+        proved &= model.units[0] <= LOOSEST * model.scale.slopes[0]
 
     trial, scale = tried(statement, state, model, step, damping), model.scale
     settled = proved & is_settled(statement, model, trial, hessian, damping)

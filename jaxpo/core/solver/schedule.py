@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 from jaxpo.core.solver import kernel
+from jaxpo.core.solver.bundle import Bundle, bundle_size
 from jaxpo.core.solver.direct import Direct
 from jaxpo.core.solver.outer import Sequential
 from jaxpo.core.solver.statement import Method, Statement
@@ -42,6 +43,8 @@ class Aim(enum.Enum):
     OPTIMUM = enum.auto()
     # The optimum near a good start, and no worse than it.
     DESCENT = enum.auto()
+    # The same for a point that has an answer already, and so is not worth a long search.
+    RIVAL = enum.auto()
     # A better portfolio soon, for a caller that judges it afresh.
     PROGRESS = enum.auto()
 
@@ -98,6 +101,8 @@ def lane_bytes(statement: Statement, method: Method) -> int:
     tables = 3 * scenarios * len(statement.tables) * (traits.curved or statement.gain.curved)
     if isinstance(method, Sequential):
         tables += 4 * (rows + method.working_size * traits.families + 3 * assets)
+    elif isinstance(method, Bundle):
+        tables += 4 * (rows + bundle_size(assets) * len(statement.measures) + 3 * assets)
     elif isinstance(method, Direct):
         tables += rows + 6 * assets + 2 * scenarios * len(statement.tables) * (not method.tabulated)
     return 8 * (vectors + tables * assets)
@@ -110,10 +115,9 @@ def in_lockstep(statement: Statement, setting: Setting, aim: Aim) -> Method | No
         return None
     small = scenarios * assets**2 <= MOST_WORK and size == scenarios
     impatient = setting.platform == "cpu" and setting.width > PATIENT_WIDTH
-    # The few points that a very wide batch goes back to would leave most of its lanes idle.
-    if (impatient and aim is not Aim.OPTIMUM) or (
-        setting.platform == "cpu" and not (small and setting.width >= FEWEST_LANES)
-    ):
+    # The few points that a batch goes back to would leave most of its lanes idle.
+    few = aim is Aim.RIVAL or (impatient and aim is not Aim.OPTIMUM)
+    if setting.platform == "cpu" and (few or not small or setting.width < FEWEST_LANES):
         return None
     if size < scenarios:
         return Sequential(size, kernel.interior_point, statement.gain.curved, 12)
@@ -132,12 +136,17 @@ def one_by_one(statement: Statement, setting: Setting, aim: Aim) -> list[Method]
         return [Sequential(size, kernel.pivots, gain.curved, ROUGH_ROUNDS)]
     exact = statement.is_quadratic
     first = Sequential(size, kernel.pivots, gain.curved, 25 if exact else 100)
-    last = Sequential(scenarios, kernel.interior_then_pivots, not gain.linear, 25 if exact else 500)
+    rounds = 25 if exact or aim is Aim.RIVAL else 500
+    last = Sequential(scenarios, kernel.interior_then_pivots, not gain.linear, rounds)
     priced = [dataclasses.replace(first, columns=each) for each in working_columns(statement)]
     if not setting.compiles_lazily:
         return [*priced[:1], first, last]
     wider = [dataclasses.replace(last, working_size=WIDER * size)] * (scenarios > 2 * WIDER * size)
-    return [*priced, first, *wider, last]
+    # Derivatives cannot follow a corner, so only the top-level functions go on to the bundle.
+    if gain.custom or statement.traits.custom:
+        return [*priced, first, Bundle(), *wider, last]
+    # Newton's steps can crawl along a valley of a function that is not convex.
+    return [*priced, first, *wider, last, *[Bundle()] * (not statement.is_convex)]
 
 
 def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> Schedule:

@@ -1,5 +1,6 @@
 """The whole solver as one traceable, differentiable function."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxpo.core.distribution.gains import Gain
 from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.traced import is_foreign, static_parts, traced
 from jaxpo.core.feasible.blocks import Block
+from jaxpo.core.functions import digest_of, to_second_order
 from jaxpo.core.precision import full_precision
 from jaxpo.core.solver.derivatives import anchored, moving_loss, moving_optimum
 from jaxpo.core.solver.lanes import solve_statement
@@ -78,9 +81,24 @@ class Optimum(NamedTuple):
     status: Array
 
 
-@jax.jit
+def _present_digest(problem: ArrayProblem) -> str:
+    """What the classes that the user defined compute now; nothing if there are none."""
+    if not any(map(is_foreign, static_parts(jax.tree.structure(problem)))):
+        return ""
+
+    def values(problem: ArrayProblem, shares: Array) -> Array:
+        statement = problem.at(0.5, 1.0)
+        at = statement.payoff(shares)
+        return jnp.stack([measure.value(at) for measure in statement.measures])
+
+    return digest_of(to_second_order(values), problem, problem.limits.lower)
+
+
+@functools.partial(jax.jit, static_argnames="digest")
 @full_precision
-def _solve(problem: ArrayProblem, risk_aversion: Array, budget: Array, start: Array) -> Optimum:
+def _solve(
+    problem: ArrayProblem, risk_aversion: Array, budget: Array, start: Array, digest: str
+) -> Optimum:
     statement = problem.at(risk_aversion, budget)
     meaningless = ~((risk_aversion >= 0) & (risk_aversion <= 1) & (budget > 0))
     # Every method gives up at once on a start that is not finite.
@@ -107,8 +125,10 @@ def solve(
     """Maximise ``(1 - a) * mean - a * risk``, inside your own ``jit``, ``vmap`` and ``grad``.
 
     Every field but the status is differentiable, forward and in reverse, in the risk aversion,
-    the budget and each leaf of ``problem``. At a kink the derivative is that of the active set
-    on which the solver ended: for the objective, a value between the one-sided derivatives.
+    the budget, each leaf of ``problem`` and what a custom function closes over. At a kink the
+    derivative is that of the active set on which the solver ended: for the objective, a value
+    between the one-sided derivatives. An optimum on a corner of a custom function gets the status
+    ``MAX_STEPS`` here.
     Under ``vmap``, nested or not, all lanes are solved as one batch by a method that suits it.
 
     Args:
@@ -119,8 +139,8 @@ def solve(
     """
     dtype, assets = jnp.result_type(*problem.tables.values()), problem.shape[1]
     start = jnp.full(assets, 1 / assets) if start is None else jnp.asarray(start)
-    return _solve(
-        *jax.tree.map(
-            lambda leaf: jnp.asarray(leaf, dtype), (problem, risk_aversion, budget, start)
-        )
+    problem = traced(problem, problem.shape[0], dtype)
+    data = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, dtype), (problem, risk_aversion, budget, start)
     )
+    return _solve(*data, _present_digest(data[0]))

@@ -112,16 +112,21 @@ class Point(NamedTuple):
     levels: dict[str, Any]  # of each block
 
 
-def statement_at(shared: Shared, point: Point, xp: ModuleType = jnp) -> Statement:
-    """The problem at one point. With ``xp=numpy`` nothing is compiled."""
+def loss_at(point: Point) -> Measure:
+    """Minus the objective."""
     # The mean is linear, so it keeps its place among the convex terms with either sign.
     loss = Mean().times(point.risk_aversion - 1) + point.risk.times(point.risk_aversion)
+    return loss if point.extra is None else loss - point.extra
+
+
+def statement_at(shared: Shared, point: Point, xp: ModuleType = jnp) -> Statement:
+    """The problem at one point. With ``xp=numpy`` nothing is compiled."""
     return Statement(
         shared.tables,
         shared.probabilities,
         shared.gain,
         point.budget,
-        loss if point.extra is None else loss - point.extra,
+        loss_at(point),
         limits_at(shared.blocks, point.levels, point.budget, xp),
     )
 
@@ -142,6 +147,13 @@ class ActiveSet(NamedTuple):
     tails: tuple[Array, ...]
 
 
+class Mixture(NamedTuple):
+    """Portfolios around a corner, whose mixed gradients stand for the gradient there."""
+
+    shares: Array  # (K, N)
+    parts: Array  # (K, T) for each of Statement.measures
+
+
 class Result(NamedTuple):
     """Where a method ended, whatever its status."""
 
@@ -151,6 +163,7 @@ class Result(NamedTuple):
     active: ActiveSet
     scale: Scale
     status: Array
+    mixture: Mixture | None = None  # where the active set does not tell the gradient
 
 
 class Method(Protocol):

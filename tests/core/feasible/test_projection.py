@@ -3,7 +3,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks.reference import Case, Unsolved, cvxpy_parts, maximised
+from benchmarks.reference import Case, Unsolved, by_highs, cvxpy_parts, maximised
 from jaxpo import core
 from tests.support import grouped, small
 
@@ -52,6 +52,25 @@ def test_a_far_point_lands_inside():
     case = grouped()
     found = core.project(1e9 * np.random.default_rng(0).normal(size=8), case.problem().polytope())
     assert case.violation(found) < 1e-9
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "case",
+    [
+        small(),
+        small(lower=-0.2, upper=0.45),
+        grouped(),
+        small(current=np.full(8, 1 / 8), turnover=0.6, upper=0.3),
+    ],
+)
+def test_a_far_point_lands_on_the_vertex_that_a_linear_program_finds(case, dtype, x64):
+    polytope = case.problem().polytope()
+    for direction in np.random.default_rng(0).normal(size=(6, 8)):
+        linear = case.but(returns=np.tile(direction, (60, 1)), risk_aversion=0.0)
+        for distance in 1e5, 3e7, 1e16, 1e30:
+            found = core.project((distance * direction).astype(dtype), polytope)
+            np.testing.assert_allclose(found, by_highs(linear), atol=100 * np.finfo(dtype).eps)
 
 
 def test_the_jacobian_agrees_with_finite_differences():

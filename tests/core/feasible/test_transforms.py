@@ -96,3 +96,64 @@ def test_the_adaptive_step_is_the_papers_projector_but_lands_on_bounds_and_relea
     )
     np.testing.assert_allclose(moved([0.5, 0.4, 0.1], [-1.0, 0, 1]), [0.6, 0.4, 0], atol=1e-15)
     np.testing.assert_allclose(moved([0.5, 0.5, 0], [0.1, 0.1, -0.2]), [0.4, 0.4, 0.2], atol=1e-15)
+
+
+def loss(shares):
+    """Least at the projection of GOAL. The common slope is what hides that from Adam."""
+    return jnp.sum((shares - GOAL) ** 2) / 2 + 30 * jnp.sum(shares)
+
+
+DECAYING = optax.exponential_decay(0.03, 100, 0.3)
+
+
+@pytest.mark.parametrize("form", ["around", "after"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.adam(DECAYING), optax.rmsprop(DECAYING), optax.sgd(0.1, 0.9), optax.lbfgs()],
+    ids=["adam", "rmsprop", "momentum", "lbfgs"],
+)
+def test_optimizers_that_rescale_the_gradient_find_the_minimum(optimizer, form):
+    polytope = Case(np.zeros((2, 8)), upper=0.35).problem().polytope()
+    transform = {
+        "around": core.keep_feasible(polytope, optimizer),
+        "after": optax.chain(optimizer, core.keep_feasible(polytope)),
+    }[form]
+
+    def step(carry, _):
+        shares, state = carry
+        if searches := optax.tree.get(state, "value") is not None:
+            value, gradient = optax.value_and_grad_from_state(loss)(shares, state=state)
+        else:
+            value, gradient = jax.value_and_grad(loss)(shares)
+        extras = {"value": value, "value_fn": loss} if searches else {}
+        update, state = transform.update(gradient, state, shares, grad=gradient, **extras)
+        return (shares + update, state), None
+
+    (end, _), _ = jax.lax.scan(step, (START, transform.init(START)), length=600)
+    np.testing.assert_allclose(end, [0.35, 0, 0.35, 0.2 / 3, 0, 0.5 / 3, 0, 0.2 / 3], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        core.projected_gradient,
+        core.adaptive_projected_gradient,
+        after_sgd,
+        lambda rate, polytope: core.keep_feasible(polytope, optax.sgd(rate)),
+    ],
+)
+def test_other_parameters_are_left_alone(make):
+    transform = make(0.01, Case(np.zeros((2, 8))).problem().polytope())
+    for params in (
+        {"shares": START, "other": START},
+        {"weights": START, "other": START},
+        {"mix": START, "other": np.ones((2, 3))},
+    ):
+        slopes = jax.tree.map(np.ones_like, params)
+        updates, _ = transform.update(slopes, transform.init(params), params, grad=slopes)
+        np.testing.assert_allclose(updates.pop("other"), -0.01)
+        np.testing.assert_allclose(*updates.values(), 0, atol=1e-12)
+    with pytest.warns(jaxpo.JaxpoWarning, match="all are kept feasible"):
+        transform.init([START, START])
+    with pytest.raises(jaxpo.InputError, match="8 assets"):
+        transform.init(START[:3])

@@ -1,0 +1,97 @@
+"""Warnings of input that is usable, but most likely not what was meant."""
+
+import numpy as np
+
+from jaxpo.errors import warn
+from jaxpo.model.constraints import Part
+from jaxpo.model.labels import Table
+
+# Tables are judged by this many of their rows and columns.
+SAMPLE = 256
+SILENCE = "If they are as you mean them, pass check_units=False."
+# No fee is a larger part of what is traded.
+LARGEST_FEE = 0.05
+# A smaller limit on shares may be a loose one that allows for leverage.
+PLAINLY_PERCENT = 5
+
+
+def warn_of_units(returns: np.ndarray) -> None:
+    """Warn if values given as returns look like prices or percentages."""
+    sample = returns[:SAMPLE, :SAMPLE]
+    size = np.abs(sample).mean()
+    if sample.min() > 0:
+        # From row to row prices move little against their whole range; returns move a lot.
+        wanders = (
+            len(sample) >= 20
+            and np.diff(sample, axis=0).var(axis=0).sum() < 0.3 * sample.var(axis=0).sum()
+        )
+        if size > 2 or wanders:
+            warn(
+                f"the returns are all positive, about {size:.3g}, and look like prices. For "
+                f"prices use Scenarios.from_prices. {SILENCE}"
+            )
+    elif sample.min() < -1 and size > 0.25:
+        warn(
+            f"the returns reach {sample.min():.3g} and look like percent units. If so, divide by "
+            f"100: 0.01 is 1%. {SILENCE}"
+        )
+
+
+def is_covariance(table: Table) -> bool:
+    """Whether a table looks like a matrix of covariances or correlations."""
+    rows, columns = table.values.shape
+    sample = table.values[:SAMPLE, :SAMPLE]
+    if rows != columns or rows < 2 or not (np.diag(sample) >= 0).all():
+        return False
+    bound = np.sqrt(np.outer(np.diag(sample), np.diag(sample)))
+    fits = (np.abs(sample - sample.T) <= 1e-6 * bound) & (np.abs(sample) <= 1.001 * bound)
+    named = (
+        table.rows is not None
+        and table.rows.dtype.kind not in "iu"
+        and table.rows.equals(table.columns)
+    )
+    # Examples made by hand are often symmetric, but seldom with varied entries.
+    varied = np.unique(sample[np.triu_indices_from(sample, 1)]).size > 1
+    return bool(fits.all() and (varied or named))
+
+
+def warn_of_returns(table: Table) -> None:
+    """Warn if a table given as returns looks like something else."""
+    if is_covariance(table):
+        warn(
+            "the returns are square and symmetric, and look like a covariance or correlation "
+            f"matrix. jaxpo needs the scenarios themselves, one to a row. {SILENCE}"
+        )
+    else:
+        warn_of_units(table.values)
+
+
+def warn_of_fees(returns: np.ndarray, costs: np.ndarray) -> None:
+    """Warn if the denominator of an ROI looks like trading fees beside rates of return."""
+    returns, costs = returns[:SAMPLE, :SAMPLE], costs[:SAMPLE, :SAMPLE]
+    if costs.min() < 0 or costs.max() > LARGEST_FEE:
+        return
+    # An investment seldom loses more than it cost, or pays it back twenty times for sure.
+    net = np.mean(returns < 0) > 0.2 and np.mean(returns < -1.001 * costs) > 0.01
+    if net or np.mean(np.abs(returns - 1) < 0.25) > 0.9:
+        warn(
+            f"the costs, about {costs.mean():.3g}, look like trading fees. But costs are the whole "
+            "outlay, by which ROI divides the returns. Subtract fees from the returns instead. "
+            f"{SILENCE}"
+        )
+
+
+def warn_of_percent(part: Part, values: np.ndarray, shorts: float) -> None:
+    """Warn of a round cap on shares that cannot bind, if short positions add up to ``shorts``."""
+    if part.whole is None or part.side != "upper":
+        return
+    reach = part.whole * (1 + 2 * shorts)
+    idle = values[(values > reach) & (values < 100)]
+    if shorts or ((values > 0) & (values < 1)).any():
+        idle = idle[idle >= PLAINLY_PERCENT]
+    if idle.size and (idle % 0.5 == 0).all():
+        warn(
+            f"{part.name}: the upper limit {idle[0]:g} is {idle[0]:.0%} of the budget, so it "
+            f"limits nothing. For {idle[0]:g}%, write {idle[0] / 100:g}; for no limit, leave it "
+            "out or write inf."
+        )

@@ -1,0 +1,64 @@
+"""Among optima, the answer is an efficient one."""
+
+import numpy as np
+import pytest
+
+import jaxpo
+from benchmarks.reference import by_convex_peer
+from tests.support import small
+
+
+def with_tied_means(risk, unit=1.0):
+    """Four assets share the best mean. Also gives the least risk among their mixtures."""
+    returns = small(4).returns
+    means = np.array([0.005, 0.001, 0.005, 0.005, 0.0049, 0.002, 0.005, 0.0])
+    case = small(risk=risk, upper=0.6).but(returns=unit * (returns - returns.mean(axis=0) + means))
+    among = case.but(risk_aversion=1.0, upper=np.where(means == 0.005, 0.6, 0))
+    return case, case.figures(by_convex_peer(among))
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e6])
+@pytest.mark.parametrize("risk", ["CVaRDeviation", "Variance"])
+def test_of_the_best_means_the_least_risk(risk, unit):
+    case, right = with_tied_means(risk, unit)
+    problem = case.problem()
+    for best in jaxpo.optimize(problem, risk_aversion=0), jaxpo.optimize(problem, max_risk=1e30):
+        assert case.figures(best.weights) == pytest.approx(right, rel=1e-6)
+        assert (best.mean, best.risk) == pytest.approx(right, rel=1e-6)
+
+
+@pytest.mark.parametrize("risk", ["CVaRDeviation", "Variance", "Semivariance"])
+def test_of_two_riskless_assets_the_one_that_pays_more(risk):
+    for rates in (1e-4, 3e-4), (3e-4, 1e-4):
+        returns = np.column_stack([small().returns[:, :6], np.tile(rates, (60, 1))])
+        problem = small(risk=risk).but(returns=returns).problem()
+        for goal in {"risk_aversion": 1}, {"min_mean": 0}:
+            best = jaxpo.optimize(problem, **goal)
+            assert best.weights[6 + np.argmax(rates)] == pytest.approx(1, abs=1e-9)
+
+
+def test_with_more_assets_than_scenarios_the_best_mean_at_no_variance():
+    case = small(risk="Variance", lower=-1.0)
+    case = case.but(returns=np.tile(case.returns[:3], (20, 1)))
+    centred = case.returns[:3] - case.returns.mean(axis=0)
+    riskless = case.but(
+        risk="CVaR", risk_aversion=0.0, rows=np.vstack([centred, -centred]), limits=np.zeros(6)
+    )
+    best = jaxpo.optimize(case.problem(), risk_aversion=1)
+    assert best.risk < 1e-18
+    assert best.mean == pytest.approx(case.figures(by_convex_peer(riskless))[0], rel=1e-6)
+
+
+@pytest.mark.parametrize("batch_size", [None, pytest.param(4, marks=pytest.mark.slow)])
+def test_the_ends_of_a_sweep(batch_size):
+    case, right = with_tied_means("CVaRDeviation")
+    front = jaxpo.frontier(case.problem(), risk_aversions=[1, 0.5, 0, 0], batch_size=batch_size)
+    np.testing.assert_allclose(np.transpose([front.mean, front.risk])[2:], [right] * 2, rtol=1e-6)
+    assert front.objective[2] == pytest.approx(right[0], rel=1e-12)
+
+
+def test_without_a_tie_the_least_variance_is_not_traded_for_mean():
+    case = small(risk="Variance", lower=-np.inf)
+    right = np.linalg.solve(np.cov(case.returns.T), np.ones(8))
+    best = jaxpo.optimize(case.problem(), risk_aversion=1)
+    np.testing.assert_allclose(best.weights, right / right.sum(), atol=1e-11)
