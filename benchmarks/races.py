@@ -12,7 +12,8 @@ import pandas as pd
 
 import jaxpo
 from benchmarks import peers
-from benchmarks.reference import Case, Ipopt
+from benchmarks.local_peers import Ipopt
+from benchmarks.reference import Case
 from benchmarks.timing import Row, compiled, timed, typical
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.kernel import Kernel, interior_then_pivots, pivots
@@ -55,20 +56,22 @@ def agreement(
     cases: list[Case], ours: np.ndarray, theirs: np.ndarray, *, local: bool = False
 ) -> str:
     """How the objectives compare. A convex problem on which ours is not exact ends the run."""
-    pairs = list(zip(cases, ours, theirs, strict=True))
+    solved = ~np.isnan(theirs).any(axis=1)
+    pairs = list(itertools.compress(zip(cases, ours, theirs, strict=True), solved))
     behind = sum(
-        not case.is_exact(mine, other) and case.violation(other) <= 1e-9
+        not (case.is_no_worse if local else case.is_exact)(mine, other)
+        and case.violation(other) <= 1e-9
         for case, mine, other in pairs
     )
     gaps = np.array([case.objective(mine) - case.objective(other) for case, mine, other in pairs])
     if local:
         ahead = sum(
             gap > case.tolerance(case.lower + 1 / case.lower.size)
-            for gap, case in zip(gaps, cases, strict=True)
+            for gap, (case, _, _) in zip(gaps, pairs, strict=True)
         )
         return (
             f"local optima: ours lower at {behind} points (by {max(0, -gaps.min()):.0e} at most), "
-            f"higher at {ahead}"
+            f"higher at {ahead}" + ("" if solved.all() else f"; the peer failed at {sum(~solved)}")
         )
     if behind:
         raise SystemExit(
@@ -258,15 +261,8 @@ def roi_landscape() -> Iterator[Row]:
         for a in aversions
     ]
     forms = [Ipopt(case, expand=expand) for expand in (False, True)]
-    ipopt = min(
-        forms,
-        key=lambda form: timed(
-            lambda: [form.solve(each.risk_aversion, each.upper) for each in cases[::67]]
-        )[0],
-    )
-    theirs, other = timed(
-        lambda: np.array([ipopt.solve(each.risk_aversion, each.upper) for each in cases])
-    )
+    ipopt = min(forms, key=lambda form: timed(lambda: form.each(cases[::67]))[0])
+    theirs, other = timed(lambda: ipopt.each(cases))
     yield Row(
         "32 x 32 ROI landscape, 100 x 40",
         "IPOPT, built once",

@@ -69,6 +69,11 @@ class Case:
             probabilities=chances, lower=np.full(size, self.lower), upper=np.full(size, self.upper)
         )
 
+    @property
+    def is_convex(self) -> bool:
+        """Whether a peer can find the global optimum."""
+        return self.costs is None and self.risk not in ("VaR", "Skewness", "Kurtosis")
+
     def but(self, **changes: Any) -> "Case":
         """A variant."""
         return dataclasses.replace(self, **changes)
@@ -125,15 +130,26 @@ class Case:
         single = (self.returns / (1 if self.costs is None else self.costs))[self.probabilities > 0]
         return max(1e-7 * scale, 1e-9 * single.std() + 16 * np.spacing(abs(mean) + abs(risk)))
 
-    def is_exact(self, shares: Any, reference: np.ndarray) -> bool:
-        """Whether ``shares`` are feasible and no worse than ``reference``: the manual's exact."""
+    def is_riskless(self, shares: Any) -> bool:
+        """Whether the gains differ by next to nothing."""
+        return np.ptp(self.gains(shares)[self.probabilities > 0]) <= 1e-6 * self.returns.std()
+
+    def is_feasible(self, shares: Any) -> bool:
+        """Whether ``shares`` meet the constraints as closely as the manual promises."""
         shares = np.asarray(shares)
         # Positions of thousands of budgets cannot be stored to 1e-12.
         ulps = 4 * np.spacing(np.abs(shares).sum())
-        feasible = self.violation(shares) <= 1e-9 + ulps and abs(shares.sum() - 1) <= 1e-12 + ulps
-        return feasible and self.objective(shares) >= self.objective(reference) - self.tolerance(
-            reference
-        )
+        return self.violation(shares) <= 1e-9 + ulps and abs(shares.sum() - 1) <= 1e-12 + ulps
+
+    def is_no_worse(self, shares: Any, rival: np.ndarray) -> bool:
+        """Whether ``shares`` are feasible, and as good as a portfolio that need not be optimal."""
+        least = self.objective(rival) - self.tolerance(rival)
+        return self.is_feasible(shares) and self.objective(shares) >= least
+
+    def is_exact(self, shares: Any, optimum: np.ndarray) -> bool:
+        """The manual's exact. Only by breaking a constraint could ``shares`` beat the optimum."""
+        most = self.objective(optimum) + self.tolerance(optimum)
+        return self.is_no_worse(shares, optimum) and self.objective(shares) <= most
 
 
 class Unsolved(Exception):
@@ -155,8 +171,11 @@ def finite_rows(case: Case) -> tuple[np.ndarray, np.ndarray]:
     return (case.rows / scale[:, None])[keep], (case.limits / scale)[keep]
 
 
-def by_highs(case: Case) -> np.ndarray:
-    """The optimal shares from the primal LP, in (shares, threshold, shortfalls, trades)."""
+def by_highs(case: Case, ignored: np.ndarray | None = None) -> np.ndarray:
+    """The optimal shares from the primal LP, in (shares, threshold, shortfalls, trades).
+
+    The ``ignored`` scenarios count in the mean, but not in the risk.
+    """
     (returns, probabilities, _), (rows, limits), a = (
         normalised(case),
         finite_rows(case),
@@ -171,6 +190,7 @@ def by_highs(case: Case) -> np.ndarray:
         if case.risk == "WorstCase"
         else probabilities / (1 - case.level)
     )
+    weights = weights if ignored is None else weights * ~ignored[case.probabilities > 0]
     cost = np.concatenate(
         [(a - 1 + a * (case.risk == "CVaRDeviation")) * mean, [a], a * weights, np.zeros(size)]
     )
@@ -236,6 +256,8 @@ def cvxpy_parts(case: Case) -> tuple[Any, Any, Any, list[Any]]:
         "WorstCase": cp.max(-returns @ shares),
         "CVaR": cvar,
         "CVaRDeviation": cvar + mean,
+        "ProfitCVaR": threshold
+        + probabilities @ cp.pos(returns @ shares - threshold) / (1 - case.level),
     }
     low, high = np.isfinite(case.lower), np.isfinite(case.upper)
     constraints = [cp.sum(shares) == 1]
@@ -275,13 +297,29 @@ def by_clarabel(case: Case) -> np.ndarray:
     return maximised(((1 - a) * mean - a * risk) / size, constraints, shares)
 
 
+def check_solvable(case: Case) -> None:
+    """Let HiGHS tell if a case is infeasible, or has a riskless ray along which the mean rises."""
+    some = by_highs(case.but(risk="MeanAbsoluteDeviation", risk_aversion=1.0))
+    (returns, probabilities, _), (rows, limits) = normalised(case), finite_rows(case)
+    if case.risk_aversion < 1:
+        centred = returns - probabilities @ returns
+        band = np.tile(np.abs(centred @ some) + 1, 2)
+        banded = {"rows": np.vstack([rows, centred, -centred]), "limits": np.append(limits, band)}
+        by_highs(case.but(risk="CVaR", risk_aversion=0.0, **banded))
+
+
 def by_convex_peer(case: Case) -> np.ndarray:
     """HiGHS for linear programs, Clarabel for the rest."""
-    shares = by_highs(case) if case.risk in LINEAR_RISKS else by_clarabel(case)
+    try:
+        shares = by_highs(case) if case.risk in LINEAR_RISKS else by_clarabel(case)
+        if case.violation(shares) > 1e-6 and np.abs(shares).max() <= RUNAWAY:
+            raise Unsolved("failed")
+    except Unsolved as outcome:
+        if str(outcome) == "failed":
+            check_solvable(case)
+        raise
     if np.abs(shares).max() > RUNAWAY:
         raise Unsolved("unbounded")
-    if case.violation(shares) > 1e-6:
-        raise Unsolved("failed")
     return shares / shares.sum()
 
 
@@ -315,54 +353,3 @@ def by_slsqp(
             options=options,
             callback=callback,
         ).x
-
-
-class Ipopt:
-    """ROI with CVaR-deviation under bounds: built once in casadi, with exact derivatives."""
-
-    def __init__(self, case: Case, *, expand: bool = False) -> None:
-        import casadi
-
-        (count, size), self.case = case.returns.shape, case
-        x, a = casadi.MX.sym("x", size + 1 + count), casadi.MX.sym("a")
-        shares, threshold, shortfalls = x[:size], x[size], x[size + 1 :]
-        gains = casadi.mtimes(casadi.DM(case.returns), shares) / casadi.mtimes(
-            casadi.DM(case.costs), shares
-        )
-        mean = casadi.dot(case.probabilities, gains)
-        risk = threshold + casadi.dot(case.probabilities, shortfalls) / (1 - case.level) + mean
-        program = {
-            "x": x,
-            "p": a,
-            "f": a * risk - (1 - a) * mean,
-            "g": casadi.vertcat(casadi.sum1(shares) - 1, shortfalls + gains + threshold),
-        }
-        ipopt = {
-            "print_level": 0,
-            "sb": "yes",
-            "tol": 1e-10,
-            "bound_relax_factor": 0,
-            "mu_strategy": "adaptive",
-        }
-        self.solver = casadi.nlpsol(
-            "roi", "ipopt", program, {"print_time": False, "ipopt": ipopt, "expand": expand}
-        )
-
-    def solve(
-        self, risk_aversion: float, upper: np.ndarray, start: np.ndarray | None = None
-    ) -> np.ndarray:
-        """A local optimum from ``start``, or from equal shares."""
-        count, size = self.case.returns.shape
-        start = np.full(size, 1 / size) if start is None else start
-        losses = -self.case.gains(start)
-        threshold = np.quantile(losses, self.case.level)
-        result = self.solver(
-            x0=np.concatenate([start, [threshold], np.maximum(losses - threshold, 0)]),
-            p=risk_aversion,
-            # At a = 0 nothing holds the threshold and the shortfalls, so they get loose bounds.
-            lbx=np.concatenate([self.case.lower, [-100], np.zeros(count)]),
-            ubx=np.concatenate([upper, np.full(1 + count, 100)]),
-            lbg=0,
-            ubg=np.append(0, np.full(count, np.inf)),
-        )
-        return np.asarray(result["x"]).ravel()[:size]

@@ -1,237 +1,150 @@
-"""Draw hard problems of every kind and compare jaxpo with HiGHS or Clarabel.
+"""Solve hard problems of every kind by both methods, and compare with HiGHS, Clarabel or IPOPT.
 
-python -m benchmarks.stress [--problems 5000] [--seed 0]
+python -m benchmarks.stress [--problems 20000] [--seed 0] [--forms 0 1 2]
 
-The exit code is 1 if any answer is wrong, or fewer than 99.9% are solved.
+The exit code is 1 if any answer is wrong, fewer than 99.95% are solved, or over 2% are unconfirmed.
 """
 
 import argparse
 import collections
+import functools
+import multiprocessing
 import sys
+import warnings
 from collections.abc import Callable
+from typing import Any
+from unittest import mock
 
 import numpy as np
 
 import jaxpo
+from benchmarks.hard_cases import FORMS, draw
+from benchmarks.local_peers import by_local_peer
 from benchmarks.reference import Case, Unsolved, by_convex_peer
+from jaxpo.core.solver import schedule
 
-ROWS = 8
-# Scenarios, assets, risk, and whether there are rows and a turnover limit. Each compiles once.
-FORMS = [
-    *(
-        (count, size, "CVaRDeviation", rows, False)
-        for count, size, rows in [
-            (50, 12, True),
-            (10, 30, True),
-            (100, 25, False),
-            (1500, 10, True),
-            (1, 5, False),
-            (20, 1, False),
-            (300, 60, True),
-        ]
-    ),
-    *(
-        (count, size, risk, True, False)
-        for count, size in [(50, 12), (10, 30)]
-        for risk in (
-            "CVaR",
-            "Variance",
-            "Semivariance",
-            "StandardDeviation",
-            "WorstCase",
-            "MeanAbsoluteDeviation",
-        )
-    ),
-    (1500, 10, "MeanAbsoluteDeviation", False, False),
-    (1500, 10, "WorstCase", False, False),
-    (1, 5, "Variance", False, False),
-    (50, 12, "CVaR", True, True),
-    (50, 12, "Variance", True, True),
-]
-Twist = Callable[[Case, np.random.Generator], Case]
-TWISTS: list[Twist] = []
+# The parts of the problems that may go unsolved, and unconfirmed because the peer failed.
+UNSOLVED, UNCONFIRMED = 0.0005, 0.02
+# Shares, or why there are none.
+Outcome = np.ndarray | str
+Tally = collections.Counter[tuple[str, str]]
 
 
-def twist(function: Twist) -> Twist:
-    """Register one way of making a problem hard."""
-    TWISTS.append(function)
-    return function
-
-
-def some(case: Case, rng: np.random.Generator) -> np.ndarray:
-    """A mask of about a third of the assets."""
-    return rng.random(case.lower.size) < 0.3
-
-
-@twist
-def duplicated_assets(case: Case, rng: np.random.Generator) -> Case:
-    return case.but(returns=case.returns[:, rng.integers(0, case.lower.size, case.lower.size)])
-
-
-@twist
-def repeated_scenarios(case: Case, rng: np.random.Generator) -> Case:
-    count = len(case.returns)
-    return case.but(returns=case.returns[rng.integers(0, max(1, count // 4), count)])
-
-
-@twist
-def constant_column(case: Case, rng: np.random.Generator) -> Case:
-    first = np.arange(case.lower.size) == 0
-    return case.but(returns=np.where(first, rng.choice([0, 0.001]), case.returns))
-
-
-@twist
-def rounded_returns(case: Case, rng: np.random.Generator) -> Case:
-    return case.but(returns=case.returns.round(2))
-
-
-@twist
-def uneven_volatility(case: Case, rng: np.random.Generator) -> Case:
-    return case.but(returns=case.returns * 10 ** rng.uniform(-2, 1, case.lower.size))
-
-
-@twist
-def uneven_probabilities(case: Case, rng: np.random.Generator) -> Case:
-    weights = rng.choice([0, 1, 100], len(case.returns)) + (np.arange(len(case.returns)) == 0)
-    return case.but(probabilities=weights / weights.sum())
-
-
-@twist
-def caps(case: Case, rng: np.random.Generator) -> Case:
-    return case.but(upper=np.full(case.lower.size, rng.choice([1, 2, 3, 4.7]) / case.lower.size))
-
-
-@twist
-def capacity_equals_budget(case: Case, rng: np.random.Generator) -> Case:
-    capacities = rng.integers(1, 30, case.lower.size)
-    return case.but(upper=capacities / capacities.sum())
-
-
-@twist
-def short_positions(case: Case, rng: np.random.Generator) -> Case:
-    return case.but(lower=rng.choice([-0.1, -1.0]))
-
-
-@twist
-def infinite_bounds(case: Case, rng: np.random.Generator) -> Case:
-    return case.but(lower=np.where(some(case, rng) | (rng.random() < 0.5), -np.inf, case.lower))
-
-
-@twist
-def pinned_shares(case: Case, rng: np.random.Generator) -> Case:
-    pinned, share = some(case, rng), rng.choice([0, 1 / case.lower.size])
-    return case.but(
-        lower=np.where(pinned, share, case.lower), upper=np.where(pinned, share, case.upper)
-    )
-
-
-@twist
-def groups(case: Case, rng: np.random.Generator) -> Case:
-    if case.rows is None:
-        return case
-    size = case.lower.size
-    rows = (rng.random((ROWS, size)) < 0.4) * rng.choice([-1.0, 1.0], (ROWS, 1))
-    rows[-1] = rng.normal(size=size) * 1e4
-    room = rng.choice([0, 0.05, 0.2, -0.1], ROWS, p=[0.2, 0.4, 0.35, 0.05])
-    return case.but(rows=rows, limits=rows.mean(axis=1) + room * np.abs(rows).max(axis=1))
-
-
-@twist
-def redundant_rows(case: Case, rng: np.random.Generator) -> Case:
-    if case.rows is None:
-        return case
-    group = np.append(some(case, rng)[1:], True).astype(float)
-    rows = np.array(
-        [
-            group,
-            -group,
-            3 * group,
-            1 - group,
-            group - 1,
-            np.ones_like(group),
-            -np.ones_like(group),
-            0 * group,
-        ]
-    )
-    return case.but(rows=rows, limits=rows.mean(axis=1))
-
-
-@twist
-def other_units(case: Case, rng: np.random.Generator) -> Case:
-    return case.but(returns=case.returns * 10.0 ** rng.integers(-6, 10))
-
-
-@twist
-def tiny_spread(case: Case, rng: np.random.Generator) -> Case:
-    return case.but(returns=1 + 1e-6 * case.returns / (case.returns.std() or 1))
-
-
-def draw(seed: int, number: int) -> tuple[Case, list[str]]:
-    """One problem, and the names of its twists."""
-    rng = np.random.default_rng([seed, number])
-    count, size, risk, rows, turnover = FORMS[number % len(FORMS)]
-    case = Case(
-        jaxpo.datasets.market(count, size, seed=int(rng.integers(2**31))).to_numpy(),
-        risk_aversion=rng.choice([0, 1, 1e-6, 0.999, *rng.random(4)]),
-        risk=risk,
-        level=rng.choice([0.5, 0.8, 0.9, 0.95, 0.99, 0.999]),
-        rows=np.ones((ROWS, size)) if rows else None,
-        limits=np.full(ROWS, np.inf),
-        current=rng.dirichlet(np.full(size, rng.choice([0.1, 5]))) if turnover else None,
-        turnover=rng.choice([0, 0.1, 0.5, 1, 3]) if turnover else np.inf,
-    )
-    chosen = [each for each in TWISTS if rng.random() < (0.5 if each is groups else 0.17)]
-    for each in chosen:
-        case = each(case, rng)
-    return case, [each.__name__ for each in chosen]
-
-
-def verdict(case: Case) -> str:
-    """How jaxpo's answer compares with the peer's."""
+def by_pivots(case: Case) -> Outcome:
+    """One solve."""
     try:
-        theirs: np.ndarray | str = by_convex_peer(case)
+        return jaxpo.optimize(case.problem(), risk_aversion=case.risk_aversion).weights.to_numpy()
+    except jaxpo.InfeasibleError:
+        return "infeasible"
+    except jaxpo.UnboundedError:
+        return "unbounded"
+    except jaxpo.InputError:
+        return "non_finite"
+    except jaxpo.ConvergenceError:
+        return "max_steps"
+
+
+def by_interior_point(case: Case) -> Outcome:
+    """One lane of a batch. As on an accelerator, every size goes to the interior point first."""
+    usual = schedule.in_lockstep
+
+    def always(statement: Any, setting: schedule.Setting, aim: schedule.Aim) -> Any:
+        return usual(statement, setting._replace(platform="gpu"), aim)
+
+    with mock.patch.object(schedule, "in_lockstep", always):
+        both = jaxpo.sweep(case.problem(), risk_aversions=[case.risk_aversion, 0.5], batch_size=2)
+    return jaxpo.Status(both.status[0]).name.lower() if both.status[0] else both.weights[0]
+
+
+METHODS = by_pivots, by_interior_point
+
+
+def attempt(peer: Callable[..., np.ndarray], *arguments: object) -> Outcome:
+    """The outcome of a peer."""
+    try:
+        return peer(*arguments)
     except Unsolved as outcome:
-        theirs = str(outcome)
-    try:
-        ours = jaxpo.optimize(case.problem(), risk_aversion=case.risk_aversion).weights.to_numpy()
-    except (jaxpo.ConvergenceError, jaxpo.InputError):
+        return str(outcome)
+
+
+def without_answer(case: Case, ours: str) -> str:
+    """The verdict on a claim that there is no optimum."""
+    if ours == "non_finite" and case.risk in ("Skewness", "Kurtosis"):
+        calmest = attempt(by_convex_peer, case.but(risk="MeanAbsoluteDeviation", risk_aversion=1))
+        riskless = not isinstance(calmest, str) and case.is_riskless(calmest)
+        return "agreed: riskless, so no skewness or kurtosis" if riskless else "not solved"
+    if ours not in ("infeasible", "unbounded"):
         return "not solved"
-    except (jaxpo.InfeasibleError, jaxpo.UnboundedError) as error:
-        claim = "infeasible" if isinstance(error, jaxpo.InfeasibleError) else "unbounded"
-        agrees = isinstance(theirs, str) and theirs == claim
-        return (
-            f"agreed: {claim}" if agrees else "peer failed" if str(theirs) == "failed" else "wrong"
-        )
+    convex = case if case.is_convex else case.but(costs=None, risk="CVaR")
+    theirs = attempt(by_convex_peer, convex)
+    theirs = theirs if isinstance(theirs, str) else "solved"
+    return {ours: f"agreed: {ours}", "failed": "peer failed"}.get(theirs, "wrong")
+
+
+def judged(case: Case, ours: Outcome, optimum: Callable[[], Outcome]) -> str:
+    """How an outcome of ours compares with the peer's."""
+    if isinstance(ours, str):
+        return without_answer(case, ours)
+    if not case.is_feasible(ours):
+        return "wrong"
+    theirs = optimum() if case.is_convex else attempt(by_local_peer, case, ours)
     if isinstance(theirs, str):
-        return "peer failed" if theirs == "failed" and case.is_exact(ours, ours) else "wrong"
+        return "peer failed" if theirs == "failed" else "wrong"
     if case.is_exact(ours, theirs):
-        return "agreed: exact"
-    # A peer that breaks a constraint can gain by it, and is then no yardstick.
-    return "peer failed" if case.violation(theirs) > 1e-9 and case.is_exact(ours, ours) else "wrong"
+        return "agreed: exact" if case.is_convex else "agreed: local optimum"
+    # Whichever is ahead counts, unless it gained by breaking a constraint.
+    ahead, behind = sorted((ours, theirs), key=case.objective, reverse=True)
+    slack = 1e-12 * max(1, np.abs(ahead).sum())
+    if ahead is ours:
+        leans = case.violation(ours) > max(slack, case.violation(behind))
+        return "wrong" if leans else "peer failed" if case.is_convex else "agreed: local optimum"
+    return "peer failed" if case.violation(theirs) > 1e-9 else "wrong"
+
+
+def verdicts(case: Case, methods: tuple[Callable[[Case], Outcome], ...] = METHODS) -> list[str]:
+    """One for each method."""
+    optimum = functools.cache(lambda: attempt(by_convex_peer, case))
+    with warnings.catch_warnings(action="ignore", category=jaxpo.JaxpoWarning):
+        return [judged(case, method(case), optimum) for method in methods]
+
+
+def tally_of(form: int, problems: int, seed: int) -> Tally:
+    """The verdicts on all problems of one form. Those that are not agreed are printed."""
+    tally: Tally = collections.Counter()
+    for number in range(form, problems, len(FORMS)):
+        case, twists = draw(seed, number)
+        for method, verdict in zip(METHODS, verdicts(case), strict=True):
+            tally[verdict, method.__name__] += 1
+            if not verdict.startswith("agreed"):
+                about = *FORMS[form][:3], "ROI" * FORMS[form].roi, f"a={case.risk_aversion:.3g}"
+                print(number, verdict, method.__name__, *about, *twists, flush=True)
+    print(FORMS[form], "is done", file=sys.stderr, flush=True)
+    return tally
+
+
+def passes(tally: Tally) -> bool:
+    """Whether each method did well enough, and enough was confirmed to say so."""
+    for method in {name for _, name in tally}:
+        count = sum(number for (_, name), number in tally.items() if name == method)
+        allowed = {"wrong": 0, "not solved": UNSOLVED * count, "peer failed": UNCONFIRMED * count}
+        if any(tally[verdict, method] > most for verdict, most in allowed.items()):
+            return False
+    return bool(tally)
 
 
 def main() -> int:
     """Run the comparison and print a tally."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=5000)
+    parser.add_argument("--problems", type=int, default=20_000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--forms", type=int, nargs="*", default=range(len(FORMS)))
     options = parser.parse_args()
-    tally: collections.Counter[str] = collections.Counter()
-    for number in range(options.problems):
-        case, twists = draw(options.seed, number)
-        tally[result := verdict(case)] += 1
-        if not result.startswith("agreed"):
-            print(
-                number,
-                result,
-                case.returns.shape,
-                case.risk,
-                f"a={case.risk_aversion:.3g}",
-                *twists,
-                flush=True,
-            )
-    print(dict(tally))
-    return int(tally["wrong"] > 0 or tally["not solved"] > options.problems / 1000)
+    work = functools.partial(tally_of, problems=options.problems, seed=options.seed)
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        tally: Tally = sum(pool.imap_unordered(work, options.forms), collections.Counter())
+    for verdict in sorted({verdict for verdict, _ in tally} | {"wrong", "not solved"}):
+        print(f"| {verdict} |", *(f"{tally[verdict, each.__name__]:,} |" for each in METHODS))
+    return int(not passes(tally))
 
 
 if __name__ == "__main__":

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 import jaxpo
+from benchmarks.local_peers import Ipopt
 from benchmarks.races import agreement, market
-from benchmarks.reference import Case, Ipopt
+from benchmarks.reference import Case
 from benchmarks.steps import counting, solver_steps
 from benchmarks.timing import compiled, seconds
 from jaxpo.core.solver import schedule
@@ -162,8 +163,7 @@ def local_optima() -> Iterator[str]:
     yield "|---|---|---|"
     for seed, noise in zip(SEEDS, ({}, {}, {"cost_noise": 0.1}), strict=True):
         land = Landscape(32, seed=seed, **noise)
-        ipopt = Ipopt(land.case)
-        theirs = np.array([ipopt.solve(each.risk_aversion, each.upper) for each in land.cases])
+        theirs = Ipopt(land.case).each(land.cases)
         cells = [
             agreement(land.cases, land.swept(width), theirs, local=True).removeprefix(
                 "local optima: "

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import jaxpo
-from benchmarks.reference import Ipopt, by_convex_peer
+from benchmarks.local_peers import Ipopt
+from benchmarks.reference import by_convex_peer
 from jaxpo.analysis.roots import Curve, refine
 from tests.support import energy_case, small
 

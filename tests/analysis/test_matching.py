@@ -1,11 +1,13 @@
+import jax
 import numpy as np
 import optax
 import pytest
 from scipy import optimize, stats
 
 import jaxpo
+from benchmarks.local_peers import Ipopt
 from benchmarks.peers import NumpyMismatch, slsqp_match
-from benchmarks.reference import Case, Ipopt
+from benchmarks.reference import Case
 from tests.support import energy_case, small
 
 
@@ -289,3 +291,49 @@ def test_cross_validation_shows_the_overfit(study):
     again = jaxpo.cross_validate(other, study.target, start=study.base.weights)
     np.testing.assert_array_equal(again.folds, check.folds)
     np.testing.assert_allclose(again.weights[0], check.weights[0], atol=1e-12)
+
+
+def with_catastrophe(chance):
+    chances = np.append(chance, np.full(59, (1 - chance) / 59))
+    case = small(probabilities=chances)
+    return case.but(returns=np.vstack([np.full(8, -1.0), case.returns[1:] / 10]))
+
+
+def test_the_default_grid_resolves_the_bandwidth_beside_a_rare_catastrophe():
+    case = with_catastrophe(1e-8)
+    problem, target = case.problem(), boosted(case.problem(), 1 / 8)
+    pdf = jaxpo.gain_pdf(problem, 1 / 8)
+    assert np.trapezoid(pdf.density, pdf.grid) == pytest.approx(1, abs=1e-6)
+    assert np.diff(target.grid).max() < pdf.bandwidth
+    with pytest.warns(jaxpo.JaxpoWarning, match="cannot resolve"):
+        jaxpo.gain_pdf(problem, 1 / 8, bandwidth=1e-7)
+
+
+def test_a_match_on_a_grid_that_is_too_coarse_says_so():
+    problem = small().problem()
+    pdf = jaxpo.gain_pdf(problem, 1 / 8, grid=np.linspace(-10, 10, 512))
+    target = jaxpo.Target.from_pdf(pdf)
+    with pytest.warns(jaxpo.JaxpoWarning, match="too coarse"):
+        jaxpo.match(problem, target, start=1 / 8)
+
+
+@pytest.mark.slow
+def test_wasserstein_is_not_blinded_by_a_rare_catastrophe():
+    calm = with_catastrophe(0.0).problem()
+    target, options = boosted(calm, 1 / 8), {"start": 1 / 8, "discrepancy": jaxpo.Wasserstein()}
+    rare, never = (
+        jaxpo.match(each, target, **options) for each in (with_catastrophe(1e-9).problem(), calm)
+    )
+    assert rare.initial_discrepancy == pytest.approx(never.initial_discrepancy, rel=0.01)
+
+
+def test_jaxs_checks_for_nan_and_infinity_stop_no_healthy_call(study):
+    for setting in "jax_debug_nans", "jax_debug_infs":
+        jax.config.update(setting, True)
+        try:
+            matched = jaxpo.match(study.problem, study.target, start=study.base.weights)
+            swept = jaxpo.sweep(study.problem, budgets=[250, 1e4])
+        finally:
+            jax.config.update(setting, False)
+        assert matched.discrepancy == study.matched.discrepancy
+        assert swept.status.tolist() == [jaxpo.Status.CONVERGED, jaxpo.Status.INFEASIBLE]

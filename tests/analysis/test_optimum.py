@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpo
-from benchmarks import stress
-from benchmarks.reference import Case, Ipopt, by_highs
+from benchmarks import hard_cases, stress
+from benchmarks.local_peers import Ipopt
+from benchmarks.reference import Case, by_highs
 from jaxpo.core.solver import schedule
 from tests.support import assert_exact, compilations, energy_case, grouped, programs_run, small
 
@@ -26,7 +27,7 @@ def test_the_objective_subtracts_the_risk_and_figures_come_from_the_shares():
     assert (best.mean, best.risk) == pytest.approx(case.figures(best.weights), rel=1e-12)
     assert best.objective == pytest.approx(0.7 * best.mean - 0.3 * best.risk)
     assert best.is_global
-    assert best.status is jaxpo.Status.CONVERGED
+    assert_exact(case, best.weights)
     again = jaxpo.evaluate(case.problem(), best.weights, risk_aversion=0.3)
     assert (again.objective, again.violations) == (pytest.approx(best.objective, rel=1e-12), ())
 
@@ -69,7 +70,7 @@ def test_a_matrix_holds_in_every_scenario_and_a_row_on_average():
     assert case.gains(solved(case).weights).min() < -0.06
 
 
-@pytest.mark.parametrize("twist", stress.TWISTS, ids=lambda twist: twist.__name__)
+@pytest.mark.parametrize("twist", hard_cases.TWISTS, ids=lambda twist: twist.__name__)
 @pytest.mark.parametrize("risk", ["CVaRDeviation", "Variance"])
 def test_hard_but_valid_problems(twist, risk):
     for seed, a in enumerate([0, 0.4, 0.9, 1]):
@@ -81,7 +82,8 @@ def test_hard_but_valid_problems(twist, risk):
             rows=np.ones((8, 8)),
             limits=np.full(8, np.inf),
         )
-        assert stress.verdict(twist(case, np.random.default_rng(seed))).startswith("agreed")
+        (verdict,) = stress.verdicts(twist(case, np.random.default_rng(seed)), (stress.by_pivots,))
+        assert verdict.startswith("agreed")
 
 
 def test_one_asset_and_one_scenario():
@@ -120,7 +122,7 @@ def test_roi_is_no_worse_than_ipopt(study):
     ipopt = Ipopt(case)
     for a in 0, 0.3, 0.5, 1:
         ours = jaxpo.optimize(study.problem, risk_aversion=a)
-        assert case.but(risk_aversion=a).is_exact(ours.weights, ipopt.solve(a, case.upper))
+        assert case.but(risk_aversion=a).is_no_worse(ours.weights, ipopt.solve(a, case.upper))
 
 
 @given(seeds, aversions)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import jaxpo
+from benchmarks import stress
+from benchmarks.hard_cases import draw
 from benchmarks.reference import Unsolved, by_convex_peer, by_highs
 from benchmarks.steps import counting
 from benchmarks.wide import VMAPPED, Landscape, as_accelerator
@@ -190,3 +192,12 @@ def test_the_estimate_of_a_batch_is_above_what_the_compiler_allots(x64):
     program = jax.jit(solve_chunk).lower(problem._shared(), *chunk, method).compile()
     allotted = program.memory_analysis().temp_size_in_bytes
     assert allotted < 1024 * schedule.lane_bytes(statement, method) < 4 * allotted
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [1514, 2918, 4552])
+def test_screened_lanes_whose_gains_differ_only_in_their_last_digits(number):
+    """One has a nearly flat optimum. Two are unbounded, so the first stage ends far out."""
+    case, twists = draw(1, number)
+    assert "tiny_spread" in twists
+    assert stress.verdicts(case, (stress.by_interior_point,))[0].startswith("agreed")

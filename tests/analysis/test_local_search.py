@@ -1,0 +1,60 @@
+"""Objectives on which one descent is not enough."""
+
+import numpy as np
+import pytest
+from scipy.optimize import milp
+
+import jaxpo
+from benchmarks import stress
+from benchmarks.hard_cases import draw
+from tests.support import small
+
+
+@pytest.mark.parametrize(("seed", "cap", "a"), [(100, 1, 0.9), (101, 0.4, 1), (102, 0.6, 0.5)])
+def test_var_on_loans_reaches_the_whole_number_optimum(seed, cap, a):
+    rng = np.random.default_rng(seed)
+    odds = rng.uniform(0.02, 0.1, 8)
+    loans = np.where(rng.random((60, 8)) < odds, -rng.uniform(0.2, 0.6, (60, 8)), odds / 2 + 0.01)
+    # Shares, the VaR, and for each scenario whether it is among the six that may lose more.
+    is_share, is_var, is_flag = np.repeat(np.eye(3), [8, 1, 60], axis=1)
+    best = milp(
+        np.concatenate([(a - 1) * loans.mean(axis=0), [a], np.zeros(60)]),
+        constraints=[
+            (np.column_stack([loans, np.ones(60), np.eye(60)]), 0, np.inf),
+            (is_flag, 0, 6),
+            (is_share, 1, 1),
+        ],
+        integrality=is_flag,
+        bounds=(-is_var, np.where(is_share, cap, 1)),
+    )
+    case = small(risk="VaR", level=0.9, upper=cap, risk_aversion=a).but(returns=loans)
+    found = jaxpo.optimize(case.problem(), risk_aversion=a, starts=8)
+    assert case.objective(found.weights) == pytest.approx(-best.fun, abs=1e-5)
+
+
+def beside_cash(rate, **changes):
+    returns = small(5).returns
+    returns[:, 7] = rate
+    return small(risk="Kurtosis", **changes).but(returns=returns)
+
+
+def test_cash_that_pays_little_is_no_use_to_kurtosis():
+    without = beside_cash(-0.05, upper=np.append(np.ones(7), 0))
+    for a in 0.02, 0.5, 1:
+        known = jaxpo.optimize(without.problem(), risk_aversion=a, starts=8)
+        found = jaxpo.optimize(beside_cash(-0.05).problem(), risk_aversion=a, starts=8)
+        assert found.objective >= known.objective - 1e-6
+        assert found.risk >= 1
+
+
+def test_cash_that_pays_more_leaves_kurtosis_no_optimum_until_it_is_capped():
+    with pytest.raises(jaxpo.InputError, match="riskless portfolio"):
+        jaxpo.optimize(beside_cash(0.05).problem(), risk_aversion=0.1)
+    capped = beside_cash(0.05, upper=np.append(np.ones(7), 0.9))
+    assert jaxpo.optimize(capped.problem(), risk_aversion=0.1).weights[7] == 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [2982, 3474], ids=["better vertex of an ROI", "long valley"])
+def test_a_local_peer_finds_nothing_better_from_our_answer(number):
+    assert stress.verdicts(draw(1, number)[0], (stress.by_pivots,)) == ["agreed: local optimum"]
