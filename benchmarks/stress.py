@@ -10,6 +10,7 @@ import collections
 import functools
 import multiprocessing
 import sys
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -113,7 +114,12 @@ def tally_of(form: int, problems: int, seed: int) -> Tally:
     tally: Tally = collections.Counter()
     for number in range(form, problems, len(FORMS)):
         case, twists = draw(seed, number)
-        for method, verdict in zip(METHODS, verdicts(case), strict=True):
+        try:
+            found = verdicts(case)
+        except Exception:  # one crash must not hide the rest of the tally
+            traceback.print_exc()
+            found = ["wrong"] * len(METHODS)
+        for method, verdict in zip(METHODS, found, strict=True):
             tally[verdict, method.__name__] += 1
             if not verdict.startswith("agreed"):
                 about = *FORMS[form][:3], "ROI" * FORMS[form].roi, f"a={case.risk_aversion:.3g}"

@@ -121,7 +121,9 @@ def add_or_drop(face: Face, polytope: Limits, max_steps: int) -> Face:
     to_zero = jnp.where(shrinking, jnp.maximum(face.multipliers, 0) / rates, jnp.inf)
     step = jnp.minimum(to_cut, jnp.min(to_zero))
 
-    done, stuck = fresh & (excess <= face.slack), jnp.isinf(step)
+    # Far out, a row that others imply seems broken by the rounding of the shares.
+    noise = 4 * jnp.finfo(shares.dtype).eps * jnp.sum(jnp.abs(shares))
+    done, stuck = fresh & (excess <= face.slack + noise), jnp.isinf(step)
     adds = to_cut <= step
     slot = jnp.where(adds, jnp.argmax(face.numbers == EMPTY), jnp.argmin(to_zero))
     here = jnp.arange(shares.size) == slot
@@ -142,7 +144,7 @@ def add_or_drop(face: Face, polytope: Limits, max_steps: int) -> Face:
         ),
     )
 
-    empty = stuck & (excess > tolerance.feasible)
+    empty = stuck & (excess > tolerance.feasible + noise)
     stopped = face._replace(
         shares=shares,
         numbers=jnp.where(empty & ~done & (rates > -tolerance.pivot), EMPTY, face.numbers),

@@ -255,7 +255,7 @@ class Direct:
 
         shares = settle(end.x[: start.size], limits, 10 * tolerance.slope)
         x = end.x.at[: start.size].set(shares)
-        proved = end.done & is_optimal(lifted.around(x), costs, x, end.multipliers)
+        proved = end.done & is_optimal(lifted.around(x), costs, shares, end.multipliers)
         off_plane = jnp.abs(limits.plane.normal @ shares - limits.plane.level)
         proved &= off_plane <= max(PLANE_TOLERANCE, 10 * tolerance.rounding)
         status = first_status(

@@ -24,10 +24,10 @@ from jaxpo.core.solver.expansion import (
     position_at,
     soft_caps,
 )
-from jaxpo.core.solver.kernel import Kernel, interior_point
+from jaxpo.core.solver.kernel import Kernel, interior_point, pivots
 from jaxpo.core.solver.lifting import first_scale, with_plane_multiplier
 from jaxpo.core.solver.pricing import by_pricing
-from jaxpo.core.solver.program import Step
+from jaxpo.core.solver.program import Step, is_optimal
 from jaxpo.core.solver.statement import ActiveSet, Result, Scale, Statement
 from jaxpo.core.status import RUNNING, Status, first_status, tolerances
 
@@ -216,6 +216,9 @@ def one_round(statement: Statement, method: Sequential, state: Outcome) -> Outco
     else:
         step, proved = by_pricing(model.program, method.kernel, method.columns)
 
+    if method.kernel is not pivots:
+        here, move = model.program.around(step.x), step.x[: at.shares.size]
+        proved &= is_optimal(here, model.program.costs, move, step.multipliers)
     if method.kernel is interior_point:
         proved &= model.units[0] <= LOOSEST * model.scale.slopes[0]
 

@@ -174,9 +174,11 @@ class Step(NamedTuple):
 
 
 def is_optimal(here: Linearisation, costs: Costs, x: Array, multipliers: Array) -> Array:
-    """Whether x is feasible and the multipliers close the duality gap.
+    """Whether the point is feasible and the multipliers close the duality gap.
 
     This is computed afresh from the data, so that no drift in a method can pass for an optimum.
+    The tolerances grow with ``x``. Along an interior path a threshold of little weight can stray
+    far, so there ``x`` must be the shares alone.
     """
     tolerance, margins, hard = tolerances(x), costs.net(here.margins), jnp.isinf(costs.weights)
     multipliers = costs.clipped(multipliers)

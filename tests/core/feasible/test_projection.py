@@ -83,3 +83,12 @@ def test_the_jacobian_agrees_with_finite_differences():
     np.testing.assert_allclose(
         jax.jacrev(core.project)(point, polytope), np.transpose(expected), atol=1e-8
     )
+
+
+def test_rows_that_imply_each_other_are_no_conflict_far_out():
+    group = np.arange(8) < 3
+    rows = np.array([group, ~group, -1.0 * group, 3.0 * group, -1.0 * ~group])
+    case = Case(np.zeros((2, 8)), lower=-np.inf, rows=rows, limits=rows.mean(axis=1))
+    for point in 5e6 * np.random.default_rng(0).normal(size=(20, 8)):
+        right = point - np.where(group, point[:3].mean(), point[3:].mean()) + 1 / 8
+        np.testing.assert_allclose(core.project(point, case.problem().polytope()), right, atol=1e-7)

@@ -195,9 +195,9 @@ def test_the_estimate_of_a_batch_is_above_what_the_compiler_allots(x64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [1514, 2918, 4552])
-def test_screened_lanes_whose_gains_differ_only_in_their_last_digits(number):
-    """One has a nearly flat optimum. Two are unbounded, so the first stage ends far out."""
-    case, twists = draw(1, number)
+@pytest.mark.parametrize(("seed", "number"), [(1, 1514), (2026, 12426), (1, 2918), (1, 4552)])
+def test_lanes_whose_gains_differ_only_in_their_last_digits(seed, number):
+    """Two have a nearly flat optimum. Two are unbounded, so the first stage ends far out."""
+    case, twists = draw(seed, number)
     assert "tiny_spread" in twists
     assert stress.verdicts(case, (stress.by_interior_point,))[0].startswith("agreed")
