@@ -15,9 +15,8 @@ from jaxpo.runtime.batch import Batcher, overwrite
 
 # The weight of the figure that does not count, on a common scale: enough for the solver to see.
 TIE_BREAK = 1e-6
-# A smaller gain in that figure is not worth a move. Where the objective is curved, such a weight
-# buys up to the second number without a tie, and at no visible cost.
-LEAST_GAIN, SURE_GAIN = 1e-7, 1e-4
+# A smaller gain in that figure is not worth a move.
+LEAST_GAIN = 1e-7
 
 
 def break_ties(batcher: Batcher, points: Point, answers: Answer) -> None:
@@ -42,17 +41,8 @@ def break_ties(batcher: Batcher, points: Point, answers: Answer) -> None:
     lanes = np.flatnonzero((gain(rivals) > LEAST_GAIN) & (paid < 0.4 * gain(rivals)))
     if not lanes.size:
         return
-    # The true objective from there proves the optimum afresh, and puts stray shares on their
-    # bounds. An interior path may end anywhere among the ties, though, and then the rival stands:
-    # the multipliers of one optimum are those of all.
-    rivals = pick(known, lanes)._replace(
-        **{name: getattr(rivals, name)[lanes] for name in ("weights", "mean", "risk")},
-        objective=judged(rivals, nudged, ends)[lanes],
-    )
-    proved = batcher.solve(pick(here, lanes), rivals.weights, Aim.RIVAL)
+    # Pivots on the true objective prove the optimum afresh, and do not move among its ties.
+    proved = batcher.solve(pick(here, lanes), rivals.weights[lanes], Aim.RIVAL)
     floor = (known.objective - DOUBLE.gap / 10 * first)[lanes]
     better = (proved.objective >= floor) & (gain(proved, lanes) > LEAST_GAIN)
     overwrite(answers, index[lanes[better]], pick(proved, better))
-    ahead = gain(rivals, lanes) - np.where(better, gain(proved, lanes), 0)
-    stands = (rivals.objective >= floor) & (ahead > SURE_GAIN)
-    overwrite(answers, index[lanes[stands]], pick(rivals, stands))

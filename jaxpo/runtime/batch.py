@@ -213,7 +213,7 @@ class Batcher:
         """Solve each point. If ``chained``, each in a lane starts from the one before."""
         first = self.schedule(aim).stages[0]
         answers = self._by_stage(first, points, starts, chained)
-        if aim in (Aim.DESCENT, Aim.RIVAL) and not first.method.descends:
+        if aim is Aim.DESCENT and not first.method.descends:
             # An interior path may end below its start, from which the next method goes on.
             before, violation = self.judge(points, starts)
             worse = (violation <= DOUBLE.feasible) & (

@@ -86,6 +86,22 @@ def test_hard_but_valid_problems(twist, risk):
         assert verdict.startswith("agreed")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "number"), [(31, 10606), (31, 16801), (2026, 8782)])
+def test_positions_of_millions_of_budgets_under_redundant_rows(seed, number):
+    case, _ = hard_cases.draw(seed, number)
+    assert np.abs(solved(case).weights).max() > 1e6
+    assert stress.verdicts(case, (stress.by_pivots,))[0] in ("agreed: exact", "peer failed")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [6472, 7612, 7954, 18670])
+def test_semivariance_near_zero_in_large_units(number):
+    case, twists = hard_cases.draw(31, number)
+    assert "other_units" in twists
+    assert all(verdict.startswith("agreed") for verdict in stress.verdicts(case))
+
+
 def test_one_asset_and_one_scenario():
     assert solved(Case(np.array([[0.01], [-0.02]]))).weights.tolist() == [1]
     one = solved(Case(small().returns[:1], upper=0.5))

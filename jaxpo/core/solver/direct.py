@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxpo.core.distribution.gains import Totals
 from jaxpo.core.distribution.measure import Payoff
+from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.feasible.box import box_gap, highest, settle
 from jaxpo.core.feasible.projection import PLANE_TOLERANCE
 from jaxpo.core.pytree import pytree, static
@@ -32,6 +33,9 @@ INSIDE = 0.25
 LEAST_SLACK, LEAST_BOUND_SLACK = 0.1, 1e-3
 
 Pairs = dict[tuple[str, str], Array]
+# Below this part of the assets' spread, a curved risk is far flatter than at the start, whose
+# slopes set the tolerances. The pivots take such a point.
+NEARLY_RISKLESS = 1e-3
 
 
 def gram_of(tables: dict[str, Array], tabulated: bool) -> Callable[[Pairs], Array]:
@@ -258,6 +262,9 @@ class Direct:
         proved = end.done & is_optimal(lifted.around(x), costs, shares, end.multipliers)
         off_plane = jnp.abs(limits.plane.normal @ shares - limits.plane.level)
         proved &= off_plane <= max(PLANE_TOLERANCE, 10 * tolerance.rounding)
+        if statement.traits.curved and not statement.traits.exact:
+            spread = deviation(statement.payoff(shares).gains, statement.probabilities)
+            proved &= spread > NEARLY_RISKLESS * lifted.spread
         status = first_status(
             (proved, Status.CONVERGED),
             (path.refuted, Status.INFEASIBLE),

@@ -164,7 +164,9 @@ def expand(
     room = lifting.limit_margins(payoff, list(slopes.values))[2 * assets :]
     caps = units.size - 1
     matrix = [-gradients[1:], jnp.pad(-limits.linear.normals(at.shares), ((0, 0), (0, count)))]
-    offset = [room[:caps] / units[1:], room[caps:]]
+    # Rows that imply each other cannot all be mended by what is only the rounding of the shares.
+    real = jnp.abs(room) > 2 * jnp.finfo(dtype).eps * jnp.sum(jnp.abs(at.shares))
+    offset = [room[:caps] / units[1:], jnp.where(real, room, 0)[caps:]]
     for family, each, margin, chosen in zip(families, rows, margins, members, strict=True):
         block = jnp.pad(each / family.size(spread), ((0, 0), (0, count)))
         if family.threshold is not None:

@@ -47,6 +47,9 @@ RUNAWAY = 1e7
 # An interior point stops at the gap that is allowed, where pivots go on to a vertex. So it proves
 # nothing if rounding errors have made the model's unit this many times the loss's own slope.
 LOOSEST = 100.0
+# A variance flattens toward a riskless portfolio, so slopes met on the way overstate what is
+# negligible. Its rounding error shrinks with it, and a decrease this many times that still counts.
+ABOVE_NOISE = 1e5
 # The tip of a cone narrows to this part of the spread; a sharper one is ill-conditioned.
 NARROWEST_TIP = 1e-4
 
@@ -197,8 +200,10 @@ def is_settled(
         return trial.sound & undamped & (trial.achieved >= trial.expected - trial.negligible)
     residual = (jnp.max(jnp.abs(hessian @ trial.move)) + unseen) / slope
     stationary = residual <= jnp.maximum(tolerance.stationary, jnp.sqrt(trial.noise / slope))
-    is_local = not statement.is_convex
-    return stationary & (trial.expected <= trial.negligible) & (undamped | is_local)
+    stationary &= trial.expected <= trial.negligible
+    if not statement.is_convex:
+        return stationary
+    return stationary & undamped & (trial.expected <= ABOVE_NOISE * trial.noise)
 
 
 def one_round(statement: Statement, method: Sequential, state: Outcome) -> Outcome:

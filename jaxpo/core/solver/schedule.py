@@ -43,7 +43,7 @@ class Aim(enum.Enum):
     OPTIMUM = enum.auto()
     # The optimum near a good start, and no worse than it.
     DESCENT = enum.auto()
-    # The same for a point that has an answer already, and so is not worth a long search.
+    # The same for a few points that have an answer already, and so are not worth a long search.
     RIVAL = enum.auto()
     # A better portfolio soon, for a caller that judges it afresh.
     PROGRESS = enum.auto()
@@ -111,12 +111,13 @@ def lane_bytes(statement: Statement, method: Method) -> int:
 def in_lockstep(statement: Statement, setting: Setting, aim: Aim) -> Method | None:
     """The method under which all lanes do the same work, if there is one and it pays."""
     (scenarios, assets), traits, size = statement.shape, statement.traits, working_size(statement)
-    if setting.width == 1 or not traits.convex:
+    # An interior path ends in the middle of tied optima, wherever it starts.
+    if setting.width == 1 or not traits.convex or aim is Aim.RIVAL:
         return None
     small = scenarios * assets**2 <= MOST_WORK and size == scenarios
     impatient = setting.platform == "cpu" and setting.width > PATIENT_WIDTH
-    # The few points that a batch goes back to would leave most of its lanes idle.
-    few = aim is Aim.RIVAL or (impatient and aim is not Aim.OPTIMUM)
+    # The few points that a very wide batch goes back to would leave most of its lanes idle.
+    few = impatient and aim is not Aim.OPTIMUM
     if setting.platform == "cpu" and (few or not small or setting.width < FEWEST_LANES):
         return None
     if size < scenarios:
@@ -145,8 +146,8 @@ def one_by_one(statement: Statement, setting: Setting, aim: Aim) -> list[Method]
     # Derivatives cannot follow a corner, so only the top-level functions go on to the bundle.
     if gain.custom or statement.traits.custom:
         return [*priced, first, Bundle(), *wider, last]
-    # Newton's steps can crawl along a valley of a function that is not convex.
-    return [*priced, first, *wider, last, *[Bundle()] * (not statement.is_convex)]
+    # Newton's steps can crawl along a valley whose curvature changes.
+    return [*priced, first, *wider, last, *[Bundle()] * (not exact and aim is not Aim.RIVAL)]
 
 
 def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> Schedule:
@@ -159,8 +160,9 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
 
     wide, methods = in_lockstep(statement, setting, aim), one_by_one(statement, setting, aim)
     # Pivots in a vmap wait for the slowest lane in three nested loops, which a CPU cannot afford.
-    first = 1 if wide is None and setting.platform == "cpu" else setting.width
     later = 1 if setting.platform == "cpu" else min(setting.width, LEFTOVER_WIDTH)
+    narrow = wide is None and (setting.platform == "cpu" or aim is Aim.RIVAL)
+    first = later if narrow else setting.width
     methods = methods if wide is None else [wide, *methods]
     methods = methods[:1] if aim is Aim.PROGRESS else methods
     stages = tuple(

@@ -201,3 +201,8 @@ def test_lanes_whose_gains_differ_only_in_their_last_digits(seed, number):
     case, twists = draw(seed, number)
     assert "tiny_spread" in twists
     assert stress.verdicts(case, (stress.by_interior_point,))[0].startswith("agreed")
+
+
+@pytest.mark.slow
+def test_a_tie_among_riskless_portfolios_is_broken_at_no_risk():
+    assert stress.verdicts(draw(31, 1303)[0], (stress.by_interior_point,)) == ["agreed: exact"]
