@@ -102,6 +102,14 @@ def test_semivariance_near_zero_in_large_units(number):
     assert all(verdict.startswith("agreed") for verdict in stress.verdicts(case))
 
 
+def test_a_long_step_does_not_break_a_limit_that_is_infinite():
+    """With two scenarios the standard deviation is flat, so the first step goes to a far vertex."""
+    for seed in range(8):
+        case = small(seed, risk="StandardDeviation", risk_aversion=0.999, lower=-5.0)
+        case = case.but(rows=np.ones((1, 8)), limits=np.full(1, np.inf))
+        assert_exact(case.but(returns=np.tile(case.returns[:2], (30, 1))))
+
+
 def test_one_asset_and_one_scenario():
     assert solved(Case(np.array([[0.01], [-0.02]]))).weights.tolist() == [1]
     one = solved(Case(small().returns[:1], upper=0.5))

@@ -228,6 +228,8 @@ def one_round(statement: Statement, method: Sequential, state: Outcome) -> Outco
         proved &= model.units[0] <= LOOSEST * model.scale.slopes[0]
 
     trial, scale = tried(statement, state, model, step, damping), model.scale
+    # No optimal step is worse than staying.
+    proved &= trial.expected >= -LOOSEST * trial.negligible
     settled = proved & is_settled(statement, model, trial, hessian, damping)
     accepted = trial.sound & (trial.achieved > -jnp.where(settled, trial.negligible, trial.noise))
     position = choose(accepted, trial.position, at)

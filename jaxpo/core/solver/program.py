@@ -141,7 +141,7 @@ class Program(NamedTuple):
     def shortfalls(self, step: Array) -> Array:
         """How far each row of the matrix is below its kink after ``step``."""
         margins = self.costs.net(self.offsets + self.rates(step))
-        return jnp.maximum(-margins, 0)[2 * step.size :]
+        return jnp.where(jnp.isinf(self.offset), 0, jnp.maximum(-margins, 0)[2 * step.size :])
 
     def decrease(self, step: Array, weight: Array) -> Array:
         """By how much ``step`` lowers the objective, with ``weight`` for the rows' own."""
