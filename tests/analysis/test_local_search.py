@@ -55,6 +55,10 @@ def test_cash_that_pays_more_leaves_kurtosis_no_optimum_until_it_is_capped():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [2982, 3474], ids=["better vertex of an ROI", "long valley"])
-def test_a_local_peer_finds_nothing_better_from_our_answer(number):
-    assert stress.verdicts(draw(1, number)[0], (stress.by_pivots,)) == ["agreed: local optimum"]
+@pytest.mark.parametrize(
+    ("seed", "number"),
+    [(1, 2982), (1, 3474), (53, 6286), (53, 9099), (53, 6059)],
+    ids=["better vertex of an ROI", "long valley", "gentle slope", "along a row", "with cash"],
+)
+def test_a_local_peer_finds_nothing_better_from_our_answer(seed, number):
+    assert stress.verdicts(draw(seed, number)[0], (stress.by_pivots,)) == ["agreed: local optimum"]

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpo.core.distribution.gains import Totals
 from jaxpo.core.distribution.measure import Payoff, Tip
+from jaxpo.core.feasible.limits import Limits
 from jaxpo.core.solver.lifting import Family, Lifting, hessian_along, typical_size
 from jaxpo.core.solver.program import Program, Step
 from jaxpo.core.solver.screening import WorkingSet, working_set
@@ -89,8 +90,31 @@ def hessian_at(statement: Statement, at: Position, duals: Duals, tip: Tip, newto
     hessian = (hessian + hessian.T) / 2
     if statement.traits.convex and not newton:
         return hessian
+    convex, lost = without_negative_curvature(hessian)
+
+    def by_face() -> Array:
+        # Curvature across the limits that hold would leak into the face, and hide a gentle slope.
+        along = onto_face(statement.limits.linear, at.shares, duals.multipliers)
+        across = columns - along
+        return without_negative_curvature(along @ hessian @ along)[0] + across @ convex @ across
+
+    return lax.cond(lost > tolerances(lost).path, by_face, lambda: convex)
+
+
+def without_negative_curvature(hessian: Array) -> tuple[Array, Array]:
+    """The nearest positive semidefinite matrix, and the relative size of what it lacks."""
     values, vectors = jnp.linalg.eigh(hessian)
-    return (vectors * jnp.maximum(values, 0)[None]) @ vectors.T
+    convex = (vectors * jnp.maximum(values, 0)[None]) @ vectors.T
+    return convex, -values[0] / jnp.max(jnp.abs(values))
+
+
+def onto_face(limits: Limits, shares: Array, multipliers: dict[str, Array]) -> Array:
+    """The projector onto the moves that keep each linear limit with a multiplier binding."""
+    holds = (limits.join(multipliers) > 0).at[jnp.array(limits.equalities, int)].set(True)
+    lower, upper, rows = jnp.split(holds, [shares.size, 2 * shares.size])
+    free = ~(lower | upper) & (limits.lower < limits.upper)
+    normals = jnp.where(rows[:, None] & free[None], limits.normals(shares), 0)
+    return jnp.diag(free.astype(shares.dtype)) - jnp.linalg.pinv(normals) @ normals
 
 
 def hinge_rows(
