@@ -95,9 +95,11 @@ def test_positions_of_millions_of_budgets_under_redundant_rows(seed, number):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [6472, 7612, 7954, 18670])
-def test_semivariance_near_zero_in_large_units(number):
-    case, twists = hard_cases.draw(31, number)
+@pytest.mark.parametrize(
+    ("seed", "number"), [(31, 6472), (31, 7612), (31, 7954), (31, 18670), (61, 12134)]
+)
+def test_semivariance_near_zero_in_large_units(seed, number):
+    case, twists = hard_cases.draw(seed, number)
     assert "other_units" in twists
     assert all(verdict.startswith("agreed") for verdict in stress.verdicts(case))
 

@@ -21,6 +21,9 @@ from jaxpo.core.status import tolerances
 
 # The kernel's tolerances allow a Hessian this much larger than the gradient.
 STIFFEST = 1e4
+# A variance in large units starts far steeper than the mean. Once it has flattened, a unit above
+# this many spreads would hide the mean's slope from the kernel.
+STEEPEST = 100.0
 
 
 class Position(NamedTuple):
@@ -180,7 +183,10 @@ def expand(
     folded = ActiveSet(at.thresholds, tuple(each.folded.astype(dtype) for each in members))
     slopes = lifting.slopes(payoff, partials, folded, scale.tip, spread)
     scale = Scale(spread, jnp.maximum(scale.slopes, slopes.sizes), scale.tip)
-    units, noise = units_of(payoff, scale, slopes.leverage, hessian)
+    sizes = scale.slopes
+    if statement.is_convex and statement.traits.curved:
+        sizes = sizes.at[0].min(jnp.maximum(slopes.sizes[0], STEEPEST * spread))
+    units, noise = units_of(payoff, scale._replace(slopes=sizes), slopes.leverage, hessian)
     gradients = (
         jnp.concatenate([slopes.shares, slopes.thresholds * spread], axis=1) / units[:, None]
     )

@@ -203,7 +203,8 @@ def is_settled(
     stationary &= trial.expected <= trial.negligible
     if not statement.is_convex:
         return stationary
-    return stationary & undamped & (trial.expected <= ABOVE_NOISE * trial.noise)
+    left = jnp.maximum(trial.expected, held_back)
+    return stationary & undamped & (left <= ABOVE_NOISE * trial.noise)
 
 
 def one_round(statement: Statement, method: Sequential, state: Outcome) -> Outcome:
