@@ -62,3 +62,9 @@ def test_cash_that_pays_more_leaves_kurtosis_no_optimum_until_it_is_capped():
 )
 def test_a_local_peer_finds_nothing_better_from_our_answer(seed, number):
     assert stress.verdicts(draw(seed, number)[0], (stress.by_pivots,)) == ["agreed: local optimum"]
+
+
+@pytest.mark.slow
+def test_the_gentlest_slope_toward_cash_is_followed():
+    (verdict,) = stress.verdicts(draw(67, 18636)[0], (stress.by_pivots,))
+    assert verdict.startswith("agreed")

@@ -201,6 +201,9 @@ def is_settled(
     residual = (jnp.max(jnp.abs(hessian @ trial.move)) + unseen) / slope
     stationary = residual <= jnp.maximum(tolerance.stationary, jnp.sqrt(trial.noise / slope))
     stationary &= trial.expected <= trial.negligible
+    if statement.traits.standardised:
+        # It is flat all the way to cash, so the error is the slope that is left, not its square.
+        stationary &= residual <= tolerance.stationary**1.5
     if not statement.is_convex:
         return stationary
     left = jnp.maximum(trial.expected, held_back)
