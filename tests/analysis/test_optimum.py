@@ -95,13 +95,19 @@ def test_positions_of_millions_of_budgets_under_redundant_rows(seed, number):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("seed", "number"), [(31, 6472), (31, 7612), (31, 7954), (31, 18670), (61, 12134)]
-)
-def test_semivariance_near_zero_in_large_units(seed, number):
-    case, twists = hard_cases.draw(seed, number)
+@pytest.mark.parametrize("number", [6472, 7954, 18670])
+def test_semivariance_near_zero_in_large_units(number):
+    case, twists = hard_cases.draw(31, number)
     assert "other_units" in twists
-    assert all(verdict.startswith("agreed") for verdict in stress.verdicts(case))
+    assert stress.verdicts(case) == ["agreed: exact"] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "number"), [(31, 7612), (61, 12134)])
+def test_a_riskless_arbitrage_in_large_units_never_passes_for_an_optimum(seed, number):
+    """Its slope is 1e-11 of the variance's, so the solver may give up before it has followed it."""
+    verdicts = stress.verdicts(hard_cases.draw(seed, number)[0])
+    assert set(verdicts) <= {"agreed: unbounded", "not solved"}
 
 
 def test_a_long_step_does_not_break_a_limit_that_is_infinite():
