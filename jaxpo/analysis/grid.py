@@ -135,7 +135,7 @@ class Grid:
                 bar.update(points.budget.size)
         solver.repair(
             self.points,
-            Answer(multipliers=None, least_reduced_cost=None, scales=None, **arrays),
+            Answer(multipliers=None, least_reduced_cost=None, scales=None, unique=None, **arrays),
             list(self.axes.values()),
         )
 

@@ -22,6 +22,7 @@ LEAST_GAIN = 1e-7
 def break_ties(batcher: Batcher, points: Point, answers: Answer) -> None:
     """Replace each answer by an equally good one that dominates it, if there is one."""
     at_end = np.isin(points.risk_aversion, (0, 1)) & (answers.status == Status.CONVERGED)
+    at_end &= ~answers.unique
     if not at_end.any():
         return
     index = np.flatnonzero(at_end)

@@ -17,7 +17,8 @@ from jaxpo.core.distribution.measure import Measure, Payoff
 from jaxpo.core.feasible.limits import slot_of
 from jaxpo.core.feasible.projection import nearest
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.derivatives import budget_slope, least_reduced_cost
+from jaxpo.core.solver.derivatives import budget_slope, is_strict_vertex, least_reduced_cost
+from jaxpo.core.solver.kernel import pivots
 from jaxpo.core.solver.lanes import across_lanes
 from jaxpo.core.solver.statement import Method, Point, Shared, statement_at
 from jaxpo.core.solver.warm_start import first_guess
@@ -48,6 +49,7 @@ class Answer(NamedTuple):
     budget_slope: Any
     least_reduced_cost: Any
     scales: Any  # (2,) how much the mean and the risk typically change with the shares
+    unique: Any  # whether it is known that no other portfolio ties
 
 
 def noticeable(answers: Answer) -> Any:
@@ -89,6 +91,9 @@ def solve_point(shared: Shared, method: Method, point: Point, start: Array) -> A
         if statement.is_convex
         else least_reduced_cost(statement, result),
         scales_of(at, point.risk, figures.risk, result.scale.spread),
+        is_strict_vertex(statement, result)
+        if getattr(method, "kernel", None) is pivots and statement.is_convex
+        else jnp.bool_(False),
     )
 
 
@@ -130,7 +135,9 @@ def solve_chunk(
         }
         failed = jnp.full_like(roles, Status.INFEASIBLE)
         pair = jnp.stack([scalar, scalar], axis=-1)
-        blank = Answer(starts, scalar, scalar, scalar, failed, multipliers, scalar, scalar, pair)
+        blank = Answer(
+            starts, scalar, scalar, scalar, failed, multipliers, scalar, scalar, pair, roles < 0
+        )
         return lax.fori_loop(0, jnp.sum(jnp.any(roles != VACANT, axis=1)), step, blank)
 
     return across_devices(on_device, mesh, shared, points, starts, roles)

@@ -75,6 +75,27 @@ def least_reduced_cost(statement: Statement, result: Result) -> Array:
     return jnp.min(jnp.where(costs > tolerances(costs).gap, costs, jnp.inf))
 
 
+def is_strict_vertex(statement: Statement, result: Result) -> Array:
+    """Whether as many rows have a multiplier as there are variables, so that no optimum ties.
+
+    That holds only for independent rows, as pivots leave them.
+    """
+    limits, tails = statement.limits, result.active.tails
+    lifting = Lifting(statement, statement.payoff(result.shares, result.totals))
+    costs = scaled_multipliers(lifting, result, [jnp.minimum(tail, 1 - tail) for tail in tails])
+    holds = (costs > tolerances(costs).path).at[jnp.array(limits.equalities[:1], int)].set(True)
+    lower, upper, rows = jnp.split(holds, [result.shares.size, 2 * result.shares.size])
+    free = ~(lower | upper) & (limits.lower < limits.upper)
+    # The threshold of a term without weight is no freedom of the shares.
+    weights = lifting.term_weights(result.multipliers)
+    thresholds = sum(
+        weights[family.term] * family.hinges.scale > 0
+        for family in lifting.families
+        if family.threshold is not None
+    )
+    return (jnp.sum(rows) >= jnp.sum(free) + thresholds) & jnp.any(free)
+
+
 def lagrangian(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
     """The Lagrangian of the loss, in the primal variables and the changes of the multipliers."""
     primal, changes = jnp.split(unknowns, [unknowns.size - anchor.places.size])
