@@ -24,6 +24,7 @@ nav:
   - migrating.md
   - benchmarks.md
   - architecture.md
+  - solver.md
   - api.md
 plugins:
   - search

@@ -4,7 +4,8 @@ python -m benchmarks                  all of them, in about an hour
 python -m benchmarks loop_steps       only the named tables
 python -m benchmarks single_solve     only the named races, printed and not written
 
-JAXPO_SHARED names the folder of the public data. JAX uses a GPU if it finds one.
+JAXPO_DATA names the folder of the public data; without it, generated data stands in.
+JAX uses a GPU if it finds one.
 """
 
 import argparse
@@ -26,13 +27,9 @@ from benchmarks.wide import TABLES
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 PACKAGES = ("jax", "optax", "numpy", "scipy", "highspy", "skfolio", "casadi", "KDEpy", "cvqp")
-ON_PUBLIC_DATA = {
-    *("new_processes", "weekly_processes"),
-    *("after_compilation", "weekly_frontiers", "variance_frontiers"),
-}
 HEADER = [
-    "| Work | Peer | jaxpo | Peer's time | Ratio | Goal | Our compilation | Agreement |",
-    "|---|---|---|---|---|---|---|---|",
+    "| Work | Peer | jaxpo | Peer's time | Ratio | Our compilation | Agreement |",
+    "|---|---|---|---|---|---|---|",
 ]
 
 
@@ -84,8 +81,6 @@ def main() -> None:
     chosen = parser.parse_args().names or list(tables)
     if set(chosen) - set(races | tables):
         parser.error(f"choose from {', '.join(tables | races)}")
-    if "JAXPO_SHARED" not in os.environ and (needy := ON_PUBLIC_DATA.intersection(chosen)):
-        parser.error(f"set JAXPO_SHARED to the public data for {', '.join(sorted(needy))}")
     print(machine())
     for name in chosen:
         if name in races:

@@ -17,11 +17,9 @@ def figures(seed: int) -> dict[str, float]:
     pdf = jaxpo.gain_pdf(problem, start)
     above = pdf.quantile(0.8)
     target = jaxpo.boost_high_gains(pdf, above=above, extra=0.1)
-    usual, mismatch, found = (
-        jaxpo.match(problem, target, start=start),
-        NumpyMismatch(case, target),
-        {},
-    )
+    usual = jaxpo.match(problem, target, start=start)
+    mismatch = NumpyMismatch(case, target)
+    found = {}
     for kernel in "gaussian", "triangular", "epanechnikov":
         other = jaxpo.boost_high_gains(
             jaxpo.gain_pdf(problem, start, kernel=kernel), above=above, extra=0.1

@@ -1,13 +1,13 @@
 """An analyst's first hour, for either library: each call changes one thing."""
 
 import itertools
-import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from benchmarks.data import returns_of
 
 CAP, GROUP_CAP, TURNOVER = 0.1, 0.2, 0.6
 DATA = ("FTSE100", "DowJones", "NASDAQ100", "FF49Industries")
@@ -42,9 +42,8 @@ class Call(NamedTuple):
 
 def calls() -> Iterator[Call]:
     """Ten calls on each weekly set."""
-    folder = Path(os.environ["JAXPO_SHARED"]) / "data" / "weekly_returns"
     for name, risk in zip(DATA, [*list(RISKS)[1:], "Variance"], strict=True):
-        returns = pd.read_csv(folder / f"{name}.csv", index_col=0)
+        returns = returns_of(name)
         yield (call := Call(returns))
         for change in (
             {"returns": returns.iloc[:, 3:]},

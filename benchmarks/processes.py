@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import first_hour
+from benchmarks import data, first_hour
 from benchmarks.races import AVERSION, CAP, agreement, market
 from benchmarks.reference import Case
 from benchmarks.timing import Row, timed, typical
@@ -57,7 +57,6 @@ def first_solve() -> Iterator[Row]:
         runs[0][0],
         runs[1][0],
         None,
-        2,
         agreement([case], *shares),
     )
 
@@ -84,28 +83,28 @@ def least_risks(printed: str) -> np.ndarray:
 
 def weekly_processes() -> Iterator[Row]:
     """One solve, and an analyst's first hour: with an empty cache, and in the next process."""
-    for work, calls, goals in (
-        ("One least-CVaR solve, FTSE100", 1, (1, 1.43)),
-        ("40 changing problems on the weekly sets", 40, (0.33, 1.67)),
+    whens = "empty cache", "next process"
+    for work, calls in (
+        (f"One least-CVaR solve, {data.label('FTSE100')}", 1),
+        (f"40 changing problems, {data.label('the weekly sets')}", 40),
     ):
 
         def process(library: str, calls: int = calls, **variables: str) -> tuple[float, str]:
             code = f"from benchmarks.first_hour import main; main({library!r}, {calls})"
+            variables[data.VARIABLE] = str(data.folder())
             return timed(lambda: in_new_process(code, **variables))
 
         runs = []
         for _ in range(3 if calls == 1 else 1):
             with tempfile.TemporaryDirectory() as folder:
-                ours = [process("jaxpo", JAXPO_CACHE=folder) for _ in goals]
+                ours = [process("jaxpo", JAXPO_CACHE=folder) for _ in whens]
             runs.append([*ours, process("skfolio")])
         *times, theirs = np.median([[seconds for seconds, _ in each] for each in runs], axis=0)
         *found, other = (least_risks(printed) for _, printed in runs[0])
-        for when, time, goal, risks in zip(
-            ("empty cache", "next process"), times, goals, found, strict=True
-        ):
+        for when, time, risks in zip(whens, times, found, strict=True):
             excess = risks / other - 1
             note = f"our risks differ by {excess.min():.0e} to {excess.max():+.0e}, relative"
-            yield Row(f"{work}, {when}", "skfolio", time, theirs, None, goal, note)
+            yield Row(f"{work}, {when}", "skfolio", time, theirs, None, note)
 
 
 PROCESSES = [first_solve, weekly_processes]

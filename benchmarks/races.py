@@ -3,25 +3,21 @@
 import dataclasses
 import functools
 import itertools
-import os
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import jaxpo
 from benchmarks import peers
+from benchmarks.data import INDEX, WEEKLY, label, returns_of
 from benchmarks.local_peers import Ipopt
 from benchmarks.reference import Case
 from benchmarks.timing import Row, compiled, timed, typical
-from jaxpo.core.pytree import pick
-from jaxpo.core.solver.kernel import Kernel, interior_then_pivots, pivots
 from jaxpo.core.solver.schedule import Aim, Stage
+from jaxpo.core.solver.subsolvers import INTERIOR_THEN_PIVOTS, PIVOTS, Subsolver
 from jaxpo.runtime.batch import Batcher
 
 AVERSIONS = np.arange(1, 33) / 32
-WEEKLY = ("DowJones", "NASDAQ100", "FTSE100", "FF49Industries")
 CAP, AVERSION = 0.1, 0.4
 
 
@@ -34,21 +30,6 @@ def market(
         AVERSION,
         upper=cap,
         level=level,
-    )
-
-
-def real_returns(name: str) -> np.ndarray:
-    """A public data set, from the folder in JAXPO_SHARED."""
-    data = Path(os.environ["JAXPO_SHARED"]) / "data"
-    if name in WEEKLY:
-        return pd.read_csv(data / "weekly_returns" / f"{name}.csv", index_col=0).to_numpy()
-    return np.diff(
-        np.log(
-            pd.read_csv(data / "orlib" / f"{name}.csv", index_col=0)
-            .drop(columns="Index")
-            .to_numpy()
-        ),
-        axis=0,
     )
 
 
@@ -91,26 +72,18 @@ def single_solve() -> Iterator[Row]:
     ours, compilation, shares = compiled(lambda: solve(case))
     theirs, other = typical(lambda: peers.highs_dual(case, np.array([AVERSION])))
     yield Row(
-        work,
-        "HiGHS, dual LP",
-        ours,
-        theirs,
-        compilation,
-        20,
-        agreement([case], shares[None], other),
+        work, "HiGHS, dual LP", ours, theirs, compilation, agreement([case], shares[None], other)
     )
     peers.skfolio_cvar(case.returns[:200], CAP, AVERSION)
     theirs, other = typical(lambda: peers.skfolio_cvar(case.returns, CAP, AVERSION))
-    yield Row(
-        work, "skfolio", ours, theirs, None, 300, agreement([case], shares[None], other[None])
-    )
+    yield Row(work, "skfolio", ours, theirs, None, agreement([case], shares[None], other[None]))
     mean, deviation = case.figures(shares)
     theirs, other = typical(lambda: peers.cvqp_cvar(case, deviation - mean))
     error = (
         f"cvqp breaks a constraint by {case.violation(other):.0e}; its objective is off by "
         f"{abs(case.objective(other) - case.objective(shares)):.0e}"
     )
-    yield Row(work, "cvqp, default settings", ours, theirs, None, None, error)
+    yield Row(work, "cvqp, default settings", ours, theirs, None, error)
 
 
 def other_data() -> Iterator[Row]:
@@ -128,35 +101,30 @@ def other_data() -> Iterator[Row]:
             ours,
             theirs,
             None,
-            None,
             agreement([case], shares[None], other),
         )
 
 
-def kernels() -> Iterator[Row]:
-    """The default kernel against jaxpo's own interior-point method, behind the same screening."""
+def subsolvers() -> Iterator[Row]:
+    """The pivots against jaxpo's own interior-point method, behind the same screening."""
     for size in 100, 1000:
         case = market(10_000, size)
         problem = case.problem()
 
-        def by(kernel: Kernel, problem: jaxpo.Problem = problem) -> np.ndarray:
-            points = problem._points(AVERSION)
-            batcher = Batcher(problem._shared(), pick(points, 0))
+        def by(subsolver: Subsolver, problem: jaxpo.Problem = problem) -> np.ndarray:
+            batcher = Batcher(arrays := problem.to_arrays())
             usual = batcher.schedule(Aim.OPTIMUM)
-            method = dataclasses.replace(usual.stages[0].method, kernel=kernel, columns=None)
+            method = dataclasses.replace(usual.stages[0].method, subsolver=subsolver, columns=None)
             batcher.schedule = lambda _: usual._replace(stages=(Stage(method, 1),))
-            return batcher.solve_afresh(points).weights
+            return batcher.solve_afresh(arrays.at(AVERSION)).weights
 
-        (ours, _, shares), (theirs, _, other) = (
-            compiled(lambda: by(pivots)),
-            compiled(lambda: by(interior_then_pivots)),
-        )
+        (ours, _, shares) = compiled(lambda: by(PIVOTS))
+        (theirs, _, other) = compiled(lambda: by(INTERIOR_THEN_PIVOTS))
         yield Row(
             f"Pivots, 10,000 x {size:,}",
             "our interior point",
             ours,
             theirs,
-            None,
             None,
             agreement([case], shares, other),
         )
@@ -177,22 +145,20 @@ def quickest_highs(case: Case, aversions: np.ndarray) -> tuple[str, float, np.nd
     return min(runs, key=lambda run: run[1])
 
 
-def frontier_row(name: str, case: Case, goal: float) -> Row:
+def frontier_row(name: str, case: Case) -> Row:
     """32 risk aversions."""
     ours, compilation, shares = compiled(
         lambda: jaxpo.frontier(case.problem(), risk_aversions=AVERSIONS).weights
     )
     peer, theirs, other = quickest_highs(case, AVERSIONS)
     found = agreement([case.but(risk_aversion=a) for a in AVERSIONS], shares, other)
-    return Row(
-        f"32 risk aversions, {name}", f"{peer}, warm", ours, theirs, compilation, goal, found
-    )
+    return Row(f"32 risk aversions, {name}", f"{peer}, warm", ours, theirs, compilation, found)
 
 
 def large_frontiers() -> Iterator[Row]:
     """CVaR frontiers on generated data."""
-    yield frontier_row("10,000 x 100", market(10_000), 8)
-    yield frontier_row("100,000 x 100", market(100_000), 12)
+    yield frontier_row("10,000 x 100", market(10_000))
+    yield frontier_row("100,000 x 100", market(100_000))
 
 
 def many_assets() -> Iterator[Row]:
@@ -201,20 +167,20 @@ def many_assets() -> Iterator[Row]:
     ours, compilation, shares = compiled(lambda: solve(case))
     peer, theirs, other = quickest_highs(case, np.array([AVERSION]))
     work, found = "One solve, 250 x 2,000", agreement([case], shares[None], other)
-    yield Row(work, peer, ours, theirs, compilation, 1, found)
-    yield frontier_row("250 x 1,000", market(250, 1000), 1)
+    yield Row(work, peer, ours, theirs, compilation, found)
+    yield frontier_row("250 x 1,000", market(250, 1000))
 
 
 def weekly_frontiers() -> Iterator[Row]:
     """CVaR frontiers on the weekly returns."""
     for name in WEEKLY:
-        yield frontier_row(name, Case(real_returns(name), upper=CAP), 1)
+        yield frontier_row(label(name), Case(returns_of(name).to_numpy(), upper=CAP))
 
 
 def variance_frontiers() -> Iterator[Row]:
     """32 points evenly spaced in mean."""
-    for name in (*WEEKLY, "indtrack5"):
-        case = Case(real_returns(name), 1.0, "Variance")
+    for name in (*WEEKLY, INDEX):
+        case = Case(returns_of(name).to_numpy(), 1.0, "Variance")
         ours, compilation, _ = compiled(
             lambda case=case: jaxpo.frontier(case.problem(), points=32).weights
         )
@@ -228,12 +194,11 @@ def variance_frontiers() -> Iterator[Row]:
         if excess.min() < -1e-6:
             raise SystemExit(f"skfolio's variance is lower by {-excess.min():.1e} on {name}")
         yield Row(
-            f"32-point variance frontier, {name}",
+            f"32-point variance frontier, {label(name)}",
             "skfolio",
             ours,
             theirs,
             compilation,
-            3,
             f"variances within {np.abs(excess).max():.0e}, relative",
         )
 
@@ -241,10 +206,8 @@ def variance_frontiers() -> Iterator[Row]:
 def roi_landscape() -> Iterator[Row]:
     """A 32 x 32 landscape of the generated energy data."""
     universe = jaxpo.datasets.energy()
-    case, capacities = (
-        Case(universe.returns.to_numpy(), costs=universe.costs.to_numpy()),
-        universe.capacities.to_numpy(),
-    )
+    case = Case(universe.returns.to_numpy(), costs=universe.costs.to_numpy())
+    capacities = universe.capacities.to_numpy()
     budgets, aversions = np.linspace(0.1, 0.9, 32) * capacities.sum(), np.linspace(0, 1, 32)
 
     def landscape() -> np.ndarray:
@@ -269,7 +232,6 @@ def roi_landscape() -> Iterator[Row]:
         ours,
         theirs,
         compilation,
-        30,
         agreement(cases, shares.reshape(len(cases), -1), other, local=True),
     )
 
@@ -277,7 +239,7 @@ def roi_landscape() -> Iterator[Row]:
 RACES: list[Callable[[], Iterator[Row]]] = [
     single_solve,
     other_data,
-    kernels,
+    subsolvers,
     large_frontiers,
     many_assets,
     weekly_frontiers,

@@ -176,11 +176,9 @@ def by_highs(case: Case, ignored: np.ndarray | None = None) -> np.ndarray:
 
     The ``ignored`` scenarios count in the mean, but not in the risk.
     """
-    (returns, probabilities, _), (rows, limits), a = (
-        normalised(case),
-        finite_rows(case),
-        case.risk_aversion,
-    )
+    (returns, probabilities, _) = normalised(case)
+    (rows, limits) = finite_rows(case)
+    a = case.risk_aversion
     (count, size), mean = returns.shape, probabilities @ returns
     deviation = case.risk == "MeanAbsoluteDeviation"
     weights = (
@@ -242,11 +240,9 @@ def cvxpy_parts(case: Case) -> tuple[Any, Any, Any, list[Any]]:
 
     (returns, probabilities, spread), (rows, limits) = normalised(case), finite_rows(case)
     shares, threshold = cp.Variable(case.lower.size), cp.Variable()
-    mean, centred, root = (
-        probabilities @ returns @ shares,
-        (returns - probabilities @ returns) @ shares,
-        np.sqrt(probabilities),
-    )
+    mean = probabilities @ returns @ shares
+    centred = (returns - probabilities @ returns) @ shares
+    root = np.sqrt(probabilities)
     cvar = threshold + probabilities @ cp.pos(-returns @ shares - threshold) / (1 - case.level)
     risks = {
         "Variance": spread * cp.sum_squares(cp.multiply(root, centred)),

@@ -13,10 +13,8 @@ from benchmarks.timing import Row, compiled, typical
 
 def matching_rows(count: int, size: int, tolerance: float, max_steps: int) -> Iterator[Row]:
     """Down to a part of the mismatch, for a target with a tenth more probability of high gains."""
-    universe, work = (
-        jaxpo.datasets.energy(count, size),
-        f"Matching to {100 * tolerance:g}%, {count:,} x {size}",
-    )
+    universe = jaxpo.datasets.energy(count, size)
+    work = f"Matching to {100 * tolerance:g}%, {count:,} x {size}"
     capacities = universe.capacities.to_numpy()
     case = Case(
         universe.returns.to_numpy(),
@@ -51,9 +49,9 @@ def matching_rows(count: int, size: int, tolerance: float, max_steps: int) -> It
     theirs, (other, _) = typical(
         lambda: peers.finite_difference_match(mismatch, start, case.upper, rate, goal, max_steps)
     )
-    yield Row(work, "finite differences, best step", ours, theirs, compilation, 100, left(other))
+    yield Row(work, "finite differences, best step", ours, theirs, compilation, left(other))
     theirs, other = typical(lambda: peers.slsqp_match(case, mismatch, start, goal))
-    yield Row(work, "SLSQP, exact gradient", ours, theirs, None, None, left(other))
+    yield Row(work, "SLSQP, exact gradient", ours, theirs, None, left(other))
 
 
 def matching() -> Iterator[Row]:
@@ -93,7 +91,6 @@ def density() -> Iterator[Row]:
         ours,
         theirs,
         compilation,
-        2,
         f"errors: ours {error(estimate):.0e}, theirs {error(other):.0e} of the peak",
     )
 

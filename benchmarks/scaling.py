@@ -15,7 +15,6 @@ from benchmarks.timing import seconds, timed, typical
 SCENARIOS = (10_000, 100_000, 1_000_000)
 ASSETS = (100, 300, 1000, 2000)
 POINTS = (1_000, 10_000, 100_000)
-GROWTH = 12
 
 
 def peak_memory() -> int:
@@ -126,8 +125,7 @@ def waiting() -> list[str]:
     return [
         "| In a new process | Time |",
         "|---|---|",
-        f"| `import jaxpo` | {seconds(times[0])}, {times[0] / times[1]:.2f}x `import jax, optax` "
-        "(goal: 1.3x) |",
+        f"| `import jaxpo` | {seconds(times[0])}, {times[0] / times[1]:.2f}x `import jax, optax` |",
         f"| `from jaxpo import Problem`, which loads pandas too | {seconds(times[2])}, "
         f"{times[2] / times[1]:.2f}x |",
         f"| `jaxpo demo`, the first time | {seconds(first)} |",
@@ -166,8 +164,7 @@ def scaling(picture: Path) -> list[str]:
     return [
         *solves(by_shape),
         "",
-        f"From {SCENARIOS[-2]:,} to {SCENARIOS[-1]:,} scenarios the time grows **{growth:.1f}x**. "
-        f"The goal is at most {GROWTH}x: {'met' if growth <= GROWTH else '**missed**'}.",
+        f"From {SCENARIOS[-2]:,} to {SCENARIOS[-1]:,} scenarios the time grows **{growth:.1f}x**.",
         "",
         *sweeps(by_points),
         "",

@@ -15,8 +15,8 @@ from jax import lax
 from jax.extend import core
 
 from jaxpo.core.precision import full_precision
-from jaxpo.core.solver.chunks import solve_chunk
 from jaxpo.runtime import batch
+from jaxpo.runtime.chunks import solve_chunk
 
 Counted = tuple[list[Any], Any]
 

@@ -23,17 +23,11 @@ class Row(NamedTuple):
     ours: float
     theirs: float
     compilation: float | None
-    goal: float | None
     agreement: str
 
     def markdown(self) -> str:
         """The line as the manual has it."""
         ratio = self.theirs / self.ours
-        goal = (
-            ""
-            if self.goal is None
-            else f"{self.goal:g}x, {'met' if ratio >= self.goal else '**missed**'}"
-        )
         compilation = "" if self.compilation is None else seconds(self.compilation)
         cells = [
             self.work,
@@ -41,7 +35,6 @@ class Row(NamedTuple):
             seconds(self.ours),
             seconds(self.theirs),
             f"**{ratio:.{0 if ratio >= 20 else 1}f}x**",
-            goal,
             compilation,
             self.agreement,
         ]

@@ -146,7 +146,8 @@ def choice() -> Iterator[str]:
         (200, 100, [256]),
     ):
         land = Landscape(16, count, size, seed=SEEDS[0])
-        statement, usual = land.problem.to_jax().at(0.5, 1.0), compiled(land.swept)[0]
+        statement = land.problem.to_jax()._replace(risk_aversion=0.5, budget=1.0).statement()
+        usual = compiled(land.swept)[0]
         for width in widths:
             chosen = schedule.in_lockstep(
                 statement, schedule.Setting("cpu", width), schedule.Aim.OPTIMUM

@@ -3,16 +3,19 @@
 # ruff: noqa: F401
 import jaxpo.datasets as datasets
 import jaxpo.plot as plot
-from jaxpo.analysis.changes import HeldOptimum, IsoValue, LimitChange
-from jaxpo.analysis.contours import IsoLine, iso_line
-from jaxpo.analysis.costs import MarginalCost, marginal_cost, marginal_costs
-from jaxpo.analysis.match_result import Match
-from jaxpo.analysis.matching import match, match_curve, match_many
-from jaxpo.analysis.optimum import evaluate, gain_pdf, optimize
-from jaxpo.analysis.portfolio import Portfolio, Solution
-from jaxpo.analysis.priced_match import MatchCurve
-from jaxpo.analysis.sweep_result import Sweep
-from jaxpo.analysis.sweeps import frontier, landscape, sweep
+from jaxpo.analysis.costs import (
+    HeldOptimum,
+    IsoLine,
+    IsoValue,
+    LimitChange,
+    MarginalCost,
+    iso_line,
+    marginal_cost,
+    marginal_costs,
+)
+from jaxpo.analysis.matching import Match, MatchCurve, match, match_curve, match_many
+from jaxpo.analysis.optimum import Portfolio, Solution, evaluate, gain_pdf, optimize
+from jaxpo.analysis.sweeps import Sweep, frontier, landscape, sweep
 from jaxpo.analysis.validation import CrossValidation, cross_validate
 from jaxpo.core.distribution.custom import DensityMeasure, GainsMeasure
 from jaxpo.core.distribution.discrepancies import KullbackLeibler, Lp, Wasserstein

@@ -7,27 +7,73 @@ from collections.abc import Iterable
 
 
 class JaxpoError(Exception):
-    """Base class of every error that jaxpo raises on purpose."""
+    """Base class of every error that jaxpo raises on purpose.
+
+    Example:
+        >>> issubclass(InfeasibleError, JaxpoError)
+        True
+    """
 
 
 class InputError(JaxpoError, ValueError):
-    """The data or an argument cannot be used as given."""
+    """The data or an argument cannot be used as given.
+
+    Example:
+        >>> import jaxpo
+        >>> jaxpo.CVaR(95)
+        Traceback (most recent call last):
+        jaxpo.errors.InputError: the confidence level is 95, ... For 95%, write 0.95.
+    """
 
 
 class InfeasibleError(JaxpoError):
-    """No portfolio meets all the constraints."""
+    """No portfolio meets all the constraints.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> jaxpo.optimize(jaxpo.Problem(scenarios, constraints=[jaxpo.Bounds(upper=0.4)]))
+        Traceback (most recent call last):
+        jaxpo.errors.InfeasibleError: the caps add up to 0.8, below 1 by 0.2: ...
+    """
 
 
 class UnboundedError(JaxpoError):
-    """The objective grows without limit on the feasible set."""
+    """The objective grows without limit on the feasible set.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, constraints=[jaxpo.Bounds(lower=-float("inf"))])
+        >>> jaxpo.optimize(problem, risk_aversion=0)
+        Traceback (most recent call last):
+        jaxpo.errors.UnboundedError: the objective grows without limit ...
+    """
 
 
 class ConvergenceError(JaxpoError):
-    """The solver could not prove an answer, so it returns none."""
+    """The solver could not prove an answer, so it returns none.
+
+    Example:
+        >>> import jaxpo
+        >>> problem = jaxpo.Problem(jaxpo.datasets.energy().scenarios)
+        >>> target = jaxpo.boost_high_gains(jaxpo.gain_pdf(problem, 1 / 40), above=1.2, extra=0.1)
+        >>> jaxpo.match(problem, target, start=1 / 40, max_steps=1)
+        Traceback (most recent call last):
+        jaxpo.errors.ConvergenceError: the match was still improving after 1 steps, ...
+    """
 
 
 class JaxpoWarning(UserWarning):
-    """The input is usable, but may not be what was meant."""
+    """The input is usable, but may not be what was meant.
+
+    Example:
+        >>> import jaxpo
+        >>> with warnings.catch_warnings(action="error", category=JaxpoWarning):
+        ...     jaxpo.CVaR(0.05)
+        Traceback (most recent call last):
+        jaxpo.errors.JaxpoWarning: a confidence level of 0.05 puts 95% of outcomes in the tail...
+    """
 
 
 def warn(message: str) -> None:

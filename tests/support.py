@@ -1,4 +1,4 @@
-"""Cases of the shared shapes, and checks that many tests make."""
+"""Cases of a few shapes, and checks that many tests make."""
 
 import collections
 import contextlib
@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxpo
 from benchmarks.reference import Case, by_convex_peer
-from jaxpo.analysis import solver
+from jaxpo.analysis.optimum import refinements
 from jaxpo.runtime import programs
 from jaxpo.runtime.batch import Batcher
 
@@ -88,7 +88,7 @@ Run = collections.namedtuple("Run", "method width points")
 @contextlib.contextmanager
 def stages():
     """A list that gets an entry for each stage that the host runs, but to break ties."""
-    ran, usual, break_ties = [], Batcher._by_stage, solver.break_ties
+    ran, usual, break_ties = [], Batcher.by_stage, refinements.break_ties
 
     def unrecorded(*arguments):
         count = len(ran)
@@ -100,8 +100,8 @@ def stages():
         return usual(batcher, stage, points, starts, chained)
 
     with (
-        mock.patch.object(Batcher, "_by_stage", recorded),
-        mock.patch.object(solver, "break_ties", unrecorded),
+        mock.patch.object(Batcher, "by_stage", recorded),
+        mock.patch.object(refinements, "break_ties", unrecorded),
     ):
         yield ran
 

@@ -13,9 +13,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxpo.errors import JaxpoError, JaxpoWarning
-from jaxpo.io.findings import carry_out, sentences
-from jaxpo.io.output import RESULTS, check_destination, write_example, write_results
-from jaxpo.io.study_file import read_study
+from jaxpo.study.file import read_study
+from jaxpo.study.findings import carry_out, sentences
+from jaxpo.study.output import RESULTS, check_destination, write_example, write_results
 
 __all__ = ["main"]
 
@@ -24,7 +24,7 @@ INTERRUPTED = 130
 COLLECT_AFTER = 100_000
 
 
-def run(path: Path, out: Path) -> None:
+def run_study(path: Path, out: Path) -> None:
     """Carry out a study, write its results and print its summary."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxpoWarning)
@@ -99,10 +99,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 "--out results"
             )
         elif options.command == "run":
-            run(options.study, options.out)
+            run_study(options.study, options.out)
         else:
             with tempfile.TemporaryDirectory() as folder:
-                run(write_example(Path(folder)), options.out)
+                run_study(write_example(Path(folder)), options.out)
     except JaxpoError as error:
         print(f"jaxpo: error: {error}", file=sys.stderr)
         return 1

@@ -35,12 +35,12 @@ class Trace:
     What it read of an outer ``grad``, ``vmap`` or ``jit`` are leaves, so that derivatives see them.
     """
 
-    program: Pinned = static()
+    pinned: Pinned = static()
     reads: list[Any]
 
     def __call__(self, *arguments: Any) -> Array:
         leaves = jax.tree.leaves(arguments)
-        return self.program.function(self.reads, leaves).astype(leaves[0].dtype)
+        return self.pinned.function(self.reads, leaves).astype(leaves[0].dtype)
 
 
 def words(value: Any) -> Iterator[str]:
@@ -86,6 +86,9 @@ def digest_of(function: Callable[..., Any], *arguments: Any, owner: Any = None) 
     """A hash of what ``function`` computes, with every value that it reads at this moment.
 
     No trace sees through a callback into Python, so with one it is the ``owner`` that counts.
+
+    Returns:
+        The hash, in hexadecimal.
     """
     text = "\0".join(words(jax.make_jaxpr(lambda *values: function(*values))(*arguments)))
     if ADDRESS.search(text):

@@ -15,6 +15,9 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
 
     JAX traces a custom derivative or batching rule later than the call that it belongs to, so
     each rule needs this for itself.
+
+    Returns:
+        The wrapped function.
     """
 
     @functools.wraps(function)

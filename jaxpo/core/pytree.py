@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
-    """Mark a field as part of the compiled program, not as data."""
+    """Mark a field as part of what is compiled, not as data."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
@@ -20,6 +20,9 @@ def pytree(cls: type[T]) -> type[T]:
 
     Unlike ``jax.tree_util.register_dataclass``, rebuilding skips ``__init__``, so that
     checks of user input never see tracers, tangents or stacked leaves.
+
+    Returns:
+        The class itself.
     """
     record: Any = dataclasses.dataclass(frozen=True)(cls)
     fields = dataclasses.fields(record)

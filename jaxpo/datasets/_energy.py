@@ -34,6 +34,10 @@ class EnergyUniverse:
         returns: Revenue in million euros per GW and year, scenarios by assets.
         costs: Cost in the same unit.
         assets: The country, technology, contract and capacity (GW) of each asset.
+
+    Example:
+        >>> energy().assets.columns.tolist()
+        ['country', 'technology', 'contract', 'capacity']
     """
 
     returns: pd.DataFrame
@@ -82,7 +86,13 @@ def energy(
         seed: Of the assets and the scenarios.
         cost_noise: The spread of the costs' logarithm. Near 0.5, ROI has many local optima.
 
-    Examples:
+    Returns:
+        The returns, the costs and a table of the assets.
+
+    Raises:
+        InputError: If a size is not a positive whole number, or too large for the memory.
+
+    Example:
         >>> energy().returns.shape
         (100, 40)
     """

@@ -18,7 +18,19 @@ def market(
     Each asset has a market beta, one of five sectors and noise of its own. Riskier assets earn
     more on average. The same seed gives the same assets for any number of scenarios.
 
-    Examples:
+    Args:
+        scenarios: How many weeks to draw.
+        assets: How many there are.
+        seed: Of the assets and the scenarios.
+        degrees_of_freedom: Of the shocks, from 2.1; fewer give fatter tails.
+
+    Returns:
+        Scenarios by assets.
+
+    Raises:
+        InputError: If a size is not a positive whole number, or too large for the memory.
+
+    Example:
         >>> market(500, 8).shape
         (500, 8)
     """

@@ -1,1 +1,1 @@
-"""Tables, study files and reports."""
+"""Bytes to tables and back. Nothing here computes."""

@@ -2,17 +2,18 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterator, Mapping, MappingView
+from collections.abc import ItemsView, Iterator, KeysView, Mapping, ValuesView
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from jaxpo.core.feasible.blocks import Block, Ceilings, Floors, Rows
+from jaxpo.core.feasible.blocks import Block, Capacities, Ceilings, Floors, Rows
 from jaxpo.core.feasible.distance import Balls, Distance
+from jaxpo.core.kinds import Kind
 from jaxpo.errors import InputError
-from jaxpo.model.labels import aligned, as_series, as_table, members_of, one_each
+from jaxpo.model.labels import Members, PerAsset, aligned, as_series, as_table, members_of, one_each
 from jaxpo.model.numbers import floats
 from jaxpo.model.tidy import located
 
@@ -25,8 +26,7 @@ class Part:
 
     name: str
     side: Side
-    block_name: str  # parts that share it go into one block
-    block: Block
+    block: Block  # parts whose blocks have one name are stacked
     values: np.ndarray  # (K,)
     items: pd.Index | None = None  # assets or rows; None for a single limit
     factor: np.ndarray | float = 1.0  # from the user's units to core's
@@ -39,7 +39,7 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False)
-class Constraint:
+class Constraint(Kind, internal=True):
     """Base class of the constraints."""
 
     _: KW_ONLY
@@ -48,14 +48,9 @@ class Constraint:
     def __post_init__(self) -> None:
         # Its own copies, so that a later change to the inputs cannot reach Problem.replace.
         for field, value in list(self.__dict__.items()):
-            is_view = isinstance(value, Iterator | MappingView)
-            self.__dict__[field] = (
-                list(value)
-                if is_view
-                else dict(value)
-                if isinstance(value, Mapping)
-                else copy.copy(value)
-            )
+            if isinstance(value, Iterator | KeysView | ValuesView | ItemsView):
+                value = list(value)
+            self.__dict__[field] = dict(value) if isinstance(value, Mapping) else copy.copy(value)
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         """The constraint for these assets."""
@@ -63,12 +58,12 @@ class Constraint:
 
 
 @dataclass(frozen=True, eq=False)
-class TwoSided(Constraint):
+class TwoSided(Constraint, internal=True):
     """A constraint with a lower limit, an upper limit or both."""
 
     _: KW_ONLY
-    lower: Any = None
-    upper: Any = None
+    lower: float | None = None
+    upper: float | None = None
 
     def sides(self) -> list[tuple[Side, Any]]:
         """The limits that are given."""
@@ -90,13 +85,13 @@ class TwoSided(Constraint):
             values = one_each(limit, labels, f"{name}, {side} limit", kind="row", infinite=True)
             factor = scale if side == "upper" else -scale
             rows_of_side = Rows(factor[:, None] * matrix, np.full(len(matrix), float(absolute)))
-            parts.append(Part(name, side, "rows", rows_of_side, values, rows, factor))
+            parts.append(Part(name, side, rows_of_side, values, rows, factor))
         return parts
 
 
 @dataclass(frozen=True, eq=False)
 class Bounds(TwoSided):
-    """Limits on each asset's share. A negative ``lower`` allows short positions.
+    """Constraints on each asset's share. A negative ``lower`` allows short positions.
 
     Shares are at least 0 unless some ``Bounds`` gives a lower limit.
 
@@ -105,15 +100,22 @@ class Bounds(TwoSided):
         upper: Likewise.
         default: The limit of assets that a mapping leaves out, or a pair (lower, upper).
         name: How results and sweeps refer to it.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, constraints=[jaxpo.Bounds(upper=0.6)])
+        >>> jaxpo.optimize(problem, risk_aversion=0).weights.round(6).to_dict()
+        {'wind': 0.6, 'gas': 0.4}
     """
 
     _: KW_ONLY
-    default: Any = None
+    lower: PerAsset = None
+    upper: PerAsset = None
+    default: float | tuple[float, float] | None = None
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
-        pair = (
-            self.default if isinstance(self.default, tuple | list) else (self.default, self.default)
-        )
+        pair: Any = self.default if isinstance(self.default, tuple | list) else [self.default] * 2
         mappings = [
             as_series(limit) is not None and len(limit) < len(assets)
             for limit in (self.lower, self.upper)
@@ -124,24 +126,14 @@ class Bounds(TwoSided):
             raise InputError(
                 f"{name}: give default=(lower, upper), as both limits leave assets out."
             )
-        return [
-            Part(
-                name,
-                side,
-                side,
-                Floors() if side == "lower" else Ceilings(),
-                one_each(
-                    limit,
-                    assets,
-                    f"{name}, {side} limit",
-                    default=pair[side == "upper"],
-                    infinite=True,
-                ),
-                assets,
-                whole=1,
+        parts = []
+        for side, limit in self.sides():
+            block, default = (Floors(), pair[0]) if side == "lower" else (Ceilings(), pair[1])
+            values = one_each(
+                limit, assets, f"{name}, {side} limit", default=default, infinite=True
             )
-            for side, limit in self.sides()
-        ]
+            parts.append(Part(name, side, block, values, assets, whole=1))
+        return parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,22 +144,27 @@ class Capacity(Constraint):
         capacity: In units of the asset: a number, a sequence, or a mapping or Series by asset.
         default: The capacity of assets that a mapping leaves out; may be infinite.
         name: How results and sweeps refer to it.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, budget=100, constraints=[jaxpo.Capacity(70)])
+        >>> jaxpo.optimize(problem, risk_aversion=0).weights.round(6).to_dict()
+        {'wind': 0.7, 'gas': 0.3}
     """
 
-    capacity: Any
+    capacity: PerAsset
     _: KW_ONLY
     default: float | None = None
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         values = one_each(self.capacity, assets, name, default=self.default, infinite=True)
-        return [
-            Part(name, "upper", "capacity", Ceilings(absolute=True), values, assets, unit_prices)
-        ]
+        return [Part(name, "upper", Capacities(), values, assets, unit_prices)]
 
 
 @dataclass(frozen=True, eq=False)
 class Group(TwoSided):
-    """Limits on the total of some assets. Groups may overlap.
+    """Constraints on the total of some assets. Groups may overlap.
 
     Args:
         members: Labels, or a boolean mask.
@@ -175,9 +172,16 @@ class Group(TwoSided):
         upper: The largest total.
         absolute: Whether the limits are on quantities instead of shares.
         name: How results and sweeps refer to it.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, constraints=[jaxpo.Group(["gas"], lower=0.25)])
+        >>> jaxpo.optimize(problem, risk_aversion=0).weights.round(6).to_dict()
+        {'wind': 0.75, 'gas': 0.25}
     """
 
-    members: Any
+    members: Members
     _: KW_ONLY
     absolute: bool = False
 
@@ -191,7 +195,7 @@ class Group(TwoSided):
 
 @dataclass(frozen=True, eq=False)
 class Linear(TwoSided):
-    """Limits on ``coefficients @ shares``.
+    """Constraints on ``coefficients @ shares``.
 
     Args:
         coefficients: One for each asset; or a table, each row of which must hold, such as one
@@ -201,10 +205,19 @@ class Linear(TwoSided):
         absolute: Whether the limits are on ``coefficients @ quantities``.
         default: The coefficient of assets that a mapping or a table leaves out.
         name: How results and sweeps refer to it.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, constraints=[jaxpo.Linear([4, 1], upper=2.5)])
+        >>> jaxpo.optimize(problem, risk_aversion=0).weights.round(6).to_dict()
+        {'wind': 0.5, 'gas': 0.5}
     """
 
-    coefficients: Any
+    coefficients: PerAsset
     _: KW_ONLY
+    lower: Any = None
+    upper: Any = None
     absolute: bool = False
     default: float | None = None
 
@@ -232,9 +245,16 @@ class Turnover(Constraint):
         upper: The limit; 2 allows any move between long-only portfolios.
         default: The current share of assets that a mapping leaves out.
         name: How results and sweeps refer to it.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, constraints=[jaxpo.Turnover([0, 1], upper=0.4)])
+        >>> jaxpo.optimize(problem, risk_aversion=0).weights.round(6).to_dict()
+        {'wind': 0.2, 'gas': 0.8}
     """
 
-    current: Any
+    current: PerAsset
     _: KW_ONLY
     upper: float
     default: float | None = None
@@ -245,7 +265,7 @@ class Turnover(Constraint):
             self.upper, pd.Index([name]), f"{name}, upper limit", kind="row", infinite=True
         )
         whole = 1 + max(1, float(np.abs(current).sum().round(9)))
-        return [Part(name, "upper", "turnover", Balls((Distance(current),)), limit, whole=whole)]
+        return [Part(name, "upper", Balls((Distance(current),)), limit, whole=whole)]
 
 
 @dataclass(frozen=True)
@@ -258,6 +278,14 @@ class Limit:
         name: The constraint's ``name``. An unnamed one goes by its class: "Capacity", "Group 2".
         side: "lower" or "upper", if the constraint has both.
         asset: One asset, or one row of a table; by default all move to the same value.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, budget=100, constraints=[jaxpo.Capacity([60, 200])])
+        >>> limits = {jaxpo.Limit("Capacity", asset="wind"): [20, 40]}
+        >>> jaxpo.sweep(problem, limits=limits, risk_aversion=0).mean.round(6).tolist()
+        [0.08, 0.11]
     """
 
     name: str

@@ -1,46 +1,63 @@
-"""Check that the denominator of a ratio stays positive on the whole feasible set."""
+"""The least that the denominator of a ratio can be within the bounds, in closed form."""
+
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from jaxpo.core.distribution.gains import Return
-from jaxpo.core.distribution.moments import Mean
-from jaxpo.core.pytree import pick
-from jaxpo.core.solver.statement import Point, Shared
-from jaxpo.core.status import Status
-from jaxpo.model.feasible_set import FeasibleSet
-from jaxpo.runtime.batch import Batcher
+from jaxpo.core.feasible.blocks import Total
+from jaxpo.core.feasible.constraints import Constraints
+from jaxpo.core.tolerances import RUNAWAY
+from jaxpo.errors import InputError, listing
+from jaxpo.model.scenarios import Scenarios
 
 # A denominator this small against the scenario's largest cost has lost all its digits.
 VANISHING = 1e-12
+# Scenarios are sorted this many at a time.
+SORTED_TOGETHER = 1024
 
 
-def surely_positive(costs: np.ndarray, lower: np.ndarray) -> bool:
+def surely_positive(costs: np.ndarray, lower: Any) -> bool:
     """Whether no limit but the floors is needed to tell."""
     return bool(lower.min() >= 0 and costs.min() > 0)
 
 
-def vanishing_cost(
-    costs: np.ndarray, feasible: FeasibleSet, levels: dict[str, np.ndarray], budget: float
-) -> tuple[int, np.ndarray] | None:
-    """A scenario and feasible shares whose cost in it is not positive, if there are any."""
-    lower, (total,) = levels["lower"], levels["invested"]
-    if surely_positive(costs, lower):
-        return None
-    # With floors alone, the cheapest asset takes all that is left; that clears most scenarios.
-    bound = (
-        costs @ lower + (total - lower.sum()) * costs.min(axis=1)
-        if np.isfinite(lower).all()
-        else np.full(len(costs), -np.inf)
+def vanishes(costs: np.ndarray, shares: np.ndarray) -> Any:
+    """Whether a portfolio's cost is as good as zero, or less; one answer for each row."""
+    return np.sum(costs * shares, axis=-1) <= VANISHING * np.abs(costs).max(axis=-1)
+
+
+def cheapest_in_box(costs: np.ndarray, polytope: Constraints) -> np.ndarray:
+    """For each row of costs, the shares that fill the cheapest assets first."""
+    lower, upper = np.maximum(polytope.lower, -RUNAWAY), np.minimum(polytope.upper, RUNAWAY)
+    order, total = np.argsort(costs, axis=1), polytope.limits[Total.name]
+    filled = np.cumsum((upper - lower)[order], axis=1) < total - lower.sum()
+    last, rank = filled.sum(axis=1, keepdims=True), np.argsort(order, axis=1)
+    shares = np.where(rank < last, upper, np.where(rank > last, lower, 0))
+    rest = np.clip(total - shares.sum(axis=1, keepdims=True), lower[None], upper[None])
+    return np.where(rank == last, rest, shares)
+
+
+def suspects(costs: np.ndarray, polytope: Constraints) -> Iterator[tuple[int, np.ndarray]]:
+    """The scenarios whose cost can vanish within the bounds, each with the shares that show it."""
+    if surely_positive(costs, polytope.lower):
+        return
+    for first in range(0, len(costs), SORTED_TOGETHER):
+        rows = costs[first : first + SORTED_TOGETHER]
+        shares = cheapest_in_box(rows, polytope)
+        worst_first = np.argsort(np.sum(rows * shares, axis=1))
+        for row in worst_first[vanishes(rows, shares)[worst_first]].tolist():
+            yield first + row, shares[row]
+
+
+def vanishing_cost_error(
+    costs: np.ndarray, scenarios: Scenarios, scenario: int, shares: np.ndarray
+) -> InputError:
+    """The error for feasible shares whose cost vanishes in a scenario."""
+    culprits = scenarios.assets[(costs[scenario] * shares <= 0) & (shares != 0)]
+    return InputError(
+        "the portfolio's cost can reach zero or less in scenario "
+        f"{listing([scenarios.index[scenario]])}, through "
+        f"{listing(culprits) or 'unlimited short positions'}, and then ROI has no meaning. Correct "
+        "the costs, or limit those shares so that the total stays positive."
     )
-    margin = VANISHING * np.abs(costs).max(axis=1)
-    blocks = {name: block for name, block in feasible.blocks.items() if block.is_polyhedral}
-    levels = {name: levels[name] for name in blocks}
-    point = Point(np.zeros(1), np.full(1, budget), Mean(), None, pick(levels, None))
-    for scenario in np.argsort(bound)[: np.count_nonzero(bound <= margin)].tolist():
-        shared = Shared({"returns": -costs[scenario : scenario + 1]}, np.ones(1), Return(), blocks)
-        cheapest = Batcher(shared, pick(point, 0)).solve_afresh(point)
-        if cheapest.status[0] == Status.INFEASIBLE:
-            return None
-        if cheapest.status[0] != Status.CONVERGED or -cheapest.objective[0] <= margin[scenario]:
-            return scenario, cheapest.weights[0]
-    return None

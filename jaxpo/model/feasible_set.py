@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpo.core.feasible.blocks import Block, Ceilings, Floors, Rows
-from jaxpo.core.feasible.limits import BOUNDS, Limits, limits_at, on_shares, slot_of
+from jaxpo.core.feasible.blocks import Block, Capacities, Ceilings, Floors, Total
+from jaxpo.core.feasible.constraints import BOUNDS, Constraints, constraints_at, on_shares
+from jaxpo.core.kinds import kinds_of
 from jaxpo.core.pytree import pick
 from jaxpo.errors import InputError, listing, suggestion
 from jaxpo.model.constraints import Constraint, Limit, Part
@@ -69,19 +70,15 @@ class FeasibleSet:
         self.assets, self.parts = assets, []
         seen: Counter[str] = Counter()
         for constraint in constraints:
-            expect(
-                constraint,
-                Constraint,
-                "each constraint",
-                "a Bounds, Capacity, Group, Linear or Turnover",
-            )
+            if not isinstance(constraint, Constraint):
+                expect(constraint, Constraint, "each constraint", " or ".join(kinds_of(Constraint)))
             kind = type(constraint).__name__
             seen[kind] += 1
             name = constraint.name or (kind if seen[kind] == 1 else f"{kind} {seen[kind]}")
             self.parts += constraint.parts(str(name), assets, unit_prices)
-        if not any(part.block_name == "lower" for part in self.parts):
+        if not self.floors:
             zeros = np.zeros(len(assets))
-            self.parts.append(Part(LONG_ONLY, "lower", "lower", Floors(), zeros, assets))
+            self.parts.append(Part(LONG_ONLY, "lower", Floors(), zeros, assets))
         for part in self.parts:
             if (part.values == (np.inf if part.side == "lower" else -np.inf)).any():
                 raise InputError(
@@ -91,22 +88,25 @@ class FeasibleSet:
 
         # Every problem has these, so that those with and without caps share their programs.
         unlimited, total = np.full(len(assets), np.inf), np.ones((1, len(assets)))
-        self.implied: dict[str, tuple[Block, np.ndarray]] = {
-            "upper": (Ceilings(), unlimited),
-            "capacity": (Ceilings(absolute=True), unlimited),
-            "invested": (Rows(total, np.zeros(1), equal=True), np.ones(1)),
-        }
-        self.blocks: dict[str, Block] = {}
-        for name, block in [
-            *((name, block) for name, (block, _) in self.implied.items()),
-            *((part.block_name, part.block) for part in self.parts),
-        ]:
-            self.blocks[name] = self.blocks[name].stacked(block) if name in self.blocks else block
+        implied = (
+            (Ceilings(), unlimited),
+            (Capacities(), unlimited),
+            (Total(total, np.zeros(1)), np.ones(1)),
+        )
+        self.implied = {block.name: limits for block, limits in implied}
+        self.blocks: dict[str, Block] = {block.name: block for block, _ in implied}
+        for block in (part.block for part in self.parts):
+            earlier = self.blocks.get(block.name)
+            self.blocks[block.name] = block if earlier is None else earlier.stacked(block)
+
+    @property
+    def floors(self) -> list[np.ndarray]:
+        """Each set of lower bounds on the shares."""
+        return [part.values for part in self.parts if part.block.name == Floors.name]
 
     def check_meant(self, part: Part, values: np.ndarray) -> None:
         """Warn if values for a limit look like percentages."""
-        floors = np.max([each.values for each in self.parts if each.block_name == "lower"], axis=0)
-        warn_of_percent(part, values, -np.minimum(floors, 0).sum())
+        warn_of_percent(part, values, -np.minimum(np.max(self.floors, axis=0), 0).sum())
 
     @property
     def depends_on_budget(self) -> bool:
@@ -146,34 +146,32 @@ class FeasibleSet:
             pd.Index([limit.asset]), part.items, limit.name, "asset", partial=True
         ) >= 0
 
-    def levels(self, count: int = 1, moves: Moves | None = None) -> dict[str, np.ndarray]:
-        """The levels of each block at ``count`` points, stacked on a first axis."""
+    def limits(self, count: int = 1, moves: Moves | None = None) -> dict[str, np.ndarray]:
+        """The limits of each block at ``count`` points, stacked on a first axis."""
         values = {id(part): part.values for part in self.parts}
-        for limit, new in (moves or {}).items():
-            part, mask = self.find(limit)
+        for moved, new in (moves or {}).items():
+            part, mask = self.find(moved)
             values[id(part)] = np.where(mask, np.reshape(new, (-1, 1)), values[id(part)])
-        stated = defaultdict(list, {name: [level] for name, (_, level) in self.implied.items()})
+        stated = defaultdict(list, {name: [limit] for name, limit in self.implied.items()})
         for part in self.parts:
-            stated[part.block_name].append(values[id(part)] * part.factor)
+            stated[part.block.name].append(values[id(part)] * part.factor)
         return {
-            name: self.blocks[name].stacked_levels(
-                [np.broadcast_to(level, (count, level.shape[-1])) for level in levels]
+            name: self.blocks[name].stacked_limits(
+                [np.broadcast_to(limit, (count, limit.shape[-1])) for limit in limits]
             )
-            for name, levels in stated.items()
+            for name, limits in stated.items()
         }
 
-    def polytope(self, budget: float) -> Limits:
+    def polytope(self, budget: float) -> Constraints:
         """The feasible shares at ``budget``, as NumPy arrays."""
-        return limits_at(self.blocks, pick(self.levels(), 0), budget, np).polytope
+        return constraints_at(self.blocks, pick(self.limits(), 0), budget, np).polytope
 
     def entries(self, shares: np.ndarray, budget: float, within: float) -> list[Entry]:
         """The limits whose slack at ``shares`` is at most ``within``."""
-        entries, taken = (
-            [],
-            Counter({name: level.size for name, (_, level) in self.implied.items()}),
-        )
+        entries = []
+        taken = Counter({name: limit.size for name, limit in self.implied.items()})
         for part in self.parts:
-            block, slot = part.block, slot_of(part.block_name, part.block)
+            block, slot = part.block, part.block.slot
             scale = np.broadcast_to(part.factor, part.values.shape) / (
                 budget if part.absolute else 1
             )
@@ -203,7 +201,7 @@ class FeasibleSet:
             f"{entry} is broken by {abs(entry.slack / entry.rate):.6g}"
             for entry in self.entries(shares, budget, -MET)
         ]
-        (total,) = self.implied["invested"][1]
+        (total,) = self.implied[Total.name]
         if abs(shares.sum() - total) > MET:
             broken.insert(0, f"the shares add up to {shares.sum():.12g}, not {total:g}")
         return tuple(broken)

@@ -1,7 +1,7 @@
 """Line the user's inputs up with the assets and the scenarios, by label wherever there is one."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,13 @@ from jaxpo.errors import InputError, listing, suggestion
 from jaxpo.model import sizes
 from jaxpo.model.numbers import floats
 
+PerAsset = Annotated[Any, "per asset"]
+"""A number, a sequence in column order, or a mapping or Series by asset."""
+Members = Annotated[Any, "members"]
+"""Labels of assets, or a boolean mask."""
 
-class Table(NamedTuple):
+
+class Labelled(NamedTuple):
     """A matrix, with the labels that it came with."""
 
     values: np.ndarray
@@ -45,7 +50,7 @@ def refuse_repeats(labels: pd.Index, what: str, kind: str) -> None:
         )
 
 
-def as_table(data: Any, what: str) -> Table:
+def as_table(data: Any, what: str) -> Labelled:
     """A two-dimensional input as floats. Nothing is copied that need not be."""
     shape: tuple[int, ...] = getattr(data, "shape", ())
     if len(shape) == 2:
@@ -55,7 +60,7 @@ def as_table(data: Any, what: str) -> Table:
         sizes.check_size(what, shape[0] * shape[1], sizes.TABLE, 20.0 * shape[0] * shape[1])
     frame = as_frame(data)
     if frame is None:
-        table = Table(floats(data, what), None, None)
+        table = Labelled(floats(data, what), None, None)
     else:
         refuse_repeats(frame.columns, what, "asset")
         has_rows = isinstance(data, pd.DataFrame) or not isinstance(frame.index, pd.RangeIndex)
@@ -72,7 +77,7 @@ def as_table(data: Any, what: str) -> Table:
                     for name in frame
                 ]
             )
-        table = Table(values, frame.index if has_rows else None, frame.columns)
+        table = Labelled(values, frame.index if has_rows else None, frame.columns)
     if table.values.ndim != 2 or not table.values.size:
         raise InputError(
             f"{what} must be a table with a row for each scenario and a column for each asset, "
@@ -126,7 +131,11 @@ def order_of(
 
 
 def aligned(
-    table: Table, rows: pd.Index | None, assets: pd.Index, what: str, default: float | None = None
+    table: Labelled,
+    rows: pd.Index | None,
+    assets: pd.Index,
+    what: str,
+    default: float | None = None,
 ) -> np.ndarray:
     """The table's values in the order of ``rows`` (if given) and ``assets``."""
     values = table.values

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxpo.errors import warn
 from jaxpo.model.constraints import Part
-from jaxpo.model.labels import Table
+from jaxpo.model.labels import Labelled
 
 # Tables are judged by this many of their rows and columns.
 SAMPLE = 256
@@ -37,7 +37,7 @@ def warn_of_units(returns: np.ndarray) -> None:
         )
 
 
-def is_covariance(table: Table) -> bool:
+def is_covariance(table: Labelled) -> bool:
     """Whether a table looks like a matrix of covariances or correlations."""
     rows, columns = table.values.shape
     sample = table.values[:SAMPLE, :SAMPLE]
@@ -55,7 +55,7 @@ def is_covariance(table: Table) -> bool:
     return bool(fits.all() and (varied or named))
 
 
-def warn_of_returns(table: Table) -> None:
+def warn_of_returns(table: Labelled) -> None:
     """Warn if a table given as returns looks like something else."""
     if is_covariance(table):
         warn(

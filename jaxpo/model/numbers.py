@@ -9,6 +9,9 @@ import pandas as pd
 
 from jaxpo.errors import InputError
 
+# The default risk aversion.
+BALANCED = 0.5
+
 
 def floats(values: Any, what: str) -> np.ndarray:
     """``values`` as float64, with NaN for what is missing. Text, dates and complex are refused."""

@@ -143,6 +143,13 @@ class GainPDF(Displayed):
         gains: The gain in each scenario of positive probability.
         probabilities: Those probabilities.
         label: What the gains are, with their unit.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> pdf = jaxpo.gain_pdf(jaxpo.Problem(scenarios), [1, 0])
+        >>> round(pdf.mean, 6), round(pdf.cdf(0.2), 6)
+        (0.2, 0.5)
     """
 
     grid: np.ndarray
@@ -176,21 +183,40 @@ class GainPDF(Displayed):
         return mass.reshape(points.shape) if points.ndim else float(mass[0])
 
     def cdf(self, values: Any) -> Any:
-        """The probability of a gain up to each value, from the kernels and not from the grid."""
+        """The probability of a gain up to each value, from the kernels and not from the grid.
+
+        Args:
+            values: A gain, or an array of them.
+
+        Returns:
+            Probabilities in the same shape.
+        """
         return self._mass_below(values, 1)
 
     def probability_above(self, values: Any) -> Any:
-        """The probability of a gain above each value, accurate far into the tail."""
+        """The probability of a gain above each value, accurate far into the tail.
+
+        Args:
+            values: A gain, or an array of them.
+
+        Returns:
+            Probabilities in the same shape.
+        """
         return self._mass_below(values, -1)
 
     def quantile(self, levels: Any) -> Any:
-        """The smallest gain at which the CDF reaches each level."""
+        """The smallest gain at which the CDF reaches each level.
+
+        Args:
+            levels: A probability, or an array of them.
+
+        Returns:
+            Gains in the same shape.
+        """
         wanted = finite_list(np.ravel(levels), "each level", low=0, high=1)
         reach = 10 * self.bandwidth
-        low, high = (
-            np.full_like(wanted, self.gains.min() - reach),
-            np.full_like(wanted, self.gains.max() + reach),
-        )
+        low = np.full_like(wanted, self.gains.min() - reach)
+        high = np.full_like(wanted, self.gains.max() + reach)
         for _ in range(60):
             middle = (low + high) / 2
             short = self.cdf(middle) < wanted
@@ -203,6 +229,14 @@ class GainPDF(Displayed):
         """The lower and upper edge of a pointwise bootstrap band, at this bandwidth.
 
         Scenarios are drawn with replacement and keep their relative probabilities.
+
+        Args:
+            coverage: The probability between the edges.
+            draws: How many bootstrap samples to take.
+            seed: Of the draws.
+
+        Returns:
+            The two edges, on the grid.
         """
         outside = (1 - number(coverage, "coverage", low=0, high=1)) / 2
         values = whole(draws, "draws", 2) * self.grid.size

@@ -1,33 +1,30 @@
 """A portfolio problem: scenarios, a gain, a risk, a budget and constraints."""
 
-from collections.abc import Iterable
-from typing import Any, TypeVar
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxpo.core.distribution.gains import ROI, Gain, Return, Totals
+from jaxpo.core.distribution.gains import ROI, Gain, Return
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.tails import CVaRDeviation
 from jaxpo.core.distribution.traced import is_custom, traced
-from jaxpo.core.feasible.limits import Limits
+from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.solve import ArrayProblem
-from jaxpo.core.solver.statement import Point, Shared
+from jaxpo.core.solver.problem import ArrayProblem, NamedLimits
 from jaxpo.errors import InputError, listing, suggestion
 from jaxpo.model.constraints import Constraint
-from jaxpo.model.denominators import vanishing_cost
-from jaxpo.model.feasible_set import FeasibleSet, Moves
+from jaxpo.model.denominators import suspects, vanishing_cost_error
+from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.labels import one_each
 from jaxpo.model.mistakes import warn_of_fees
-from jaxpo.model.numbers import expect, number
+from jaxpo.model.numbers import BALANCED, expect, number
 from jaxpo.model.scenarios import Scenarios
 from jaxpo.runtime.process import double_precision
-from jaxpo.runtime.programs import run
-
-T = TypeVar("T")
 
 
 class Problem:
@@ -44,6 +41,15 @@ class Problem:
         constraints: Any of ``Bounds``, ``Capacity``, ``Group``, ``Linear`` and ``Turnover``.
         extra: A measure to add to the objective as it is, such as ``0.2 * ProfitCVaR()``.
         default: The unit price of assets that a mapping leaves out.
+
+    Raises:
+        InputError: If an argument does not fit the scenarios, or the bounds let a cost reach zero.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> print(jaxpo.Problem(scenarios, risk=jaxpo.Variance(), budget=100))
+        Problem(Scenarios(...), gain=Return(), risk=Variance(), budget=100, constraints=[long only])
     """
 
     scenarios: Scenarios
@@ -53,7 +59,7 @@ class Problem:
     budget: float
     constraints: tuple[Constraint, ...]
     _unit_prices: np.ndarray
-    _feasible: FeasibleSet
+    feasible_set: FeasibleSet
 
     def __init__(
         self,
@@ -74,22 +80,18 @@ class Problem:
                 "unit_prices must be positive, but is not for "
                 f"{listing(scenarios.assets[prices <= 0])}."
             )
-        stated = (
-            tuple(constraints)
-            if isinstance(constraints, Iterable)
-            else ()
-            if constraints is None
-            else (constraints,)
-        )
+        if not isinstance(constraints, Iterable):
+            constraints = () if constraints is None else (constraints,)
+        stated = tuple(constraints)
         self.__dict__.update(
             scenarios=scenarios,
-            gain=(ROI() if "costs" in scenarios._tables else Return()) if gain is None else gain,
+            gain=(ROI() if "costs" in scenarios.tables else Return()) if gain is None else gain,
             risk=CVaRDeviation() if risk is None else risk,
             extra=extra,
             budget=number(budget, "the budget", positive=True),
             constraints=stated,
             _unit_prices=prices,
-            _feasible=FeasibleSet(stated, scenarios.assets, prices),
+            feasible_set=FeasibleSet(stated, scenarios.assets, prices),
         )
         self._check_objective()
         self._check_denominator()
@@ -102,7 +104,7 @@ class Problem:
         expect(self.risk, Measure, "risk", "a measure such as CVaRDeviation(0.95)")
         if self.extra is not None:
             expect(self.extra, Measure, "extra", "a measure such as 0.2 * ProfitCVaR()")
-        known = self.scenarios._tables
+        known = self.scenarios.tables
         for name in self.gain.tables:
             if name not in known:
                 remedy = (
@@ -127,22 +129,16 @@ class Problem:
             )
 
     def _check_denominator(self) -> None:
+        """Refuse what the bounds show. Where other constraints matter, the first solve tells."""
         if self.gain.denominator is None:
             return
-        costs = self.scenarios._values(self.gain.denominator)
-        if self.scenarios._checks_units:
-            warn_of_fees(self.scenarios._values("returns"), costs)
-        found = vanishing_cost(costs, self._feasible, pick(self._feasible.levels(), 0), self.budget)
-        if found is not None:
-            scenario, shares = found
-            culprits = self.assets[(costs[scenario] * shares <= 0) & (shares != 0)]
-            raise InputError(
-                "the portfolio's cost can reach zero or less in scenario "
-                f"{listing([self.scenarios.index[scenario]])}, through "
-                f"{listing(culprits) or 'unlimited short positions'}, and then ROI has no "
-                "meaning. Correct the costs, or limit those shares so that the total stays "
-                "positive."
-            )
+        scenarios, feasible = self.scenarios, self.feasible_set
+        costs = scenarios.tables[self.gain.denominator]
+        if scenarios.check_units:
+            warn_of_fees(scenarios.tables["returns"], costs)
+        found = next(suspects(costs, feasible.polytope(self.budget)), None)
+        if found is not None and not feasible.violations(found[1], self.budget):
+            raise vanishing_cost_error(costs, scenarios, *found)
 
     @property
     def assets(self) -> pd.Index:
@@ -155,99 +151,59 @@ class Problem:
         return pd.Series(self._unit_prices, index=self.assets, name="unit price", copy=True)
 
     def replace(self, **changes: Any) -> "Problem":
-        """The same problem with some arguments changed, such as ``replace(budget=300)``."""
+        """The same problem with some arguments changed, such as ``replace(budget=300)``.
+
+        Args:
+            **changes: Any arguments of ``Problem``.
+
+        Returns:
+            A new problem, checked like any other.
+        """
         names = ("scenarios", "gain", "risk", "budget", "unit_prices", "constraints", "extra")
         arguments = {name: getattr(self, name) for name in names}
         if (self._unit_prices == self._unit_prices[0]).all():  # so that it fits other assets too
             arguments["unit_prices"] = self._unit_prices[0]
         return Problem(**arguments | changes)
 
-    def polytope(self) -> Limits:
-        """The feasible shares as an opaque pytree for ``jaxpo.core``, in any precision."""
-        return jax.tree.map(np.array, self._feasible.polytope(self.budget))
+    def polytope(self) -> Constraints:
+        """The feasible shares, for ``jaxpo.core``.
+
+        Returns:
+            An opaque pytree that serves any precision.
+        """
+        return jax.tree.map(np.array, self.feasible_set.polytope(self.budget))
+
+    def _arrays(self, values: Callable[[str | None], Any]) -> ArrayProblem:
+        """The one conversion. ``values`` gives each table, and the probabilities for None."""
+        tables, feasible = {name: values(name) for name in self.gain.tables}, self.feasible_set
+        settings = self.risk, self.extra, pick(feasible.limits(), 0)
+        return ArrayProblem(tables, values(None), self.gain, feasible.blocks, *settings)
 
     def to_jax(self) -> ArrayProblem:
-        """The problem as a pytree for ``core.solve``, in JAX's default precision."""
-        tables = {name: self.scenarios._values(name) for name in self.gain.tables}
-        shared = Shared(tables, self.scenarios._values(None), self.gain, self._feasible.blocks)
-        return jax.tree.map(jnp.array, ArrayProblem.of(shared, pick(self._points(0.0), 0)))
+        """The problem for ``core.solve``, in JAX's default precision.
 
-    def _traced(self, tree: T) -> T:
-        """Gains and measures, with each function of the user's as it computes now."""
-        with double_precision():
-            return traced(tree, len(self.scenarios.index), float)
+        Returns:
+            A pytree of floats, with ``tables``, ``probabilities``, ``risk`` and ``limits``.
+        """
+        tables = self.scenarios.tables
+        arrays = self._arrays(lambda name: tables.probabilities if name is None else tables[name])
+        return jax.tree.map(jnp.array, arrays._replace(limits=NamedLimits(arrays.limits)))
 
-    def _shared(self) -> Shared:
-        """The data on the device, in float64."""
+    def to_arrays(self) -> ArrayProblem:
+        """The same for jaxpo's own solves: in float64, with users' functions as they are now."""
         padded = all(measure.traits.paddable for measure in (self.risk, self.extra) if measure)
+        arrays = self._arrays(functools.partial(self.scenarios.tables.on_device, padded=padded))
         with double_precision():
-            tables = {
-                name: self.scenarios._device_values(name, padded) for name in self.gain.tables
-            }
-            return Shared(
-                tables,
-                self.scenarios._device_values(None, padded),
-                self._traced(self.gain),
-                self._feasible.blocks,
-            )
-
-    def _points(
-        self,
-        risk_aversion: Any,
-        budget: Any = None,
-        *,
-        level: Any = None,
-        moves: Moves | None = None,
-    ) -> Point:
-        """Points of this problem; each argument is one number or one for each point."""
-        varying = [risk_aversion, budget, level, *(moves or {}).values()]
-        count = max(np.size(values) for values in varying if values is not None)
-
-        def each(value: Any) -> np.ndarray:
-            return np.broadcast_to(np.asarray(value, float), (count, *np.shape(value)))
-
-        def flat(values: Any) -> np.ndarray:
-            return np.full(count, values, float)
-
-        risk, extra = jax.tree.map(each, self._traced((self.risk, self.extra)))
-        return Point(
-            risk_aversion=flat(risk_aversion),
-            budget=flat(self.budget if budget is None else budget),
-            risk=risk if level is None else risk.at_level(flat(level)),
-            extra=extra,
-            levels=self._feasible.levels(count, moves),
-        )
-
-    def _shares(
-        self, weights: Any, what: str = "weights", default: float | None = None
-    ) -> np.ndarray:
-        return one_each(weights, self.assets, what, default=default)
-
-    def _gains(self, shares: np.ndarray) -> np.ndarray:
-        """The gain in each scenario; an error if one is not defined."""
-        totals = {name: self.scenarios._values(name, True) @ shares for name in self.gain.tables}
-        gains = run(apply, self._traced(self.gain), totals, self.budget, optimised=False)
-        gains = gains[: len(self.scenarios.index)]
-        if not np.isfinite(gains).all():
-            cause = "its cost is zero or less" if self.gain.denominator else "it is NaN or infinite"
-            raise InputError(
-                "this portfolio has no gain in scenario "
-                f"{listing(self.scenarios.index[~np.isfinite(gains)])}: {cause}."
-            )
-        return gains
+            arrays = traced(arrays, len(self.scenarios.index), float)
+        return arrays._replace(risk_aversion=BALANCED, budget=self.budget)
 
     def __repr__(self) -> str:
-        names = ", ".join(dict.fromkeys(part.name for part in self._feasible.parts))
+        names = ", ".join(dict.fromkeys(part.name for part in self.feasible_set.parts))
         extra = "" if self.extra is None else f", extra={self.extra}"
         return (
             f"Problem({self.scenarios}, gain={type(self.gain).__name__}(), "
             f"risk={self.risk}{extra}, budget={self.budget:g}, constraints=[{names}])"
         )
-
-
-def apply(gain: Gain, totals: Totals, budget: jax.Array) -> jax.Array:
-    """The gain in each scenario."""
-    return gain(totals, budget)
 
 
 def check_function(what: str, shape: tuple[int, ...], function: Any, *arguments: Any) -> None:

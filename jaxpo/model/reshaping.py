@@ -32,10 +32,8 @@ def normal_mass(low: float, high: float) -> float:
 def mixed(pdf: GainPDF, centres: np.ndarray, width: float, part: float, region: Region) -> Target:
     """``1 - part`` of the PDF, and ``part`` shared by normals at ``centres``."""
     grid, density = pdf.grid, pdf.density
-    low, high = (
-        min(grid[0], centres.min() - REACH * width),
-        max(grid[-1], centres.max() + REACH * width),
-    )
+    low = min(grid[0], centres.min() - REACH * width)
+    high = max(grid[-1], centres.max() + REACH * width)
     if low < grid[0] or high > grid[-1]:
         # A grid that the user chose may be coarse on purpose.
         resolved = max(min(pdf.bandwidth, width), np.diff(grid).max())
@@ -68,6 +66,23 @@ def boost_high_gains(pdf: GainPDF, *, above: float, extra: float) -> Target:
     """A target with ``extra`` more probability over the gain ``above``, weighted there.
 
     The PDF is mixed with Normal(above + s, s^2), where s is the gains' standard deviation.
+
+    Args:
+        pdf: The PDF to reshape, from ``gain_pdf``.
+        above: The gain from which outcomes count as high.
+        extra: The probability to add there.
+
+    Returns:
+        A target with the bandwidth and the kernel of ``pdf``.
+
+    Raises:
+        InputError: If the mixture cannot add that much.
+
+    Example:
+        >>> import jaxpo
+        >>> pdf = jaxpo.gain_pdf(jaxpo.Problem(jaxpo.datasets.energy().scenarios), 1 / 40)
+        >>> print(jaxpo.boost_high_gains(pdf, above=1.2, extra=0.1).region)
+        above 1.2
     """
     width, above = spread(pdf), number(above, "above")
     part = mixing_part(
@@ -82,6 +97,24 @@ def boost_band(pdf: GainPDF, *, above: float, below: float, extra: float) -> Tar
     """A target with ``extra`` more probability between two gains, weighted there.
 
     The PDF is mixed with a normal that has the band's ends two standard deviations out.
+
+    Args:
+        pdf: The PDF to reshape, from ``gain_pdf``.
+        above: Where the band begins.
+        below: Where it ends.
+        extra: The probability to add there.
+
+    Returns:
+        A target with the bandwidth and the kernel of ``pdf``.
+
+    Raises:
+        InputError: If the band is empty, or the mixture cannot add that much.
+
+    Example:
+        >>> import jaxpo
+        >>> pdf = jaxpo.gain_pdf(jaxpo.Problem(jaxpo.datasets.energy().scenarios), 1 / 40)
+        >>> print(jaxpo.boost_band(pdf, above=1.1, below=1.2, extra=0.1).region)
+        above 1.1 and below 1.2
     """
     width = (number(below, "below") - number(above, "above")) / 4
     region = Region(above=above, below=below, softness=SOFTNESS * min(spread(pdf), abs(width) or 1))
@@ -92,10 +125,26 @@ def boost_band(pdf: GainPDF, *, above: float, below: float, extra: float) -> Tar
 
 
 def add_modes(pdf: GainPDF, *, at: Any, share: float, width: float | None = None) -> Target:
-    """A target in which peaks ``at`` some gains hold ``share`` of the probability, weighted there.
+    """A target with peaks at some gains, weighted there.
 
-    Each is a normal of standard deviation ``width``: by default 1.5 bandwidths, since no gain
-    PDF has a peak narrower than one.
+    Args:
+        pdf: The PDF to reshape, from ``gain_pdf``.
+        at: The gain at each peak.
+        share: The probability that the peaks hold together.
+        width: The standard deviation of each: by default 1.5 bandwidths, since no gain PDF has a
+            peak narrower than one.
+
+    Returns:
+        A target with the bandwidth and the kernel of ``pdf``.
+
+    Raises:
+        InputError: If the share is no probability, or the width is not positive.
+
+    Example:
+        >>> import jaxpo
+        >>> pdf = jaxpo.gain_pdf(jaxpo.Problem(jaxpo.datasets.energy().scenarios), 1 / 40)
+        >>> print(jaxpo.add_modes(pdf, at=[1.0, 1.3], share=0.2, width=0.05).region)
+        above 0.9 and below 1.1, or above 1.2 and below 1.4
     """
     softness, centres = SOFTNESS * spread(pdf), finite_list(at, "at")
     width = 1.5 * pdf.bandwidth if width is None else number(width, "width", positive=True)
@@ -116,6 +165,23 @@ def trim_losses(pdf: GainPDF, *, below: float, remove: float) -> Target:
     """A target with ``remove`` less probability under the gain ``below``, weighted there.
 
     The weighted tail is scaled down, and the rest of the PDF up by as much.
+
+    Args:
+        pdf: The PDF to reshape, from ``gain_pdf``.
+        below: The gain under which outcomes count as losses.
+        remove: The probability to take away there.
+
+    Returns:
+        A target with the bandwidth and the kernel of ``pdf``.
+
+    Raises:
+        InputError: If there is not that much to remove.
+
+    Example:
+        >>> import jaxpo
+        >>> pdf = jaxpo.gain_pdf(jaxpo.Problem(jaxpo.datasets.energy().scenarios), 1 / 40)
+        >>> print(jaxpo.trim_losses(pdf, below=1.05, remove=0.05).region)
+        below 1.05
     """
     below, remove = number(below, "below"), number(remove, "remove, a probability,", low=0, high=1)
     region = Region(below=below, softness=SOFTNESS * spread(pdf))

@@ -3,15 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, listing
 from jaxpo.model import tidy
-from jaxpo.model.labels import Table, aligned, as_frame, as_table, probabilities_of
+from jaxpo.model.labels import Labelled, aligned, as_frame, as_table, probabilities_of
 from jaxpo.model.mistakes import warn_of_returns
-from jaxpo.runtime.padding import padded_length, padded_table
+from jaxpo.model.tables import Tables
 
 
 def from_long(
@@ -31,7 +30,7 @@ def from_long(
         role: name for role, name in roles.items() if role not in ("scenario", "asset")
     } | others
     tables = {
-        role: tidy.widened(frame, roles["scenario"], roles["asset"], name)
+        role: tidy.pivoted(frame, roles["scenario"], roles["asset"], name)
         for role, name in columns.items()
     }
     chances = tables.pop("probability", None)
@@ -60,9 +59,15 @@ class Scenarios:
     Attributes:
         assets: The assets' labels; 0 to N - 1 for unlabelled data.
         index: The scenarios' labels.
-    """
+        tables: The tables by name, as read-only arrays.
 
-    _checks_units = True
+    Raises:
+        InputError: If a table has gaps or text, or the tables do not line up.
+
+    Example:
+        >>> Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]}, probabilities=[0.4, 0.6])
+        Scenarios(2 scenarios x 2 assets: returns)
+    """
 
     def __init__(
         self,
@@ -103,20 +108,15 @@ class Scenarios:
                     "missing='drop_scenarios' leaves only scenarios of probability zero."
                 )
             tables = {name: values[np.ix_(rows, columns)] for name, values in tables.items()}
-            index, assets, chances = (
-                index[rows],
-                assets[columns],
-                chances[rows] / chances[rows].sum(),
-            )
+            index = index[rows]
+            assets = assets[columns]
+            chances = chances[rows] / chances[rows].sum()
         if check_units and len(tables) == 1:
-            warn_of_returns(Table(tables["returns"], index, assets))
+            warn_of_returns(Labelled(tables["returns"], index, assets))
 
         self.index: pd.Index = index
         self.assets: pd.Index = assets
-        self._tables = {name: padded_table(values) for name, values in tables.items()}
-        self._probabilities = np.pad(chances, (0, padded_length(len(index)) - len(index)))
-        self._checks_units = check_units
-        self._on_device: dict[tuple[str | None, bool], jax.Array] = {}
+        self.tables, self.check_units = Tables(tables, chances), check_units
 
     @classmethod
     def from_prices(
@@ -127,11 +127,23 @@ class Scenarios:
         Rows labelled with dates are put in date order first; other rows must be oldest first.
         With ``missing="drop_scenarios"``, both changes next to a missing price are dropped.
 
-        Examples:
+        Args:
+            prices: Dates by assets, in any form that ``Scenarios`` takes.
+            log: Whether to take logarithmic returns instead of simple ones.
+            probabilities: One for each scenario; equal by default.
+            missing: As for ``Scenarios``.
+
+        Returns:
+            One scenario fewer than there are rows.
+
+        Raises:
+            InputError: If a price is missing or not positive, or the order of the dates is unclear.
+
+        Example:
             >>> Scenarios.from_prices({"A": [100, 110, 99]}).returns["A"].round(9).tolist()
             [0.1, -0.1]
         """
-        table: Table = as_table(prices, "prices")
+        table: Labelled = as_table(prices, "prices")
         rows = pd.RangeIndex(len(table.values)) if table.rows is None else table.rows
         assets = pd.RangeIndex(table.values.shape[1]) if table.columns is None else table.columns
         order = np.arange(len(rows)) if isinstance(rows, pd.RangeIndex) else tidy.date_order(rows)
@@ -150,21 +162,8 @@ class Scenarios:
         )
         return cls(returns, probabilities=probabilities, missing=missing, check_units=False)
 
-    def _values(self, name: str | None, padded: bool = False) -> np.ndarray:
-        """A table, or the probabilities for None. Padding has probability zero."""
-        values = self._probabilities if name is None else self._tables[name]
-        return values if padded else values[: len(self.index)]
-
-    def _device_values(self, name: str | None, padded: bool) -> jax.Array:
-        """``_values`` on the device, moved there once. Needs double precision."""
-        if (name, padded) not in self._on_device:
-            self._on_device[name, padded] = jax.device_put(
-                self._values(name, padded), may_alias=True
-            )
-        return self._on_device[name, padded]
-
     def _frame(self, name: str) -> pd.DataFrame:
-        return pd.DataFrame(self._values(name), index=self.index, columns=self.assets, copy=True)
+        return pd.DataFrame(self.tables[name], index=self.index, columns=self.assets, copy=True)
 
     @property
     def returns(self) -> pd.DataFrame:
@@ -174,26 +173,20 @@ class Scenarios:
     @property
     def costs(self) -> pd.DataFrame | None:
         """A copy of the costs, if there are any."""
-        return self._frame("costs") if "costs" in self._tables else None
+        return self._frame("costs") if "costs" in self.tables else None
 
     @property
     def features(self) -> dict[str, pd.DataFrame]:
         """Copies of the other tables."""
-        return {
-            name: self._frame(name) for name in self._tables if name not in ("returns", "costs")
-        }
+        return {name: self._frame(name) for name in self.tables if name not in ("returns", "costs")}
 
     @property
     def probabilities(self) -> pd.Series:
         """A copy of the probabilities."""
-        return pd.Series(self._values(None), index=self.index, name="probability", copy=True)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A device array that is unpickled without x64 would come back as float32.
-        return self.__dict__ | {"_on_device": {}}
+        return pd.Series(self.tables.probabilities, index=self.index, name="probability", copy=True)
 
     def __repr__(self) -> str:
         return (
             f"Scenarios({len(self.index)} scenarios x {len(self.assets)} assets: "
-            f"{', '.join(self._tables)})"
+            f"{', '.join(self.tables)})"
         )

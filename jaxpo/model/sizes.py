@@ -1,4 +1,4 @@
-"""Limits on size, checked before any memory is taken."""
+"""Constraints on size, checked before any memory is taken."""
 
 from typing import NamedTuple
 

@@ -25,7 +25,10 @@ class Region:
         above: Where the range begins.
         below: Where it ends.
 
-    Examples:
+    Raises:
+        InputError: If no gain lies in the range.
+
+    Example:
         >>> Region(above=1.0, softness=0.1)([0.0, 1.0, 2.0]).round(3).tolist()
         [0.0, 0.5, 1.0]
     """
@@ -75,7 +78,14 @@ class Region:
         ]
 
     def probability(self, pdf: GainPDF) -> float:
-        """The probability of a gain in the region, with sharp edges."""
+        """The probability of a gain in the region, with sharp edges.
+
+        Args:
+            pdf: From ``gain_pdf``.
+
+        Returns:
+            A number from 0 to 1.
+        """
         total, covered = 0.0, -math.inf
         for low, high, _ in self._ranges:
             total += pdf.probability_above(max(low, covered)) - pdf.probability_above(
@@ -112,6 +122,13 @@ class Target(Displayed):
 
     Attributes:
         region: The weight, if it was given as a ``Region``.
+
+    Raises:
+        InputError: If a value is negative or not finite, or the weight is zero everywhere.
+
+    Example:
+        >>> Target([0.0, 1.0, 2.0], [0.0, 1.0, 0.0], weight=lambda gain: gain / 2).weight.tolist()
+        [0.0, 0.5, 1.0]
     """
 
     def __init__(
@@ -144,7 +161,15 @@ class Target(Displayed):
 
     @classmethod
     def from_pdf(cls, pdf: GainPDF, *, weight: Any = None) -> "Target":
-        """The gain PDF of another portfolio as the target."""
+        """The gain PDF of another portfolio as the target.
+
+        Args:
+            pdf: From ``gain_pdf``.
+            weight: As for ``Target``.
+
+        Returns:
+            A target with that PDF's grid, bandwidth and kernel.
+        """
         expect(pdf, GainPDF, "pdf", "the result of gain_pdf")
         return cls(pdf.grid, pdf.density, weight=weight, bandwidth=pdf.bandwidth, kernel=pdf.kernel)
 
@@ -159,7 +184,19 @@ class Target(Displayed):
         bandwidth: float | str | None = None,
         kernel: str = "gaussian",
     ) -> "Target":
-        """The kernel estimate of some gains as the target; options as for ``gain_pdf``."""
+        """The kernel estimate of some gains as the target.
+
+        Args:
+            gains: The samples.
+            probabilities: One for each scenario; equal by default.
+            weight: As for ``Target``.
+            grid: As for ``gain_pdf``.
+            bandwidth: As for ``gain_pdf``.
+            kernel: As for ``gain_pdf``.
+
+        Returns:
+            A target with the estimate's grid, bandwidth and kernel.
+        """
         values = finite_list(gains, "the samples")
         chances = probabilities_of(
             probabilities,

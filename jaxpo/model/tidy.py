@@ -33,7 +33,7 @@ def long_roles(columns: Any) -> dict[str, Any] | None:
     )
 
 
-def widened(frame: pd.DataFrame, scenario: Any, asset: Any, column: Any) -> pd.DataFrame:
+def pivoted(frame: pd.DataFrame, scenario: Any, asset: Any, column: Any) -> pd.DataFrame:
     """One column of a long table as scenarios by assets, both in order of first appearance."""
     keys = frame[[scenario, asset]]
     if keys.isna().any(axis=None):
@@ -82,10 +82,8 @@ def complete_part(
 
 def located(faults: np.ndarray, rows: pd.Index, assets: pd.Index, fault: str) -> str:
     """Words for where in a table the faults are."""
-    labels, columns = (
-        rows.astype(str) if isinstance(rows, pd.DatetimeIndex) else rows,
-        np.flatnonzero(faults.any(axis=0)),
-    )
+    labels = rows.astype(str) if isinstance(rows, pd.DatetimeIndex) else rows
+    columns = np.flatnonzero(faults.any(axis=0))
     parts = []
     for column in columns[:4]:
         where = labels[faults[:, column]]

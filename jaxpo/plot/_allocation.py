@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxpo.analysis.portfolio import Holdings
+from jaxpo.analysis.optimum.portfolio import Allocation, shares_of
 from jaxpo.model.labels import as_series, order_of
 from jaxpo.model.numbers import expect, whole
 from jaxpo.plot._style import BLUE, ORANGE, in_percent, labelled_axes, literal
@@ -17,8 +17,8 @@ LONGEST_NAME = 36
 
 
 def allocation(
-    before: Holdings,
-    after: Holdings | None = None,
+    before: Allocation,
+    after: Allocation | None = None,
     *,
     groups: Any = None,
     most: int = 40,
@@ -34,14 +34,27 @@ def allocation(
         most: The most rows. Assets that are not held are left out, and the smallest are summed.
         labels: Of the two portfolios.
         ax: Where to draw.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the first argument is not the result that it draws.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, budget=100, constraints=[jaxpo.Capacity([60, 200])])
+        >>> jaxpo.plot.allocation(jaxpo.optimize(problem)).get_xlabel()
+        'Share of the budget'
     """
-    expect(before, Holdings, "the first argument", "a result of optimize, evaluate or match")
+    expect(before, Allocation, "the first argument", "a result of optimize, evaluate or match")
     problem, held = before.problem, [before] if after is None else [before, after]
     table = pd.DataFrame(
-        {number: problem._shares(each.weights) for number, each in enumerate(held)},
+        {number: shares_of(problem, each.weights) for number, each in enumerate(held)},
         problem.assets.to_flat_index(),
     )
-    table["cap"] = problem._feasible.polytope(problem.budget).upper
+    table["cap"] = problem.feasible_set.polytope(problem.budget).upper
     if groups is not None:
         series = as_series(groups)
         series = (

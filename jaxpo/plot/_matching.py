@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpo.analysis.match_result import Match
-from jaxpo.analysis.priced_match import MatchCurve
+from jaxpo.analysis.matching.priced import MatchCurve
+from jaxpo.analysis.matching.result import Match
 from jaxpo.model.numbers import expect
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.target import Target
@@ -26,7 +26,27 @@ def pdf(
     band: bool = True,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The gain PDF with its 90% bootstrap band; the target with its weighted region; the match."""
+    """The gain PDF, and beside it a target and a match.
+
+    Args:
+        original: From ``gain_pdf``.
+        target: Drawn with its weighted region.
+        matched: A match, or another PDF.
+        band: Whether to show the 90% bootstrap band.
+        ax: Where to draw; on new axes by default.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the first argument is not the result that it draws.
+
+    Example:
+        >>> import jaxpo
+        >>> pdf = jaxpo.gain_pdf(jaxpo.Problem(jaxpo.datasets.energy().scenarios), 1 / 40)
+        >>> jaxpo.plot.pdf(pdf).get_xlabel()
+        'ROI (return per unit of cost)'
+    """
     expect(original, GainPDF, "the first argument", "the result of gain_pdf")
     ax = labelled_axes(ax, original.label, "Probability density (per unit of gain)")
     curves = [(original.grid, original.density)]
@@ -68,7 +88,25 @@ def pdf(
 
 
 def convergence(matched: Match, *, ax: "Axes | None" = None) -> "Axes":
-    """The discrepancy at each step of a match, and the best so far."""
+    """The discrepancy at each step of a match, and the best so far.
+
+    Args:
+        matched: From ``match``.
+        ax: Where to draw; on new axes by default.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the first argument is not the result that it draws.
+
+    Example:
+        >>> import jaxpo
+        >>> problem = jaxpo.Problem(jaxpo.datasets.energy().scenarios)
+        >>> target = jaxpo.boost_high_gains(jaxpo.gain_pdf(problem, 1 / 40), above=1.2, extra=0.1)
+        >>> jaxpo.plot.convergence(jaxpo.match(problem, target, start=1 / 40)).get_yscale()
+        'log'
+    """
     expect(matched, Match, "the first argument", "the result of match")
     ax = labelled_axes(ax, "Step", "Discrepancy (part of the initial one)")
     left = matched.history / (matched.initial_discrepancy or 1)
@@ -88,7 +126,27 @@ def convergence(matched: Match, *, ax: "Axes | None" = None) -> "Axes":
 def match_curve(
     curve: MatchCurve, *, unit: str = "budget units", ax: "Axes | None" = None
 ) -> "Axes":
-    """The mismatch that is left at each price."""
+    """The mismatch that is left at each price.
+
+    Args:
+        curve: From ``match_curve``.
+        unit: Of the budget, for the labels.
+        ax: Where to draw; on new axes by default.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the first argument is not the result that it draws.
+
+    Example:
+        >>> import jaxpo
+        >>> problem = jaxpo.Problem(jaxpo.datasets.energy().scenarios)
+        >>> target = jaxpo.boost_high_gains(jaxpo.gain_pdf(problem, 1 / 40), above=1.2, extra=0.1)
+        >>> curve = jaxpo.match_curve(problem, target, start=1 / 40, points=2)
+        >>> jaxpo.plot.match_curve(curve).get_xlabel()
+        'Objective given up (units of the gain)'
+    """
     expect(curve, MatchCurve, "the first argument", "the result of match_curve")
     in_budget = not np.isnan(curve.costs).any()
     price = (

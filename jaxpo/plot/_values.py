@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpo.analysis.costs import MarginalCost
-from jaxpo.analysis.sweep_result import Sweep
+from jaxpo.analysis.sweeps.result import Sweep
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
 from jaxpo.model.numbers import expect, number
@@ -46,6 +46,20 @@ def landscape(
             brings out the budget's effect where risk aversion swamps it.
         unit: Of the budget.
         ax: Where to draw.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the sweep has not two axes, or no budgets for ``relative_to``.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, budget=100, constraints=[jaxpo.Capacity([60, 200])])
+        >>> land = jaxpo.landscape(problem, budgets=[100, 200], risk_aversions=[0, 0.5, 1])
+        >>> jaxpo.plot.landscape(land, unit="GW").get_xlabel()
+        'Budget B (GW)'
     """
     from matplotlib.colors import CenteredNorm
     from matplotlib.lines import Line2D
@@ -71,11 +85,9 @@ def landscape(
         if "budget" not in sweep.axes:
             raise InputError("relative_to is a budget, but this sweep has no budgets.")
         shown = relative(values, x, number(relative_to, "relative_to", low=x[0], high=x[-1]))
-        label, colours, norm = (
-            f"Optimal value less that at {relative_to:g} {unit}\n(units of the gain)",
-            "PuOr",
-            CenteredNorm(),
-        )
+        label = f"Optimal value less that at {relative_to:g} {unit}\n(units of the gain)"
+        colours = "PuOr"
+        norm = CenteredNorm()
         ax.axvline(relative_to, color=GREY, linewidth=0.8)
 
     ax.set_facecolor(MASKED)
@@ -121,7 +133,27 @@ def landscape(
 def marginal_cost(
     cost: MarginalCost, *, unit: str = "budget units", ax: "Axes | None" = None
 ) -> "Axes":
-    """The optimal value against the budget, with the marginal cost as the step to equal value."""
+    """The optimal value against the budget, with the marginal cost as the step to equal value.
+
+    Args:
+        cost: From ``marginal_cost``.
+        unit: Of the budget, for the labels.
+        ax: Where to draw; on new axes by default.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the first argument is not the result that it draws.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, budget=100, constraints=[jaxpo.Capacity([60, 200])])
+        >>> cost = jaxpo.marginal_cost(problem, [0.5, 0.5], risk_aversion=0)
+        >>> jaxpo.plot.marginal_cost(cost, unit="GW").get_xlabel()
+        'Budget B (GW)'
+    """
     expect(cost, MarginalCost, "the first argument", "the result of marginal_cost")
     ax = labelled_axes(ax, f"Budget B ({unit})", OBJECTIVE)
     ends = [cost.budget, cost.equivalent_budget or cost.budget]
@@ -151,7 +183,24 @@ def marginal_cost(
 
 
 def frontier(sweep: Sweep, *, ax: "Axes | None" = None) -> "Axes":
-    """Mean against risk: one line along the sweep's last axis, for each value of the others."""
+    """Mean against risk: one line along the sweep's last axis, for each value of the others.
+
+    Args:
+        sweep: From ``frontier`` or ``sweep``.
+        ax: Where to draw; on new axes by default.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the first argument is not the result that it draws.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> len(jaxpo.plot.frontier(jaxpo.frontier(jaxpo.Problem(scenarios), points=3)).lines)
+        1
+    """
     expect(sweep, Sweep, "the first argument", "the result of frontier or sweep")
     ax = labelled_axes(ax, f"Risk: {sweep.settings['risk']}", f"Mean of: {sweep.settings['gain']}")
     *others, last = sweep.axes.values()

@@ -12,31 +12,22 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.chunks import (
+from jaxpo.core.solver.answer import Answer, Figures, noticeable
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.schedule import SMOOTHING_STEPS, Aim, Setting, Stage, lane_bytes, schedule
+from jaxpo.core.status import Status
+from jaxpo.core.tolerances import DOUBLE
+from jaxpo.runtime.chunks import (
     FOLLOWS,
     FRESH,
     LANES,
     VACANT,
-    Answer,
-    Figures,
     guess_chunk,
     judge_portfolios,
-    noticeable,
     project_portfolios,
     solve_chunk,
 )
-from jaxpo.core.solver.schedule import (
-    MEMORY_BOUND,
-    SMOOTHING_STEPS,
-    Aim,
-    Setting,
-    Stage,
-    lane_bytes,
-    schedule,
-)
-from jaxpo.core.solver.statement import Point, Shared, statement_at
-from jaxpo.core.status import DOUBLE, Status
-from jaxpo.runtime.memory import memory_ceiling
+from jaxpo.runtime.memory import batch_memory
 from jaxpo.runtime.padding import Padding, is_small
 from jaxpo.runtime.process import double_precision, in_threads, usable_cores
 from jaxpo.runtime.programs import run
@@ -74,8 +65,7 @@ class Batcher:
     @double_precision()
     def __init__(
         self,
-        shared: Shared,
-        example: Point,
+        problem: ArrayProblem,
         *,
         points: int = 1,
         width: int | None = None,
@@ -85,28 +75,26 @@ class Batcher:
         """Plan the work.
 
         Args:
-            shared: The problem.
-            example: Any one of its points.
+            problem: At any one point. Those solved may differ from it in their settings alone.
             points: About how many there will be.
             width: The most lanes on each device.
             spread: Whether to use all devices.
-            spare: For a problem that is solved once, the limits that the next one may add. If it is
+            spare: For a problem that is solved once, the blocks that the next one may add. If it is
                 small, it then gets a program that is quick to compile and serves that one too.
         """
-        statement = statement_at(shared, example, np)
-        self.finely_padded = functools.cache(functools.partial(Batcher, shared, example))
-        self.padding = Padding(shared, statement, spare if is_small(statement) else None)
-        shared, self.optimised = self.padding.shared, not self.padding.is_coarse
-        statement = statement_at(shared, self.padding.points(example), np)
+        statement = problem.statement(np)
+        self.finely_padded = functools.cache(functools.partial(Batcher, problem))
+        self.padding = Padding(problem, statement, spare if is_small(statement) else None)
+        self.optimised = not self.padding.is_coarse
+        statement = self.padding.points(problem).statement(np)
         devices, platform = jax.devices() if spread else [None], jax.default_backend()
         self.mesh = Mesh(np.array(devices), ("lanes",)) if len(devices) > 1 else None
         self.devices, self.is_convex = len(devices), statement.is_convex
-        self.traits = statement.traits
         wanted = 2 ** math.ceil(math.log2(max(1, points / len(devices))))
         width = width or (1 if platform == "cpu" else min(WIDEST, wanted))
         # CPU devices share those threads too.
         width = 1 if platform == "cpu" and self.mesh is not None else width
-        memory = min(MEMORY_BOUND, memory_ceiling() / 4)
+        memory = batch_memory()
         setting = Setting(platform, width, memory)
         self.schedule = functools.cache(functools.partial(schedule, statement, setting))
         self.guess_steps, guess_width, (first, *_) = self.schedule(Aim.OPTIMUM)
@@ -120,9 +108,10 @@ class Batcher:
         )
         # The points that keep every lane of every thread busy for one call.
         self.chunk_size = self.devices * (STEPS * self.threads if first.width == 1 else first.width)
-        self.local = shared._replace(tables=jax.device_put(shared.tables))
+        common = self.padding.common
+        self.local = common._replace(tables=jax.device_put(common.tables))
         self.local = self.local if points == 1 else jax.device_put(self.local)
-        self.shared = self._placed(self.local, PartitionSpec())
+        self.common = self._placed(self.local, PartitionSpec())
 
     def _placed(self, tree: T, spec: PartitionSpec = LANES) -> T:
         if self.mesh is None:
@@ -152,11 +141,17 @@ class Batcher:
 
         return in_threads(in_turn, items)
 
-    def _chunk(self, function: Callable[..., T], *data: Any, **static: Any) -> T:
-        found = run(
-            function, self.shared, *data, optimised=self.optimised, mesh=self.mesh, **static
-        )
+    def _chunk(
+        self, function: Callable[..., T], lanes: tuple[Any, ...], *common: Any, **static: Any
+    ) -> T:
+        """Run a chunk. ``lanes`` are the settings of its points, then other arrays like them."""
+        settings, *arrays = self._placed(lanes)
+        data = self.common.with_settings(settings), *arrays, *self._placed(common, PartitionSpec())
+        found = run(function, *data, optimised=self.optimised, mesh=self.mesh, **static)
         return self._fetched(found)
+
+    def _padded(self, points: ArrayProblem, shares: np.ndarray) -> tuple[Any, np.ndarray]:
+        return self.padding.points(points).settings, self.padding.shares(shares)
 
     def _even_run(self, count: int, width: int, most: int) -> int:
         return min(most, math.ceil(count / (width * self.devices * self.threads)))
@@ -167,6 +162,9 @@ class Batcher:
         """Call ``function`` with the point at each (step, lane); return results in point order.
 
         A lane holds ``length`` points, padded to ``rows`` steps with -1.
+
+        Returns:
+            The results of all chunks, one for each point.
         """
         lanes = width * self.devices
         places = np.arange(count + -count % (length * lanes))
@@ -181,38 +179,44 @@ class Batcher:
             self._each(call, list(places.reshape(-1, lanes, length).transpose(0, 2, 1)), width)
         )
 
-    def guess(self, points: Point, starts: np.ndarray) -> np.ndarray:
+    def guess(self, points: ArrayProblem, starts: np.ndarray) -> np.ndarray:
         """Better starts from the first-order stage."""
         steps, count, rows = self.guess_steps or SMOOTHING_STEPS, len(starts), self.guess_rows
         rows = 1 if self._even_run(count, self.guess_lanes, rows) <= FEW_STEPS else rows
-
-        padded = self.padding.points(points), self.padding.shares(starts)
+        padded = self._padded(points, starts)
 
         def call(places: np.ndarray) -> Any:
-            return self._chunk(guess_chunk, *self._placed(pick(padded, places)), steps=steps)
+            return self._chunk(guess_chunk, pick(padded, places), steps=steps)
 
         return self._over_chunks(call, count, self.guess_lanes, rows, rows)[:, : starts.shape[1]]
 
-    def _by_stage(self, stage: Stage, points: Point, starts: np.ndarray, chained: bool) -> Answer:
+    def by_stage(
+        self, stage: Stage, points: ArrayProblem, starts: np.ndarray, chained: bool
+    ) -> Answer:
+        """Give each point to one method."""
         # A wide batch is enough work for a call without further points in each lane.
         rows = STEPS if stage.width == 1 else 1
         length = self._even_run(len(starts), stage.width, rows)
-        padded = self.padding.points(points), self.padding.shares(starts)
+        padded = self._padded(points, starts)
 
         def call(places: np.ndarray) -> Answer:
             roles = np.where(chained & (places % length > 0), FOLLOWS, FRESH)
             roles = np.where(places < 0, VACANT, roles).astype(np.int32)
-            chunk = self._placed((*pick(padded, places), roles))
-            return self._chunk(solve_chunk, *chunk, self._placed(stage.method, PartitionSpec()))
+            return self._chunk(solve_chunk, (*pick(padded, places), roles), stage.method)
 
         return self.padding.answers(self._over_chunks(call, len(starts), stage.width, length, rows))
 
     def solve(
-        self, points: Point, starts: np.ndarray, aim: Aim = Aim.OPTIMUM, *, chained: bool = False
+        self,
+        points: ArrayProblem,
+        starts: np.ndarray,
+        aim: Aim = Aim.OPTIMUM,
+        *,
+        chained: bool = False,
     ) -> Answer:
         """Solve each point. If ``chained``, each in a lane starts from the one before."""
         first = self.schedule(aim).stages[0]
-        answers = self._by_stage(first, points, starts, chained)
+        answers = self.by_stage(first, points, starts, chained)
         if aim is Aim.DESCENT and not first.method.descends:
             # An interior path may end below its start, from which the next method goes on.
             before, violation = self.judge(points, starts)
@@ -227,35 +231,37 @@ class Batcher:
         for stage in batcher.schedule(aim).stages[1:]:
             again = np.flatnonzero(answers.status == Status.MAX_STEPS)
             if again.size:
-                found = batcher._by_stage(stage, pick(points, again), answers.weights[again], False)
+                found = batcher.by_stage(stage, points.take(again), answers.weights[again], False)
                 overwrite(answers, again, found)
         return answers
 
-    def solve_afresh(self, points: Point, *, neighbours: bool = False) -> Answer:
+    def solve_afresh(self, points: ArrayProblem, *, neighbours: bool = False) -> Answer:
         """Solve from the default start; ``neighbours`` says that points in a row are alike."""
-        count, assets = points.levels["lower"].shape
+        count, assets = points.limits["lower"].shape
         starts = np.full((count, assets), 1 / assets)
         starts = self.guess(points, starts) if self.guess_steps else starts
         chained = neighbours and not self.guess_steps and self.is_convex
         return self.solve(points, starts, chained=chained)
 
     def _for_portfolios(
-        self, function: Callable[..., Any], points: Point, shares: np.ndarray
+        self, function: Callable[..., Any], points: ArrayProblem, shares: np.ndarray
     ) -> Any:
         count = len(shares)
         size = 1 if count == 1 else max(1, min(256, 2**22 // self.local.probabilities.size))
         blocks = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
-        padded = self.padding.points(points), self.padding.shares(shares)
-        parts = self._each(
-            lambda block: run(function, self.local, *pick(padded, block), optimised=self.optimised),
-            list(blocks),
-        )
+        padded = self._padded(points, shares)
+
+        def call(block: np.ndarray) -> Any:
+            settings, own = pick(padded, block)
+            return run(function, self.local.with_settings(settings), own, optimised=self.optimised)
+
+        parts = self._each(call, list(blocks))
         return pick(stack(parts), slice(count))
 
-    def judge(self, points: Point, shares: np.ndarray) -> tuple[Figures, np.ndarray]:
+    def judge(self, points: ArrayProblem, shares: np.ndarray) -> tuple[Figures, np.ndarray]:
         """The figures and the violation of one portfolio at each point."""
         return self._for_portfolios(judge_portfolios, points, shares)
 
-    def project(self, points: Point, shares: np.ndarray) -> np.ndarray:
+    def project(self, points: ArrayProblem, shares: np.ndarray) -> np.ndarray:
         """One portfolio for each point, moved into its polytope."""
         return self._for_portfolios(project_portfolios, points, shares)[:, : shares.shape[1]]

@@ -7,6 +7,9 @@ import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+# Wider batches than fit in this many bytes run no quicker.
+LARGEST_BATCH = 2**31
+
 
 def cgroup_limits(root: Path) -> Iterator[int]:
     """The limits of this process's control group and of each group above it, in either version."""
@@ -41,3 +44,8 @@ def memory_ceiling() -> float:
         return machine_memory()
     cap = resource.getrlimit(resource.RLIMIT_AS)[0]
     return min(cap if cap > 0 else math.inf, machine_memory())
+
+
+def batch_memory() -> float:
+    """The bytes that the lanes of one device may take together."""
+    return min(LARGEST_BATCH, memory_ceiling() / 4)

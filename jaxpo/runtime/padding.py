@@ -11,9 +11,10 @@ import jax
 import numpy as np
 
 from jaxpo.core.feasible.blocks import Block
-from jaxpo.core.solver.chunks import Answer
+from jaxpo.core.solver.answer import Answer
+from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import FEW_SCENARIOS
-from jaxpo.core.solver.statement import Point, Shared, Statement
+from jaxpo.core.solver.statement import Statement
 from jaxpo.runtime.process import usable_cores
 
 # A small problem that is solved once takes a hundred times as long to compile as to run, so all
@@ -37,9 +38,9 @@ def padded_width(assets: int) -> int:
     return assets + -assets % step
 
 
-def padded_count(limits: int, least: int) -> int:
-    """The next power of 2 for a few limits, and a little more for many."""
-    return padded_length(limits) if limits > 64 else max(least, 2 ** math.ceil(math.log2(limits)))
+def padded_count(rows: int, least: int) -> int:
+    """The next power of 2 for a few rows, and a little more for many."""
+    return padded_length(rows) if rows > 64 else max(least, 2 ** math.ceil(math.log2(rows)))
 
 
 def is_small(statement: Statement) -> bool:
@@ -78,12 +79,12 @@ class Padding:
     """The way from a problem to its padded form, and back for the answers."""
 
     def __init__(
-        self, shared: Shared, statement: Statement, spare: dict[str, Block] | None = None
+        self, problem: ArrayProblem, statement: Statement, spare: dict[str, Block] | None = None
     ) -> None:
         """With ``spare``, sizes are coarse, and those blocks are there even if they are idle."""
         (scenarios, assets), traits = statement.shape, statement.traits
         self.assets = self.width = assets
-        self.counts = {name: level.size for name, level in statement.limits.levels.items()}
+        self.counts = {name: limit.size for name, limit in statement.constraints.limits.items()}
         length, self.is_coarse = scenarios, spare is not None
         if self.is_coarse:
             self.width = min(size for size in COARSE_ASSETS if size >= assets)
@@ -99,33 +100,31 @@ class Padding:
         shape, least = (length, self.width), COARSE_ROWS if self.is_coarse else 4
         blocks = {
             name: block.padded(self.width, lambda count: padded_count(count, least))
-            for name, block in ((spare or {}) | shared.blocks).items()
+            for name, block in ((spare or {}) | problem.blocks).items()
         }
-        self.shared = shared._replace(
-            tables={
-                name: table if table.shape == shape else padded_table(np.asarray(table), shape)
-                for name, table in shared.tables.items()
-            },
-            probabilities=widened(shared.probabilities, length),
-            blocks=blocks,
-        )
+        tables = {
+            name: table if table.shape == shape else padded_table(np.asarray(table), shape)
+            for name, table in problem.tables.items()
+        }
+        probabilities = widened(problem.probabilities, length)
+        self.common = ArrayProblem(tables, probabilities, problem.gain, blocks)
 
     def shares(self, shares: np.ndarray) -> np.ndarray:
         """Portfolios with nothing in the further assets."""
         return widened(shares, self.width)
 
-    def points(self, points: Point) -> Point:
-        """Points with levels for the further limits."""
-        none, levels = np.zeros((*np.shape(points.budget), 0)), {}
-        for name, block in self.shared.blocks.items():
-            levels[name] = widened(points.levels.get(name, none), *block.filling(self.width))
+    def points(self, points: ArrayProblem) -> ArrayProblem:
+        """The points on the padded data, with limits for the further constraints."""
+        none, limits = np.zeros((*np.shape(points.budget), 0)), {}
+        for name, block in self.common.blocks.items():
+            limits[name] = widened(points.limits.get(name, none), *block.filling(self.width))
         risk = points.risk
         if self.is_coarse:  # a parameter that the kind fixes is one number for all points
             risk = jax.tree.map(
                 lambda leaf: leaf if np.ndim(leaf) else np.full(none.shape[:-1], leaf),
                 risk.generalised(),
             )
-        return points._replace(levels=levels, risk=risk)
+        return self.common.with_settings(points._replace(limits=limits, risk=risk).settings)
 
     def answers(self, answers: Answer) -> Answer:
         """The answers without what was added."""

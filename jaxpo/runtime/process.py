@@ -18,8 +18,14 @@ WAKE = 0.2
 # Set in a child that was forked while JAX's threads ran: it has their locks, but not the threads.
 FORKED = threading.Event()
 
+
+def has_started() -> bool:
+    """Whether JAX runs. Its own function for this takes a lock, which a fork may have copied."""
+    return bool(xla_bridge._backends)  # noqa: SLF001
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: FORKED.set() if xla_bridge._backends else None)
+    os.register_at_fork(after_in_child=lambda: FORKED.set() if has_started() else None)
 
 
 @contextlib.contextmanager
@@ -28,6 +34,9 @@ def double_precision() -> Iterator[None]:
 
     Programs mark what is absent with NaN or infinity and report faults by status, so JAX's own
     checks for those values are off.
+
+    Raises:
+        JaxpoError: In a process that was forked while JAX ran.
     """
     if FORKED.is_set():
         raise JaxpoError(
@@ -55,6 +64,9 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int 
 
     Python hears Ctrl-C only outside XLA, so the caller just waits. If it is interrupted, or an item
     fails, the items that have not begun are dropped and those that have are left to end unseen.
+
+    Returns:
+        The results, in the order of the items.
     """
     results: dict[int, T] = {}
     errors: list[BaseException] = []

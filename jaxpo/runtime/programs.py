@@ -61,8 +61,11 @@ PROGRAMS: collections.OrderedDict[Signature, Program] = collections.OrderedDict(
 LOOKING, BUILDING = threading.Lock(), threading.Lock()
 
 
-def described(part: Any) -> str:
+def portable_name(part: Any) -> str:
     """A static part of a signature in words that mean the same in any process.
+
+    Returns:
+        Its digest, its value or its qualified name.
 
     Raises:
         LookupError: If there are none, as for a class of the user's or a mesh of devices.
@@ -154,7 +157,7 @@ def obtained(signature: Signature, leaves: list[Any], optimised: bool) -> Progra
             return known
         optimised = optimised or known is not None
         try:
-            entry = store.path_of(repr([described(part) for part in static_parts(signature)]))
+            entry = store.path_of(repr([portable_name(part) for part in static_parts(signature)]))
         except (LookupError, OSError):
             entry = None
         program = loaded(signature, entry) if entry else None

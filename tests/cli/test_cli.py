@@ -11,7 +11,7 @@ import pytest
 
 import jaxpo
 from jaxpo.cli import main
-from jaxpo.io import output
+from jaxpo.io.files import staged
 from tests.support import FILES, assert_exact, small, stages
 
 
@@ -119,7 +119,7 @@ def test_a_failure_while_writing_leaves_earlier_output_whole(tmp_path):
     (tmp_path / "weights.csv").write_text("earlier")
 
     def write_then_fail():
-        with output.staged(tmp_path) as scratch:
+        with staged(tmp_path) as scratch:
             (scratch / "weights.csv").write_text("later")
             raise OSError(28, "No space left on device")
 
@@ -227,3 +227,20 @@ def test_the_report_in_chromium(own, tmp_path):
         timeout=120,
     ).stdout
     assert 'data-seen="Own data,4,true"' in dom
+
+
+@pytest.mark.parametrize(
+    ("tables", "cause"),
+    [
+        ({"returns": np.cov(small().returns.T)}, "covariance or correlation"),
+        ({"returns": small().returns, "costs": np.full((60, 8), 0.001)}, "trading fees"),
+    ],
+)
+def test_a_study_warns_of_tables_that_look_like_something_else(tables, cause, tmp_path, capsys):
+    for name, values in tables.items():
+        pd.DataFrame(values, columns=list("abcdefgh")).to_csv(tmp_path / f"{name}.csv")
+    keys = "".join(f'{name} = "{name}.csv"\n' for name in tables)
+    (tmp_path / "study.toml").write_text(f"[scenarios]\n{keys}")
+    assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out")]) == 0
+    assert cause in capsys.readouterr().err
+    assert cause in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")

@@ -43,7 +43,7 @@ def test_any_order_of_labels_gives_the_same_problem():
     plain, shuffled = built(lambda x: x), built(lambda x: x.sample(frac=1, random_state=0))
     for one, other in zip(arrays(plain), arrays(shuffled), strict=True):
         np.testing.assert_array_equal(one, other)
-    np.testing.assert_array_equal(shuffled._shares(EACH[::-1]), EACH)
+    np.testing.assert_array_equal(jaxpo.evaluate(shuffled, EACH[::-1]).weights, EACH)
 
 
 WHOLE = (RETURNS * 100).round()

@@ -18,9 +18,11 @@ from jaxpo.errors import InputError
 class GainsMeasure(Measure):
     """Your own measure: a JAX function ``function(gains, probabilities)`` to one number.
 
-    Say ``convex=True`` only if it is convex in the gains; results then count as global.
+    Args:
+        function: Written in ``jax.numpy``. It may have corners, but no jumps.
+        convex: Say so only if it is convex in the gains; results then count as global.
 
-    Examples:
+    Example:
         >>> entropic = GainsMeasure(lambda g, p: jnp.log(p @ jnp.exp(-g)), convex=True)
         >>> float(entropic(jnp.zeros(4)))
         0.0
@@ -45,6 +47,20 @@ class DensityMeasure(Measure):
     """Your own measure of the gain PDF: a JAX function ``function(grid, density)`` to one number.
 
     The grid and the bandwidth stay fixed while the portfolio moves. Optima are local.
+
+    Args:
+        function: Written in ``jax.numpy``.
+        grid: The gains at which it gets the density.
+        bandwidth: The kernel's standard deviation.
+        kernel: "gaussian", "triangular" or "epanechnikov".
+
+    Raises:
+        InputError: If the grid, the bandwidth or the kernel cannot be used.
+
+    Example:
+        >>> peak = DensityMeasure(lambda grid, density: density.max(), [-1.0, 0.0, 1.0], 1.0)
+        >>> round(float(peak(jnp.zeros(4))), 4)
+        0.3989
     """
 
     function: Callable[[Array, Array], Array] = static()

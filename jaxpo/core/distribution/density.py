@@ -113,10 +113,7 @@ def binned(
 def inner_nodes(
     scenarios: int, grid: Any, bandwidth: Any, kernel: str, method: str = "auto"
 ) -> int:
-    """The size of the inner grid, or 0 for the direct sum.
-
-    It depends on the number of scenarios alone, unless a known grid needs more.
-    """
+    """The size of the inner grid, or 0 for the direct sum. Only a known grid can ask for more."""
     if method not in ("auto", "direct", "binned"):
         raise InputError(f"method must be 'auto', 'direct' or 'binned', not {method!r}.")
     can_bin = kernel_named(kernel).transform is not None
@@ -156,12 +153,7 @@ def estimate(
 
 
 def _checked_estimate(
-    gains: Array,
-    probabilities: Array | None,
-    grid: Array,
-    bandwidth: Any,
-    kernel: str,
-    nodes: int,
+    gains: Array, probabilities: Array | None, grid: Array, bandwidth: Any, kernel: str, nodes: int
 ) -> Array:
     dtype = jnp.result_type(jnp.asarray(gains).dtype, float)
     weights = (
@@ -208,7 +200,13 @@ def kde(
         method: "direct", "binned" (Gaussian only, within 1e-5 of the peak), or "auto",
             which bins more than 512 scenarios.
 
-    Examples:
+    Returns:
+        The density at each point of the grid.
+
+    Raises:
+        InputError: If the shapes do not fit, or there is no such kernel or method.
+
+    Example:
         >>> round(float(kde(jnp.zeros(3), jnp.array([0.0]), 1.0)[0]), 4)
         0.3989
     """

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.distribution.density import estimate
-from jaxpo.core.distribution.measure import Measure, Payoff, Tip
+from jaxpo.core.distribution.measure import Measure, Payoff, Smoothing
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.distribution.quantile import support
 from jaxpo.core.pytree import pytree, static
@@ -23,7 +23,7 @@ QUANTILE_LEVELS = 1024
 FARTHEST = 64
 
 
-class Goal(NamedTuple):
+class TargetDensity(NamedTuple):
     """A target density and its weight on a grid, with the bandwidth to compare at."""
 
     grid: Array
@@ -38,18 +38,33 @@ class Discrepancy:
     # Whether it has a gradient when the PDF and the target do not overlap.
     reaches_far: ClassVar[bool] = False
 
-    def grid(self, gains: Array, probabilities: Array, goal: Goal) -> Array:
+    def grid(self, gains: Array, probabilities: Array, target: TargetDensity) -> Array:
         """Where the gain PDF is needed."""
-        return goal.grid
+        return target.grid
 
-    def between(self, grid: Array, density: Array, goal: Goal) -> Array:
-        """The distance of ``density`` from the goal."""
+    def between(self, grid: Array, density: Array, target: TargetDensity) -> Array:
+        """The distance of ``density`` from the target."""
         raise TypeError(f"{type(self).__name__} defines no distance")
 
 
 @pytree
 class Lp(Discrepancy):
-    """The integral of ``weight * |density - target| ** p``. The default, with p = 2."""
+    """The integral of ``weight * |density - target| ** p``. The default, with p = 2.
+
+    Args:
+        p: The power, 1 or more.
+
+    Raises:
+        InputError: If the power is below 1 or infinite.
+
+    Example:
+        >>> import jaxpo
+        >>> problem = jaxpo.Problem(jaxpo.datasets.energy().scenarios)
+        >>> target = jaxpo.boost_high_gains(jaxpo.gain_pdf(problem, 1 / 40), above=1.2, extra=0.1)
+        >>> found = jaxpo.match(problem, target, start=1 / 40, discrepancy=jaxpo.Lp(1))
+        >>> found.removed > 0.9
+        True
+    """
 
     p: float = static(default=2)
 
@@ -57,10 +72,10 @@ class Lp(Discrepancy):
         if not (isinstance(self.p, numbers.Real) and 1 <= float(self.p) < float("inf")):
             raise InputError(f"Lp needs a finite power of 1 or more, not {self.p!r}.")
 
-    def between(self, grid: Array, density: Array, goal: Goal) -> Array:
-        difference = density - goal.density
+    def between(self, grid: Array, density: Array, target: TargetDensity) -> Array:
+        difference = density - target.density
         power = difference**2 if self.p == 2 else jnp.abs(difference) ** self.p
-        return jnp.trapezoid(goal.weight * power, grid)
+        return jnp.trapezoid(target.weight * power, grid)
 
 
 @pytree
@@ -68,13 +83,21 @@ class KullbackLeibler(Discrepancy):
     """The integral of ``weight * (t * log(t / d) - t + d)``, for target t and density d.
 
     It is never negative. Both densities are first raised by 1e-10 of the target's peak.
+
+    Example:
+        >>> import jaxpo
+        >>> problem = jaxpo.Problem(jaxpo.datasets.energy().scenarios)
+        >>> target = jaxpo.boost_high_gains(jaxpo.gain_pdf(problem, 1 / 40), above=1.2, extra=0.1)
+        >>> options = {"start": 1 / 40, "discrepancy": jaxpo.KullbackLeibler()}
+        >>> jaxpo.match(problem, target, **options).removed > 0.9
+        True
     """
 
-    def between(self, grid: Array, density: Array, goal: Goal) -> Array:
-        floor = DENSITY_FLOOR * jnp.max(goal.density)
-        target, density = goal.density + floor, density + floor
-        terms = target * jnp.log(target / density) - target + density
-        return jnp.trapezoid(goal.weight * jnp.maximum(terms, 0), grid)
+    def between(self, grid: Array, density: Array, target: TargetDensity) -> Array:
+        floor = DENSITY_FLOOR * jnp.max(target.density)
+        wanted, density = target.density + floor, density + floor
+        terms = wanted * jnp.log(wanted / density) - wanted + density
+        return jnp.trapezoid(target.weight * jnp.maximum(terms, 0), grid)
 
 
 def quantile_function(grid: Array, density: Array) -> Callable[[Array], Array]:
@@ -88,6 +111,20 @@ class Wasserstein(Discrepancy):
     """The mean of ``weight(T) * |Q - T| ** order`` over levels, for quantiles Q and T.
 
     That is the Wasserstein distance to the power ``order``, 1 or 2. It pulls from any distance.
+
+    Args:
+        order: 1 or 2.
+
+    Raises:
+        InputError: For any other order.
+
+    Example:
+        >>> import jaxpo
+        >>> problem = jaxpo.Problem(jaxpo.datasets.energy().scenarios)
+        >>> target = jaxpo.boost_high_gains(jaxpo.gain_pdf(problem, 1 / 40), above=1.2, extra=0.1)
+        >>> found = jaxpo.match(problem, target, start=1 / 40, discrepancy=jaxpo.Wasserstein())
+        >>> found.removed > 0.9
+        True
     """
 
     order: int = static(default=2)
@@ -98,41 +135,43 @@ class Wasserstein(Discrepancy):
         if self.order not in (1, 2):
             raise InputError(f"the order of Wasserstein must be 1 or 2, not {self.order!r}.")
 
-    def grid(self, gains: Array, probabilities: Array, goal: Goal) -> Array:
+    def grid(self, gains: Array, probabilities: Array, target: TargetDensity) -> Array:
         far = jnp.abs(gains - probabilities @ gains) > FARTHEST * deviation(gains, probabilities)
-        (low, high), reach = support(gains, jnp.where(far, 0, probabilities)), 5 * goal.bandwidth
-        return jnp.linspace(low - reach, high + reach, max(goal.grid.size, 512), dtype=gains.dtype)
+        (low, high), reach = support(gains, jnp.where(far, 0, probabilities)), 5 * target.bandwidth
+        return jnp.linspace(
+            low - reach, high + reach, max(target.grid.size, 512), dtype=gains.dtype
+        )
 
-    def between(self, grid: Array, density: Array, goal: Goal) -> Array:
+    def between(self, grid: Array, density: Array, target: TargetDensity) -> Array:
         levels = (jnp.arange(QUANTILE_LEVELS, dtype=grid.dtype) + 0.5) / QUANTILE_LEVELS
-        wanted = quantile_function(goal.grid, goal.density)(levels)
+        wanted = quantile_function(target.grid, target.density)(levels)
         distance = quantile_function(grid, density)(levels) - wanted
         power = distance**2 if self.order == 2 else jnp.abs(distance)
-        return jnp.mean(jnp.interp(wanted, goal.grid, goal.weight) * power)
+        return jnp.mean(jnp.interp(wanted, target.grid, target.weight) * power)
 
 
 @pytree
-class Mismatch(Measure):
-    """The discrepancy from a goal, as a measure of the gains."""
+class Mismatch(Measure, internal=True):
+    """The discrepancy from a target, as a measure of the gains."""
 
-    goal: Goal
+    target: TargetDensity
     discrepancy: Discrepancy
     kernel: str = static()
     nodes: int = static()
 
     def _density(self, gains: Array, probabilities: Array) -> tuple[Array, Array]:
-        grid = self.discrepancy.grid(gains, probabilities, self.goal)
+        grid = self.discrepancy.grid(gains, probabilities, self.target)
         return grid, estimate(
-            gains, probabilities, grid, self.goal.bandwidth, self.kernel, self.nodes
+            gains, probabilities, grid, self.target.bandwidth, self.kernel, self.nodes
         )
 
     def value(self, at: Payoff) -> Array:
-        return self.discrepancy.between(*self._density(at.gains, at.probabilities), self.goal)
+        return self.discrepancy.between(*self._density(at.gains, at.probabilities), self.target)
 
-    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+    def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         # The same value and gradient, but the Hessian is Gauss-Newton's: cheap and convex.
         fixed = lax.stop_gradient(at.gains)
         here, change = jax.jvp(
             lambda gains: self._density(gains, at.probabilities), (fixed,), (at.gains - fixed,)
         )
-        return self.discrepancy.between(here[0] + change[0], here[1] + change[1], self.goal)
+        return self.discrepancy.between(here[0] + change[0], here[1] + change[1], self.target)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpo.core.kinds import Kind
 from jaxpo.core.pytree import pytree, static
 from jaxpo.errors import InputError
 
@@ -15,7 +16,7 @@ Totals = dict[str, Array]
 """For each scenario table, ``table @ shares``: one value a scenario, per unit of budget."""
 
 
-class Gain:
+class Gain(Kind, internal=True):
     """A scenario-by-scenario function of the portfolio's totals."""
 
     linear: ClassVar[bool] = False
@@ -39,7 +40,12 @@ class Gain:
 
 @pytree
 class Return(Gain):
-    """The return per unit of budget, ``returns @ shares``."""
+    """The return per unit of budget, ``returns @ shares``.
+
+    Example:
+        >>> Return()({"returns": jnp.array([0.5, 1.5])}, 100.0).tolist()
+        [0.5, 1.5]
+    """
 
     linear = True
     label = "Return (per unit of budget)"
@@ -47,7 +53,12 @@ class Return(Gain):
 
 @pytree
 class TotalReturn(Gain):
-    """The return in the money of the budget, ``budget * (returns @ shares)``."""
+    """The return in the money of the budget, ``budget * (returns @ shares)``.
+
+    Example:
+        >>> TotalReturn()({"returns": jnp.array([0.5, 1.5])}, 100.0).tolist()
+        [50.0, 150.0]
+    """
 
     linear = True
     depends_on_budget = True
@@ -62,6 +73,10 @@ class ROI(Gain):
     """The return on investment, ``(returns @ shares) / (costs @ shares)``.
 
     The denominator must stay positive on the feasible set. Optima are local.
+
+    Example:
+        >>> ROI()({"returns": jnp.array([0.5, 1.5]), "costs": jnp.array([1.0, 2.0])}, 1.0).tolist()
+        [0.5, 0.75]
     """
 
     denominator = "costs"
@@ -82,7 +97,13 @@ class CustomGain(Gain):
     Each parameter without a default names a table: ``returns``, ``costs`` or a key of
     ``Scenarios(features=...)``. It receives ``budget * (table @ shares)``.
 
-    Examples:
+    Args:
+        function: Written in ``jax.numpy``. It returns one number.
+
+    Raises:
+        InputError: If no parameter of the function names a table.
+
+    Example:
         >>> taxed = CustomGain(lambda returns, costs, co2: (returns - 0.08 * co2) / costs)
         >>> taxed.tables
         ('returns', 'costs', 'co2')

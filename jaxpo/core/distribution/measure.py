@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpo.core.kinds import Kind
 from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import pytree, static
 from jaxpo.errors import InputError
@@ -57,14 +58,14 @@ class ShareHinges(Hinges):
         return at.shares - self.kinks
 
 
-class Tip(NamedTuple):
-    """How the tip of the standard deviation's cone, at riskless gains, is rounded.
+class Smoothing(NamedTuple):
+    """Huber smoothing of the standard deviation, a cone whose apex is at riskless gains.
 
-    This is the method of multipliers: once ``tilt`` is right, the rounding moves no optimum.
+    This is the method of multipliers: once ``multiplier`` is right, smoothing moves no optimum.
     """
 
     width: Array  # in gain units
-    tilt: Array  # (S,) or (): the estimate of the gradient, as gains of deviation 1 at most
+    multiplier: Array  # (S,) or (): the estimate of the gradient, as gains of deviation 1 at most
 
 
 class Traits(NamedTuple):
@@ -77,11 +78,11 @@ class Traits(NamedTuple):
     curved: bool = True
     # Scenarios of probability zero have no effect, so tables may be padded with them.
     paddable: bool = True
-    # The smooth part depends on the Tip.
+    # The smooth part depends on the Smoothing.
     conic: bool = False
-    # How many families of hinges it has on the gains, and whether its guide is another measure.
+    # How many families of hinges it has on the gains.
     families: int = 0
-    guided: bool = False
+    has_surrogate: bool = False
     # It reads the gains, and not the shares alone.
     of_gains: bool = True
     # The user wrote it, so it may have corners that no hinge declares.
@@ -98,7 +99,7 @@ class Traits(NamedTuple):
 PIECEWISE_LINEAR = Traits(convex=True, exact=True, curved=False, families=1)
 
 
-class Measure:
+class Measure(Kind, internal=True):
     """A number that describes a portfolio: the distribution of its gains, or its shares.
 
     Call one as ``measure(gains, probabilities)``. Measures add, subtract and scale:
@@ -123,15 +124,15 @@ class Measure:
         """The definition of the measure."""
         raise TypeError(f"{type(self).__name__} defines no value")
 
-    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
-        """The measure less its hinges, and rounded by ``tip``, if given, where it is a cone."""
+    def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
+        """The measure less its hinges, and with ``smoothing``, if given, where it is a cone."""
         return self.value(at)
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         """The piecewise-linear part of the measure around ``at``."""
         return ()
 
-    def guide(self) -> "Measure":
+    def surrogate(self) -> "Measure":
         """A better-behaved measure whose optimum is a good start for this one."""
         return self
 
@@ -182,7 +183,7 @@ class Measure:
 
 
 @pytree
-class Sum(Measure):
+class Sum(Measure, internal=True):
     """A weighted sum of measures. A subtracted one is linearised, hinges and all."""
 
     weights: tuple[Any, ...]
@@ -210,7 +211,7 @@ class Sum(Measure):
             families=sum(
                 traits.families * plus for traits, plus in zip(each, self.added, strict=True)
             ),
-            guided=any(traits.guided for traits in each),
+            has_surrogate=any(traits.has_surrogate for traits in each),
             of_gains=any(traits.of_gains for traits in each),
             custom=any(traits.custom for traits in each),
             standardised=any(traits.standardised for traits in each),
@@ -220,9 +221,9 @@ class Sum(Measure):
         parts = [weight * term.value(at) for weight, _, term in self.terms()]
         return sum(parts[1:], parts[0])
 
-    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+    def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         parts = [
-            weight * (term.smooth(at, tip) if added else term.value(at))
+            weight * (term.smooth(at, smoothing) if added else term.value(at))
             for weight, added, term in self.terms()
         ]
         return sum(parts[1:], parts[0])
@@ -235,8 +236,8 @@ class Sum(Measure):
             for family in term.hinges(at)
         )
 
-    def guide(self) -> Measure:
-        return Sum(self.weights, tuple(term.guide() for term in self.measures), self.added)
+    def surrogate(self) -> Measure:
+        return Sum(self.weights, tuple(term.surrogate() for term in self.measures), self.added)
 
     def at_level(self, level: Any) -> Measure:
         return Sum(self.weights, tuple(term.at_level(level) for term in self.measures), self.added)

@@ -5,7 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Hinges, Measure, Payoff, Tip, Traits
+from jaxpo.core.distribution.measure import (
+    PIECEWISE_LINEAR,
+    Hinges,
+    Measure,
+    Payoff,
+    Smoothing,
+    Traits,
+)
 from jaxpo.core.pytree import pytree
 
 
@@ -28,7 +35,7 @@ def standardised(gains: Array, probabilities: Array) -> Array:
 
 
 @pytree
-class Mean(Measure):
+class Mean(Measure, internal=True):
     """The expected gain."""
 
     traits = PIECEWISE_LINEAR._replace(families=0)
@@ -39,7 +46,12 @@ class Mean(Measure):
 
 @pytree
 class Variance(Measure):
-    """The mean squared distance of the gains from their mean."""
+    """The mean squared distance of the gains from their mean.
+
+    Example:
+        >>> float(Variance()(jnp.array([-3.0, -1.0, 2.0, 6.0])))
+        11.5
+    """
 
     traits = Traits(convex=True, exact=True)
 
@@ -52,7 +64,12 @@ class Variance(Measure):
 
 @pytree
 class Semivariance(Measure):
-    """The part of the variance that comes from gains below the mean."""
+    """The part of the variance that comes from gains below the mean.
+
+    Example:
+        >>> float(Semivariance()(jnp.array([-3.0, -1.0, 2.0, 6.0])))
+        5.0
+    """
 
     traits = Traits(convex=True)
 
@@ -64,7 +81,7 @@ class Semivariance(Measure):
 
 
 @pytree
-class SquaredDeviation(Measure):
+class SquaredDeviation(Measure, internal=True):
     """The variance, with the weight ``upside`` on distances above the mean."""
 
     upside: Any
@@ -78,43 +95,58 @@ class SquaredDeviation(Measure):
 
 @pytree
 class StandardDeviation(Measure):
-    """The square root of the variance."""
+    """The square root of the variance.
+
+    Example:
+        >>> float(StandardDeviation()(jnp.array([-1.0, 3.0])))
+        2.0
+    """
 
     traits = Traits(convex=True, conic=True)
 
     def value(self, at: Payoff) -> Array:
         return deviation(at.gains, at.probabilities)
 
-    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
-        if tip is None:
+    def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
+        if smoothing is None:
             return self.value(at)
-        # Huber's function of the tilted deviation.
+        # Huber's function of the deviation, shifted by the multiplier.
         square = (
-            at.probabilities @ (centred(at.gains, at.probabilities) / tip.width + tip.tilt) ** 2
+            at.probabilities
+            @ (centred(at.gains, at.probabilities) / smoothing.width + smoothing.multiplier) ** 2
         )
-        return tip.width * jnp.where(square > 1, jnp.sqrt(jnp.maximum(square, 1)) - 0.5, square / 2)
+        return smoothing.width * jnp.where(
+            square > 1, jnp.sqrt(jnp.maximum(square, 1)) - 0.5, square / 2
+        )
 
 
-def retilted(tip: Tip, gains: Array, probabilities: Array) -> tuple[Tip, Array]:
-    """The tip with its tilt brought up to date, and the duality gap that this tilt leaves."""
+def updated_smoothing(
+    smoothing: Smoothing, gains: Array, probabilities: Array
+) -> tuple[Smoothing, Array]:
+    """The smoothing with its multiplier brought up to date, and the duality gap that is left."""
     distance = centred(gains, probabilities)
-    tilt = distance / tip.width + tip.tilt
-    tilt /= jnp.maximum(1, jnp.sqrt(probabilities @ tilt**2))
-    return tip._replace(tilt=tilt), deviation(gains, probabilities) - probabilities @ (
-        tilt * distance
-    )
+    multiplier = distance / smoothing.width + smoothing.multiplier
+    multiplier /= jnp.maximum(1, jnp.sqrt(probabilities @ multiplier**2))
+    return smoothing._replace(multiplier=multiplier), deviation(
+        gains, probabilities
+    ) - probabilities @ (multiplier * distance)
 
 
 @pytree
 class MeanAbsoluteDeviation(Measure):
-    """The mean distance of the gains from their mean."""
+    """The mean distance of the gains from their mean.
+
+    Example:
+        >>> float(MeanAbsoluteDeviation()(jnp.array([-3.0, -1.0, 2.0, 6.0])))
+        3.0
+    """
 
     traits = PIECEWISE_LINEAR
 
     def value(self, at: Payoff) -> Array:
         return at.probabilities @ jnp.abs(centred(at.gains, at.probabilities))
 
-    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+    def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         return jnp.zeros_like(at.gains[0])
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
@@ -124,7 +156,12 @@ class MeanAbsoluteDeviation(Measure):
 
 @pytree
 class Skewness(Measure):
-    """The standardised third moment; 0 for constant gains. Optima are local."""
+    """The standardised third moment; 0 for constant gains. Optima are local.
+
+    Example:
+        >>> float(Skewness()(jnp.array([-1.0, 3.0])))
+        0.0
+    """
 
     traits = Traits(standardised=True)
 
@@ -134,7 +171,12 @@ class Skewness(Measure):
 
 @pytree
 class Kurtosis(Measure):
-    """The standardised fourth moment: 3 for a normal, 0 for constant gains. Optima are local."""
+    """The standardised fourth moment: 3 for a normal, 0 for constant gains. Optima are local.
+
+    Example:
+        >>> float(Kurtosis()(jnp.array([-1.0, 3.0])))
+        1.0
+    """
 
     traits = Traits(standardised=True)
 

@@ -10,6 +10,9 @@ def upper_quantile(values: Array, weights: Array) -> Array:
 
     The comparison allows for rounding, so that five weights of 0.01 / (1 - 0.95) make 1.
     The result carries no derivative.
+
+    Returns:
+        One of the values.
     """
     values, weights = lax.stop_gradient((values, weights))
     allowed = 1 + (1e-11 if values.dtype == jnp.float64 else 1e-5)

@@ -7,7 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Hinges, Measure, Payoff, Tip, Traits
+from jaxpo.core.distribution.measure import (
+    PIECEWISE_LINEAR,
+    Hinges,
+    Measure,
+    Payoff,
+    Smoothing,
+    Traits,
+)
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.distribution.quantile import support, tracked_quantile, upper_quantile
 from jaxpo.core.pytree import pytree
@@ -15,8 +22,8 @@ from jaxpo.errors import InputError, warn
 
 # Any hinge weight above 1 holds the threshold at the largest loss.
 OUTWEIGHS_THRESHOLD = 2.0
-# The guide to VaR blurs each scenario over this many standard deviations of the gains.
-GUIDE_BLUR = 0.1
+# The surrogate of VaR blurs each scenario over this many standard deviations of the gains.
+BLUR = 0.1
 
 
 def check_level(level: Any) -> None:
@@ -47,7 +54,7 @@ def tail_mean(losses: Array, weights: Array) -> Array:
 
 
 @pytree
-class Tail(Measure):
+class Tail(Measure, internal=True):
     """A measure of the outer ``1 - level`` of probability."""
 
     level: float = 0.95
@@ -61,7 +68,7 @@ class Tail(Measure):
         """The probabilities, in units of the tail's."""
         return probabilities / jnp.asarray(1 - self.level, probabilities.dtype)
 
-    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+    def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         return jnp.zeros_like(at.gains[0])
 
     def at_level(self, level: Any) -> Measure:
@@ -74,7 +81,13 @@ class CVaR(Tail):
 
     The scenario on the boundary counts in part. A profit is a negative loss.
 
-    Examples:
+    Args:
+        level: The confidence level: 0.95 leaves 5% of probability in the tail.
+
+    Raises:
+        InputError: If the level is not strictly between 0 and 1.
+
+    Example:
         >>> float(CVaR(0.5)(jnp.array([-3.0, -1.0, 2.0, 6.0])))
         2.0
     """
@@ -91,13 +104,24 @@ class CVaR(Tail):
 
 @pytree
 class CVaRDeviation(CVaR):
-    """CVaR plus the mean: how far the loss tail lies below the mean. Never negative."""
+    """CVaR plus the mean: how far the loss tail lies below the mean. Never negative.
+
+    Args:
+        level: The confidence level: 0.95 leaves 5% of probability in the tail.
+
+    Raises:
+        InputError: If the level is not strictly between 0 and 1.
+
+    Example:
+        >>> float(CVaRDeviation(0.5)(jnp.array([-3.0, -1.0, 2.0, 6.0])))
+        3.0
+    """
 
     def value(self, at: Payoff) -> Array:
         excess = tail_mean(at.probabilities @ at.gains - at.gains, self.weights(at.probabilities))
         return jnp.maximum(excess, 0)
 
-    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+    def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         return at.probabilities @ at.gains
 
     def generalised(self) -> Measure:
@@ -105,7 +129,7 @@ class CVaRDeviation(CVaR):
 
 
 @pytree
-class LossTail(Measure):
+class LossTail(Measure, internal=True):
     """CVaR in a tail of probability ``size``, taken from the mean if ``centred`` is 1."""
 
     size: Any
@@ -117,7 +141,7 @@ class LossTail(Measure):
         risk = tail_mean(self.smooth(at, None) - at.gains, at.probabilities / self.size)
         return jnp.where(self.centred == 1, jnp.maximum(risk, 0), risk)
 
-    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+    def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         return self.centred * (at.probabilities @ at.gains)
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
@@ -129,6 +153,16 @@ class ProfitCVaR(Tail):
     """The mean gain in the best ``1 - level`` of probability.
 
     Reward it with ``Problem(extra=0.2 * ProfitCVaR())``. Optima are then local.
+
+    Args:
+        level: The confidence level: 0.95 leaves 5% of probability in the tail.
+
+    Raises:
+        InputError: If the level is not strictly between 0 and 1.
+
+    Example:
+        >>> float(ProfitCVaR(0.5)(jnp.array([-3.0, -1.0, 2.0, 6.0])))
+        4.0
     """
 
     def value(self, at: Payoff) -> Array:
@@ -140,9 +174,20 @@ class ProfitCVaR(Tail):
 
 @pytree
 class VaR(Tail):
-    """The smallest loss that is not exceeded with probability ``level``. Optima are local."""
+    """The smallest loss that is not exceeded with probability ``level``. Optima are local.
 
-    traits = Traits(curved=False, families=1, guided=True)
+    Args:
+        level: The confidence level: 0.95 leaves 5% of probability in the tail.
+
+    Raises:
+        InputError: If the level is not strictly between 0 and 1.
+
+    Example:
+        >>> float(VaR(0.75)(jnp.array([-3.0, -1.0, 2.0, 6.0])))
+        1.0
+    """
+
+    traits = Traits(curved=False, families=1, has_surrogate=True)
 
     def value(self, at: Payoff) -> Array:
         return tracked_quantile(-at.gains, self.weights(at.probabilities))
@@ -154,36 +199,41 @@ class VaR(Tail):
             at._replace(probabilities=jnp.where(outside, at.probabilities, 0))
         )
 
-    def guide(self) -> Measure:
+    def surrogate(self) -> Measure:
         return jax.tree.unflatten(jax.tree.structure(BlurredVaR()), [self.level])
 
 
 @pytree
-class BlurredVaR(Tail):
+class BlurredVaR(Tail, internal=True):
     """The mean of the losses around VaR, which lacks VaR's many shallow local optima."""
 
     traits = Traits(curved=False)
 
     def value(self, at: Payoff) -> Array:
         threshold = upper_quantile(-at.gains, self.weights(at.probabilities))
-        width = GUIDE_BLUR * deviation(at.gains, at.probabilities) + jnp.finfo(at.gains.dtype).tiny
+        width = BLUR * deviation(at.gains, at.probabilities) + jnp.finfo(at.gains.dtype).tiny
         near = lax.stop_gradient(at.probabilities * jnp.exp(-jnp.abs(at.gains + threshold) / width))
         return -(near @ at.gains) / jnp.sum(near)
 
-    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+    def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         return self.value(at)
 
 
 @pytree
 class WorstCase(Measure):
-    """The largest loss of positive probability."""
+    """The largest loss of positive probability.
+
+    Example:
+        >>> float(WorstCase()(jnp.array([-3.0, -1.0, 2.0, 6.0])))
+        3.0
+    """
 
     traits = PIECEWISE_LINEAR
 
     def value(self, at: Payoff) -> Array:
         return -support(at.gains, at.probabilities)[0]
 
-    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+    def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         return jnp.zeros_like(at.gains[0])
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:

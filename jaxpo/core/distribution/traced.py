@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 @pytree
-class TracedMeasure(Measure):
+class TracedMeasure(Measure, internal=True):
     """A measure of a fixed number of scenarios."""
 
     call: Trace
@@ -31,7 +31,7 @@ class TracedMeasure(Measure):
 
 
 @pytree
-class TracedGain(Gain):
+class TracedGain(Gain, internal=True):
     """A gain of one scenario's totals, in the money of the budget."""
 
     call: Trace

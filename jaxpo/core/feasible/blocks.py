@@ -1,6 +1,6 @@
-"""The kinds of limit. A block is the left-hand side of some limits; their levels travel apart.
+"""The kinds of constraint. A block is the left-hand side of some; their limits travel apart.
 
-That way the points of a sweep share the blocks and differ in the levels.
+That way the points of a sweep share the blocks and differ in the limits.
 """
 
 import dataclasses
@@ -14,27 +14,34 @@ import numpy as np
 from jax import Array
 
 from jaxpo.core.distribution.measure import Measure, Payoff
-from jaxpo.core.pytree import pytree, static
+from jaxpo.core.pytree import pytree
 
 if TYPE_CHECKING:
-    from jaxpo.core.feasible.limits import Limits
+    from jaxpo.core.feasible.constraints import Constraints
 
 
 class Block:
-    """Limits ``used <= level``, one for each entry of the level."""
+    """Constraints ``used <= limit``, one for each entry of the limit."""
 
-    # The room that a unit more of the level gives.
+    # Blocks of one name are stacked, and their limits and multipliers travel under it.
+    name: ClassVar[str]
+    # The room that a unit more of the limit gives.
     sense: ClassVar[int] = 1
-    # Whether the limits hold with equality.
+    # Whether the constraints hold with equality.
     equal: bool = False
-    # Whether the levels are in the money of the budget, for all limits or for each.
+    # Whether the limits are in the money of the budget, for all constraints or for each.
     absolute: Any = False
-    # What the methods must lift, one for each limit. A linear block has none.
+    # What the methods must lift, one for each constraint. A linear block has none.
     measures: tuple[Measure, ...] = ()
 
     @property
+    def slot(self) -> str:
+        """The name under which its multipliers come back."""
+        return self.name
+
+    @property
     def is_polyhedral(self) -> bool:
-        """Whether the limits are flat faces of the shares alone, so that projection keeps them."""
+        """Whether it has only flat faces in the shares alone, so that projection keeps it."""
         return all(
             each.traits.piecewise_linear and not each.traits.of_gains for each in self.measures
         )
@@ -43,77 +50,88 @@ class Block:
         """The left-hand sides. A polyhedral block also takes NumPy arrays, and compiles nothing."""
         raise TypeError(f"{type(self).__name__} defines no left-hand side")
 
-    def margins(self, level: Array, at: Payoff) -> Array:
-        """The slack of each limit: negative where it is broken."""
-        return self.sense * (level - self.used(at))
+    def margins(self, limit: Array, at: Payoff) -> Array:
+        """The slack of each constraint: negative where it is broken."""
+        return self.sense * (limit - self.used(at))
 
     def normals(self, shares: Array) -> Array:
-        """For a polyhedral block, the outward normal of each limit's facet at ``shares``."""
+        """For a polyhedral block, the outward normal of each row's facet at ``shares``."""
         return jax.jacrev(lambda shares: self.used(Payoff(None, None, shares)))(shares)
 
-    def cuts(self, level: Array, shares: Array) -> Array:
+    def cuts(self, limit: Array, shares: Array) -> Array:
         """The right-hand sides of those facets."""
-        return self.sense * level
+        return self.sense * limit
 
-    def shortcut(self, level: Array, point: Array, nearest: Array, polytope: "Limits") -> Array:
-        """The projection of ``point`` onto this block too, where that has a closed form.
+    def shortcut(
+        self, limit: Array, point: Array, nearest: Array, polytope: "Constraints"
+    ) -> Array:
+        """Project ``point`` onto this block too, where that has a closed form.
 
-        ``nearest`` is the projection without it, and the answer where there is none.
+        Returns:
+            That projection; else ``nearest``, which is the one without this block.
         """
         return nearest
 
     def stacked(self, other: Self) -> Self:
-        """One block for the limits of both. This runs on the host."""
+        """One block for the constraints of both. This runs on the host."""
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), self, other)
 
-    def stacked_levels(self, levels: list[np.ndarray]) -> np.ndarray:
-        """The levels of stacked blocks, each with a first axis of points."""
-        return np.concatenate(levels, axis=1)
+    def stacked_limits(self, limits: list[np.ndarray]) -> np.ndarray:
+        """The limits of stacked blocks, each with a first axis of points."""
+        return np.concatenate(limits, axis=1)
 
     def padded(self, assets: int, count: Callable[[int], int]) -> Self:
-        """The block for more assets, with ``count`` of its limits if it can take more."""
+        """The block for more assets, with ``count`` of its constraints if it can take more."""
         raise TypeError(f"{type(self).__name__} defines no padding")
 
     def filling(self, assets: int) -> tuple[int, float]:
-        """How many limits it has, and the level of those that are only padding."""
+        """How many constraints it has, and the limit of those that are only padding."""
         return len(self.measures), np.inf
 
-    def at_budget(self, level: Array, budget: Array, xp: ModuleType) -> Array:
-        """The level as a limit on shares."""
-        # An infinite level must not reach the division, whose derivative would be NaN.
-        finite = xp.isfinite(level)
+    def at_budget(self, limit: Array, budget: Array, xp: ModuleType) -> Array:
+        """The limit in shares."""
+        # An infinite limit must not reach the division, whose derivative would be NaN.
+        finite = xp.isfinite(limit)
         divisor = xp.where(finite & (self.absolute > 0), budget, 1)
         # XLA would divide by a repeated number through its reciprocal, which is an ulp off.
         divisor = jax.lax.optimization_barrier(divisor) if xp is jnp else divisor
-        return xp.where(finite, xp.where(finite, level, 0) / divisor, level)
+        return xp.where(finite, xp.where(finite, limit, 0) / divisor, limit)
 
 
 @pytree
 class Ceilings(Block):
     """An upper bound on each share."""
 
-    absolute: bool = static(default=False)
-
-    side: ClassVar[str] = "upper"
+    name = "upper"
 
     def used(self, at: Payoff) -> Array:
         return at.shares
 
-    def stacked_levels(self, levels: list[np.ndarray]) -> np.ndarray:
-        return self.sense * np.min(self.sense * np.array(levels), axis=0)
+    def stacked_limits(self, limits: list[np.ndarray]) -> np.ndarray:
+        return self.sense * np.min(self.sense * np.array(limits), axis=0)
 
     def padded(self, assets: int, count: Callable[[int], int]) -> Self:
         return self
 
     def filling(self, assets: int) -> tuple[int, float]:
-        return assets, np.inf if self.absolute else 0.0
+        return assets, 0.0
+
+
+@pytree
+class Capacities(Ceilings):
+    """An upper bound on the money in each asset. It acts as one with the bound on the share."""
+
+    name, slot, absolute = "capacity", "upper", True
+
+    def filling(self, assets: int) -> tuple[int, float]:
+        return assets, np.inf
 
 
 @pytree
 class Floors(Ceilings):
     """A lower bound on each share."""
 
-    sense, side = -1, "lower"
+    name, sense = "lower", -1
 
 
 @pytree
@@ -122,7 +140,8 @@ class Rows(Block):
 
     matrix: Any  # (M, N)
     absolute: Any  # (M,) 1 or 0
-    equal: bool = static(default=False)
+
+    name = "rows"
 
     def used(self, at: Payoff) -> Array:
         return self.matrix @ at.shares
@@ -141,17 +160,26 @@ class Rows(Block):
 
 
 @pytree
+class Total(Rows):
+    """The sum of the shares, which equals its limit."""
+
+    name, equal = "invested", True
+
+
+@pytree
 class Caps(Block):
     """An upper limit on each of some measures."""
 
     measures: tuple[Measure, ...]
 
+    name = "caps"
+
     def used(self, at: Payoff) -> Array:
         xp = np if isinstance(at.shares, np.ndarray) else jnp
         return xp.stack([measure.value(at) for measure in self.measures])
 
-    def cuts(self, level: Array, shares: Array) -> Array:
-        return self.margins(level, Payoff(None, None, shares)) + self.normals(shares) @ shares
+    def cuts(self, limit: Array, shares: Array) -> Array:
+        return self.margins(limit, Payoff(None, None, shares)) + self.normals(shares) @ shares
 
     def stacked(self, other: Self) -> Self:
         return dataclasses.replace(self, measures=self.measures + other.measures)

@@ -5,7 +5,7 @@ from types import ModuleType
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.feasible.limits import Limits, Plane
+from jaxpo.core.feasible.constraints import Constraints, Plane
 
 SMALL_SHIFT, MOST_MOVES = 4.0, 4
 
@@ -18,7 +18,7 @@ def shift_to_plane(point: Array, lower: Array, upper: Array, plane: Plane) -> Ar
     kinks = jnp.where(jnp.isfinite(ends), ends, point[None]).ravel()
 
     def surplus(shift: Array) -> Array:
-        return jnp.sum(normal * jnp.clip(point - shift * normal, lower, upper)) - plane.level
+        return jnp.sum(normal * jnp.clip(point - shift * normal, lower, upper)) - plane.limit
 
     def newton(shift: Array, excess: Array, free: Array) -> Array:
         slope = jnp.sum(jnp.where(free, squares, 0))
@@ -34,7 +34,7 @@ def shift_to_plane(point: Array, lower: Array, upper: Array, plane: Plane) -> Ar
         nearest = jnp.argmin(distance)
         return low, high, jnp.where(distance[nearest] < jnp.inf, kinks[nearest], jnp.nan)
 
-    first = newton(jnp.zeros_like(plane.level), jnp.sum(normal * point) - plane.level, normal != 0)
+    first = newton(jnp.zeros_like(plane.limit), jnp.sum(normal * point) - plane.limit, normal != 0)
     everywhere = (jnp.full_like(first, -jnp.inf), jnp.full_like(first, jnp.inf), first)
     low, high, _ = lax.while_loop(lambda bracket: ~jnp.isnan(bracket[2]), narrow, everywhere)
     # No kink is left between low and high, so the surplus is linear there.
@@ -49,6 +49,9 @@ def centred_shift(point: Array, lower: Array, upper: Array, plane: Plane) -> tup
     """``shift_to_plane`` for any point, which moves along the normal until the shift is small.
 
     A large shift lacks the digits that the shares need.
+
+    Returns:
+        The moved point, and its shift.
     """
 
     def again(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -70,20 +73,20 @@ def highest(direction: Array, lower: Array, upper: Array, xp: ModuleType = jnp) 
     return xp.sum(direction * xp.where(direction > 0, upper, xp.where(direction < 0, lower, 0)))
 
 
-def box_gap(limits: Limits, xp: ModuleType = jnp) -> Array:
+def box_gap(constraints: Constraints, xp: ModuleType = jnp) -> Array:
     """By how much the bounds cross, or miss the plane; not positive if they leave a portfolio."""
-    lower, upper, (normal, level) = limits.lower, limits.upper, limits.plane
+    lower, upper, (normal, limit) = constraints.lower, constraints.upper, constraints.plane
     above, below = highest(normal, lower, upper, xp), -highest(-normal, lower, upper, xp)
-    return xp.maximum(xp.maximum(level - above, below - level), xp.max(lower - upper))
+    return xp.maximum(xp.maximum(limit - above, below - limit), xp.max(lower - upper))
 
 
-def settle(shares: Array, limits: Limits, within: float) -> Array:
+def settle(shares: Array, constraints: Constraints, within: float) -> Array:
     """Put shares that are ``within`` of a bound on it, and let the others return to the plane."""
-    lower, upper, (normal, level) = limits.lower, limits.upper, limits.plane
+    lower, upper, (normal, limit) = constraints.lower, constraints.upper, constraints.plane
     shares = jnp.where(shares <= lower + within, lower, shares)
     shares = jnp.where(shares >= upper - within, upper, shares)
     room = jnp.minimum(jnp.minimum(shares - lower, upper - shares), 1)
-    missing = level - jnp.sum(normal * shares)
+    missing = limit - jnp.sum(normal * shares)
     # With every share on a bound, one leaves it only for more than rounding.
     stuck = (jnp.sum(jnp.abs(normal) * room) <= jnp.abs(missing)) & (jnp.abs(missing) > 1e-13)
     ahead = jnp.where(missing * normal > 0, upper - shares, shares - lower)

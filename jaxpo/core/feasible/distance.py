@@ -1,4 +1,4 @@
-"""The distance of the shares from other shares, and limits on it such as turnover."""
+"""The distance of the shares from other shares, and caps on it such as turnover."""
 
 from typing import Any
 
@@ -12,16 +12,16 @@ from jaxpo.core.distribution.measure import (
     Measure,
     Payoff,
     ShareHinges,
-    Tip,
+    Smoothing,
 )
 from jaxpo.core.feasible.blocks import Caps
 from jaxpo.core.feasible.box import centred_shift
-from jaxpo.core.feasible.limits import Limits, Plane
+from jaxpo.core.feasible.constraints import Constraints, Plane
 from jaxpo.core.pytree import pytree
 
 
 @pytree
-class Distance(Measure):
+class Distance(Measure, internal=True):
     """``sum(abs(shares - centre))``."""
 
     centre: Any
@@ -31,7 +31,7 @@ class Distance(Measure):
     def value(self, at: Payoff) -> Array:
         return abs(at.shares - self.centre).sum()
 
-    def smooth(self, at: Payoff, tip: Tip | None) -> Array:
+    def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         return jnp.sum(at.shares - self.centre)
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
@@ -47,12 +47,14 @@ class Balls(Caps):
 
     measures: tuple[Distance, ...]
 
-    def shortcut(self, level: Array, point: Array, nearest: Array, polytope: Limits) -> Array:
+    name = "turnover"
+
+    def shortcut(self, limit: Array, point: Array, nearest: Array, polytope: Constraints) -> Array:
         # A fixed sum fixes the totals bought and sold, so each has its own multiplier.
         lower, upper, (normal, total) = polytope.lower, polytope.upper, polytope.plane
         centre = self.measures[0].centre
         held = jnp.clip(centre, lower, upper)
-        spare, net = level[0] - jnp.sum(jnp.abs(held - centre)), total - normal @ held
+        spare, net = limit[0] - jnp.sum(jnp.abs(held - centre)), total - normal @ held
         most, least = jnp.sum(held) + (spare + net) / 2, jnp.sum(held) - (spare - net) / 2
         bought, sold = (
             jnp.clip(
@@ -62,6 +64,6 @@ class Balls(Caps):
         )
         on_ball = jnp.where(bought > held, bought, sold)
         applies = jnp.all((normal == 1) | (lower == upper)) & (
-            jnp.sum(jnp.abs(nearest - centre)) > level[0]
+            jnp.sum(jnp.abs(nearest - centre)) > limit[0]
         )
         return jnp.where(applies, on_ball, nearest)

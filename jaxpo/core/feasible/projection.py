@@ -1,8 +1,8 @@
 """Exact Euclidean projection onto the polytope.
 
 The projection onto the bounds and the plane starts the dual active-set method of Goldfarb and
-Idnani (1983), which adds broken limits one at a time. Each block supplies the facet that cuts a
-point off. If the polytope is empty, the method ends on a set of limits that conflict.
+Idnani (1983), which adds broken constraints one at a time. Each block supplies the facet that cuts
+a point off. If the polytope is empty, the method ends on a set of constraints that conflict.
 """
 
 from typing import NamedTuple
@@ -12,21 +12,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.feasible.box import box_gap, centred_shift, settle
-from jaxpo.core.feasible.limits import Limits, on_shares
+from jaxpo.core.feasible.constraints import Constraints, on_shares
 from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import choose
-from jaxpo.core.status import RUNNING, Status, first_status, tolerances
+from jaxpo.core.status import RUNNING, Status, first_status
+from jaxpo.core.tolerances import roundoff, tolerances
 from jaxpo.errors import InputError
 
 EMPTY, PLANE = -1, -2
-# The plane is promised to 1e-12, so bounds may miss it by less than that.
-PLANE_TOLERANCE = 5e-13
 
 
 class Cut(NamedTuple):
     """The constraint ``normal @ p <= limit`` while it is being added."""
 
-    number: Array  # its place in Limits.places, or EMPTY
+    number: Array  # its place in Constraints.places, or EMPTY
     normal: Array
     limit: Array
     multiplier: Array
@@ -36,7 +35,7 @@ class Face(NamedTuple):
     """Up to N independent constraints that hold with equality, one to a slot."""
 
     shares: Array
-    numbers: Array  # (N,) places in Limits.places, or EMPTY or PLANE
+    numbers: Array  # (N,) places in Constraints.places, or EMPTY or PLANE
     normals: Array  # (N, N)
     limits: Array  # (N,)
     inverse: Array  # (N, N): the pseudo-inverse of normals, transposed
@@ -52,15 +51,15 @@ class Projection(NamedTuple):
 
     shares: Array
     status: Array
-    conflict: Array  # (N + 1,) places in Limits.places, the broken one last; negative is none
+    conflict: Array  # (N + 1,) places in Constraints.places, the broken one last; negative is none
     gaps: Array  # (N + 1,) how far each must give if the others hold; the last is always the miss
 
 
-def starting_face(point: Array, shift: Array, polytope: Limits) -> Face:
+def starting_face(point: Array, shift: Array, polytope: Constraints) -> Face:
     """The face of the projection onto the bounds, whose pseudo-inverse has a closed form."""
     size, dtype = point.size, point.dtype
     index, identity = jnp.arange(size, dtype=jnp.int32), jnp.eye(size, dtype=dtype)
-    normal, level = polytope.plane
+    normal, limit = polytope.plane
     shares = jnp.clip(point - shift * normal, polytope.lower, polytope.upper)
     push = point - shift * normal - shares
     balances = (index == jnp.argmin(jnp.where(normal == 0, jnp.inf, jnp.abs(push)))) & (normal != 0)
@@ -72,7 +71,7 @@ def starting_face(point: Array, shift: Array, polytope: Limits) -> Face:
         shares=shares,
         numbers=jnp.where(balances, PLANE, numbers),
         normals=jnp.where(balances[:, None], normal[None], sign[:, None] * identity),
-        limits=jnp.where(balances, level, sign * shares),
+        limits=jnp.where(balances, limit, sign * shares),
         inverse=jnp.where(
             balances[:, None], even[None], sign[:, None] * (identity - jnp.outer(normal, even))
         ),
@@ -86,7 +85,7 @@ def starting_face(point: Array, shift: Array, polytope: Limits) -> Face:
     )
 
 
-def worst_cut(shares: Array, polytope: Limits) -> Cut:
+def worst_cut(shares: Array, polytope: Constraints) -> Cut:
     """The facet that ``shares`` are furthest beyond."""
     size, plane = shares.size, jnp.array(polytope.equalities[:1], int)
     excess = polytope.excess(on_shares(shares)).at[plane].set(-jnp.inf)
@@ -95,14 +94,14 @@ def worst_cut(shares: Array, polytope: Limits) -> Cut:
     row = polytope.normals(shares)[jnp.maximum(number - 2 * size, 0)]
     normal = jnp.where(number < size, -unit, jnp.where(number < 2 * size, unit, row))
     limit = polytope.join(
-        {name: block.cuts(polytope.levels[name], shares) for name, block in polytope.blocks.items()}
+        {name: block.cuts(polytope.limits[name], shares) for name, block in polytope.blocks.items()}
     )[number]
     # An equality can be broken from either side.
     sign = jnp.where((normal @ shares < limit) & (excess[number] > 0), -1, 1).astype(shares.dtype)
     return Cut(number, sign * normal, sign * limit, jnp.zeros_like(limit))
 
 
-def add_or_drop(face: Face, polytope: Limits, max_steps: int) -> Face:
+def add_or_drop(face: Face, polytope: Constraints, max_steps: int) -> Face:
     """Move toward the cut until it holds, or until another constraint's multiplier reaches 0."""
     tolerance = tolerances(face.shares)
     shares = face.shares + (face.limits - face.normals @ face.shares) @ face.inverse
@@ -122,7 +121,7 @@ def add_or_drop(face: Face, polytope: Limits, max_steps: int) -> Face:
     step = jnp.minimum(to_cut, jnp.min(to_zero))
 
     # Far out, a row that others imply seems broken by the rounding of the shares.
-    noise = 4 * jnp.finfo(shares.dtype).eps * jnp.sum(jnp.abs(shares))
+    noise = roundoff(jnp.sum(jnp.abs(shares)))
     done, stuck = fresh & (excess <= face.slack + noise), jnp.isinf(step)
     adds = to_cut <= step
     slot = jnp.where(adds, jnp.argmax(face.numbers == EMPTY), jnp.argmin(to_zero))
@@ -161,12 +160,12 @@ def add_or_drop(face: Face, polytope: Limits, max_steps: int) -> Face:
     return face._replace(steps=face.steps + 1, status=status)
 
 
-def nearest(point: Array, polytope: Limits) -> Projection:
+def nearest(point: Array, polytope: Constraints) -> Projection:
     """Project ``point`` onto ``polytope``, and report how that went."""
     lower, upper, tolerance = polytope.lower, polytope.upper, tolerances(point)
     point, shift = centred_shift(point, lower, upper, polytope.plane)
     shares = jnp.clip(point - shift * polytope.plane.normal, lower, upper)
-    gap, allowed = box_gap(polytope), max(PLANE_TOLERANCE, 10 * tolerance.rounding)
+    gap, allowed = box_gap(polytope), tolerance.plane
     status = first_status(
         (gap > allowed, Status.INFEASIBLE),
         (~jnp.all(jnp.isfinite(shares)) | jnp.isnan(gap), Status.NON_FINITE),
@@ -178,12 +177,12 @@ def nearest(point: Array, polytope: Limits) -> Projection:
         # A shortcut projects onto a larger set, so its answer stands if it is feasible.
         closed_form = shares
         for name in polytope.others:
-            other = polytope.blocks[name].shortcut(polytope.levels[name], point, shares, polytope)
+            other = polytope.blocks[name].shortcut(polytope.limits[name], point, shares, polytope)
             closed_form = jnp.where(jnp.any(other != shares), other, closed_form)
         shares = closed_form
         easy = (polytope.violation(shares) <= tolerance.slope) | (status != Status.CONVERGED)
         start = starting_face(point, shift, polytope)
-        rows = sum(polytope.levels[name].size for name in polytope.others)
+        rows = sum(polytope.limits[name].size for name in polytope.others)
         max_steps = 100 + 20 * (point.size * (1 + 4 * len(polytope.caps)) + min(rows, point.size))
         face = lax.while_loop(
             lambda face: face.status == RUNNING,
@@ -196,14 +195,11 @@ def nearest(point: Array, polytope: Limits) -> Projection:
         missed = face.cut.normal @ face.shares - face.cut.limit
         gap = jnp.where(easy, gap, jnp.where(status == Status.CONVERGED, face.slack, missed))
     return Projection(
-        settle(shares, polytope, tolerance.rounding),
-        status,
-        conflict,
-        gap / jnp.append(rates, 1),
+        settle(shares, polytope, tolerance.rounding), status, conflict, gap / jnp.append(rates, 1)
     )
 
 
-def corners(shares: Array, polytope: Limits) -> list[tuple[int, Array]]:
+def corners(shares: Array, polytope: Constraints) -> list[tuple[int, Array]]:
     """For each family of hinges, the place of its limit and how far each share is from a kink."""
     at = on_shares(shares)
     return [
@@ -213,12 +209,15 @@ def corners(shares: Array, polytope: Limits) -> list[tuple[int, Array]]:
     ]
 
 
-def along_face(tangent: Array, shares: Array, polytope: Limits, shift: Limits) -> Array:
+def along_face(tangent: Array, shares: Array, polytope: Constraints, shift: Constraints) -> Array:
     """How a projection moves when its point moves by ``tangent`` and its limits by ``shift``."""
     near, size, at = tolerances(shares).feasible, shares.size, on_shares(shares)
     tight = polytope.excess(at) >= -near
     _, (widening, drifts) = jax.jvp(
-        lambda limits: (limits.margins(at), [values for _, values in corners(shares, limits)]),
+        lambda constraints: (
+            constraints.margins(at),
+            [values for _, values in corners(shares, constraints)],
+        ),
         (polytope,),
         (shift,),
     )
@@ -239,7 +238,7 @@ def along_face(tangent: Array, shares: Array, polytope: Limits, shift: Limits) -
 
 @jax.custom_jvp
 @full_precision
-def _project(point: Array, polytope: Limits) -> Array:
+def _project(point: Array, polytope: Constraints) -> Array:
     found = nearest(point, polytope)
     return jnp.where(found.status == Status.CONVERGED, found.shares, jnp.nan)
 
@@ -247,7 +246,7 @@ def _project(point: Array, polytope: Limits) -> Array:
 @_project.defjvp
 @full_precision
 def _project_jvp(
-    primals: tuple[Array, Limits], tangents: tuple[Array, Limits]
+    primals: tuple[Array, Constraints], tangents: tuple[Array, Constraints]
 ) -> tuple[Array, Array]:
     shares = _project(*primals)
     return shares, along_face(tangents[0], shares, primals[1], tangents[1])
@@ -256,10 +255,27 @@ def _project_jvp(
 _compiled = jax.jit(_project)
 
 
-def project(point: Array, polytope: Limits) -> Array:
-    """The feasible point nearest to ``point``; NaN if the polytope is empty.
+def project(point: Array, polytope: Constraints) -> Array:
+    """The feasible point nearest to ``point``.
 
     Differentiable in ``point`` and in the limits, with the binding constraints held.
+
+    Args:
+        point: One number for each asset. Its dtype is that of the result.
+        polytope: From ``Problem.polytope()``.
+
+    Returns:
+        The shares; NaN if the polytope is empty.
+
+    Raises:
+        InputError: If the point has another shape than the shares.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> polytope = jaxpo.Problem(scenarios, constraints=[jaxpo.Bounds(upper=0.75)]).polytope()
+        >>> project(jnp.array([2.0, 0.0]), polytope).tolist()
+        [0.75, 0.25]
     """
     point = jnp.asarray(point)
     point = point.astype(jnp.result_type(point.dtype, float))

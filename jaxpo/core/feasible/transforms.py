@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxpo.core.feasible.limits import Limits, on_shares
+from jaxpo.core.feasible.constraints import Constraints, on_shares
 from jaxpo.core.feasible.parameters import map_shares, present, warn_if_unclear
 from jaxpo.core.feasible.projection import project
 from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import choose
-from jaxpo.core.status import tolerances
+from jaxpo.core.tolerances import tolerances
 
 # A limit that a gradient step meets within this distance counts as binding (Bertsekas, 1982).
 NEAR = 1e-4
@@ -40,7 +40,7 @@ def _largest(vector: Array) -> Array:
 
 
 def _constrained(
-    polytope: Limits, move: Callable[[Array, Array], Array]
+    polytope: Constraints, move: Callable[[Array, Array], Array]
 ) -> optax.GradientTransformationExtraArgs:
     """A stateless transform that replaces the update of the shares by ``move(shares, update)``."""
 
@@ -54,19 +54,19 @@ def _constrained(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _projecting(polytope: Limits) -> optax.GradientTransformationExtraArgs:
+def _projecting(polytope: Constraints) -> optax.GradientTransformationExtraArgs:
     return _constrained(polytope, lambda shares, step: project(shares + step, polytope) - shares)
 
 
 @full_precision
-def _free_part(polytope: Limits, shares: Array, gradient: Array) -> Array:
-    """The gradient, less the part that pushes against the limits."""
+def _free_part(polytope: Constraints, shares: Array, gradient: Array) -> Array:
+    """The gradient, less the part that pushes against the constraints."""
     inside, along = project(shares, polytope), polytope.like(shares).plane.parallel(gradient)
     rate = max(NEAR, tolerances(shares).stationary) / _largest(along)
     return (inside - project(inside - rate * along, polytope)) / rate
 
 
-def _after(polytope: Limits) -> optax.GradientTransformationExtraArgs:
+def _after(polytope: Constraints) -> optax.GradientTransformationExtraArgs:
     """A projection of updates that, given the gradient, replaces a poor one by a gradient step."""
     projecting, assets = _projecting(polytope), polytope.lower.size
 
@@ -125,7 +125,7 @@ def _after(polytope: Limits) -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _around(polytope: Limits, optimizer: Any) -> optax.GradientTransformationExtraArgs:
+def _around(polytope: Constraints, optimizer: Any) -> optax.GradientTransformationExtraArgs:
     """An optimizer that sees only the free part of the gradient, and whose steps are projected."""
     after, assets = _after(polytope), polytope.lower.size
     if isinstance(optimizer, optax.MultiSteps):
@@ -169,7 +169,9 @@ def _around(polytope: Limits, optimizer: Any) -> optax.GradientTransformationExt
     )
 
 
-def keep_feasible(polytope: Limits, optimizer: Any = None) -> optax.GradientTransformationExtraArgs:
+def keep_feasible(
+    polytope: Constraints, optimizer: Any = None
+) -> optax.GradientTransformationExtraArgs:
     """Keep the shares in the polytope, whatever the optimizer.
 
     Last in a chain, it turns an update u into ``project(p + u) - p``. That suits gradient descent,
@@ -183,52 +185,108 @@ def keep_feasible(polytope: Limits, optimizer: Any = None) -> optax.GradientTran
 
     Args:
         polytope: From ``Problem.polytope()``.
-        optimizer: Any optax optimizer. It gets the part of the gradient that the limits leave
+        optimizer: Any optax optimizer. It gets the part of the gradient that the constraints leave
             free, and its steps and line searches stay feasible.
+
+    Returns:
+        An optax transform.
+
+    Raises:
+        InputError: From ``update``, if it gets no parameters or none has the shape of the shares.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> polytope = jaxpo.Problem(scenarios, constraints=[jaxpo.Bounds(upper=0.75)]).polytope()
+        >>> optimizer, shares = keep_feasible(polytope), jnp.full(2, 0.5)
+        >>> step, _ = optimizer.update(jnp.array([1.0, 0.0]), optimizer.init(shares), shares)
+        >>> (shares + step).tolist()
+        [0.75, 0.25]
     """
     return _after(polytope) if optimizer is None else _around(polytope, optimizer)
 
 
 def projected_gradient(
-    learning_rate: optax.ScalarOrSchedule, polytope: Limits
+    learning_rate: optax.ScalarOrSchedule, polytope: Constraints
 ) -> optax.GradientTransformationExtraArgs:
-    """Gradient descent with exact projection: p becomes ``project(p - learning_rate * grad)``."""
+    """Gradient descent with exact projection: p becomes ``project(p - learning_rate * grad)``.
+
+    Args:
+        learning_rate: A number or an optax schedule.
+        polytope: From ``Problem.polytope()``.
+
+    Returns:
+        An optax transform.
+
+    Raises:
+        InputError: From ``update``, if it gets no parameters or none has the shape of the shares.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> polytope = jaxpo.Problem(scenarios, constraints=[jaxpo.Bounds(upper=0.75)]).polytope()
+        >>> optimizer, shares = projected_gradient(1.0, polytope), jnp.full(2, 0.5)
+        >>> step, _ = optimizer.update(jnp.array([-1.0, 0.0]), optimizer.init(shares), shares)
+        >>> (shares + step).tolist()
+        [0.75, 0.25]
+    """
     return optax.chain(optax.scale_by_learning_rate(learning_rate), _projecting(polytope))
 
 
 def adaptive_projected_gradient(
-    learning_rate: optax.ScalarOrSchedule, polytope: Limits
+    learning_rate: optax.ScalarOrSchedule, polytope: Constraints
 ) -> optax.GradientTransformationExtraArgs:
     """Gradient descent along the current face: the step is ``-learning_rate * (I - QQ') grad``.
 
     Q spans the equalities and those binding constraints whose multiplier has the right
     sign; the others are released. The step ends on the first bound or row that it meets.
+
+    Args:
+        learning_rate: A number or an optax schedule.
+        polytope: From ``Problem.polytope()``.
+
+    Returns:
+        An optax transform.
+
+    Raises:
+        InputError: From ``update``, if it gets no parameters or none has the shape of the shares.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> polytope = jaxpo.Problem(scenarios, constraints=[jaxpo.Bounds(upper=0.75)]).polytope()
+        >>> optimizer, shares = adaptive_projected_gradient(1.0, polytope), jnp.full(2, 0.5)
+        >>> step, _ = optimizer.update(jnp.array([-1.0, 0.0]), optimizer.init(shares), shares)
+        >>> (shares + step).tolist()
+        [0.75, 0.25]
     """
 
     @full_precision
     def move(shares: Array, update: Array) -> Array:
-        limits = polytope.like(shares)
-        inside = project(shares, limits)
-        room = limits.split(-limits.excess(on_shares(inside)))
+        constraints = polytope.like(shares)
+        inside = project(shares, constraints)
+        room = constraints.split(-constraints.excess(on_shares(inside)))
         # A cap has corners that a step could turn, so the projection keeps it, binding or not.
         loose = {
             name: (room[name] > tolerances(shares).feasible) & (not block.measures)
-            for name, block in limits.blocks.items()
+            for name, block in constraints.blocks.items()
         }
         # Projecting onto the binding constraints alone applies I - QQ' with the right Q.
-        levels = {
-            name: jnp.where(loose[name], block.sense * jnp.inf, limits.levels[name])
-            for name, block in limits.blocks.items()
+        limits = {
+            name: jnp.where(loose[name], block.sense * jnp.inf, constraints.limits[name])
+            for name, block in constraints.blocks.items()
         }
-        step = project(inside + update, limits._replace(levels=levels)) - inside
-        closing = limits.join(
+        step = project(inside + update, constraints._replace(limits=limits)) - inside
+        closing = constraints.join(
             {
                 name: block.sense * block.used(on_shares(step))
-                for name, block in limits.blocks.items()
+                for name, block in constraints.blocks.items()
             }
         )
-        free = limits.join(loose)
-        overshoot = jnp.max(jnp.where(free, closing / jnp.where(free, limits.join(room), 1), 0))
+        free = constraints.join(loose)
+        overshoot = jnp.max(
+            jnp.where(free, closing / jnp.where(free, constraints.join(room), 1), 0)
+        )
         return inside - shares + step / jnp.maximum(overshoot, 1)
 
     return optax.chain(optax.scale_by_learning_rate(learning_rate), _constrained(polytope, move))

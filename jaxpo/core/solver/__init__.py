@@ -1,1 +1,1 @@
-"""Warm start, screening, the kernel, the outer loop, derivatives and batching."""
+"""The two methods, screening, the outer loop and derivatives. docs/solver.md derives them."""

@@ -1,7 +1,7 @@
 """A proximal bundle method (Kiwiel, 1990), for functions whose corners no hinge declares.
 
 The model of each measure is the highest of its tangents at the portfolios tried so far. An optimum
-is proved by a mixture of tangents that touch there, and whose gradients balance the limits.
+is proved by a mixture of tangents that touch there, and whose gradients balance the constraints.
 """
 
 from typing import ClassVar, NamedTuple
@@ -13,13 +13,14 @@ from jax import Array, lax
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.feasible.box import settle
 from jaxpo.core.pytree import choose, pick, pytree
-from jaxpo.core.solver import kernel
 from jaxpo.core.solver.expansion import no_duals
 from jaxpo.core.solver.lifting import with_plane_multiplier
-from jaxpo.core.solver.outer import FIRST_PENALTY, MAX_PENALTY, RUNAWAY, begin
-from jaxpo.core.solver.program import Program, Step, is_optimal
+from jaxpo.core.solver.sequential import FIRST_PENALTY, MAX_PENALTY, first_state
 from jaxpo.core.solver.statement import ActiveSet, Mixture, Result, Statement
-from jaxpo.core.status import RUNNING, Status, first_status, tolerances
+from jaxpo.core.solver.subproblem import Step, Subproblem, is_optimal
+from jaxpo.core.solver.subsolvers import pivots
+from jaxpo.core.status import RUNNING, Status, first_status
+from jaxpo.core.tolerances import RUNAWAY, reach, tolerances
 
 # A step is taken if it achieves the first part of what the model promised, and the next may be
 # longer if it achieves the second.
@@ -40,7 +41,7 @@ class Tangents(NamedTuple):
     sizes: Array  # (T,) the typical change for a unit change of the shares
 
 
-class Search(NamedTuple):
+class BundleState(NamedTuple):
     """The state of the method."""
 
     tangents: Tangents  # the first are at the present portfolio
@@ -48,7 +49,7 @@ class Search(NamedTuple):
     units: Array  # (T,)
     damping: Array
     weights: Array  # (T,) of each measure in the merit: 1 for the loss, then the penalties
-    multipliers: Array  # of the last program
+    multipliers: Array  # of the last subproblem
     rounds: Array
     status: Array
 
@@ -60,24 +61,24 @@ def bundle_size(assets: int) -> int:
 
 def tangents_at(statement: Statement, shares: Array, spread: Array) -> Tangents:
     """Evaluate every measure, with one of its subgradients."""
-    totals, limits = statement.totals(shares), statement.limits
+    totals, constraints = statement.totals(shares), statement.constraints
     at, partials = statement.payoff(shares, totals), statement.partials(totals)
 
     def one(measure: Measure) -> tuple[Array, Array, Array]:
         value, (in_gains, row) = jax.value_and_grad(
             lambda gains, shares: measure.value(at._replace(gains=gains, shares=shares)), (0, 1)
         )(at.gains, shares)
-        row = limits.plane.parallel(row + statement.weighted_gradient(partials, in_gains))
+        row = constraints.plane.parallel(row + statement.weighted_gradient(partials, in_gains))
         size = jnp.maximum(jnp.max(jnp.abs(row)), spread * jnp.sum(jnp.abs(in_gains)))
         return value, row, size if measure.traits.of_gains else jnp.maximum(size, 1)
 
     values, gradients, sizes = map(jnp.stack, zip(*map(one, statement.measures), strict=True))
-    levels = jnp.stack([jnp.zeros_like(spread), *(cap.level for cap in limits.caps)])
-    return Tangents(shares, values - levels, gradients, sizes)
+    limits = jnp.stack([jnp.zeros_like(spread), *(cap.limit for cap in constraints.caps)])
+    return Tangents(shares, values - limits, gradients, sizes)
 
 
 def counted(values: Array) -> Array:
-    """The loss, and the shortfall of each cap."""
+    """The loss, and the violation of each cap."""
     return values.at[1:].max(0)
 
 
@@ -91,21 +92,21 @@ def depths(statement: Statement, tangents: Tangents, here: Tangents, units: Arra
     return error + ((counted(here.values) - here.values) / units)[None]
 
 
-def model(statement: Statement, search: Search) -> Program:
-    """The program in the changes of the shares and of each measure's counted value."""
-    tangents, units, linear = search.tangents, search.units, statement.limits.linear
+def cutting_plane_model(statement: Statement, state: BundleState) -> Subproblem:
+    """The subproblem in the changes of the shares and of each measure's counted value."""
+    tangents, units, linear = state.tangents, state.units, statement.constraints.linear
     here, (count, terms, assets) = pick(tangents, 0), tangents.gradients.shape
     depth = jnp.where(
-        search.last_used[:, None] < 0, jnp.inf, depths(statement, tangents, here, units)
+        state.last_used[:, None] < 0, jnp.inf, depths(statement, tangents, here, units)
     )
     own = jnp.broadcast_to(jnp.eye(terms, dtype=units.dtype), (count, terms, terms))
     rows = jnp.concatenate([-tangents.gradients / units[None, :, None], own], axis=2)
     room = linear.join(linear.margins(statement.payoff(here.shares)))[2 * assets :]
     offset, none = jnp.concatenate([room, depth.ravel()]), jnp.zeros_like(here.shares)
     least = (-counted(here.values) / units).at[0].set(-jnp.inf)
-    return Program(
-        hessian=jnp.diag(jnp.pad(none + search.damping, (0, terms))),
-        linear=jnp.concatenate([none, search.weights]),
+    return Subproblem(
+        hessian=jnp.diag(jnp.pad(none + state.damping, (0, terms))),
+        linear=jnp.concatenate([none, state.weights]),
         lower=jnp.concatenate([linear.lower - here.shares, least]),
         upper=jnp.concatenate([linear.upper - here.shares, jnp.full_like(units, jnp.inf)]),
         matrix=jnp.concatenate(
@@ -121,48 +122,48 @@ def model(statement: Statement, search: Search) -> Program:
     )
 
 
-def on_tangents(search: Search, multipliers: Array) -> Array:
+def on_tangents(state: BundleState, multipliers: Array) -> Array:
     """The multipliers of the tangents: (K, T)."""
-    shape = search.tangents.values.shape
+    shape = state.tangents.values.shape
     return multipliers[-shape[0] * shape[1] :].reshape(shape)
 
 
-def with_tangents(search: Search, step: Step, new: Tangents, moves: Array) -> Search:
+def with_tangents(state: BundleState, step: Step, new: Tangents, moves: Array) -> BundleState:
     """The bundle with ``new`` in the place of what has been idle longest."""
-    used = jnp.any(on_tangents(search, step.multipliers) > 0, axis=1)
-    last_used = jnp.where(used.at[0].set(True), search.rounds, search.last_used)
-    place, here = 1 + jnp.argmin(last_used[1:]), pick(search.tangents, 0)
+    used = jnp.any(on_tangents(state, step.multipliers) > 0, axis=1)
+    last_used = jnp.where(used.at[0].set(True), state.rounds, state.last_used)
+    place, here = 1 + jnp.argmin(last_used[1:]), pick(state.tangents, 0)
     first, other = choose(moves, (new, here), (here, new))
-    return search._replace(
+    return state._replace(
         tangents=jax.tree.map(
             lambda every, one, two: every.at[0].set(one).at[place].set(two),
-            search.tangents,
+            state.tangents,
             first,
             other,
         ),
-        last_used=last_used.at[place].set(search.rounds),
-        units=jnp.maximum(search.units, first.sizes),
+        last_used=last_used.at[place].set(state.rounds),
+        units=jnp.maximum(state.units, first.sizes),
     )
 
 
-def one_round(statement: Statement, spread: Array, search: Search) -> Search:
+def bundle_round(statement: Statement, spread: Array, state: BundleState) -> BundleState:
     """Minimise the model, and either take its step or learn why not."""
-    here, units, tolerance = pick(search.tangents, 0), search.units, tolerances(spread)
-    program, assets = model(statement, search), here.shares.size
-    step, _ = kernel.pivots(program)
+    here, units, tolerance = pick(state.tangents, 0), state.units, tolerances(spread)
+    subproblem, assets = cutting_plane_model(statement, state), here.shares.size
+    step, _ = pivots(subproblem)
     origin = jnp.zeros_like(step.x)
-    proved = is_optimal(program.around(origin), program.costs, origin, step.multipliers)
+    proved = is_optimal(subproblem.around(origin), subproblem.costs, origin, step.multipliers)
 
-    move, limits = step.x[:assets], statement.limits
-    new = tangents_at(statement, settle(here.shares + move, limits, 10 * tolerance.slope), spread)
-    reach = jnp.maximum(1, jnp.max(jnp.abs(new.shares)))
+    move, constraints = step.x[:assets], statement.constraints
+    new = tangents_at(statement, settle(here.shares + move, constraints, tolerance.snap), spread)
+    size = reach(new.shares)
     sound = jnp.isfinite(jnp.sum(counted(new.values)) + jnp.sum(new.gradients))
-    sound &= limits.linear.violation(new.shares) <= 5 * tolerance.feasible * reach
-    expected = -search.weights @ step.x[assets:]
-    achieved = search.weights @ ((counted(here.values) - counted(new.values)) / units)
+    sound &= constraints.linear.violation(new.shares) <= tolerance.step_feasible * size
+    expected = -state.weights @ step.x[assets:]
+    achieved = state.weights @ ((counted(here.values) - counted(new.values)) / units)
     # What the new tangents alone would have promised of this step.
     heights = new.gradients @ move / units - depths(statement, pick(new, None), here, units)[0]
-    foreseen = -search.weights @ jnp.maximum(heights, program.lower[assets:])
+    foreseen = -state.weights @ jnp.maximum(heights, subproblem.lower[assets:])
     moves = sound & (achieved > SUFFICIENT * jnp.abs(expected)) & ~proved
     factor = jnp.select(
         [~sound, expected < tolerance.gap / 2, achieved > AMPLE * expected, moves],
@@ -170,35 +171,35 @@ def one_round(statement: Statement, spread: Array, search: Search) -> Search:
         jnp.where(foreseen > AMPLE * expected, 2, 1.02),
     )
 
-    short = (counted(here.values) / units > tolerance.gap / 10).at[0].set(False)
+    short = (counted(here.values) / units > tolerance.negligible).at[0].set(False)
     # A penalty is too weak if the model would rather pay it.
-    weak = (step.x[assets:] > program.lower[assets:] + tolerance.gap / 10).at[0].set(False)
+    weak = (step.x[assets:] > subproblem.lower[assets:] + tolerance.negligible).at[0].set(False)
     weak = (weak & (proved | (step.x[assets:] > 0))) | (short & proved)
-    can_tighten = weak & (search.weights < MAX_PENALTY)
+    can_tighten = weak & (state.weights < MAX_PENALTY)
     status = first_status(
         (proved & ~jnp.any(short), Status.CONVERGED),
         (proved & ~jnp.any(can_tighten), Status.INFEASIBLE),
-        (moves & (reach > RUNAWAY) & ~jnp.any(short), Status.UNBOUNDED),
-        (search.rounds >= ROUNDS_PER_ASSET * assets, Status.MAX_STEPS),
+        (moves & (size > RUNAWAY) & ~jnp.any(short), Status.UNBOUNDED),
+        (state.rounds >= ROUNDS_PER_ASSET * assets, Status.MAX_STEPS),
     )
-    return choose(sound & ~proved, with_tangents(search, step, new, moves), search)._replace(
-        damping=jnp.clip(factor * search.damping, LEAST_DAMPING, MOST_DAMPING),
-        weights=jnp.where(can_tighten, 3 * search.weights, search.weights),
+    return choose(sound & ~proved, with_tangents(state, step, new, moves), state)._replace(
+        damping=jnp.clip(factor * state.damping, LEAST_DAMPING, MOST_DAMPING),
+        weights=jnp.where(can_tighten, 3 * state.weights, state.weights),
         multipliers=step.multipliers,
-        rounds=search.rounds + 1,
+        rounds=state.rounds + 1,
         status=status,
     )
 
 
-def multipliers_of(statement: Statement, search: Search) -> tuple[dict[str, Array], Mixture]:
+def multipliers_of(statement: Statement, state: BundleState) -> tuple[dict[str, Array], Mixture]:
     """The multipliers by name in units of the loss, and the mixture that they balance."""
-    assets, units, limits = statement.shape[1], search.units, statement.limits
-    parts, size = on_tangents(search, search.multipliers), assets + units.size
+    assets, units, constraints = statement.shape[1], state.units, statement.constraints
+    parts, size = on_tangents(state, state.multipliers), assets + units.size
     totals = jnp.sum(parts, axis=0)
-    lower, upper, rows = jnp.split(search.multipliers[: -parts.size], [size, 2 * size])
+    lower, upper, rows = jnp.split(state.multipliers[: -parts.size], [size, 2 * size])
     vector = jnp.concatenate([lower[:assets], upper[:assets], (totals / units)[1:], rows])
-    mixture = Mixture(search.tangents.shares, parts / jnp.where(totals > 0, totals, 1)[None])
-    return limits.split(units[0] * vector), mixture
+    mixture = Mixture(state.tangents.shares, parts / jnp.where(totals > 0, totals, 1)[None])
+    return constraints.split(units[0] * vector), mixture
 
 
 @pytree
@@ -206,13 +207,18 @@ class Bundle:
     """The method. It has no settings."""
 
     descends: ClassVar[bool] = True
+    ends_on_vertex: ClassVar[bool] = False
+
+    def matrix_rows(self, statement: Statement, constraints: int) -> int:
+        assets = statement.shape[1]
+        return 4 * (constraints + bundle_size(assets) * len(statement.measures) + 3 * assets)
 
     def __call__(self, statement: Statement, start: Array) -> Result:
         """Solve from the feasible portfolio nearest to ``start``."""
-        outset, count = begin(statement, start), bundle_size(start.size)
+        outset, count = first_state(statement, start), bundle_size(start.size)
         spread = outset.scale.spread
         first = tangents_at(statement, outset.position.shares, spread)
-        search = Search(
+        state = BundleState(
             tangents=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), first),
             last_used=jnp.full(count, -1, jnp.int32).at[0].set(0),
             units=jnp.where(first.sizes > 0, first.sizes, spread),
@@ -223,9 +229,11 @@ class Bundle:
             status=outset.status,
         )
         end = lax.while_loop(
-            lambda search: search.status == RUNNING,
-            lambda search: one_round(statement, spread, search),
-            search._replace(multipliers=jnp.zeros_like(model(statement, search).offsets)),
+            lambda state: state.status == RUNNING,
+            lambda state: bundle_round(statement, spread, state),
+            state._replace(
+                multipliers=jnp.zeros_like(cutting_plane_model(statement, state).offsets)
+            ),
         )
         shares, (multipliers, mixture) = end.tangents.shares[0], multipliers_of(statement, end)
         active = ActiveSet(outset.position.thresholds, no_duals(statement, outset.position).tails)

@@ -1,7 +1,7 @@
-"""The convex model of a statement around a portfolio, as a ``Program``.
+"""The convex model of a statement around a portfolio, as a ``Subproblem``.
 
-Its variables are the changes of the shares and of the thresholds. Its rows are the limits, then the
-hinges of a working set. A cap that the projection does not keep is soft: an exact penalty.
+Its variables are the changes of the shares and of the thresholds. Its rows are the constraints,
+then the hinges of a working set. A cap that projection does not keep is soft: an exact penalty.
 """
 
 from typing import NamedTuple
@@ -11,18 +11,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.distribution.gains import Totals
-from jaxpo.core.distribution.measure import Payoff, Tip
-from jaxpo.core.feasible.limits import Limits
+from jaxpo.core.distribution.measure import Payoff, Smoothing
+from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.solver.lifting import Family, Lifting, hessian_along, typical_size
-from jaxpo.core.solver.program import Program, Step
 from jaxpo.core.solver.screening import WorkingSet, working_set
 from jaxpo.core.solver.statement import ActiveSet, Scale, Statement
-from jaxpo.core.status import tolerances
+from jaxpo.core.solver.subproblem import Step, Subproblem
+from jaxpo.core.tolerances import roundoff, tolerances
 
-# The kernel's tolerances allow a Hessian this much larger than the gradient.
-STIFFEST = 1e4
+# The subsolver's tolerances allow a Hessian this much larger than the gradient.
+LARGEST_HESSIAN = 1e4
 # A variance in large units starts far steeper than the mean. Once it has flattened, a unit above
-# this many spreads would hide the mean's slope from the kernel.
+# this many spreads would hide the mean's slope from the subsolver.
 STEEPEST = 100.0
 
 
@@ -33,50 +33,56 @@ class Position(NamedTuple):
     totals: Totals
     thresholds: Array  # (T,)
     loss: Array
-    shortfalls: Array  # (C,) by how much each soft cap is broken
+    violations: Array  # (C,) by how much each soft cap is broken
 
 
 class Duals(NamedTuple):
-    """The multipliers of the limits and the tails of the hinges, as a ``Result`` has them."""
+    """The multipliers of the constraints and the tails of the hinges, as a ``Result`` has them."""
 
     multipliers: dict[str, Array]
     tails: tuple[Array, ...]
 
 
 class Expansion(NamedTuple):
-    """A program, and what it takes to read its answer."""
+    """A subproblem, and what it takes to read its answer."""
 
-    program: Program
+    subproblem: Subproblem
     lifting: Lifting
     members: list[WorkingSet]
     weights: list[Array]  # of the members
     scale: Scale
-    units: Array  # of each term, the amount that is 1 in the program
+    units: Array  # of each term, the amount that is 1 in the subproblem
     noise: Array  # the rounding error of each term
 
 
 def soft_caps(statement: Statement) -> Array:
     """Which caps a portfolio may break on the way."""
-    return jnp.array([not cap.is_polyhedral for cap in statement.limits.caps], bool)
+    return jnp.array([not cap.is_polyhedral for cap in statement.constraints.caps], bool)
 
 
-def position_at(statement: Statement, shares: Array, totals: Totals, tip: Tip) -> Position:
+def position_at(
+    statement: Statement, shares: Array, totals: Totals, smoothing: Smoothing
+) -> Position:
     """Evaluate the loss and the caps at ``shares``."""
     at = statement.payoff(shares, totals)
     lifting = Lifting(statement, at)
     thresholds = lifting.thresholds(at)
     tails = tuple((each < 0).astype(shares.dtype) for each in lifting.hinge_margins(at, thresholds))
-    loss, *capped = lifting.terms(at, ActiveSet(thresholds, tails), tip)
-    excess = [term - cap.level for term, cap in zip(capped, statement.limits.caps, strict=True)]
-    shortfalls = jnp.where(soft_caps(statement), jnp.maximum(jnp.array(excess, loss.dtype), 0), 0)
-    return Position(shares, totals, thresholds, loss, shortfalls)
+    loss, *capped = lifting.terms(at, ActiveSet(thresholds, tails), smoothing)
+    excess = [
+        term - cap.limit for term, cap in zip(capped, statement.constraints.caps, strict=True)
+    ]
+    violations = jnp.where(soft_caps(statement), jnp.maximum(jnp.array(excess, loss.dtype), 0), 0)
+    return Position(shares, totals, thresholds, loss, violations)
 
 
-def hessian_at(statement: Statement, at: Position, duals: Duals, tip: Tip, newton: bool) -> Array:
+def hessian_at(
+    statement: Statement, at: Position, duals: Duals, smoothing: Smoothing, newton: bool
+) -> Array:
     """The curvature of the Lagrangian, with that of the gain itself if ``newton``."""
     gains, linearised = jax.linearize(statement.gains, at.totals)
     lifting = Lifting(statement, statement.payoff(at.shares, at.totals))
-    active, plane = ActiveSet(at.thresholds, duals.tails), statement.limits.plane
+    active, plane = ActiveSet(at.thresholds, duals.tails), statement.constraints.plane
 
     def lagrangian(step: Array) -> Array:
         change = statement.totals(step)
@@ -86,7 +92,7 @@ def hessian_at(statement: Statement, at: Position, duals: Duals, tip: Tip, newto
             else gains + linearised(change)
         )
         payoff = Payoff(moved, statement.probabilities, at.shares + step)
-        return lifting.lagrangian(payoff, duals.multipliers, active, tip)
+        return lifting.lagrangian(payoff, duals.multipliers, active, smoothing)
 
     columns = plane.parallel(jnp.eye(at.shares.size, dtype=gains.dtype))
     hessian = plane.parallel(hessian_along(lagrangian, columns, gains.size))
@@ -96,8 +102,8 @@ def hessian_at(statement: Statement, at: Position, duals: Duals, tip: Tip, newto
     convex, lost = without_negative_curvature(hessian)
 
     def by_face() -> Array:
-        # Curvature across the limits that hold would leak into the face, and hide a gentle slope.
-        along = onto_face(statement.limits.linear, at.shares, duals.multipliers)
+        # Curvature across active constraints would leak into the face, and hide a gentle slope.
+        along = onto_face(statement.constraints.linear, at.shares, duals.multipliers)
         across = columns - along
         return without_negative_curvature(along @ hessian @ along)[0] + across @ convex @ across
 
@@ -111,12 +117,10 @@ def without_negative_curvature(hessian: Array) -> tuple[Array, Array]:
     return convex, -values[0] / jnp.max(jnp.abs(values))
 
 
-def onto_face(limits: Limits, shares: Array, multipliers: dict[str, Array]) -> Array:
-    """The projector onto the moves that keep each linear limit with a multiplier binding."""
-    holds = (limits.join(multipliers) > 0).at[jnp.array(limits.equalities, int)].set(True)
-    lower, upper, rows = jnp.split(holds, [shares.size, 2 * shares.size])
-    free = ~(lower | upper) & (limits.lower < limits.upper)
-    normals = jnp.where(rows[:, None] & free[None], limits.normals(shares), 0)
+def onto_face(constraints: Constraints, shares: Array, multipliers: dict[str, Array]) -> Array:
+    """The projector onto the moves that keep each linear row with a multiplier binding."""
+    free, rows = constraints.face(constraints.join(multipliers) > 0)
+    normals = jnp.where(rows[:, None] & free[None], constraints.normals(shares), 0)
     return jnp.diag(free.astype(shares.dtype)) - jnp.linalg.pinv(normals) @ normals
 
 
@@ -130,24 +134,24 @@ def hinge_rows(
     rows = statement.rows(partials, members.take)
     if hinges.centred:
         mean = statement.weighted_gradient(partials, statement.probabilities)
-        rows -= statement.limits.plane.parallel(mean)[None]
+        rows -= statement.constraints.plane.parallel(mean)[None]
     return jnp.where(members.take(hinges.weight)[:, None] > 0, hinges.sign * rows, 0)
 
 
 def units_of(
-    at: Payoff, scale: Scale, leverage: Array, hessian: Array | None
+    at: Payoff, scale: Scale, sensitivity: Array, hessian: Array | None
 ) -> tuple[Array, Array]:
-    """The amount of each term that is to be 1 in the program, and the rounding error of each."""
+    """The amount of each term that is to be 1 in the subproblem, and the rounding error of each."""
     units, invested = scale.slopes, jnp.sum(jnp.abs(at.shares))
     if hessian is not None:
-        units = units.at[0].max(jnp.max(jnp.abs(hessian)) / STIFFEST)
-    # Nor must the kernel follow a slope that is only the gradient's rounding error.
+        units = units.at[0].max(jnp.max(jnp.abs(hessian)) / LARGEST_HESSIAN)
+    # Nor must the subsolver follow a slope that is only the gradient's rounding error.
     size = at.probabilities @ jnp.abs(at.gains)
     # What the spread cannot explain is common to all assets, and cancels between long and short.
     typical = jnp.maximum(
         size / jnp.where(invested > 0, invested, 1), size - scale.spread * invested
     )
-    rounding = leverage * 4 * jnp.finfo(units.dtype).eps * (typical + scale.spread)
+    rounding = sensitivity * roundoff(typical + scale.spread)
     units = jnp.maximum(units, rounding / tolerances(units).slope)
     return jnp.where(units > 0, units, scale.spread), rounding * invested
 
@@ -161,12 +165,10 @@ def expand(
     working_size: int,
 ) -> Expansion:
     """The model at ``at``. ``penalties`` are the scaled weights of the soft caps."""
-    limits, payoff = statement.limits, statement.payoff(at.shares, at.totals)
-    lifting, partials, dtype = (
-        Lifting(statement, payoff),
-        statement.partials(at.totals),
-        at.loss.dtype,
-    )
+    constraints, payoff = statement.constraints, statement.payoff(at.shares, at.totals)
+    lifting = Lifting(statement, payoff)
+    partials = statement.partials(at.totals)
+    dtype = at.loss.dtype
     families, count, assets = lifting.families, lifting.threshold_count, at.shares.size
     margins = lifting.hinge_margins(payoff, at.thresholds)
     members = [
@@ -181,21 +183,21 @@ def expand(
     ]
     spread = jnp.max(jnp.stack([scale.spread, *spreads]))
     folded = ActiveSet(at.thresholds, tuple(each.folded.astype(dtype) for each in members))
-    slopes = lifting.slopes(payoff, partials, folded, scale.tip, spread)
-    scale = Scale(spread, jnp.maximum(scale.slopes, slopes.sizes), scale.tip)
+    slopes = lifting.slopes(payoff, partials, folded, scale.smoothing, spread)
+    scale = Scale(spread, jnp.maximum(scale.slopes, slopes.sizes), scale.smoothing)
     sizes = scale.slopes
     if statement.is_convex and statement.traits.curved:
         sizes = sizes.at[0].min(jnp.maximum(slopes.sizes[0], STEEPEST * spread))
-    units, noise = units_of(payoff, scale._replace(slopes=sizes), slopes.leverage, hessian)
+    units, noise = units_of(payoff, scale._replace(slopes=sizes), slopes.sensitivity, hessian)
     gradients = (
         jnp.concatenate([slopes.shares, slopes.thresholds * spread], axis=1) / units[:, None]
     )
 
-    room = lifting.limit_margins(payoff, list(slopes.values))[2 * assets :]
+    room = lifting.constraint_margins(payoff, list(slopes.values))[2 * assets :]
     caps = units.size - 1
-    matrix = [-gradients[1:], jnp.pad(-limits.linear.normals(at.shares), ((0, 0), (0, count)))]
+    matrix = [-gradients[1:], jnp.pad(-constraints.linear.normals(at.shares), ((0, 0), (0, count)))]
     # Rows that imply each other cannot all be mended by what is only the rounding of the shares.
-    real = jnp.abs(room) > 2 * jnp.finfo(dtype).eps * jnp.sum(jnp.abs(at.shares))
+    real = jnp.abs(room) > roundoff(jnp.sum(jnp.abs(at.shares)))
     offset = [room[:caps] / units[1:], jnp.where(real, room, 0)[caps:]]
     for family, each, margin, chosen in zip(families, rows, margins, members, strict=True):
         block = jnp.pad(each / family.size(spread), ((0, 0), (0, count)))
@@ -205,39 +207,39 @@ def expand(
         offset.append(chosen.take(margin) / family.size(spread))
     weights = [each.take(family.weights) for family, each in zip(families, members, strict=True)]
     charges = lifting.charges(weights, spread, units, room.size)
-    firmness = (
+    row_weights = (
         jnp.full_like(room, jnp.inf)
         .at[:caps]
         .set(jnp.where(soft_caps(statement), penalties, jnp.inf))
     )
     free = jnp.full(count, jnp.inf, dtype)
-    program = Program(
+    subproblem = Subproblem(
         hessian=None if hessian is None else jnp.pad(hessian / units[0], (0, count)),
         linear=gradients[0],
-        lower=jnp.concatenate([limits.lower - at.shares, -free]),
-        upper=jnp.concatenate([limits.upper - at.shares, free]),
+        lower=jnp.concatenate([constraints.lower - at.shares, -free]),
+        upper=jnp.concatenate([constraints.upper - at.shares, free]),
         matrix=jnp.concatenate(matrix),
         offset=jnp.concatenate(offset),
-        weight=jnp.concatenate([firmness, charges[0, room.size :]]),
-        equalities=jnp.array(limits.equalities, jnp.int32) - 2 * assets,
+        weight=jnp.concatenate([row_weights, charges[0, room.size :]]),
+        equalities=jnp.array(constraints.equalities, jnp.int32) - 2 * assets,
         # Caps without hinges are plain rows.
         charges=charges[1 : 1 + max((family.term for family in families), default=0)],
     )
-    noise += 4 * jnp.finfo(dtype).eps * jnp.abs(slopes.values)
-    return Expansion(program, lifting, members, weights, scale, units, noise)
+    noise += roundoff(jnp.abs(slopes.values))
+    return Expansion(subproblem, lifting, members, weights, scale, units, noise)
 
 
 def no_duals(statement: Statement, at: Position) -> Duals:
     """Zeros in the shape of the multipliers."""
     families = Lifting(statement, statement.payoff(at.shares, at.totals)).families
     tails = tuple(family.hinges.weight for family in families)
-    return jax.tree.map(jnp.zeros_like, Duals(statement.limits.levels, tails))
+    return jax.tree.map(jnp.zeros_like, Duals(statement.constraints.limits, tails))
 
 
 def duals_of(model: Expansion, step: Step) -> Duals:
     """The multipliers of a step, for all scenarios and in units of the loss."""
     multipliers, tails = model.lifting.unscaled(
-        step.multipliers, model.program.costs, model.units, [each.size for each in model.weights]
+        step.multipliers, model.subproblem.costs, model.units, [each.size for each in model.weights]
     )
     spread = [members.spread(tail) for members, tail in zip(model.members, tails, strict=True)]
     return Duals(multipliers, tuple(spread))

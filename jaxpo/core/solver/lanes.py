@@ -18,6 +18,8 @@ from jaxpo.core.status import Status
 
 # Wider groups of the first-order stage fall out of a CPU's cache.
 CPU_GUESS_WIDTH = 32
+# A trace may be compiled for any machine, so its lanes are grouped to this fixed size in bytes.
+GROUP_BYTES = 2**31
 
 
 def lanes_of(tree: Any, batched: Any, index: Any) -> Any:
@@ -29,6 +31,9 @@ def across_lanes(function: Callable[..., Any], *arguments: Any, batched: Any = N
     """``vmap``, except that a single lane runs bare, so that its branches stay branches.
 
     ``batched`` says which leaves have lanes; all do by default.
+
+    Returns:
+        The results, with a first axis of lanes.
     """
     batched = jax.tree.map(lambda _: True, arguments) if batched is None else batched
     (leaves, tree), flags = jax.tree.flatten(arguments), jax.tree.leaves(batched)
@@ -49,6 +54,9 @@ def in_groups(
     """Call ``function`` on ``width`` lanes at a time.
 
     ``earlier`` is a result for every lane, and a mask of those that need a new one.
+
+    Returns:
+        A result for every lane.
     """
     batched = jax.tree.map(lambda _: True, arguments) if batched is None else batched
     count = len(jax.tree.leaves(arguments)[jax.tree.leaves(batched).index(True)])
@@ -77,7 +85,7 @@ def solve_lanes(statement: Statement, starts: Array, batched: Statement) -> Resu
     """Solve each lane. Every stage after the first gets a compacted batch of what is left."""
     platform, flags = jax.default_backend(), (batched, True)
     shares_tables = not any(batched.tables.values())
-    setting = Setting(platform, len(starts), shares_tables=shares_tables, compiles_lazily=False)
+    setting = Setting(platform, len(starts), GROUP_BYTES, shares_tables, compiles_lazily=False)
     plan = schedule(lanes_of(statement, batched, 0), setting)
     if plan.guess_steps:
         width = min(plan.guess_width, CPU_GUESS_WIDTH) if platform == "cpu" else plan.guess_width

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.distribution.gains import Totals
-from jaxpo.core.distribution.measure import Hinges, Payoff, Tip
+from jaxpo.core.distribution.measure import Hinges, Payoff, Smoothing
 from jaxpo.core.distribution.quantile import upper_quantile
-from jaxpo.core.solver.program import Costs
 from jaxpo.core.solver.statement import ActiveSet, Result, Scale, Statement
-from jaxpo.core.status import tolerances
+from jaxpo.core.solver.subproblem import RowCosts
+from jaxpo.core.tolerances import tolerances
 
 SAMPLE_ROWS = 64
 # A Hessian is built from about this many numbers at a time, to bound the memory.
@@ -47,7 +47,7 @@ class Slopes(NamedTuple):
     values: Array
     shares: Array  # along the plane
     thresholds: Array
-    leverage: Array  # the most that a unit error in every gain can change the term
+    sensitivity: Array  # the most that a unit error in every gain can change the term
     sizes: Array  # the typical change for a unit change of the shares
 
 
@@ -85,10 +85,11 @@ class Lifting:
             for hinges, _, place in self.families
         ]
 
-    def terms(self, at: Payoff, active: ActiveSet, tip: Tip | None) -> list[Array]:
-        """The terms on one linear piece. Only the loss has its tip rounded: a cap must be exact."""
+    def terms(self, at: Payoff, active: ActiveSet, smoothing: Smoothing | None) -> list[Array]:
+        """The terms on one linear piece. Only the loss is smoothed: a cap must be exact."""
         values = [
-            measure.smooth(at, None if term else tip) for term, measure in enumerate(self.measures)
+            measure.smooth(at, None if term else smoothing)
+            for term, measure in enumerate(self.measures)
         ]
         margins = self.hinge_margins(at, active.thresholds)
         for family, tail, margin in zip(self.families, active.tails, margins, strict=True):
@@ -97,55 +98,64 @@ class Lifting:
                 values[family.term] += family.hinges.scale * active.thresholds[family.threshold]
         return values
 
-    def limit_margins(self, at: Payoff, terms: Sequence[Array]) -> Array:
-        """The slack of every limit as a vector, with ``terms`` for the capped measures."""
-        limits, capped = self.statement.limits, iter(terms[1:])
-        return limits.join(
+    def constraint_margins(self, at: Payoff, terms: Sequence[Array]) -> Array:
+        """The slack of every constraint as a vector, with ``terms`` for the capped measures."""
+        constraints, capped = self.statement.constraints, iter(terms[1:])
+        return constraints.join(
             {
-                name: limits.levels[name] - jnp.stack([next(capped) for _ in block.measures])
-                if (block := limits.blocks[name]).measures
-                else block.margins(limits.levels[name], at)
-                for name in limits.places
+                name: constraints.limits[name] - jnp.stack([next(capped) for _ in block.measures])
+                if (block := constraints.blocks[name]).measures
+                else block.margins(constraints.limits[name], at)
+                for name in constraints.places
             }
         )
 
     def lagrangian(
-        self, at: Payoff, multipliers: dict[str, Array], active: ActiveSet, tip: Tip | None
+        self,
+        at: Payoff,
+        multipliers: dict[str, Array],
+        active: ActiveSet,
+        smoothing: Smoothing | None,
     ) -> Array:
-        """The loss, less the worth of the room that the limits leave."""
-        return self.priced(at, self.terms(at, active, tip), multipliers)
+        """The loss, less the worth of the room that the constraints leave."""
+        return self.priced(at, self.terms(at, active, smoothing), multipliers)
 
     def priced(self, at: Payoff, terms: Sequence[Array], multipliers: dict[str, Array]) -> Array:
         """The Lagrangian for these values of the terms."""
-        margins = self.limit_margins(at, terms)
+        margins = self.constraint_margins(at, terms)
         room = jnp.where(jnp.isinf(margins), 0, margins)
-        return terms[0] - self.statement.limits.join(multipliers) @ room
+        return terms[0] - self.statement.constraints.join(multipliers) @ room
 
     def slopes(
-        self, at: Payoff, partials: Totals, active: ActiveSet, tip: Tip | None, spread: Array
+        self,
+        at: Payoff,
+        partials: Totals,
+        active: ActiveSet,
+        smoothing: Smoothing | None,
+        spread: Array,
     ) -> Slopes:
         """The terms and their gradients on one linear piece."""
 
         def one(term: int) -> Slopes:
             def value(gains: Array, shares: Array, thresholds: Array) -> Array:
                 moved = at._replace(gains=gains, shares=shares)
-                return self.terms(moved, active._replace(thresholds=thresholds), tip)[term]
+                return self.terms(moved, active._replace(thresholds=thresholds), smoothing)[term]
 
-            level, (in_gains, row, in_thresholds) = jax.value_and_grad(value, (0, 1, 2))(
+            limit, (in_gains, row, in_thresholds) = jax.value_and_grad(value, (0, 1, 2))(
                 at.gains, at.shares, active.thresholds
             )
             if self.measures[term].traits.of_gains:
                 row += self.statement.weighted_gradient(partials, in_gains)
-            row = self.statement.limits.plane.parallel(row)
+            row = self.statement.constraints.plane.parallel(row)
             own = [family for family in self.families if family.term == term]
             size = jnp.maximum(
                 jnp.max(jnp.abs(row)), sum(each.hinges.scale * each.size(spread) for each in own)
             )
-            leverage = jnp.sum(jnp.abs(in_gains))
+            sensitivity = jnp.sum(jnp.abs(in_gains))
             # A cap keeps its size where its gradient vanishes, as it does at the least variance.
-            size = jnp.maximum(size, leverage * spread) if term else size
-            leverage += 2 * sum(each.hinges.scale for each in own if not each.hinges.on_shares)
-            return Slopes(level, row, in_thresholds, leverage, size)
+            size = jnp.maximum(size, sensitivity * spread) if term else size
+            sensitivity += 2 * sum(each.hinges.scale for each in own if not each.hinges.on_shares)
+            return Slopes(limit, row, in_thresholds, sensitivity, size)
 
         return jax.tree.map(lambda *rows: jnp.stack(rows), *map(one, range(len(self.measures))))
 
@@ -161,12 +171,15 @@ class Lifting:
         return jnp.concatenate([jnp.zeros((units.size, before), units.dtype), *columns], axis=1)
 
     def unscaled(
-        self, scaled: Array, costs: Costs, units: Array, counts: list[int]
+        self, scaled: Array, costs: RowCosts, units: Array, counts: list[int]
     ) -> tuple[dict[str, Array], list[Array]]:
         """Multipliers by name in units of the loss, and tails, from the multipliers of scaled rows.
 
-        The rows are the bounds of the shares and thresholds, the other limits, then ``counts``
-        hinges of each family.
+        The rows are the bounds of the shares and thresholds, the other constraints, then
+        ``counts`` hinges of each family.
+
+        Returns:
+            The multipliers, and the tails of each family.
         """
         assets, end = self.statement.shape[1], scaled.size - sum(counts)
         size, ceilings = assets + self.threshold_count, costs.ceilings(scaled)
@@ -174,11 +187,13 @@ class Lifting:
         vector = units[0] * jnp.concatenate([scaled[:assets], scaled[size:][:assets], rows])
         tails = jnp.where(ceilings > 0, scaled / ceilings, 0)
         edges = itertools.pairwise(itertools.accumulate(counts, initial=end))
-        return self.statement.limits.split(vector), [tails[first:last] for first, last in edges]
+        return self.statement.constraints.split(vector), [
+            tails[first:last] for first, last in edges
+        ]
 
     def term_weights(self, multipliers: dict[str, Array]) -> Array:
         """The weight of each term in the Lagrangian."""
-        first, vector = 2 * self.statement.shape[1], self.statement.limits.join(multipliers)
+        first, vector = 2 * self.statement.shape[1], self.statement.constraints.join(multipliers)
         return jnp.concatenate(
             [jnp.ones_like(vector[:1]), vector[first:][: len(self.measures) - 1]]
         )
@@ -201,8 +216,10 @@ def first_scale(statement: Statement, totals: Totals) -> Scale:
     size, tolerance = probabilities @ jnp.abs(statement.gains(totals)), tolerances(spread)
     spread = jnp.maximum(spread, tolerance.rounding * size)
     spread = jnp.where(spread > 0, spread, tolerance.slope)
-    tilt = jnp.zeros_like(probabilities if statement.loss.traits.conic else spread)
-    return Scale(spread, jnp.zeros(len(statement.measures), spread.dtype), Tip(spread / 10, tilt))
+    multiplier = jnp.zeros_like(probabilities if statement.loss.traits.conic else spread)
+    return Scale(
+        spread, jnp.zeros(len(statement.measures), spread.dtype), Smoothing(spread / 10, multiplier)
+    )
 
 
 def hessian_along(function: Callable[[Array], Array], columns: Array, scenarios: int) -> Array:
@@ -218,7 +235,7 @@ def lagrangian_at(statement: Statement, result: Result, shares: Array, totals: T
     at = statement.payoff(shares, totals)
     lifting = Lifting(statement, at)
     if result.mixture is None:
-        return lifting.lagrangian(at, result.multipliers, result.active, result.scale.tip)
+        return lifting.lagrangian(at, result.multipliers, result.active, result.scale.smoothing)
 
     def values(around: Array) -> Array:
         there = statement.payoff(around + (shares - result.shares))
@@ -231,10 +248,14 @@ def lagrangian_at(statement: Statement, result: Result, shares: Array, totals: T
 
 def with_plane_multiplier(statement: Statement, result: Result) -> Result:
     """Complete the multiplier of the plane, for a method that saw only gradients along it."""
-    limits = statement.limits
+    constraints = statement.constraints
     in_shares, in_totals = jax.grad(lagrangian_at, (2, 3))(
         statement, result, result.shares, result.totals
     )
-    missing = limits.plane.across(in_shares + statement.in_shares(in_totals))
-    vector = limits.join(result.multipliers).at[jnp.array(limits.equalities[:1], int)].add(-missing)
-    return result._replace(multipliers=limits.split(vector))
+    missing = constraints.plane.across(in_shares + statement.in_shares(in_totals))
+    vector = (
+        constraints.join(result.multipliers)
+        .at[jnp.array(constraints.equalities[:1], int)]
+        .add(-missing)
+    )
+    return result._replace(multipliers=constraints.split(vector))

@@ -6,24 +6,21 @@ loop evaluates one trial, so that under ``vmap`` no lane waits for another's lin
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.distribution.measure import Measure, Payoff
+from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.feasible.box import settle
-from jaxpo.core.feasible.limits import Limits
+from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.feasible.projection import project
 from jaxpo.core.pytree import choose
-from jaxpo.core.solver.chunks import gains_of
 from jaxpo.core.solver.lanes import across_lanes, in_groups
-from jaxpo.core.solver.statement import Shared
-from jaxpo.core.status import RUNNING, Status, first_status, tolerances
-
-if TYPE_CHECKING:
-    import optax
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.status import RUNNING, Status, first_status
+from jaxpo.core.tolerances import tolerances
 
 # A match has stalled when this many steps gain less than a tenth of the tolerance.
 PATIENCE = 50
@@ -37,7 +34,17 @@ FIRST_MOVE, LONGEST_MOVE = 0.01, 10.0
 TRIALS_IN_A_GROUP = 24
 
 
-class Iterate(NamedTuple):
+class Optimizer(Protocol):
+    """Any optax optimizer. optax is slow to import, so no annotation names its own class."""
+
+    @property
+    def init(self) -> Callable[..., Any]: ...
+
+    @property
+    def update(self) -> Callable[..., Any]: ...
+
+
+class Evaluation(NamedTuple):
     """Shares, with the discrepancy and its gradient there."""
 
     shares: Array
@@ -56,10 +63,10 @@ class Matched(NamedTuple):
     handed_over: float | None = None  # the discrepancy at which the user's optimizer stalled
 
 
-class Search(NamedTuple):
+class MatchState(NamedTuple):
     """The state of a match."""
 
-    at: Iterate
+    at: Evaluation
     memory: Any  # the stepper's own
     enough: Array  # the discrepancy at which the match ends
     records: Array  # (PATIENCE,) the best discrepancy so far, at each of the last steps
@@ -75,12 +82,12 @@ class Spectral(NamedTuple):
     tries: Array
 
 
-Evaluate = Callable[[Array], Iterate]
+Evaluate = Callable[[Array], Evaluation]
 
 
 def spectral_trial(
-    evaluate: Evaluate, polytope: Limits, at: Iterate, memory: Spectral
-) -> tuple[Iterate, Spectral, Array]:
+    evaluate: Evaluate, polytope: Constraints, at: Evaluation, memory: Spectral
+) -> tuple[Evaluation, Spectral, Array]:
     """Try a projected step at the Barzilai-Borwein rate. If it is refused, the next is shorter."""
     rate, recent, length, tries = memory
     direction = project(at.shares - rate * at.gradient, polytope) - at.shares
@@ -109,26 +116,26 @@ def steepest(gradient: Array) -> Array:
     )
 
 
-class Descent(NamedTuple):
+class MatchSteps(NamedTuple):
     """The steps of one match."""
 
     discrepancy: Callable[[Array], Array]
-    polytope: Limits
+    polytope: Constraints
     max_steps: int
-    optimizer: "optax.GradientTransformation | None"
+    optimizer: Optimizer | None
 
-    def evaluate(self, shares: Array) -> Iterate:
+    def evaluate(self, shares: Array) -> Evaluation:
         """The discrepancy and its gradient."""
-        return Iterate(shares, *jax.value_and_grad(self.discrepancy)(shares))
+        return Evaluation(shares, *jax.value_and_grad(self.discrepancy)(shares))
 
     @property
-    def transform(self) -> "optax.GradientTransformationExtraArgs":
+    def transform(self) -> Optimizer:
         """The user's optimizer, kept feasible."""
         from jaxpo.core.feasible.transforms import keep_feasible
 
         return keep_feasible(self.polytope, self.optimizer)
 
-    def optimizer_trial(self, at: Iterate, memory: Any) -> tuple[Iterate, Any]:
+    def optimizer_trial(self, at: Evaluation, memory: Any) -> tuple[Evaluation, Any]:
         """A step of the user's optimizer. The memory is its parameters and its state."""
         import optax
 
@@ -141,7 +148,7 @@ class Descent(NamedTuple):
         return self.evaluate(present(params)), (params, state)
 
     def status(
-        self, at: Iterate, least: Array, enough: Array, earlier: Array, steps: Array
+        self, at: Evaluation, least: Array, enough: Array, earlier: Array, steps: Array
     ) -> Array:
         """``earlier`` is the least discrepancy of ``PATIENCE`` steps ago."""
         return first_status(
@@ -151,7 +158,7 @@ class Descent(NamedTuple):
             (steps >= self.max_steps, Status.MAX_STEPS),
         )
 
-    def begin(self, start: Array, tolerance: Array, initial: Array) -> Search:
+    def begin(self, start: Array, tolerance: Array, initial: Array) -> MatchState:
         """Aim for ``tolerance`` of ``initial``; if that is NaN, of the discrepancy at ``start``."""
         first, none = self.evaluate(start), jnp.int32(0)
         enough = tolerance * jnp.where(jnp.isnan(initial), first.value, initial)
@@ -166,19 +173,19 @@ class Descent(NamedTuple):
         records = jnp.full(PATIENCE, jnp.inf, start.dtype).at[0].set(first.value)
         history = jnp.full(self.max_steps + 1, jnp.nan, start.dtype).at[0].set(first.value)
         status = self.status(first, first.value, enough, records[1], none)
-        return Search(
+        return MatchState(
             first, memory, enough, records, Matched(start, first.value, history, none, status)
         )
 
-    def trial(self, search: Search) -> Search:
+    def trial(self, state: MatchState) -> MatchState:
         """Evaluate one more portfolio. A refused trial is no step, and changes no record."""
-        at, result = search.at, search.result
+        at, result = state.at, state.result
         if self.optimizer is None:
-            at, memory, accepted = spectral_trial(self.evaluate, self.polytope, at, search.memory)
+            at, memory, accepted = spectral_trial(self.evaluate, self.polytope, at, state.memory)
         else:
-            (at, memory), accepted = self.optimizer_trial(at, search.memory), jnp.bool_(True)
+            (at, memory), accepted = self.optimizer_trial(at, state.memory), jnp.bool_(True)
         steps, least = result.steps + accepted, jnp.fmin(at.value, result.discrepancy)
-        status = self.status(at, least, search.enough, search.records[steps % PATIENCE], steps)
+        status = self.status(at, least, state.enough, state.records[steps % PATIENCE], steps)
         result = Matched(
             weights=jnp.where(at.value < result.discrepancy, at.shares, result.weights),
             discrepancy=least,
@@ -186,61 +193,64 @@ class Descent(NamedTuple):
             steps=steps,
             status=jnp.where(accepted, status, result.status),
         )
-        records = search.records.at[steps % PATIENCE].set(least)
-        return Search(at, memory, search.enough, records, result)
+        records = state.records.at[steps % PATIENCE].set(least)
+        return MatchState(at, memory, state.enough, records, result)
 
-    def go_on(self, search: Search, trials: float) -> Search:
+    def go_on(self, state: MatchState, trials: float) -> MatchState:
         """Until the match ends, or for this many trials."""
         return lax.while_loop(
             lambda state: (state[0].result.status == RUNNING) & (state[1] < trials),
             lambda state: (self.trial(state[0]), state[1] + 1),
-            (search, jnp.int32(0)),
+            (state, jnp.int32(0)),
         )[0]
 
 
 def match_batch(
-    shared: Shared,
-    polytope: Limits,
-    budget: Array,
+    problem: ArrayProblem,
     tolerance: Array,
     mismatches: Measure,
     starts: Array,
     probabilities: Array,
     initials: Array,
     max_steps: int,
-    optimizer: "optax.GradientTransformation | None",
+    optimizer: Optimizer | None,
     group: int,
 ) -> Matched:
     """One match for each row of ``mismatches``, ``starts``, ``probabilities`` and ``initials``.
 
     The lanes that are still running take their steps ``group`` at a time.
+
+    Returns:
+        The best iterate of each.
     """
+    statement = problem.statement()
+    polytope = statement.constraints.polytope
 
-    def descent(mismatch: Measure, probabilities: Array) -> Descent:
+    def steps_of(mismatch: Measure, probabilities: Array) -> MatchSteps:
         def discrepancy(shares: Array) -> Array:
-            return mismatch.value(Payoff(gains_of(shared, shares, budget), probabilities, shares))
+            return mismatch.value(statement.payoff(shares)._replace(probabilities=probabilities))
 
-        return Descent(discrepancy, polytope, max_steps, optimizer)
+        return MatchSteps(discrepancy, polytope, max_steps, optimizer)
 
-    def begin(task: Any, start: Array, initial: Array) -> Search:
-        return descent(*task).begin(start, tolerance, initial)
+    def begin(task: Any, start: Array, initial: Array) -> MatchState:
+        return steps_of(*task).begin(start, tolerance, initial)
 
-    def go_on(task: Any, search: Search) -> Search:
-        return descent(*task).go_on(search, TRIALS_IN_A_GROUP if regroups else jnp.inf)
+    def go_on(task: Any, state: MatchState) -> MatchState:
+        return steps_of(*task).go_on(state, TRIALS_IN_A_GROUP if regroups else jnp.inf)
 
-    def regroup(searches: Search) -> Search:
-        running = searches.result.status == RUNNING
-        return in_groups(go_on, (tasks, searches), group, earlier=(searches, running))
+    def regroup(states: MatchState) -> MatchState:
+        running = states.result.status == RUNNING
+        return in_groups(go_on, (tasks, states), group, earlier=(states, running))
 
     tasks, regroups = (mismatches, probabilities), group < len(starts)
-    searches = in_groups(begin, (tasks, starts, initials), group)
+    states = in_groups(begin, (tasks, starts, initials), group)
     if regroups:
-        searches = lax.while_loop(
-            lambda searches: jnp.any(searches.result.status == RUNNING), regroup, searches
+        states = lax.while_loop(
+            lambda states: jnp.any(states.result.status == RUNNING), regroup, states
         )
     else:
-        searches = across_lanes(go_on, tasks, searches)
-    result, within = searches.result, tolerances(starts).rounding
+        states = across_lanes(go_on, tasks, states)
+    result, within = states.result, tolerances(starts).rounding
     return result._replace(
         weights=across_lanes(lambda shares: settle(shares, polytope, within), result.weights)
     )

@@ -1,4 +1,4 @@
-"""A primal active-set method for a ``Program``: exact, and fast from a nearby point.
+"""A primal active-set method for a ``Subproblem``: exact, and fast from a nearby point.
 
 It keeps n directions, one to a slot. A slot holds a bound, a row on its kink, or nothing; its
 direction leaves what it holds and keeps all other slots. Free directions are conjugate in the
@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.solver.program import Costs, Program, Step
-from jaxpo.core.status import tolerances
+from jaxpo.core.solver.subproblem import RowCosts, Step, Subproblem
+from jaxpo.core.tolerances import tolerances
 
 # Slots that hold no constraint: an untried direction, and a conjugate one.
 LOOSE, FREE = -1, -2
@@ -37,14 +37,14 @@ class Basis(NamedTuple):
     x: Array  # (n,)
     piece: Piece
     directions: Array  # (n, n), one to a row
-    held: Array  # (n,) places in Program.offsets, or LOOSE or FREE
+    held: Array  # (n,) places in Subproblem.offsets, or LOOSE or FREE
     pivots: Array
     stopped: Array
     unbounded: Array
 
 
-class Walk(NamedTuple):
-    """A walk along one direction, from kink to kink."""
+class RatioTest(NamedTuple):
+    """The long-step ratio test: along one direction, from kink to kink."""
 
     piece: Piece  # its margins are those at the start, if the piece reached back that far
     rates: Array
@@ -55,27 +55,27 @@ class Walk(NamedTuple):
     done: Array
 
 
-def starting_basis(program: Program, costs: Costs, x: Array) -> Basis:
+def starting_basis(subproblem: Subproblem, costs: RowCosts, x: Array) -> Basis:
     """Hold the bounds that ``x`` is on. Each equality takes the slot of a variable with room."""
     size, tolerance = x.size, tolerances(x)
     index = jnp.arange(size, dtype=jnp.int32)
-    room = jnp.minimum(x - program.lower, program.upper - x)
-    on_lower, on_upper = x <= program.lower, x >= program.upper
+    room = jnp.minimum(x - subproblem.lower, subproblem.upper - x)
+    on_lower, on_upper = x <= subproblem.lower, x >= subproblem.upper
     held = jnp.where(on_lower, index, jnp.where(on_upper, index + size, LOOSE))
     directions = jnp.diag(jnp.where(held >= size, -1, 1).astype(x.dtype))
-    for row in program.equalities:
-        normal = program.matrix[row]
+    for row in subproblem.equalities:
+        normal = subproblem.matrix[row]
         rates = jnp.where(held < 2 * size, jnp.abs(directions @ normal), 0)
         slot = jnp.argmax(jnp.where(rates >= jnp.max(rates) / 2, room, -jnp.inf))
         independent = rates[slot] > tolerance.pivot
         directions = jnp.where(independent, exchange(directions, normal, slot), directions)
         held = jnp.where(independent & (index == slot), 2 * size + row.astype(jnp.int32), held)
 
-    # Hinges that tie could make the method circle, so each is moved by a different hair.
+    # Hinges that tie could make the method circle, so each is moved by a different perturbation.
     count = costs.weights.size
-    hair = jnp.arange(count, dtype=x.dtype) ** 2 * GOLDEN_RATIO % 1 - 0.5
-    margins = costs.net(program.offsets + program.rates(x))
-    margins += jnp.where(costs.soft, tolerance.slope * hair, 0)
+    perturbation = jnp.arange(count, dtype=x.dtype) ** 2 * GOLDEN_RATIO % 1 - 0.5
+    margins = costs.net(subproblem.offsets + subproblem.rates(x))
+    margins += jnp.where(costs.soft, tolerance.slope * perturbation, 0)
     in_slot = jnp.zeros(count, bool).at[jnp.where(held >= 0, held, count)].set(True, mode="drop")
     side = jnp.where(
         in_slot | costs.equal | ~costs.live, 0, jnp.where(costs.soft & (margins < 0), -1, 1)
@@ -83,22 +83,23 @@ def starting_basis(program: Program, costs: Costs, x: Array) -> Basis:
     charged = jnp.where(side[None] < 0, costs.charges, 0)[:, 2 * size :]
     piece = Piece(
         side=side,
-        gradient=program.slope(x) - program.force(costs.saturated(jnp.zeros_like(side), side < 0)),
-        normals=program.matrix[: len(charged)] + charged @ program.matrix,
+        gradient=subproblem.slope(x)
+        - subproblem.pullback(costs.saturated(jnp.zeros_like(side), side < 0)),
+        normals=subproblem.matrix[: len(charged)] + charged @ subproblem.matrix,
         margins=margins,
     )
     return Basis(x, piece, directions, held, jnp.int32(0), jnp.bool_(False), jnp.bool_(False))
 
 
-def normal_of(program: Program, piece: Piece, place: Array) -> Array:
+def normal_of(subproblem: Subproblem, piece: Piece, place: Array) -> Array:
     """The gradient of one margin."""
-    size = program.lower.size
+    size = subproblem.lower.size
     index = jnp.arange(size, dtype=jnp.int32)
-    bound = (index == place).astype(program.linear.dtype) - (index + size == place).astype(
-        program.linear.dtype
+    bound = (index == place).astype(subproblem.linear.dtype) - (index + size == place).astype(
+        subproblem.linear.dtype
     )
     row = lax.dynamic_index_in_dim(
-        program.matrix,
+        subproblem.matrix,
         jnp.maximum(place - 2 * size, 0),
         keepdims=False,
         allow_negative_indices=False,
@@ -108,18 +109,18 @@ def normal_of(program: Program, piece: Piece, place: Array) -> Array:
     return jnp.where(place < 2 * size, bound, row)
 
 
-def weight_of(costs: Costs, piece: Piece, place: Array) -> Array:
+def weight_of(costs: RowCosts, piece: Piece, place: Array) -> Array:
     """A row's weight in the objective. A hinge has that of its cap, while the cap is broken."""
     broken = jnp.where(piece.side[costs.caps] < 0, costs.weights[costs.caps], 0)
     return costs.weights[place] + jnp.sum(broken * costs.charges[:, place])
 
 
 def turned(
-    program: Program, costs: Costs, piece: Piece, place: Array, side: Array
+    subproblem: Subproblem, costs: RowCosts, piece: Piece, place: Array, side: Array
 ) -> tuple[Piece, Array]:
     """The piece with one row on another side, and the multiple of it that each cap gains."""
     change = jnp.minimum(piece.side[place], 0) - jnp.minimum(side, 0)
-    normal, charges = normal_of(program, piece, place), change * costs.charges[:, place]
+    normal, charges = normal_of(subproblem, piece, place), change * costs.charges[:, place]
     weight = jnp.where(change == 0, 0, change * weight_of(costs, piece, place))
     return Piece(
         piece.side.at[place].set(side),
@@ -129,19 +130,24 @@ def turned(
     ), charges
 
 
-def with_row(costs: Costs, entries: Array, charges: Array, place: Array) -> Array:
+def with_row(costs: RowCosts, entries: Array, charges: Array, place: Array) -> Array:
     """An entry for each row, with multiples of one row's added to the caps'."""
     return entries.at[costs.caps].add(charges * entries[place]) if charges.size else entries
 
 
-def walk(program: Program, costs: Costs, holding: Array, curvature: Array, start: Walk) -> Walk:
+def ratio_test(
+    subproblem: Subproblem, costs: RowCosts, holding: Array, curvature: Array, start: RatioTest
+) -> RatioTest:
     """Minimise along a direction of unit length, crossing hinges while the slope is negative.
 
     ``holding`` says which caps are in a slot.
+
+    Returns:
+        The step length, the piece there, and the row that blocked the step if one did.
     """
     tolerance = tolerances(curvature)
 
-    def to_next_kink(state: Walk) -> Walk:
+    def to_next_kink(state: RatioTest) -> RatioTest:
         piece = state.piece
         closing = -piece.side * state.rates
         distance = jnp.maximum(piece.side * piece.margins, 0)
@@ -156,13 +162,13 @@ def walk(program: Program, costs: Costs, holding: Array, curvature: Array, start
         reaches = length < bottom
         crosses = reaches & (slope + curvature * length < -tolerance.rounding)
         crosses &= ~jnp.any(holding & (costs.charges[:, kink] > 0))
-        # A hinge that stops the walk is held on its kink, where it adds nothing to the gradient.
+        # A hinge that stops the step is held on its kink, where it adds nothing to the gradient.
         was = piece.side[kink]
         piece, charges = turned(
-            program, costs, piece, kink, jnp.where(crosses, -was, jnp.where(reaches, 0, was))
+            subproblem, costs, piece, kink, jnp.where(crosses, -was, jnp.where(reaches, 0, was))
         )
         rates = with_row(costs, state.rates, charges, kink)
-        return Walk(piece, rates, slope, kink, jnp.minimum(length, bottom), reaches, ~crosses)
+        return RatioTest(piece, rates, slope, kink, jnp.minimum(length, bottom), reaches, ~crosses)
 
     return lax.while_loop(lambda state: ~state.done, to_next_kink, start)
 
@@ -178,7 +184,10 @@ def exchange(directions: Array, normal: Array, slot: Array) -> Array:
 def absorb(directions: Array, normal: Array, pool: Array) -> tuple[Array, Array]:
     """Like ``exchange``, but give up one combination of the directions in ``pool``.
 
-    A Householder reflection keeps the rest of the pool conjugate. Also returns the slot taken.
+    A Householder reflection keeps the rest of the pool conjugate.
+
+    Returns:
+        The directions, and the slot taken.
     """
     rates = directions @ normal
     pooled = jnp.where(pool, rates, 0)
@@ -191,7 +200,7 @@ def absorb(directions: Array, normal: Array, pool: Array) -> tuple[Array, Array]
     return jnp.where((jnp.arange(normal.size) == slot)[:, None], leaving[None], rest), slot
 
 
-def slots_of_caps(costs: Costs, held: Array) -> Array:
+def slots_of_caps(costs: RowCosts, held: Array) -> Array:
     """For each cap, whether each slot holds it."""
     return jnp.arange(costs.caps.start, costs.caps.stop, dtype=held.dtype)[:, None] == held[None]
 
@@ -203,13 +212,13 @@ def keeping_caps(directions: Array, cap_slots: Array, charges: Array, slot: Arra
     return directions.at[slot].add(-(charges @ cap_slots.astype(charges.dtype)) @ directions)
 
 
-def cap_multipliers(costs: Costs, basis: Basis, slopes: Array) -> Array:
+def cap_multipliers(costs: RowCosts, basis: Basis, slopes: Array) -> Array:
     """The slope of a held cap, the weight of a broken one, and 0 for one that is slack."""
     broken = jnp.where(basis.piece.side[costs.caps] < 0, costs.weights[costs.caps], 0)
     return broken + slots_of_caps(costs, basis.held).astype(slopes.dtype) @ slopes
 
 
-def pivot(program: Program, costs: Costs, flat: Array | float, basis: Basis) -> Basis:
+def pivot(subproblem: Subproblem, costs: RowCosts, flat: Array | float, basis: Basis) -> Basis:
     """Take the steepest edge, or Newton's step on the face, as far as it descends."""
     tolerance, slots = tolerances(basis.x), jnp.arange(basis.x.size)
     free, holds, place = basis.held == FREE, basis.held >= 0, jnp.maximum(basis.held, 0)
@@ -226,20 +235,22 @@ def pivot(program: Program, costs: Costs, flat: Array | float, basis: Basis) -> 
 
     sense = jnp.where(upward[slot] >= downward[slot], 1, -1).astype(slopes.dtype)
     released = jnp.where(moves & holds[slot], sense, basis.piece.side[place[slot]])
-    piece, charges = turned(program, costs, basis.piece, place[slot], released)
+    piece, charges = turned(subproblem, costs, basis.piece, place[slot], released)
     cap_slots = slots_of_caps(costs, basis.held) & (slots != slot)[None]
     directions = keeping_caps(basis.directions, cap_slots, charges, slot)
     direction = sense * directions[slot]
-    if program.hessian is not None:
+    if subproblem.hessian is not None:
         direction = jnp.where(newton, -jnp.where(free, slopes, 0) @ directions, direction)
     direction = jnp.where(moves, direction * lax.rsqrt(direction @ direction), 0)
-    bend = jnp.zeros_like(direction) if program.hessian is None else program.hessian @ direction
-    curvature = direction @ bend
+    gradient_change = (
+        jnp.zeros_like(direction) if subproblem.hessian is None else subproblem.hessian @ direction
+    )
+    curvature = direction @ gradient_change
     curvature = jnp.where(newton | (curvature > flat), curvature, 0)
 
-    rates = program.rates(direction)
+    rates = subproblem.rates(direction)
     rates = rates.at[costs.caps].set(piece.normals @ direction) if charges.size else rates
-    start = Walk(
+    start = RatioTest(
         piece,
         rates,
         piece.gradient @ direction,
@@ -248,17 +259,22 @@ def pivot(program: Program, costs: Costs, flat: Array | float, basis: Basis) -> 
         jnp.bool_(False),
         ~moves,
     )
-    found = walk(program, costs, jnp.any(cap_slots, axis=1), curvature, start)
+    found = ratio_test(subproblem, costs, jnp.any(cap_slots, axis=1), curvature, start)
 
-    normal, held = normal_of(program, found.piece, found.kink), basis.held
-    if program.hessian is None:
+    normal, held = normal_of(subproblem, found.piece, found.kink), basis.held
+    if subproblem.hessian is None:
         directions = lax.cond(
             found.blocked, exchange, lambda same, *_: same, directions, normal, slot
         )
     else:
         frees = moves & ~newton & (curvature > 0)
         directions = lax.cond(
-            frees, exchange, lambda same, *_: same, directions, bend * lax.rsqrt(curvature), slot
+            frees,
+            exchange,
+            lambda same, *_: same,
+            directions,
+            gradient_change * lax.rsqrt(curvature),
+            slot,
         )
         held = jnp.where(frees & (slots == slot), FREE, held)
         pool = jnp.where(curvature > 0, held == FREE, slots == slot)
@@ -273,7 +289,7 @@ def pivot(program: Program, costs: Costs, flat: Array | float, basis: Basis) -> 
     return Basis(
         x=basis.x + length * direction,
         piece=found.piece._replace(
-            gradient=found.piece.gradient + length * bend,
+            gradient=found.piece.gradient + length * gradient_change,
             margins=found.piece.margins + length * found.rates,
         ),
         directions=keeping_caps(directions, cap_slots, charges, slot),
@@ -284,27 +300,27 @@ def pivot(program: Program, costs: Costs, flat: Array | float, basis: Basis) -> 
     )
 
 
-def read_off(program: Program, costs: Costs, basis: Basis) -> Step:
+def read_off(subproblem: Subproblem, costs: RowCosts, basis: Basis) -> Step:
     """Put x exactly on what the slots hold, and find the multipliers, from the data itself."""
     holds, place, below = basis.held >= 0, jnp.maximum(basis.held, 0), basis.piece.side < 0
-    margins = program.offsets + program.rates(basis.x)
+    margins = subproblem.offsets + subproblem.rates(basis.x)
     margins = costs.charged(margins, jnp.where(below, -margins, 0))
     x = basis.x - jnp.where(holds, margins[place], 0) @ basis.directions
     fixed = costs.saturated(jnp.zeros_like(margins), below)
-    slopes = basis.directions @ (program.slope(x) - program.force(fixed))
+    slopes = basis.directions @ (subproblem.slope(x) - subproblem.pullback(fixed))
     multipliers = fixed.at[place].add(jnp.where(holds, slopes, 0))
     return Step(x, costs.clipped(costs.saturated(multipliers, below)), basis.unbounded)
 
 
-def by_pivots(program: Program, start: Array, max_pivots: int) -> Step:
-    """Solve ``program`` from the feasible step ``start``."""
-    costs = program.costs
+def by_pivots(subproblem: Subproblem, start: Array, max_pivots: int) -> Step:
+    """Solve ``subproblem`` from the feasible step ``start``."""
+    costs = subproblem.costs
     # A smaller curvature is the Hessian's own rounding.
-    stiffest = 0.0 if program.hessian is None else jnp.max(jnp.abs(program.hessian))
-    flat = 10 * tolerances(start).rounding * stiffest
+    largest = 0.0 if subproblem.hessian is None else jnp.max(jnp.abs(subproblem.hessian))
+    flat = 10 * tolerances(start).rounding * largest
     basis = lax.while_loop(
         lambda basis: ~basis.stopped & (basis.pivots < max_pivots),
-        lambda basis: pivot(program, costs, flat, basis),
-        starting_basis(program, costs, start),
+        lambda basis: pivot(subproblem, costs, flat, basis),
+        starting_basis(subproblem, costs, start),
     )
-    return read_off(program, costs, basis)
+    return read_off(subproblem, costs, basis)

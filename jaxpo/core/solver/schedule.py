@@ -5,25 +5,23 @@ import enum
 import math
 from typing import NamedTuple
 
-from jaxpo.core.solver import kernel
-from jaxpo.core.solver.bundle import Bundle, bundle_size
-from jaxpo.core.solver.direct import Direct
-from jaxpo.core.solver.outer import Sequential
+from jaxpo.core.solver.bundle import Bundle
+from jaxpo.core.solver.interior_point import InteriorPoint
+from jaxpo.core.solver.sequential import Sequential
 from jaxpo.core.solver.statement import Method, Statement
+from jaxpo.core.solver.subsolvers import INTERIOR_POINT, INTERIOR_THEN_PIVOTS, PIVOTS
 
 # Up to this many scenarios, a method on all of them is as quick as the first-order stage alone.
 FEW_SCENARIOS = 1024
 # A point that needs a larger working set gets one this many times the size.
 WIDER = 8
 # First-order steps: to find the scenarios near the threshold, to smooth a random start, and to
-# reach a guide's optimum.
-SCREENED_STEPS, SMOOTHING_STEPS, GUIDED_STEPS = 12, 20, 150
+# reach a surrogate's optimum.
+SCREENED_STEPS, SMOOTHING_STEPS, SURROGATE_STEPS = 12, 20, 150
 ROUGH_ROUNDS = 40
 # Few optima have more shares between their bounds than this, however many assets there are.
 FEWEST_COLUMNS = 128
-# What the lanes of one device may take together, in bytes.
-MEMORY_BOUND = 2**31
-# The most numbers in the table of outer products that the lanes of the direct method share.
+# The most numbers in the table of outer products that the lanes of the interior point share.
 LARGEST_TABLE = 2**23
 # On an accelerator, the lanes that a wide batch leaves over go on this many at a time.
 LEFTOVER_WIDTH = 16
@@ -33,7 +31,7 @@ FEWEST_LANES, MOST_WORK = 4, 2**18
 # About 99 lanes in 100 need no more interior-point steps than this. Beyond this width, a CPU solves
 # the others by pivots in less time than one more step of the whole batch takes.
 USUAL_STEPS, PATIENT_WIDTH = 20, 256
-# The direct method's offset from a start whose neighbourhood it is to stay in.
+# The interior point's offset from a start whose neighbourhood it is to stay in.
 NEAR = 1e-3
 
 
@@ -44,7 +42,7 @@ class Aim(enum.Enum):
     # The optimum near a good start, and no worse than it.
     DESCENT = enum.auto()
     # The same for a few points that have an answer already, and so are not worth a long search.
-    RIVAL = enum.auto()
+    ALTERNATIVE = enum.auto()
     # A better portfolio soon, for a caller that judges it afresh.
     PROGRESS = enum.auto()
 
@@ -52,9 +50,9 @@ class Aim(enum.Enum):
 class Setting(NamedTuple):
     """Where a batch is to run."""
 
-    platform: str = "cpu"
-    width: int = 1  # the most lanes that may run side by side on a device
-    memory: float = MEMORY_BOUND
+    platform: str
+    width: int  # the most lanes that may run side by side on a device
+    memory: float  # the bytes that the lanes of one device may take together
     shares_tables: bool = True  # whether all lanes have the same scenarios
     compiles_lazily: bool = True  # whether a stage is compiled only once a lane needs it
 
@@ -75,7 +73,7 @@ class Schedule(NamedTuple):
 
 
 def working_size(statement: Statement) -> int:
-    """How many scenarios a program starts with, for each family of hinges."""
+    """How many scenarios a subproblem starts with, for each family of hinges."""
     scenarios, assets = statement.shape
     # Up to N + 1 scenarios tie at the optimum; those that a start misplaces grow with S.
     size = max(2 * assets + 128, int(0.7 * math.sqrt(scenarios * assets)), scenarios // 64)
@@ -83,36 +81,34 @@ def working_size(statement: Statement) -> int:
     return scenarios if few or not statement.traits.families else size
 
 
-def working_columns(statement: Statement) -> list[int]:
+def column_counts(statement: Statement) -> list[int]:
     """The numbers of assets to solve on while the rest are priced, in the order to try them."""
     scenarios, assets = statement.shape
-    # A share on a kink has a multiplier there that only a program with that share can tell.
-    on_kinks = any(not cap.measure.traits.of_gains for cap in statement.limits.caps)
+    # A share on a kink has a multiplier there that only a subproblem with that share can tell.
+    on_kinks = any(not cap.measure.traits.of_gains for cap in statement.constraints.caps)
     first = FEWEST_COLUMNS * (1 if scenarios <= FEW_SCENARIOS / 2 else 2)
     return [size for size in (first, 3 * first) if 2 * size < assets and not on_kinks]
 
 
 def lane_bytes(statement: Statement, method: Method) -> int:
     """An upper estimate of the memory that one lane takes, in float64."""
-    (scenarios, assets), traits, limits = statement.shape, statement.traits, statement.limits
-    rows = sum(limits.levels[name].size for name in limits.others) + assets * len(limits.caps)
+    (scenarios, assets) = statement.shape
+    traits = statement.traits
+    constraints = statement.constraints
+    rows = sum(constraints.limits[name].size for name in constraints.others) + assets * len(
+        constraints.caps
+    )
     vectors = 40 * (rows + 2 * assets + scenarios * max(1, traits.families))
     # The Hessian of a measure is built from one vector of gains for each asset.
     tables = 3 * scenarios * len(statement.tables) * (traits.curved or statement.gain.curved)
-    if isinstance(method, Sequential):
-        tables += 4 * (rows + method.working_size * traits.families + 3 * assets)
-    elif isinstance(method, Bundle):
-        tables += 4 * (rows + bundle_size(assets) * len(statement.measures) + 3 * assets)
-    elif isinstance(method, Direct):
-        tables += rows + 6 * assets + 2 * scenarios * len(statement.tables) * (not method.tabulated)
-    return 8 * (vectors + tables * assets)
+    return 8 * (vectors + (tables + method.matrix_rows(statement, rows)) * assets)
 
 
 def in_lockstep(statement: Statement, setting: Setting, aim: Aim) -> Method | None:
     """The method under which all lanes do the same work, if there is one and it pays."""
     (scenarios, assets), traits, size = statement.shape, statement.traits, working_size(statement)
     # An interior path ends in the middle of tied optima, wherever it starts.
-    if setting.width == 1 or not traits.convex or aim is Aim.RIVAL:
+    if setting.width == 1 or not traits.convex or aim is Aim.ALTERNATIVE:
         return None
     small = scenarios * assets**2 <= MOST_WORK and size == scenarios
     impatient = setting.platform == "cpu" and setting.width > PATIENT_WIDTH
@@ -121,9 +117,9 @@ def in_lockstep(statement: Statement, setting: Setting, aim: Aim) -> Method | No
     if setting.platform == "cpu" and (few or not small or setting.width < FEWEST_LANES):
         return None
     if size < scenarios:
-        return Sequential(size, kernel.interior_point, statement.gain.curved, 12)
+        return Sequential(size, INTERIOR_POINT, statement.gain.curved, 12)
     products = math.comb(len(statement.tables) + 1, 2) * scenarios * math.comb(assets + 1, 2)
-    return Direct(
+    return InteriorPoint(
         tabulated=setting.shares_tables and products <= LARGEST_TABLE,
         max_steps=USUAL_STEPS if impatient else 2 * USUAL_STEPS,
         offset=1.0 if aim is Aim.OPTIMUM else NEAR,
@@ -134,12 +130,12 @@ def one_by_one(statement: Statement, setting: Setting, aim: Aim) -> list[Method]
     """The methods that serve any single problem, from the quickest to the most robust."""
     scenarios, size, gain = statement.shape[0], working_size(statement), statement.gain
     if aim is Aim.PROGRESS:
-        return [Sequential(size, kernel.pivots, gain.curved, ROUGH_ROUNDS)]
+        return [Sequential(size, PIVOTS, gain.curved, ROUGH_ROUNDS)]
     exact = statement.is_quadratic
-    first = Sequential(size, kernel.pivots, gain.curved, 25 if exact else 100)
-    rounds = 25 if exact or aim is Aim.RIVAL else 500
-    last = Sequential(scenarios, kernel.interior_then_pivots, not gain.linear, rounds)
-    priced = [dataclasses.replace(first, columns=each) for each in working_columns(statement)]
+    first = Sequential(size, PIVOTS, gain.curved, 25 if exact else 100)
+    rounds = 25 if exact or aim is Aim.ALTERNATIVE else 500
+    last = Sequential(scenarios, INTERIOR_THEN_PIVOTS, not gain.linear, rounds)
+    priced = [dataclasses.replace(first, columns=each) for each in column_counts(statement)]
     if not setting.compiles_lazily:
         return [*priced[:1], first, last]
     wider = [dataclasses.replace(last, working_size=WIDER * size)] * (scenarios > 2 * WIDER * size)
@@ -147,7 +143,7 @@ def one_by_one(statement: Statement, setting: Setting, aim: Aim) -> list[Method]
     if gain.custom or statement.traits.custom:
         return [*priced, first, Bundle(), *wider, last]
     # Newton's steps can crawl along a valley whose curvature changes.
-    return [*priced, first, *wider, last, *[Bundle()] * (not exact and aim is not Aim.RIVAL)]
+    return [*priced, first, *wider, last, *[Bundle()] * (not exact and aim is not Aim.ALTERNATIVE)]
 
 
 def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> Schedule:
@@ -161,7 +157,7 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
     wide, methods = in_lockstep(statement, setting, aim), one_by_one(statement, setting, aim)
     # Pivots in a vmap wait for the slowest lane in three nested loops, which a CPU cannot afford.
     later = 1 if setting.platform == "cpu" else min(setting.width, LEFTOVER_WIDTH)
-    narrow = wide is None and (setting.platform == "cpu" or aim is Aim.RIVAL)
+    narrow = wide is None and (setting.platform == "cpu" or aim is Aim.ALTERNATIVE)
     first = later if narrow else setting.width
     methods = methods if wide is None else [wide, *methods]
     methods = methods[:1] if aim is Aim.PROGRESS else methods
@@ -170,6 +166,6 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
         for number, method in enumerate(methods)
     )
     # Pricing needs a start with most shares on their bounds, which the first-order stage gives.
-    screened = working_size(statement) < scenarios or bool(working_columns(statement))
-    steps = GUIDED_STEPS if statement.loss.traits.guided else SCREENED_STEPS * screened
+    screened = working_size(statement) < scenarios or bool(column_counts(statement))
+    steps = SURROGATE_STEPS if statement.loss.traits.has_surrogate else SCREENED_STEPS * screened
     return Schedule(steps, max(1, int(setting.memory // (96 * scenarios))), stages)

@@ -1,4 +1,4 @@
-"""Choose the scenarios that a program holds: those nearest the threshold.
+"""Choose the scenarios that a subproblem holds: those nearest the threshold.
 
 At an optimum about N + 1 scenarios sit on it. Deeper ones are folded into the linear term and the
 rest dropped. That can only lower the loss, so an answer whose true loss equals the screened one
@@ -18,7 +18,7 @@ MAX_HALVINGS = 40
 class WorkingSet(NamedTuple):
     """The scenarios of one family of hinges, by role."""
 
-    places: Array | slice  # (K,) those that the program holds; S marks an empty place
+    places: Array | slice  # (K,) those that the subproblem holds; S marks an empty place
     folded: Array  # (S,) whether each is in the tail without being seen
 
     def take(self, array: Array) -> Array:

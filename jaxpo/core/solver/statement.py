@@ -1,18 +1,15 @@
-"""The one statement of a problem that every method takes, and the result that each gives."""
+"""The standard form of a problem that every method takes, and the result that each gives."""
 
 from collections.abc import Callable
-from types import ModuleType
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpo.core.distribution.gains import Gain, Totals
-from jaxpo.core.distribution.measure import Measure, Payoff, Tip, Traits
-from jaxpo.core.distribution.moments import Mean
-from jaxpo.core.feasible.blocks import Block
-from jaxpo.core.feasible.limits import Limits, limits_at
+from jaxpo.core.distribution.measure import Measure, Payoff, Smoothing, Traits
+from jaxpo.core.feasible.constraints import Constraints
 
 CACHE_SIZED, BLOCK_ROWS = 2**22, 512
 
@@ -26,24 +23,24 @@ def weighted_rows(weights: Array, table: Array) -> Array:
 
 
 class Statement(NamedTuple):
-    """Minimise ``loss`` within ``limits``. Both are measures of the gains and the shares."""
+    """Minimise ``loss`` within ``constraints``. Both are measures of the gains and the shares."""
 
     tables: dict[str, Array]
     probabilities: Array
     gain: Gain
     budget: Array
     loss: Measure
-    limits: Limits
+    constraints: Constraints
 
     @property
     def shape(self) -> tuple[int, int]:
         """The number of scenarios and of assets."""
-        return self.probabilities.shape[0], self.limits.lower.shape[0]
+        return self.probabilities.shape[0], self.constraints.lower.shape[0]
 
     @property
     def measures(self) -> list[Measure]:
         """The loss, then each measure that has a cap."""
-        return [self.loss, *(cap.measure for cap in self.limits.caps)]
+        return [self.loss, *(cap.measure for cap in self.constraints.caps)]
 
     @property
     def traits(self) -> Traits:
@@ -57,7 +54,7 @@ class Statement(NamedTuple):
 
     @property
     def is_quadratic(self) -> bool:
-        """Whether it is a quadratic program once its hinges are lifted."""
+        """Whether it is a QP once its hinges are lifted."""
         loss, *capped = (measure.traits for measure in self.measures)
         return self.gain.linear and loss.exact and all(each.piecewise_linear for each in capped)
 
@@ -77,7 +74,7 @@ class Statement(NamedTuple):
     def rows(self, partials: Totals, take: Callable[[Array], Array]) -> Array:
         """The gradients along the plane of the gains in the scenarios that ``take`` picks."""
         parts = [take(partials[name])[:, None] * take(table) for name, table in self.tables.items()]
-        return self.limits.plane.parallel(sum(parts[1:], parts[0]))
+        return self.constraints.plane.parallel(sum(parts[1:], parts[0]))
 
     def gains(self, totals: Totals) -> Array:
         """The gain in each scenario."""
@@ -93,54 +90,16 @@ class Statement(NamedTuple):
         return Payoff(self.gains(totals), self.probabilities, shares)
 
 
-class Shared(NamedTuple):
-    """The part of a problem that all points have in common. It moves to the device once."""
-
-    tables: dict[str, Any]  # (S, N) each: "returns", "costs" and features, as the gain needs
-    probabilities: Any
-    gain: Gain
-    blocks: dict[str, Block]
-
-
-class Point(NamedTuple):
-    """The part of a problem that may differ between points."""
-
-    risk_aversion: Any
-    budget: Any
-    risk: Measure
-    extra: Measure | None
-    levels: dict[str, Any]  # of each block
-
-
-def loss_at(point: Point) -> Measure:
-    """Minus the objective."""
-    # The mean is linear, so it keeps its place among the convex terms with either sign.
-    loss = Mean().times(point.risk_aversion - 1) + point.risk.times(point.risk_aversion)
-    return loss if point.extra is None else loss - point.extra
-
-
-def statement_at(shared: Shared, point: Point, xp: ModuleType = jnp) -> Statement:
-    """The problem at one point. With ``xp=numpy`` nothing is compiled."""
-    return Statement(
-        shared.tables,
-        shared.probabilities,
-        shared.gain,
-        point.budget,
-        loss_at(point),
-        limits_at(shared.blocks, point.levels, point.budget, xp),
-    )
-
-
 class Scale(NamedTuple):
     """The sizes by which a method brought the problem to order one."""
 
     spread: Array  # of the single assets' gains
     slopes: Array  # of each of Statement.measures, for a unit change of the shares
-    tip: Tip
+    smoothing: Smoothing
 
 
 class ActiveSet(NamedTuple):
-    """Which linear piece of each measure an answer lies on. Binding limits have a multiplier."""
+    """Which linear piece of each measure an answer lies on."""
 
     thresholds: Array  # (T,)
     # For each family of hinges, the part of each weight that counts: 1 below the kink, 0 above.
@@ -167,10 +126,17 @@ class Result(NamedTuple):
 
 
 class Method(Protocol):
-    """A way to solve a statement. It is a pytree, so that its settings need no new program."""
+    """A way to solve a statement. It is a pytree, so that its settings need no compilation."""
 
     # Whether the loss never rises above that of a feasible start.
     descends: ClassVar[bool]
+
+    @property
+    def ends_on_vertex(self) -> bool:
+        """Whether the rows that get a multiplier are independent."""
+
+    def matrix_rows(self, statement: Statement, constraints: int) -> int:
+        """About how many vectors of N numbers it holds, with so many rows of constraints."""
 
     def __call__(self, statement: Statement, start: Array) -> Result:
         """The status ``MAX_STEPS`` hands the problem to the next method."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpo.core.distribution.measure import Payoff, Tip
+from jaxpo.core.distribution.measure import Payoff, Smoothing
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.feasible.projection import nearest
 from jaxpo.core.pytree import choose, pick
@@ -26,7 +26,7 @@ SAMPLE, LEAST_STRIDE = 2**15, 4
 CORRECTIONS = 2
 
 
-class Descent(NamedTuple):
+class GuessState(NamedTuple):
     """The state of the first-order stage."""
 
     shares: Array
@@ -65,13 +65,15 @@ def smoothed(statement: Statement, shares: Array, depths: Array) -> tuple[Array,
 
     def loss(gains: Array, shares: Array) -> Array:
         at = Payoff(gains, probabilities, shares)
-        return statement.loss.smooth(at, Tip(1e-3 * spread, 0 * spread)) - sum(
+        return statement.loss.smooth(at, Smoothing(1e-3 * spread, 0 * spread)) - sum(
             family.scale * (family.weight * tail) @ family.values(at)
             for family, tail in zip(families, tails, strict=True)
         )
 
     value, (in_gains, in_shares) = jax.value_and_grad(loss, (0, 1))(gains, shares)
-    gradient = statement.limits.plane.parallel(in_shares + statement.in_shares(*pullback(in_gains)))
+    gradient = statement.constraints.plane.parallel(
+        in_shares + statement.in_shares(*pullback(in_gains))
+    )
     return value, gradient, jnp.array(moved, depths.dtype)
 
 
@@ -89,11 +91,12 @@ def sample_of(statement: Statement) -> Statement | None:
 
 def first_guess(statement: Statement, start: Array, steps: int) -> Array:
     """Shares near the optimum, or ``start`` if single precision cannot tell."""
-    polytope, whole = statement.limits.polytope, statement._replace(loss=statement.loss.guide())
+    polytope = statement.constraints.polytope
+    whole = statement._replace(loss=statement.loss.surrogate())
     sample = sample_of(whole)
     single = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), sample or whole)
 
-    def step(number: Array, state: Descent) -> Descent:
+    def step(number: Array, state: GuessState) -> GuessState:
         shares = nearest(state.shares, polytope).shares
         value, gradient, depths = smoothed(single, shares.astype(jnp.float32), state.depths)
         value, gradient = value + state.bias @ shares, gradient + state.bias
@@ -105,11 +108,11 @@ def first_guess(statement: Statement, start: Array, steps: int) -> Array:
         steepest = jnp.max(jnp.abs(gradient))
         rate = jnp.where(number == 0, FIRST_MOVE / steepest, jnp.minimum(rate, 100 / steepest))
         best, least = choose(value < state.least, (shares, value), (state.best, state.least))
-        return Descent(
+        return GuessState(
             shares - rate * gradient, shares, gradient, rate, depths, best, least, state.bias
         )
 
-    def corrected(state: Descent) -> Descent:
+    def corrected(state: GuessState) -> GuessState:
         _, exact, _ = smoothed(whole, state.previous, state.depths.astype(start.dtype))
         return state._replace(
             shares=state.previous - state.rate * exact,
@@ -118,13 +121,13 @@ def first_guess(statement: Statement, start: Array, steps: int) -> Array:
             bias=state.bias + exact - state.gradient,
         )
 
-    def corrected_step(number: Array, state: Descent) -> Descent:
+    def corrected_step(number: Array, state: GuessState) -> GuessState:
         due = (number > 0) & (number % steps == 0)
         return step(number, lax.cond(due, corrected, lambda same: same, state))
 
     depths, zeros = jnp.full(whole.loss.traits.families, 1.5, jnp.float32), jnp.zeros_like(start)
     worst = zeros[0] + jnp.inf
-    state = Descent(start, start, zeros, zeros[0], depths, start, worst, zeros)
+    state = GuessState(start, start, zeros, zeros[0], depths, start, worst, zeros)
     if sample is None:
         return lax.fori_loop(0, steps, step, state).best
     return lax.fori_loop(0, (1 + CORRECTIONS) * steps, corrected_step, state).best

@@ -5,7 +5,7 @@ from scipy import stats
 
 import jaxpo
 from jaxpo import core
-from jaxpo.core.distribution.discrepancies import Goal, Mismatch
+from jaxpo.core.distribution.discrepancies import Mismatch, TargetDensity
 
 pytestmark = pytest.mark.usefixtures("x64")
 GRID = np.linspace(-8, 8, 201)
@@ -95,7 +95,7 @@ def test_follows_the_dtype_and_refuses_bad_arguments():
 def distance(discrepancy, shift, weight=1.0, kernel="gaussian"):
     """From a unit normal at ``shift`` to a standard one."""
     grid = np.linspace(-10, 10, 2001)
-    goal = Goal(grid, stats.norm.pdf(grid), weight * np.ones_like(grid), np.float64(1))
+    goal = TargetDensity(grid, stats.norm.pdf(grid), weight * np.ones_like(grid), np.float64(1))
     return float(Mismatch(goal, discrepancy, kernel, 0)(np.array([shift])))
 
 

@@ -10,12 +10,12 @@ import pytest
 import jaxpo
 from benchmarks.wide import as_accelerator
 from jaxpo import core
-from jaxpo.analysis.matcher import Matcher
+from jaxpo.analysis.matching.matcher import Matcher
 from jaxpo.core.precision import full_precision
-from jaxpo.core.pytree import pick
-from jaxpo.core.solver.chunks import guess_chunk, solve_chunk
 from jaxpo.core.solver.matching import match_batch
 from jaxpo.core.solver.schedule import Setting, schedule
+from jaxpo.runtime.chunks import guess_chunk, solve_chunk
+from jaxpo.runtime.memory import LARGEST_BATCH
 from tests.support import grouped
 
 LANES = 4
@@ -64,26 +64,24 @@ def test_a_screened_sweep_and_a_batch_of_matches(dtype):
     matcher = Matcher(problem, None, 1e-3, 100)
     tasks = [matcher.task(jaxpo.Target.from_samples(np.arange(5.0)), np.full(8, 1 / 8))] * LANES
     with jax.enable_x64(True):
-        shared = jax.tree.map(np.asarray, problem._shared())
-    points, starts = pick(problem._points(np.ones(LANES)), None), np.full((1, LANES, 8), 1 / 8)
-    method = schedule(problem.to_jax().at(0.5, 1.0), Setting("gpu", LANES)).stages[0].method
-
-    def sweep(shared, points, starts):
-        starts = guess_chunk(shared, points, starts, 12)
-        return solve_chunk(shared, points, starts, jnp.ones((1, LANES), jnp.int32), method)
-
-    assert_lowers(full_precision(sweep), (shared, points, starts), dtype)
-    chances = np.tile(shared.probabilities, (LANES, 1))
-    matches = (
-        shared,
-        matcher.polytope,
-        one,
-        one,
-        matcher.mismatch(tasks),
-        starts[0],
-        chances,
-        np.ones(LANES),
+        arrays = jax.tree.map(np.asarray, problem.to_arrays())
+    points, starts = arrays.at(np.ones(LANES)).take(None), np.full((1, LANES, 8), 1 / 8)
+    method = (
+        schedule(
+            problem.to_jax()._replace(risk_aversion=0.5, budget=1.0).statement(),
+            Setting("gpu", LANES, LARGEST_BATCH),
+        )
+        .stages[0]
+        .method
     )
+
+    def sweep(points, starts):
+        starts = guess_chunk(points, starts, 12)
+        return solve_chunk(points, starts, jnp.ones((1, LANES), jnp.int32), method)
+
+    assert_lowers(full_precision(sweep), (points, starts), dtype)
+    chances = np.tile(arrays.probabilities, (LANES, 1))
+    matches = arrays, one, matcher.mismatch(tasks), starts[0], chances, np.ones(LANES)
     assert_lowers(full_precision(lambda *given: match_batch(*given, 100, None, 2)), matches, dtype)
 
 

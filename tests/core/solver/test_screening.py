@@ -5,10 +5,11 @@ import pytest
 import jaxpo
 from benchmarks.peers import highs_dual
 from benchmarks.reference import Case
-from jaxpo.analysis.solver import Solver
-from jaxpo.core.solver.outer import begin, one_round
+from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.core.solver.schedule import Setting, schedule
+from jaxpo.core.solver.sequential import first_state, sequential_round
 from jaxpo.core.status import RUNNING
+from jaxpo.runtime.memory import LARGEST_BATCH
 from tests.support import assert_exact, stages
 
 
@@ -35,13 +36,16 @@ def test_screened_solves_with_unequal_probabilities_are_exact():
 
 def test_a_wrong_first_guess_is_caught_and_mended(x64):
     case = large(risk_aversion=0.9)
-    statement = case.problem().to_jax().at(np.float64(0.9), np.float64(1))
-    method = schedule(statement, Setting()).stages[0].method
-    assert method.working_size < 400
-    state, step = (
-        jax.jit(begin)(statement, (np.arange(20) >= 15) / 5),
-        jax.jit(one_round, static_argnums=1),
+    statement = (
+        case.problem()
+        .to_jax()
+        ._replace(risk_aversion=np.float64(0.9), budget=np.float64(1))
+        .statement()
     )
+    method = schedule(statement, Setting("cpu", 1, LARGEST_BATCH)).stages[0].method
+    assert method.working_size < 400
+    state = jax.jit(first_state)(statement, (np.arange(20) >= 15) / 5)
+    step = jax.jit(sequential_round, static_argnums=1)
     while state.status == RUNNING:
         state = step(statement, method, state)
     assert state.status == jaxpo.Status.CONVERGED
@@ -56,7 +60,7 @@ def test_a_first_guess_from_a_sample_is_near_and_decides_nothing():
     case = Case(mirrored, 0.7, upper=0.3)
     (best,) = highs_dual(case, np.array([0.7]))
     problem = case.problem()
-    (guess,) = Solver(problem).batcher.guess(problem._points(0.7), np.full((1, 10), 0.1))
+    (guess,) = Solver(problem).batcher.guess(problem.to_arrays().at(0.7), np.full((1, 10), 0.1))
     assert np.abs(guess - best).sum() < 0.02 < np.abs(0.1 - best).sum() / 10
     assert case.is_exact(jaxpo.optimize(problem, risk_aversion=0.7).weights.to_numpy(), best)
 

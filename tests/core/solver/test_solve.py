@@ -87,10 +87,8 @@ def test_a_failed_solve_keeps_its_status_and_has_nan_derivatives(x64):
 @pytest.mark.slow
 def test_derivatives_at_an_roi_optimum_that_is_not_a_vertex(x64):
     """One share is free and the tail is one scenario, so a root finder is an exact peer."""
-    returns, costs = (
-        np.array([[3.0, 1.0], [1.0, 3.4], [0.3, 0.5]]),
-        np.array([[2.0, 1.0], [1.0, 2.2], [1.0, 1.1]]),
-    )
+    returns = np.array([[3.0, 1.0], [1.0, 3.4], [0.3, 0.5]])
+    costs = np.array([[2.0, 1.0], [1.0, 2.2], [1.0, 1.1]])
 
     def peer(a):
         case = Case(returns, a, "CVaR", 0.9, costs)
@@ -106,10 +104,8 @@ def test_derivatives_at_an_roi_optimum_that_is_not_a_vertex(x64):
         )
         return np.array([share, case.objective([share, 1 - share])])
 
-    problem, aversions = (
-        Case(returns, 0, "CVaR", 0.9, costs).problem().to_jax(),
-        np.array([0.05, 0.2]),
-    )
+    problem = Case(returns, 0, "CVaR", 0.9, costs).problem().to_jax()
+    aversions = np.array([0.05, 0.2])
 
     def ours(a):
         optimum = core.solve(problem, a, 1.0)
@@ -130,10 +126,8 @@ def test_derivatives_at_an_roi_optimum_that_is_not_a_vertex(x64):
 def test_single_precision_meets_its_stated_tolerance():
     for seed in range(6):
         case = grouped(seed, risk_aversion=seed / 5)
-        optimum, reference = (
-            core.solve(case.problem().to_jax(), case.risk_aversion, 1.0),
-            by_convex_peer(case),
-        )
+        optimum = core.solve(case.problem().to_jax(), case.risk_aversion, 1.0)
+        reference = by_convex_peer(case)
         assert optimum.weights.dtype == optimum.objective.dtype == jnp.float32
         assert optimum.status == Status.CONVERGED
         shares = np.asarray(optimum.weights, float)

@@ -12,12 +12,12 @@ from benchmarks.reference import Unsolved, by_convex_peer, by_highs
 from benchmarks.steps import counting
 from benchmarks.wide import VMAPPED, Landscape, as_accelerator
 from jaxpo import Status, core
-from jaxpo.core.pytree import pick
 from jaxpo.core.solver import schedule
-from jaxpo.core.solver.chunks import solve_chunk
-from jaxpo.core.solver.direct import Direct
-from jaxpo.core.solver.statement import statement_at
+from jaxpo.core.solver.interior_point import InteriorPoint
+from jaxpo.core.solver.subsolvers import INTERIOR_POINT
 from jaxpo.runtime import batch
+from jaxpo.runtime.chunks import solve_chunk
+from jaxpo.runtime.memory import LARGEST_BATCH
 from tests.core.solver.test_screening import large
 from tests.support import assert_exact, grouped, small, stages
 
@@ -57,7 +57,7 @@ def test_every_convex_measure_and_constraint_is_solved_in_lockstep(risk):
                 mandate(case), budgets=BUDGETS, risk_aversions=AVERSIONS, batch_size=32
             )
         assert_landscape(case, land.status, land.weights)
-        assert [(type(run.method), run.width) for run in ran] == [(Direct, 32)]
+        assert [(type(run.method), run.width) for run in ran] == [(InteriorPoint, 32)]
 
 
 @pytest.mark.slow
@@ -66,7 +66,7 @@ def test_a_frontier_of_total_returns_is_solved_in_lockstep():
     with stages() as ran:
         front = jaxpo.frontier(problem, points=16, batch_size=16)
     assert "min_mean" in front.axes
-    assert sum(run.points for run in ran if not isinstance(run.method, Direct)) <= 2
+    assert sum(run.points for run in ran if not isinstance(run.method, InteriorPoint)) <= 2
     case = small(upper=0.4, risk_aversion=1.0)
     for mean, shares in zip(front.axes["min_mean"][:-1], front.weights, strict=False):
         assert_exact(
@@ -158,7 +158,7 @@ def test_an_accelerator_screens_many_scenarios_in_lockstep():
     case, aversions = large(), np.linspace(0.05, 1, 8)
     with as_accelerator(), stages() as ran:
         front = jaxpo.frontier(case.problem(), risk_aversions=aversions)
-    assert [(run.method.kernel.__name__, run.width) for run in ran] == [("interior_point", 8)]
+    assert [(run.method.subsolver, run.width) for run in ran] == [(INTERIOR_POINT, 8)]
     for a, shares in zip(aversions[::3], front.weights[::3], strict=True):
         assert_exact(case.but(risk_aversion=a), shares)
 
@@ -166,11 +166,9 @@ def test_an_accelerator_screens_many_scenarios_in_lockstep():
 def test_the_width_shrinks_until_the_batch_fits(monkeypatch):
     case = grouped(risk="CVaR", lower=-0.05, current=np.full(8, 1 / 8), turnover=0.5)
     problem = mandate(case)
-    example = pick(problem._points(0.5), 0)
-    padding = batch.Batcher(problem._shared(), example).padding
-    statement = statement_at(padding.shared, padding.points(example), np)
-    lane = schedule.lane_bytes(statement, Direct(True, 1, 1.0))
-    monkeypatch.setattr(batch, "memory_ceiling", lambda: 4 * 63 * lane)
+    statement = batch.Batcher(arrays := problem.to_arrays()).padding.points(arrays).statement(np)
+    lane = schedule.lane_bytes(statement, InteriorPoint(True, 1, 1.0))
+    monkeypatch.setattr(batch, "batch_memory", lambda: 63 * lane)
     with stages() as ran:
         land = jaxpo.landscape(
             problem, budgets=BUDGETS, risk_aversions=np.repeat(AVERSIONS, 2), batch_size=64
@@ -182,14 +180,16 @@ def test_the_width_shrinks_until_the_batch_fits(monkeypatch):
 @pytest.mark.slow
 def test_the_estimate_of_a_batch_is_above_what_the_compiler_allots(x64):
     problem = Landscape(2).problem
-    statement = problem.to_jax().at(0.5, 1.0)
-    method = schedule.schedule(statement, schedule.Setting("gpu", 1024)).stages[0].method
+    statement = problem.to_jax()._replace(risk_aversion=0.5, budget=1.0).statement()
+    method = (
+        schedule.schedule(statement, schedule.Setting("gpu", 1024, LARGEST_BATCH)).stages[0].method
+    )
     chunk = (
-        pick(problem._points(np.ones(1024)), None),
+        problem.to_arrays().at(np.ones(1024)).take(None),
         np.ones((1, 1024, 40)),
         np.ones((1, 1024), np.int32),
     )
-    program = jax.jit(solve_chunk).lower(problem._shared(), *chunk, method).compile()
+    program = jax.jit(solve_chunk).lower(*chunk, method).compile()
     allotted = program.memory_analysis().temp_size_in_bytes
     assert allotted < 1024 * schedule.lane_bytes(statement, method) < 4 * allotted
 

@@ -1,0 +1,51 @@
+"""The public data sets, or generated ones of the same sizes where they are not at hand."""
+
+import atexit
+import functools
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+VARIABLE = "JAXPO_DATA"
+WEEKLY = {
+    "DowJones": (1363, 28),
+    "NASDAQ100": (596, 82),
+    "FTSE100": (717, 83),
+    "FF49Industries": (2325, 49),
+}
+INDEX, INDEX_SHAPE = "indtrack5", (291, 225)
+
+
+def label(name: str) -> str:
+    """What a table calls a data set."""
+    return name if VARIABLE in os.environ else f"generated in place of {name}"
+
+
+@functools.cache
+def folder() -> Path:
+    """Where the files are."""
+    if VARIABLE in os.environ:
+        return Path(os.environ[VARIABLE])
+    from jaxpo.datasets import market  # not in a peer's process, which is given the folder
+
+    root = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, root)
+    for part in "weekly_returns", "orlib":
+        (root / part).mkdir()
+    for seed, (name, shape) in enumerate(WEEKLY.items()):
+        market(*shape, seed=seed).to_csv(root / "weekly_returns" / f"{name}.csv")
+    prices = (1 + market(*INDEX_SHAPE)).cumprod()
+    prices.assign(Index=prices.mean(axis=1)).to_csv(root / "orlib" / f"{INDEX}.csv")
+    return root
+
+
+def returns_of(name: str) -> pd.DataFrame:
+    """Weekly returns; for the members of the index, logarithmic ones."""
+    if name in WEEKLY:
+        return pd.read_csv(folder() / "weekly_returns" / f"{name}.csv", index_col=0)
+    prices = pd.read_csv(folder() / "orlib" / f"{name}.csv", index_col=0).drop(columns="Index")
+    return np.log(prices).diff().iloc[1:]

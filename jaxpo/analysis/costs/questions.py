@@ -1,0 +1,292 @@
+"""Marginal costs: any departure from the optimum, priced in budget units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpo.analysis.costs.changes import Change, OtherPortfolio, Question
+from jaxpo.analysis.costs.roots import Curve
+from jaxpo.analysis.costs.value_curve import ValueCurve
+from jaxpo.analysis.optimum.conflicts import BUDGET_REACH
+from jaxpo.analysis.optimum.portfolio import shares_of
+from jaxpo.analysis.optimum.solver import Solver
+from jaxpo.core.status import Status
+from jaxpo.errors import InputError
+from jaxpo.model.display import Displayed, Summary
+from jaxpo.model.numbers import BALANCED, aversion
+from jaxpo.model.problem import Problem
+from jaxpo.runtime.batch import stack
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MarginalCost(Displayed):
+    """The price of a change, in units of the budget.
+
+    Attributes:
+        delta_budget: The exact root whose budget is nearest to B, or None if there is none.
+        reason: What the figure means or why there is none, in plain words.
+        first_order: The estimate from the slope of V at B, or None where that is zero.
+        other_roots: Any further values of ``delta_budget``.
+        equivalent_budget: The budget at the root.
+        objective_gap: What the change gives up at budget B, in units of the objective.
+        violations: The constraints that a priced portfolio breaks.
+        budget: B.
+        value: The objective that V was compared with.
+        curve: The optimal values met on the way, by budget.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, budget=100, constraints=[jaxpo.Capacity([60, 200])])
+        >>> cost = jaxpo.marginal_cost(problem, [0.5, 0.5], risk_aversion=0)
+        >>> round(cost.equivalent_budget, 6), round(cost.objective_gap, 6)
+        (120.0, 0.015)
+    """
+
+    delta_budget: float | None
+    reason: str
+    first_order: float | None
+    other_roots: tuple[float, ...]
+    equivalent_budget: float | None
+    objective_gap: float
+    violations: tuple[str, ...]
+    budget: float
+    value: float
+    curve: pd.Series
+
+    def _summary(self) -> Summary:
+        facts = {
+            "delta budget": self.delta_budget,
+            "first order": self.first_order,
+            "objective given up": self.objective_gap,
+        }
+        return Summary("Marginal cost", facts, notes=(self.reason, *self.violations[:3]))
+
+
+def no_root(value: ValueCurve, curve: Curve, gap: float) -> str:
+    """Why no budget prices a change."""
+    budget, sampled = value.problem.budget, curve.y[np.isfinite(curve.y)]
+    loss = f"It {'gives up' if gap > 0 else 'adds'} {abs(gap):.6g} of the objective."
+    if value.is_flat:
+        return (
+            "There is no marginal cost: the optimal value is flat in the budget, as the gain "
+            f"does not depend on it and no limit, such as a Capacity, is in absolute units. {loss}"
+        )
+    if value.high - value.low <= 1e-9 * budget:
+        return f"There is no marginal cost: {budget:.6g} is the only feasible budget. {loss}"
+    if sampled.size and np.ptp(sampled) <= curve.tolerance:
+        return (
+            "There is no marginal cost: the optimal value is flat over all feasible budgets. "
+            f"{loss}"
+        )
+    if jumps := curve.jumps():
+        return (
+            "There is no exact marginal cost: the value jumps past the one sought at a budget of "
+            f"{jumps[0]:.6g}, where the optimal portfolio changes at once. {loss}"
+        )
+    low = "near 0" if value.low <= budget / BUDGET_REACH else f"{value.low:.6g}"
+    high = "upward" if value.high >= budget * BUDGET_REACH else f"to {value.high:.6g}"
+    side = "above" if (sampled > 0).all() else "below"
+    return (
+        f"There is no marginal cost: at every feasible budget, from {low} {high}, the optimal "
+        f"value stays {side} the one sought. {loss}"
+    )
+
+
+def meaning(question: Question, budget: float, roots: list[float]) -> str:
+    """What a root says, in a sentence or two."""
+    root = roots[0]
+    if root == budget:
+        return f"{question.subject} at the same budget, so it costs nothing."
+    text = (
+        f"{question.subject} at a budget of {root:.6g}, which is {abs(root - budget):.6g} "
+        f"{'more' if root > budget else 'less'} than {budget:.6g}."
+    )
+    if question.direction * (root - budget) < 0:
+        moved = "a larger" if root > budget else "a smaller"
+        cause = (
+            ", as when capacities force a larger budget into poorer assets" if root > budget else ""
+        )
+        text += (
+            f" The marginal cost is negative because it takes {moved} budget to make the two "
+            f"equal{cause}."
+        )
+    if len(roots) > 1:
+        text += (
+            " There are several roots: the same holds at "
+            f"{', '.join(f'{other:.6g}' for other in roots[1:4])}, further from the budget."
+        )
+    return text
+
+
+def priced(value: ValueCurve, question: Question, curve: Curve) -> MarginalCost:
+    """The result for one change, from its sampled residual."""
+    budget, slope = value.problem.budget, float(value.optimum.budget_slope)
+    here = float(curve.y[curve.x == budget][0])
+    gap = -question.direction * here
+    roots = [budget] if abs(here) <= curve.tolerance else curve.roots(budget)
+    deltas = [question.direction * (root - budget) + 0.0 for root in roots]
+    return MarginalCost(
+        delta_budget=deltas[0] if roots else None,
+        reason=meaning(question, budget, roots)
+        if roots
+        else question.refusal or no_root(value, curve, gap),
+        first_order=float(question.first_order_gap / slope) + 0.0
+        if slope and not question.refusal
+        else None,
+        other_roots=tuple(deltas[1:]),
+        equivalent_budget=roots[0] if roots else None,
+        objective_gap=gap,
+        violations=question.violations,
+        budget=budget,
+        value=float(question.equation.value),
+        curve=pd.Series(
+            curve.y + question.equation.value,
+            index=pd.Index(curve.x, name="budget"),
+            name="objective",
+        ),
+    )
+
+
+def price_all(
+    problem: Problem,
+    given: Sequence[Any],
+    risk_aversion: float,
+    starts: int,
+    seed: int,
+    default: float | None,
+) -> list[MarginalCost]:
+    """Price changes or portfolios together, so that they share their solves."""
+    solver = Solver(problem, starts=starts, seed=seed)
+    changes = [
+        each if isinstance(each, Change) else OtherPortfolio(shares_of(problem, each, default))
+        for each in given
+    ]
+    candidates = np.array([each.shares for each in changes if isinstance(each, OtherPortfolio)])
+    return price_on(ValueCurve(solver, aversion(risk_aversion), candidates), changes)
+
+
+def price_on(value: ValueCurve, changes: Sequence[Change]) -> list[MarginalCost]:
+    """Price changes against an optimum that is known."""
+    needed = {number: moves for number, change in enumerate(changes) if (moves := change.moves())}
+    objectives = {}
+    if needed:
+        limits = stack([value.problem.feasible_set.limits(1, each) for each in needed.values()])
+        points = value.solver.arrays.at(np.full(len(needed), value.risk_aversion))
+        answers = value.solve_points(points._replace(limits=limits))
+        solved = zip(
+            needed, answers.objective.tolist(), answers.status == Status.CONVERGED, strict=True
+        )
+        objectives = {number: objective for number, objective, converged in solved if converged}
+    questions = [
+        change.question(value, objectives.get(number)) for number, change in enumerate(changes)
+    ]
+    curves = value.curves([question.equation for question in questions])
+    return [
+        priced(value, question, curve) for question, curve in zip(questions, curves, strict=True)
+    ]
+
+
+def marginal_cost(
+    problem: Problem,
+    weights: Any,
+    *,
+    risk_aversion: float = BALANCED,
+    starts: int = 1,
+    seed: int = 0,
+    default: float | None = None,
+) -> MarginalCost:
+    """What a portfolio q costs in budget units: the dB with ``F_a(q at B) = V(a, B - dB)``.
+
+    It is 0 for an optimal portfolio. The search covers all feasible budgets by itself.
+
+    Args:
+        problem: Its budget is B.
+        weights: The portfolio, which may break constraints. Or another change: a
+            ``LimitChange``, a ``HeldOptimum`` or an ``IsoValue``.
+        risk_aversion: a.
+        starts: As for ``optimize``.
+        seed: As for ``optimize``.
+        default: The share of assets that a mapping of ``weights`` leaves out.
+
+    Returns:
+        The cost with its meaning in words, or the reason why there is none.
+
+    Raises:
+        InputError: If a portfolio or a limit does not fit the problem.
+        InfeasibleError: If no portfolio meets the constraints.
+        UnboundedError: If the objective has no maximum.
+        ConvergenceError: If an optimum could not be proved.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, budget=100, constraints=[jaxpo.Capacity([60, 200])])
+        >>> round(jaxpo.marginal_cost(problem, [0.5, 0.5], risk_aversion=0).delta_budget, 6)
+        -20.0
+    """
+    return price_all(problem, [weights], risk_aversion, starts, seed, default)[0]
+
+
+def marginal_costs(
+    problem: Problem,
+    changes: Mapping[Any, Any] | Sequence[Any],
+    *,
+    risk_aversion: float = BALANCED,
+    starts: int = 1,
+    seed: int = 0,
+    default: float | None = None,
+) -> pd.DataFrame:
+    """Many marginal costs in one batch, so that they share their solves.
+
+    Args:
+        problem: The problem.
+        changes: A list, or a mapping from names, of anything that ``marginal_cost`` takes.
+        risk_aversion: a, from 0 to 1.
+        starts: As for ``optimize``.
+        seed: As for ``optimize``.
+        default: The share of assets that a mapping leaves out.
+
+    Returns:
+        A row for each change, with the fields of ``MarginalCost``; NaN where a figure does not
+        exist.
+
+    Raises:
+        InputError: If a portfolio or a limit does not fit the problem.
+        InfeasibleError: If no portfolio meets the constraints.
+        UnboundedError: If the objective has no maximum.
+        ConvergenceError: If an optimum could not be proved.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, budget=100, constraints=[jaxpo.Capacity([60, 200])])
+        >>> table = jaxpo.marginal_costs(problem, {"even": 0.5, "gas": [0.3, 0.7]}, risk_aversion=0)
+        >>> table["delta_budget"].round(6).to_dict()
+        {'even': -20.0, 'gas': -100.0}
+    """
+    if not isinstance(changes, Mapping | list | tuple | np.ndarray) or not len(changes):
+        raise InputError(
+            "changes must be a list or a mapping with at least one portfolio or change."
+        )
+    given = list(changes.values() if isinstance(changes, Mapping) else changes)
+    names = (
+        list(changes)
+        if isinstance(changes, Mapping)
+        else [
+            repr(each) if isinstance(each, Change) else f"portfolio {number}"
+            for number, each in enumerate(given)
+        ]
+    )
+    costs = price_all(problem, given, risk_aversion, starts, seed, default)
+    figures = ["delta_budget", "first_order", "equivalent_budget", "objective_gap"]
+    columns = {
+        name: [getattr(cost, name) for cost in costs]
+        for name in (*figures, "other_roots", "violations", "reason")
+    }
+    return pd.DataFrame(columns, index=pd.Index(names, name="change", tupleize_cols=False)).astype(
+        dict.fromkeys(figures, float)
+    )

@@ -1,0 +1,62 @@
+"""Check that the denominator of a ratio stays positive where the bounds alone cannot tell."""
+
+import weakref
+
+import numpy as np
+
+from jaxpo.core.distribution.gains import Return
+from jaxpo.core.distribution.moments import Mean
+from jaxpo.core.pytree import pick
+from jaxpo.core.solver.answer import Answer
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.status import Status
+from jaxpo.model.denominators import surely_positive, suspects, vanishes, vanishing_cost_error
+from jaxpo.model.numbers import expect
+from jaxpo.model.problem import Problem
+from jaxpo.runtime.batch import Batcher
+
+CHECKED: weakref.WeakSet[Problem] = weakref.WeakSet()
+
+
+def vanishing_cost(costs: np.ndarray, point: ArrayProblem) -> tuple[int, np.ndarray] | None:
+    """A scenario and feasible shares whose cost in it is not positive, if there are any."""
+    blocks = {name: block for name, block in point.blocks.items() if block.is_polyhedral}
+    settings = Mean(), None, {name: point.limits[name] for name in blocks}, 0.0, point.budget
+    for scenario, _ in suspects(costs, point.statement(np).constraints):
+        tables = {"returns": -costs[scenario : scenario + 1]}
+        least_cost = ArrayProblem(tables, np.ones(1), Return(), blocks, *settings)
+        cheapest = pick(Batcher(least_cost).solve_afresh(least_cost.at(0.0)), 0)
+        if cheapest.status == Status.INFEASIBLE:
+            return None
+        if cheapest.status != Status.CONVERGED or vanishes(costs[scenario], cheapest.weights):
+            return scenario, cheapest.weights
+    return None
+
+
+def check_problem(problem: Problem) -> None:
+    """Refuse anything but a problem whose gain is defined on its whole feasible set."""
+    expect(problem, Problem, "the first argument", "a jaxpo.Problem")
+    if problem.gain.denominator is None or problem in CHECKED:
+        return
+    scenarios = problem.scenarios
+    costs = scenarios.tables[problem.gain.denominator]
+    if not surely_positive(costs, np.max(problem.feasible_set.floors, axis=0)) and (
+        found := vanishing_cost(costs, problem.to_arrays())
+    ):
+        raise vanishing_cost_error(costs, scenarios, *found)
+    CHECKED.add(problem)
+
+
+def mark_undefined(problem: Problem, points: ArrayProblem, answers: Answer) -> None:
+    """Mark the points at whose own budget and limits the denominator can vanish."""
+    if problem.gain.denominator is None:
+        return
+    costs = problem.scenarios.tables[problem.gain.denominator]
+    if surely_positive(costs, points.limits["lower"]):
+        return
+    own = [points.limits[name] for name in problem.feasible_set.blocks]
+    settings = np.column_stack([points.budget, *own])
+    _, firsts, kinds = np.unique(settings, axis=0, return_index=True, return_inverse=True)
+    for kind, first in enumerate(firsts):
+        if vanishing_cost(costs, points.take(first)):
+            answers.status[kinds == kind] = Status.NON_FINITE

@@ -1,0 +1,158 @@
+"""Questions about one portfolio: the best one, the figures of any, and its gain PDF."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpo.analysis.optimum.denominators import check_problem
+from jaxpo.analysis.optimum.efficient import Efficient
+from jaxpo.analysis.optimum.portfolio import (
+    Portfolio,
+    Solution,
+    gains_of,
+    labelled,
+    shares_of,
+    solution,
+)
+from jaxpo.analysis.optimum.solver import Solver
+from jaxpo.errors import InputError
+from jaxpo.model.numbers import BALANCED, aversion, number
+from jaxpo.model.pdf import GainPDF, pdf_of
+from jaxpo.model.problem import Problem
+
+
+def optimize(
+    problem: Problem,
+    *,
+    risk_aversion: float | None = None,
+    min_mean: float | None = None,
+    max_risk: float | None = None,
+    starts: int = 1,
+    seed: int = 0,
+) -> Solution:
+    """The optimal portfolio for a risk aversion, a least mean or a largest risk.
+
+    Args:
+        problem: What to solve.
+        risk_aversion: a in ``(1 - a) * mean - a * risk``, from 0 to 1; 0.5 if nothing is given.
+        min_mean: Instead, the least risk at this mean or more. The objective is minus the risk,
+            plus the problem's extra term.
+        max_risk: Instead, the best mean at this risk or less. The objective is the mean,
+            plus that term.
+        starts: For a problem that is not convex, how many starts to take the best of.
+        seed: Of the random starts.
+
+    Returns:
+        The shares, their figures and the prices of the limits that bind.
+
+    Raises:
+        InputError: If more than one goal is given, or the objective is not finite.
+        InfeasibleError: If no portfolio meets the constraints, or the mean or risk asked for.
+        UnboundedError: If the objective has no maximum.
+        ConvergenceError: If no optimum could be proved.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"up": [0.03, -0.01], "down": [-0.01, 0.01]})
+        >>> best = jaxpo.optimize(jaxpo.Problem(scenarios, risk=jaxpo.Variance()), risk_aversion=1)
+        >>> best.weights.round(6).to_dict()
+        {'up': 0.333333, 'down': 0.666667}
+    """
+    if sum(value is not None for value in (risk_aversion, min_mean, max_risk)) > 1:
+        raise InputError("give only one of risk_aversion, min_mean and max_risk.")
+    solver = Solver(problem, starts=starts, seed=seed, once=True)
+    if min_mean is not None:
+        return Efficient(solver).with_mean(number(min_mean, "min_mean"))
+    if max_risk is not None:
+        return Efficient(solver).with_risk(number(max_risk, "max_risk"))
+    risk_aversion = BALANCED if risk_aversion is None else aversion(risk_aversion)
+    return solution(
+        problem, solver.one(solver.arrays.at(risk_aversion)), solver.is_convex, risk_aversion
+    )
+
+
+def evaluate(
+    problem: Problem, weights: Any, *, risk_aversion: float = BALANCED, default: float | None = None
+) -> Portfolio:
+    """The figures of any portfolio, and the constraints that it breaks.
+
+    Args:
+        problem: The problem.
+        weights: The shares, which need not be feasible.
+        risk_aversion: a, from 0 to 1.
+        default: The share of assets that a mapping leaves out.
+
+    Returns:
+        Its objective, mean, risk and violations.
+
+    Raises:
+        InputError: If the shares do not fit the assets, or a gain is not defined.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> round(jaxpo.evaluate(jaxpo.Problem(scenarios), {"wind": 0.5, "gas": 0.5}).mean, 6)
+        0.125
+    """
+    check_problem(problem)
+    shares, risk_aversion = shares_of(problem, weights, default), aversion(risk_aversion)
+    solver = Solver(problem, once=True)
+    figures, _ = solver.batcher.judge(solver.arrays.at(risk_aversion), shares[None])
+    objective, mean, risk = (figure.item() for figure in figures)
+    if not np.isfinite(mean):
+        gains_of(problem, shares)  # to name the scenario
+    violations = problem.feasible_set.violations(shares, problem.budget)
+    return Portfolio(
+        problem, labelled(problem, shares), objective, mean, risk, risk_aversion, violations
+    )
+
+
+def gain_pdf(
+    problem: Problem,
+    weights: Any,
+    *,
+    grid: Any = None,
+    bandwidth: float | str | None = None,
+    kernel: str = "gaussian",
+    method: str = "auto",
+    default: float | None = None,
+) -> GainPDF:
+    """The probability density of a portfolio's gain.
+
+    Args:
+        problem: Its scenarios and gain are used.
+        weights: The shares.
+        grid: By default even points over the gains and 5 bandwidths beyond: 512, or as many more
+            as it takes to put two in a bandwidth.
+        bandwidth: The kernel's standard deviation: a number, "scott" (the default,
+            ``1.06 s n^(-1/5)``) or "silverman" (``0.9 min(s, IQR / 1.34) n^(-1/5)``),
+            with ``n = 1 / sum(probabilities ** 2)``.
+        kernel: "gaussian", "triangular", "epanechnikov" or "rectangular".
+        method: "auto", "direct" or "binned", as for ``core.kde``.
+        default: The share of assets that a mapping of ``weights`` leaves out.
+
+    Returns:
+        The density on its grid, with its CDF, quantiles and bootstrap band.
+
+    Raises:
+        InputError: If an option cannot be used, or a gain is not defined.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> pdf = jaxpo.gain_pdf(jaxpo.Problem(scenarios), [1, 0], bandwidth=0.01)
+        >>> round(pdf.probability_above(0.3), 6)
+        0.25
+    """
+    check_problem(problem)
+    gains = gains_of(problem, shares_of(problem, weights, default))
+    probabilities = problem.scenarios.tables.probabilities
+    return pdf_of(
+        gains,
+        probabilities,
+        grid=grid,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        method=method,
+        label=problem.gain.label,
+    )

@@ -1,0 +1,30 @@
+"""Compare answers to the same point."""
+
+import numpy as np
+
+from jaxpo.core.pytree import pick
+from jaxpo.core.solver.answer import Answer, noticeable
+from jaxpo.core.status import Status
+from jaxpo.runtime.batch import overwrite
+
+
+def judged(
+    answers: Answer, solved_at: np.ndarray | float, judged_at: np.ndarray | float
+) -> np.ndarray:
+    """The objective of answers at another risk aversion; NaN where there is no answer."""
+    objective = answers.objective + (solved_at - judged_at) * (answers.mean + answers.risk)
+    return np.where(answers.status == Status.CONVERGED, objective, np.nan)
+
+
+def keep_better(answers: Answer, index: np.ndarray, fresh: Answer) -> np.ndarray:
+    """Write the best of ``fresh`` over the answers at ``index`` that it beats; return those."""
+    solved = fresh.status == Status.CONVERGED
+    order = np.argsort(-np.where(solved, fresh.objective, -np.inf), kind="stable")
+    best = order[np.unique(index[order], return_index=True)[1]]
+    old = pick(answers, index[best])
+    better = solved[best] & (
+        (old.status != Status.CONVERGED) | (fresh.objective[best] > old.objective + noticeable(old))
+    )
+    best = best[better & (old.status != Status.UNBOUNDED)]
+    overwrite(answers, index[best], pick(fresh, best))
+    return index[best]

@@ -1,0 +1,239 @@
+"""Optima over a grid of budgets, risk aversions, confidence levels and limits."""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpo.analysis.optimum.denominators import check_problem
+from jaxpo.analysis.optimum.efficient import Efficient
+from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR
+from jaxpo.analysis.optimum.solver import Solver
+from jaxpo.analysis.sweeps.grid import Grid
+from jaxpo.analysis.sweeps.result import FIGURES, Sweep
+from jaxpo.core.distribution.tails import check_level
+from jaxpo.errors import InputError
+from jaxpo.model import sizes
+from jaxpo.model.constraints import Limit
+from jaxpo.model.numbers import BALANCED, aversion, finite_list, floats, whole
+from jaxpo.model.problem import Problem
+
+RESERVED = (*FIGURES, "weights", "asset", "budget", "risk_aversion", "level", "min_mean")
+
+
+def check_points(problem: Problem, count: int) -> None:
+    """Refuse a sweep whose result would not fit."""
+    values = count * (len(problem.assets) + len(FIGURES))
+    sizes.check_size(f"a sweep of {count:,} points", values, sizes.SWEEP, 16.0 * values)
+
+
+def sweep(
+    problem: Problem,
+    *,
+    budgets: Any = None,
+    risk_aversions: Any = None,
+    levels: Any = None,
+    limits: Mapping[Limit | str, Any] | None = None,
+    risk_aversion: float | None = None,
+    starts: int = 1,
+    seed: int = 0,
+    batch_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """The optimum at every combination of the values given, on all of JAX's devices.
+
+    The result has one axis for each list, in the order of the arguments here. No point raises:
+    one without an answer gets NaN and its status.
+
+    Args:
+        problem: It sets whatever is not swept.
+        budgets: Budgets.
+        risk_aversions: Risk aversions.
+        levels: Confidence levels, for every tail measure in the risk.
+        limits: Values for limits, by constraint name or ``Limit``.
+        risk_aversion: The one to hold if they are not swept; 0.5 by default.
+        starts: For a problem that is not convex, how many starts each point gets. A point that
+            a neighbour's portfolio beats is then solved again from that portfolio.
+        seed: Of the random starts.
+        batch_size: The most points that a device solves side by side: by default 1 on a CPU, and
+            up to 1,024 on an accelerator. It shrinks to fit the memory.
+        checkpoint: A file that keeps finished points. The same call resumes from it.
+        progress: Whether to show a bar; by default after a few seconds, in terminals and notebooks.
+
+    Returns:
+        The figures and the shares at each point.
+
+    Raises:
+        InputError: If an axis cannot be used, or the checkpoint belongs to something else.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, budget=100, constraints=[jaxpo.Capacity([60, 200])])
+        >>> jaxpo.sweep(problem, budgets=[100, 200, 300], risk_aversion=0).mean.round(6).tolist()
+        [0.14, 0.095, nan]
+    """
+    check_problem(problem)
+    if risk_aversion is not None and risk_aversions is not None:
+        raise InputError(
+            "give risk_aversions to sweep them or risk_aversion to hold one, not both."
+        )
+    lists = [
+        each
+        for each in (budgets, risk_aversions, levels, *(limits or {}).values())
+        if each is not None
+    ]
+    if not lists:
+        raise InputError(
+            "there is nothing to sweep: give budgets, risk_aversions, levels or limits."
+        )
+    check_points(
+        problem,
+        math.prod(
+            len(each) if isinstance(each, list | tuple | range) else np.size(each) for each in lists
+        ),
+    )
+
+    axes, moved = {}, {}
+    if budgets is not None:
+        axes["budget"] = finite_list(budgets, "each budget", positive=True)
+    if risk_aversions is not None:
+        axes["risk_aversion"] = finite_list(risk_aversions, "each risk aversion", low=0, high=1)
+    if levels is not None:
+        axes["level"] = finite_list(levels, "each level")
+        for level in {axes["level"].min(), axes["level"].max()}:
+            check_level(float(level))
+        if not any(leaf is Ellipsis for leaf in jax.tree.leaves(problem.risk.at_level(...))):
+            raise InputError(f"the risk {problem.risk} has no confidence level to sweep.")
+    for limit, values in (limits or {}).items():
+        part, _ = problem.feasible_set.find(limit)
+        name = f"{limit} limit" if str(limit) in RESERVED else str(limit)
+        given = np.atleast_1d(floats(values, name))
+        # An infinite limit on the loose side is no limit, which is a fair point of a sweep.
+        finite_list(
+            np.where(given == (np.inf if part.side == "upper" else -np.inf), 0, given),
+            f"each value of {name}",
+        )
+        if (given > 1).all():  # a sweep may well end where the limit no longer binds
+            problem.feasible_set.check_meant(part, given)
+        axes[name], moved[name] = given.copy(), limit
+
+    held = BALANCED if risk_aversion is None else aversion(risk_aversion)
+    count = math.prod(axis.size for axis in axes.values())
+    solver = Solver(
+        problem, starts=starts, seed=seed, points=count, batch_size=batch_size, spread=True
+    )
+    return Grid(solver, axes, moved, held).solve(
+        checkpoint, [len(solver.other_starts), seed], progress
+    )
+
+
+def landscape(
+    problem: Problem,
+    *,
+    budgets: Any,
+    risk_aversions: Any,
+    starts: int = 1,
+    seed: int = 0,
+    batch_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """The optimal value over budgets (rows) and risk aversions (columns).
+
+    Args:
+        problem: The problem.
+        budgets: One for each row.
+        risk_aversions: One for each column.
+        starts: As for ``optimize``.
+        seed: As for ``optimize``.
+        batch_size: As for ``sweep``.
+        checkpoint: As for ``sweep``.
+        progress: As for ``sweep``.
+
+    Returns:
+        A sweep with those two axes.
+
+    Raises:
+        InputError: If an axis cannot be used, or the checkpoint belongs to something else.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, budget=100, constraints=[jaxpo.Capacity([60, 200])])
+        >>> jaxpo.landscape(problem, budgets=[100, 200], risk_aversions=[0, 0.5, 1]).weights.shape
+        (2, 3, 2)
+    """
+    if budgets is None or risk_aversions is None:
+        raise InputError("a landscape needs both budgets and risk_aversions.")
+    options: dict[str, Any] = {
+        "starts": starts,
+        "seed": seed,
+        "batch_size": batch_size,
+        "checkpoint": checkpoint,
+        "progress": progress,
+    }
+    return sweep(problem, budgets=budgets, risk_aversions=risk_aversions, **options)
+
+
+def frontier(
+    problem: Problem,
+    *,
+    risk_aversions: Any = None,
+    points: int | None = None,
+    starts: int = 1,
+    seed: int = 0,
+    batch_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """The efficient frontier, at given risk aversions or at points evenly spaced in mean.
+
+    Args:
+        problem: The problem.
+        risk_aversions: One for each point.
+        points: Instead, this many from the least risk to the highest mean; 20 if neither is given.
+            The axis is then "min_mean", and the objective is minus the risk.
+        starts: As for ``optimize``.
+        seed: As for ``optimize``.
+        batch_size: As for ``sweep``.
+        checkpoint: As for ``sweep``.
+        progress: As for ``sweep``.
+
+    Returns:
+        A sweep with one axis.
+
+    Raises:
+        InputError: If an axis cannot be used, or the checkpoint belongs to something else.
+        InfeasibleError: With ``points``, if no portfolio meets the constraints.
+        UnboundedError: With ``points``, if the frontier has no end.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> jaxpo.frontier(jaxpo.Problem(scenarios), points=3).mean.round(6).tolist()
+        [0.05, 0.125, 0.2]
+    """
+    options: dict[str, Any] = {"starts": starts, "seed": seed, "batch_size": batch_size}
+    if risk_aversions is not None:
+        if points is not None:
+            raise InputError("give risk_aversions or points, not both.")
+        return sweep(
+            problem,
+            risk_aversions=risk_aversions,
+            checkpoint=checkpoint,
+            progress=progress,
+            **options,
+        )
+    count = whole(20 if points is None else points, "points")
+    check_problem(problem)
+    check_points(problem, count)
+    efficient = Efficient(Solver(problem, points=count, spread=True, **options))
+    solver, means = efficient.floored, efficient.even_means(count)
+    return Grid(solver, {MEAN_FLOOR.name: means}, {}, 1.0).solve(
+        checkpoint, [len(solver.other_starts), seed], progress, efficient.solve
+    )

@@ -1,0 +1,158 @@
+"""The result of a sweep, as arrays and as tables."""
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpo.core.status import Status
+from jaxpo.io.saved_sweeps import read_sweep, write_sweep
+from jaxpo.model.display import Displayed, Summary, figure
+
+if TYPE_CHECKING:
+    import xarray
+
+FIGURES = ("objective", "mean", "risk", "budget_slope", "status")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Displayed):
+    """Optima over a grid. Each array has one axis for each entry of ``axes``, in that order.
+
+    A point without an answer has NaN, and its ``status`` says why.
+
+    Attributes:
+        axes: The values swept, by name: "budget", "risk_aversion", "level", "min_mean" or a limit.
+        assets: The labels of the last axis of ``weights``.
+        objective: The optimal value.
+        mean: The expected gain.
+        risk: The risk.
+        budget_slope: The derivative of the optimal value in the budget.
+        status: Integers that compare equal to members of ``Status``.
+        weights: The shares.
+        is_global: Whether the problem is convex.
+        settings: What was held fixed, and descriptions of the gain and the risk.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, budget=100, constraints=[jaxpo.Capacity([60, 200])])
+        >>> jaxpo.sweep(problem, budgets=[100, 300]).to_pandas()["status"].tolist()
+        ['CONVERGED', 'INFEASIBLE']
+    """
+
+    axes: dict[str, np.ndarray]
+    assets: pd.Index
+    objective: np.ndarray
+    mean: np.ndarray
+    risk: np.ndarray
+    budget_slope: np.ndarray
+    status: np.ndarray
+    weights: np.ndarray
+    is_global: bool
+    settings: dict[str, Any]
+
+    def _axis(self, name: str) -> np.ndarray:
+        return self.axes[name] if name in self.axes else np.array([self.settings[name]])
+
+    @property
+    def budgets(self) -> np.ndarray:
+        """The budgets swept, or the one that was held."""
+        return self._axis("budget")
+
+    @property
+    def risk_aversions(self) -> np.ndarray:
+        """The risk aversions swept, or the one that was held."""
+        return self._axis("risk_aversion")
+
+    def to_pandas(self, *, weights: bool = False) -> pd.DataFrame:
+        """The sweep as a table.
+
+        Args:
+            weights: Whether to give the shares instead of the figures.
+
+        Returns:
+            One row a point, indexed by the axes.
+        """
+        index: pd.Index = pd.MultiIndex.from_product(
+            [axis.tolist() for axis in self.axes.values()], names=list(self.axes)
+        )
+        index = index.get_level_values(0) if len(self.axes) == 1 else index
+        if weights:
+            return pd.DataFrame(
+                self.weights.reshape(len(index), -1), index=index, columns=self.assets, copy=True
+            )
+        table = pd.DataFrame({name: getattr(self, name).ravel() for name in FIGURES}, index=index)
+        return table.assign(
+            status=pd.Categorical.from_codes(
+                self.status.ravel(), pd.Index([each.name for each in Status])
+            )
+        )
+
+    def _dataset(self, dimensions: list[str], labels: Any) -> "xarray.Dataset":
+        import xarray
+
+        variables = {name: (dimensions, getattr(self, name)) for name in FIGURES}
+        variables["weights"] = ([*dimensions, "asset"], self.weights)
+        dataset = xarray.Dataset(
+            variables,
+            coords=dict(zip(dimensions, self.axes.values(), strict=True)) | {"asset": labels},
+        )
+        meanings = " ".join(each.name.lower() for each in Status)
+        dataset["status"].attrs = {
+            "flag_values": np.array(list(Status), np.int32),
+            "flag_meanings": meanings,
+        }
+        return dataset
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The sweep as a labelled dataset.
+
+        Returns:
+            A variable for each figure and for the shares, with the settings as attributes.
+        """
+        dataset = self._dataset(list(self.axes), self.assets.to_flat_index().to_numpy())
+        return dataset.assign_attrs(self.settings, is_global=int(self.is_global))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file. An earlier file stays whole if this fails.
+
+        Args:
+            path: The file.
+
+        Raises:
+            InputError: If it cannot be written.
+        """
+        description = {"is_global": self.is_global, "settings": self.settings}
+        write_sweep(path, self._dataset, self.axes, self.assets, description)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Sweep":
+        """Read a file that ``save`` wrote.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The sweep as it was saved.
+
+        Raises:
+            InputError: If it is no whole sweep, or of a later format.
+        """
+        return cls(**read_sweep(path, (*FIGURES, "weights")))
+
+    def _summary(self) -> Summary:
+        facts = {
+            name: f"{axis.size} values from {figure(float(axis.min()))} to "
+            f"{figure(float(axis.max()))}"
+            for name, axis in self.axes.items()
+        }
+        codes, counts = np.unique(self.status, return_counts=True)
+        facts["points"] = ", ".join(
+            f"{count} {Status(code).name.lower()}"
+            for code, count in zip(codes, counts, strict=True)
+        )
+        table = self.to_pandas()[["objective", "mean", "risk", "status"]]
+        return Summary(f"Sweep of {'global' if self.is_global else 'local'} optima", facts, table)

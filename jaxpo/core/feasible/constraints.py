@@ -1,0 +1,177 @@
+"""All the constraints of a problem at one budget, as named blocks."""
+
+import itertools
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpo.core.distribution.measure import Measure, Payoff
+from jaxpo.core.feasible.blocks import Block
+
+BOUNDS = ("lower", "upper")
+
+
+class Plane(NamedTuple):
+    """The equality ``normal @ shares == limit``; all zeros for none."""
+
+    normal: Array
+    limit: Array
+
+    def parallel(self, rows: Array) -> Array:
+        """Gradients in the shares, less the part that the equality makes irrelevant."""
+        return rows - self.across(rows)[..., None] * self.normal.reshape(
+            (1,) * (rows.ndim - 1) + (-1,)
+        )
+
+    def across(self, rows: Array) -> Array:
+        """The multiple of the normal in each gradient."""
+        square = self.normal @ self.normal
+        return rows @ self.normal / jnp.where(square > 0, square, 1)
+
+
+class Cap(NamedTuple):
+    """One limit on a measure."""
+
+    measure: Measure
+    limit: Array
+    is_polyhedral: bool
+
+
+class Constraints(NamedTuple):
+    """Blocks and their limits, by name. Any limit may be infinite.
+
+    ``lower`` and ``upper`` are the bounds. Where a method needs one vector with an entry for each
+    constraint, ``join`` and ``split`` go between that and the names.
+    """
+
+    blocks: dict[str, Block]
+    limits: dict[str, Any]
+
+    @property
+    def lower(self) -> Array:
+        """The lower bound of each share."""
+        return self.limits["lower"]
+
+    @property
+    def upper(self) -> Array:
+        """The upper bound of each share."""
+        return self.limits["upper"]
+
+    @property
+    def others(self) -> list[str]:
+        """The names that follow the bounds in a vector: caps on measures, then linear blocks."""
+        names = self.blocks.keys() - BOUNDS
+        return sorted(names, key=lambda name: (not self.blocks[name].measures, name))
+
+    @property
+    def places(self) -> dict[str, range]:
+        """Where each block lies in a vector."""
+        names = [*BOUNDS, *self.others]
+        ends = itertools.accumulate((self.limits[name].size for name in names), initial=0)
+        return dict(zip(names, itertools.starmap(range, itertools.pairwise(ends)), strict=True))
+
+    def join(self, entries: Mapping[str, Array]) -> Array:
+        """One vector from an array for each block."""
+        return jnp.concatenate([entries[name] for name in self.places])
+
+    def split(self, vector: Array) -> dict[str, Array]:
+        """The inverse of ``join``. Entries past the last block are left out."""
+        return {name: vector[span.start : span.stop] for name, span in self.places.items()}
+
+    @property
+    def equalities(self) -> list[int]:
+        """The places of the constraints that hold with equality."""
+        return [
+            place for name, span in self.places.items() if self.blocks[name].equal for place in span
+        ]
+
+    @property
+    def plane(self) -> Plane:
+        """The first equality, which projections keep in closed form along with the bounds."""
+        for name in self.others:
+            if self.blocks[name].equal:
+                return Plane(self.blocks[name].normals(self.lower)[0], self.limits[name][0])
+        return Plane(jnp.zeros_like(self.lower), jnp.zeros_like(self.lower[0]))
+
+    @property
+    def caps(self) -> list[Cap]:
+        """The constraints on measures, in the order of their places."""
+        return [
+            Cap(measure, self.limits[name][item], self.blocks[name].is_polyhedral)
+            for name in self.others
+            for item, measure in enumerate(self.blocks[name].measures)
+        ]
+
+    def _only(self, names: list[str]) -> "Constraints":
+        return Constraints(*({name: each[name] for name in names} for each in self))
+
+    @property
+    def polytope(self) -> "Constraints":
+        """The polyhedral blocks."""
+        return self._only([name for name, block in self.blocks.items() if block.is_polyhedral])
+
+    @property
+    def linear(self) -> "Constraints":
+        """The blocks that need no lifting."""
+        return self._only([name for name, block in self.blocks.items() if not block.measures])
+
+    @property
+    def is_box(self) -> bool:
+        """Whether there is no constraint but the bounds and one equality."""
+        return sum(self.limits[name].size for name in self.others) == len(self.equalities[:1])
+
+    def margins(self, at: Payoff) -> dict[str, Array]:
+        """The slack of each constraint."""
+        return {name: block.margins(self.limits[name], at) for name, block in self.blocks.items()}
+
+    def excess(self, at: Payoff) -> Array:
+        """By how much each constraint is broken, as a vector; negative where there is room."""
+        return self.join(
+            {
+                name: jnp.abs(margins) if self.blocks[name].equal else -margins
+                for name, margins in self.margins(at).items()
+            }
+        )
+
+    def violation(self, shares: Array) -> Array:
+        """The largest amount by which ``shares`` leave the polytope."""
+        return jnp.max(self.polytope.excess(on_shares(shares)))
+
+    def normals(self, shares: Array) -> Array:
+        """The outward normals of a polytope's constraints after the bounds, one to a row."""
+        rows = [self.blocks[name].normals(shares) for name in self.others]
+        return jnp.concatenate([jnp.zeros((0, shares.size), shares.dtype), *rows])
+
+    def face(self, active: Array) -> tuple[Array, Array]:
+        """For a vector of the active constraints: the free shares, and which other rows hold."""
+        active = active.at[jnp.array(self.equalities, int)].set(True)
+        lower, upper, rows = jnp.split(active, [self.lower.size, 2 * self.lower.size])
+        return ~(lower | upper) & (self.lower < self.upper), rows
+
+    def like(self, array: Array) -> "Constraints":
+        """The same constraints in the dtype of ``array``."""
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, array.dtype), self)
+
+
+def on_shares(shares: ArrayLike) -> Payoff:
+    """All that a polytope reads."""
+    return Payoff(None, None, shares)
+
+
+def constraints_at(
+    blocks: Mapping[str, Block], limits: Mapping[str, Any], budget: Any, xp: ModuleType = jnp
+) -> Constraints:
+    """The constraints on the shares at ``budget``. With ``xp=numpy`` nothing is compiled."""
+    constraints = Constraints({}, {})
+    for name, block in sorted(blocks.items()):
+        slot, limit = block.slot, block.at_budget(limits[name], budget, xp)
+        earlier = constraints.limits.get(slot)
+        if earlier is not None:
+            limit = xp.where(block.sense * earlier < block.sense * limit, earlier, limit)
+        constraints.blocks[slot], constraints.limits[slot] = block, limit
+    return constraints

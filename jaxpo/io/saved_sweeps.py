@@ -1,0 +1,88 @@
+"""A sweep as a netCDF file."""
+
+import contextlib
+import json
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpo.errors import InputError
+from jaxpo.io.files import check_version
+from jaxpo.model import sizes
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+LARGEST_VARIABLE = 2**31 - 4  # bytes, in netCDF 3
+
+
+def plain(label: Any) -> Any:
+    """A label as JSON can hold it: text, a number or a list of those."""
+    label = label.item() if isinstance(label, np.generic) else label
+    if isinstance(label, tuple):
+        return [plain(each) for each in label]
+    return label if isinstance(label, str | int | float) else str(label)
+
+
+def write_sweep(
+    path: str | os.PathLike[str],
+    dataset_of: Callable[[list[str], Any], "xarray.Dataset"],
+    axes: Iterable[str],
+    assets: pd.Index,
+    facts: dict[str, Any],
+) -> None:
+    """Write the dataset for some names of dimensions and assets. A failure leaves the old file."""
+    path = Path(os.path.expanduser(path))
+    # netCDF restricts the names of dimensions, so the true ones go in the description.
+    dimensions = {
+        name: name if name.isascii() and name.isidentifier() else f"limit_{number}_"
+        for number, name in enumerate(axes)
+    }
+    description = {"axes": dimensions, "assets": [plain(label) for label in assets], **facts}
+    dataset = dataset_of([*dimensions.values()], np.array([str(label) for label in assets], object))
+    dataset.attrs = {"jaxpo_format_version": FORMAT_VERSION, "jaxpo_sweep": json.dumps(description)}
+    partial = path.parent / f".{path.name}.{os.getpid()}.partial"
+    # The limit on a variable applies to one record of it, if a leading axis counts as records.
+    longer = [name for name in dimensions.values() if dataset.sizes[name] > 1]
+    records = longer[:1] if dataset["weights"].nbytes > LARGEST_VARIABLE else []
+    try:
+        dataset.transpose(*records, ...).to_netcdf(partial, engine="scipy", unlimited_dims=records)
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def read_sweep(path: str | os.PathLike[str], variables: Iterable[str]) -> dict[str, Any]:
+    """The axes, assets, facts and variables that ``write_sweep`` stored, by name."""
+    import xarray
+
+    path = Path(os.path.expanduser(path))
+    try:
+        size, most = path.stat().st_size, sizes.SWEEP._replace(most=2 * sizes.SWEEP.most)
+        sizes.check_size(str(path), size // 8, most, 2.0 * size)
+        with path.open("rb") as file:
+            dataset = xarray.load_dataset(file, engine="scipy")
+        check_version(path, int(dataset.attrs["jaxpo_format_version"]), FORMAT_VERSION)
+        description = json.loads(dataset.attrs["jaxpo_sweep"])
+        dataset = dataset.transpose(*description["axes"].values(), "asset")
+        labels = [tuple(each) if isinstance(each, list) else each for each in description["assets"]]
+        return {name: dataset[name].to_numpy() for name in variables} | {
+            "axes": {name: dataset[each].to_numpy() for name, each in description["axes"].items()},
+            "assets": pd.Index(labels),
+            "is_global": description["is_global"],
+            "settings": description["settings"],
+        }
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from error
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is not a whole sweep that jaxpo saved.") from error

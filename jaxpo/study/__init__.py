@@ -1,0 +1,1 @@
+"""A study file, carrying it out, and its report."""

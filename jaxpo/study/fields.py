@@ -1,0 +1,82 @@
+"""Gains, measures and constraints from a study's keys, which are the fields of their classes."""
+
+import collections.abc
+import dataclasses
+import inspect
+import types
+import typing
+from collections.abc import Callable
+from typing import Any
+
+from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.kinds import Kind, kinds_of
+from jaxpo.errors import InputError
+from jaxpo.model.labels import Members, PerAsset
+from jaxpo.study.inputs import Inputs
+from jaxpo.study.section import Schema, Section, choice
+
+PER_ASSET = (float, str, dict, list)
+# What a study may give for a field, by its annotation.
+TOML_TYPES: dict[Any, tuple[type, ...]] = {
+    PerAsset: PER_ASSET,
+    Members: (list, dict),
+    Measure: (str, dict),
+    Any: (*PER_ASSET, bool),
+    **{kind: (kind,) for kind in (float, int, bool, str)},
+    **dict.fromkeys((tuple, list, collections.abc.Sequence), (list,)),
+}
+
+
+def toml_types(annotation: Any) -> tuple[type, ...]:
+    """The types in which a study can give a field; none for a function, say."""
+    origin = typing.get_origin(annotation)
+    if origin in (types.UnionType, typing.Union):
+        return tuple(kind for each in typing.get_args(annotation) for kind in toml_types(each))
+    return TOML_TYPES.get(annotation) or TOML_TYPES.get(origin, ())
+
+
+def annotations_of(kind: Any) -> dict[str, Any]:
+    """The annotation of each argument of a dataclass."""
+    hints = typing.get_type_hints(kind, include_extras=True)
+    return {field.name: hints[field.name] for field in dataclasses.fields(kind) if field.init}
+
+
+def required_keys(kind: Any) -> list[str]:
+    """The arguments without a default."""
+    parameters = inspect.signature(kind).parameters.values()
+    return [each.name for each in parameters if each.default is each.empty]
+
+
+def schema_of(kind: Any) -> Schema:
+    """The keys of a class, and their types."""
+    every = {name: toml_types(each) for name, each in annotations_of(kind).items()}
+    return {name: allowed for name, allowed in every.items() if allowed}
+
+
+def choices_of(base: type[Kind]) -> dict[str, Any]:
+    """The classes that a study can build, by name."""
+    kinds = kinds_of(base).items()
+    return {name: kind for name, kind in kinds if set(required_keys(kind)) <= set(schema_of(kind))}
+
+
+def instance_of(kind: Any, section: Section, inputs: Inputs) -> Any:
+    """Call a class with those keys of a section that are its own."""
+    arguments = {key: section[key] for key in required_keys(kind)} | section.only(*schema_of(kind))
+    readers: dict[Any, Callable[[str, Any], Any]] = {
+        PerAsset: lambda _, value: inputs.per_asset(value),
+        Members: lambda _, value: inputs.members(value),
+        Measure: lambda key, value: typed(Measure, value, f"{key} in {section.where}", inputs),
+    }
+    for key, annotation in annotations_of(kind).items():
+        if key in arguments and annotation in readers:
+            arguments[key] = readers[annotation](key, arguments[key])
+    return kind(**arguments)
+
+
+def typed(base: type[Kind], values: Any, where: str, inputs: Inputs) -> Any:
+    """What a name stands for, or a table with that name as its ``type`` and the arguments."""
+    values = {"type": values} if isinstance(values, str) else values
+    if not isinstance(values, dict) or "type" not in values:
+        raise InputError(f"{where} needs the key 'type'.")
+    kind = choice(values["type"], choices_of(base), f"the type of {where}")
+    return instance_of(kind, Section(values, where, {"type": str, **schema_of(kind)}), inputs)

@@ -1,0 +1,200 @@
+"""Read a study file: what to solve, on which data, and what to report."""
+
+import os
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpo.analysis.sweeps.questions import check_points
+from jaxpo.core.distribution.discrepancies import Discrepancy, KullbackLeibler, Lp, Wasserstein
+from jaxpo.core.distribution.gains import Gain
+from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.tails import CVaRDeviation
+from jaxpo.errors import InputError
+from jaxpo.io.tables.reader import naming
+from jaxpo.io.tables.text import decoded, read_bytes
+from jaxpo.model import reshaping
+from jaxpo.model.constraints import Constraint
+from jaxpo.model.numbers import BALANCED, aversion, finite_list, whole
+from jaxpo.model.pdf import GainPDF
+from jaxpo.model.problem import Problem
+from jaxpo.model.target import Target
+from jaxpo.study.fields import PER_ASSET, choices_of, schema_of, typed
+from jaxpo.study.inputs import SOURCE, Inputs
+from jaxpo.study.section import Schema, Section, choice
+
+FORMAT_VERSION = 1
+STUDY: Schema = {
+    "format": int,
+    "title": str,
+    "scenarios": dict,
+    "assets": SOURCE,
+    "problem": dict,
+    "constraints": list,
+    "target": dict,
+    "sweep": dict,
+    "report": dict,
+}
+PROBLEM: Schema = {
+    "gain": (str, dict),
+    "risk": (str, dict),
+    "risk_aversion": float,
+    "budget": float,
+    "unit_prices": PER_ASSET,
+    "starts": int,
+    "seed": int,
+}
+SWEEP: Schema = {"budgets": (list, dict), "risk_aversions": (list, dict), "batch_size": int}
+REPORT: Schema = {"budget_unit": str, "group_by": str, "folds": int}
+# For each kind of target: what builds it, its gains, and its amount of probability.
+TARGETS: dict[str, tuple[Callable[..., Target], tuple[str, ...], str]] = {
+    "high_gains": (reshaping.boost_high_gains, ("above",), "extra"),
+    "band": (reshaping.boost_band, ("above", "below"), "extra"),
+    "losses": (reshaping.trim_losses, ("below",), "remove"),
+}
+DISCREPANCIES = {
+    "L2": Lp(2),
+    "L1": Lp(1),
+    "KullbackLeibler": KullbackLeibler(),
+    "Wasserstein1": Wasserstein(1),
+    "Wasserstein2": Wasserstein(2),
+}
+
+
+@dataclass(frozen=True)
+class Reshaping:
+    """How a study makes its target from the optimum's PDF, and matches it."""
+
+    target: Callable[[GainPDF], Target]
+    discrepancy: Discrepancy
+    max_cost: float | None
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study file, checked and with its data loaded."""
+
+    title: str
+    problem: Problem
+    risk_aversion: float
+    starts: dict[str, Any]  # the options starts and seed
+    reshaping: Reshaping | None
+    sweep: dict[str, Any]  # the arguments of the sweep; empty for none
+    budget_unit: str
+    groups: pd.Series | None
+    folds: int
+    paths: list[Path]
+
+
+def problem_section(values: dict[str, Any]) -> Section:
+    """The [problem] table. The arguments of a risk that is only named stand among its keys."""
+    risk, risks = values.get("risk", CVaRDeviation.__name__), choices_of(Measure)
+    if not isinstance(risk, str):
+        return Section(values, "[problem]", PROBLEM)
+    kind = choice(risk, risks, "the risk")
+    own = {key: values[key] for key in schema_of(kind) if key in values and key not in PROBLEM}
+    for key in values.keys() - own.keys() - PROBLEM.keys():
+        if any(key in schema_of(other) for other in risks.values()):
+            raise InputError(
+                f"the risk {kind.__name__} has no {key}; remove that key from [problem]."
+            )
+    values = values | {"risk": {"type": risk, **own}}
+    return Section(values, "[problem]", {**schema_of(kind), **PROBLEM})
+
+
+def problem_from(section: Section, constraints: list[Any], inputs: Inputs) -> Problem:
+    """The [problem] table, with the constraints."""
+    return Problem(
+        inputs.scenarios,
+        gain=typed(Gain, section["gain"], "the gain", inputs) if "gain" in section else None,
+        risk=typed(Measure, section["risk"], "the risk", inputs),
+        budget=section.get("budget", 1.0),
+        unit_prices=inputs.per_asset(section.get("unit_prices", 1.0)),
+        constraints=[
+            typed(Constraint, values, f"[[constraints]] number {number}", inputs)
+            for number, values in enumerate(constraints, 1)
+        ],
+    )
+
+
+def reshaping_from(values: dict[str, Any]) -> Reshaping:
+    """The [target] table. Each gain in it is a number, or a quantile of the optimum's PDF."""
+    build, edges, amount = choice(values.get("type", "high_gains"), TARGETS, "the type of [target]")
+    keys = [*edges, *(f"{edge}_quantile" for edge in edges), amount, "max_cost"]
+    section = Section(
+        values, "[target]", {"type": str, "discrepancy": str} | dict.fromkeys(keys, float)
+    )
+    given = {edge: section.one_of(edge, f"{edge}_quantile") for edge in edges}
+    probability = section[amount]
+
+    def target(pdf: GainPDF) -> Target:
+        gains = {
+            edge: section[key] if key == edge else pdf.quantile(section[key])
+            for edge, key in given.items()
+        }
+        return build(pdf, **gains, **{amount: probability})
+
+    return Reshaping(
+        target,
+        choice(section.get("discrepancy", "L2"), DISCREPANCIES, "the discrepancy"),
+        section.get("max_cost"),
+    )
+
+
+def sweep_from(values: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    """The [sweep] table. An axis is a list, or a range: { from = 0, to = 1, points = 11 }."""
+    section = Section(values, "[sweep]", SWEEP)
+    options: dict[str, Any] = {
+        key: whole(value, key) for key, value in section.only("batch_size").items()
+    }
+    for name, given in section.only("budgets", "risk_aversions").items():
+        if isinstance(given, dict):
+            span = Section(given, f"{name} in [sweep]", {"from": float, "to": float, "points": int})
+            check_points(problem, whole(span["points"], f"the points of {name}"))
+            given = np.linspace(span["from"], span["to"], span["points"])
+        options[name] = finite_list(given, f"each of {name}")
+    if options and "risk_aversions" not in options:
+        raise InputError(
+            "[sweep] needs the key 'risk_aversions'; with budgets too it makes a landscape."
+        )
+    return options
+
+
+def read_study(path: str | os.PathLike[str]) -> Study:
+    """Read and check a study file and the data that it names."""
+    with naming(path):
+        try:
+            values = tomllib.loads(decoded(read_bytes(path)))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(
+                f"it is not valid TOML: {error}. Text needs straight quotes, paths forward "
+                "slashes, and numbers a decimal point."
+            ) from error
+        if isinstance(values.get("format"), int) and values["format"] > FORMAT_VERSION:
+            raise InputError(
+                f"it has format {values['format']}, and this jaxpo reads up to {FORMAT_VERSION}. "
+                "Upgrade jaxpo."
+            )
+        study = Section(values, "the study", STUDY)
+        settings = problem_section(study.get("problem", {}))
+        report = Section(study.get("report", {}), "[report]", REPORT)
+        wanted = reshaping_from(study["target"]) if "target" in study else None
+        inputs = Inputs(Path(os.path.expanduser(path)), study["scenarios"], study.get("assets"))
+        problem = problem_from(settings, study.get("constraints", []), inputs)
+        return Study(
+            title=study.get("title", "Portfolio study"),
+            problem=problem,
+            risk_aversion=aversion(settings.get("risk_aversion", BALANCED)),
+            starts=settings.only("starts", "seed"),
+            reshaping=wanted,
+            sweep=sweep_from(study.get("sweep", {}), problem),
+            budget_unit=report.get("budget_unit", "budget units"),
+            groups=inputs.classes(report["group_by"]) if "group_by" in report else None,
+            folds=whole(report.get("folds", 5), "folds", 2),
+            paths=inputs.paths,
+        )

@@ -1,0 +1,78 @@
+"""Write a study's results, and the example study, without harming what is there."""
+
+import importlib.resources
+import tempfile
+from pathlib import Path
+
+from jaxpo.datasets import energy
+from jaxpo.errors import InputError, listing
+from jaxpo.io.files import as_csv, staged
+from jaxpo.study.file import Study
+from jaxpo.study.findings import Findings, allocation_table, summary_json
+from jaxpo.study.report import PICTURES, page, pictures
+
+RESULTS = (
+    "weights.csv",
+    "summary.json",
+    "report.html",
+    "sweep.nc",
+    *(f"{name}.png" for name in PICTURES),
+)
+
+
+def check_destination(study: Study, folder: Path) -> None:
+    """Refuse, before any work, a folder where results cannot go or would replace an input."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, but the results need a folder.")
+    try:
+        nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+        tempfile.TemporaryDirectory(prefix=".jaxpo-", dir=nearest).cleanup()
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}.") from error
+    inputs = {path.resolve() for path in study.paths}
+    if clashes := [
+        name for name in RESULTS if (folder / name).resolve() in inputs or (folder / name).is_dir()
+    ]:
+        raise InputError(
+            f"the results would replace {listing(clashes)} in {folder}, which is an input or a "
+            "folder. Choose another --out."
+        )
+
+
+def write_results(found: Findings, folder: Path, notes: list[str]) -> list[str]:
+    """Write all results or none, and return the files' names."""
+    shown = pictures(found)
+    files = {
+        "report.html": page(found, shown, notes).encode(),
+        "weights.csv": as_csv(allocation_table(found)),
+        "summary.json": summary_json(found).encode(),
+    }
+    files |= {f"{name}.png": picture.png for name, picture in shown.items()}
+    with staged(folder) as scratch:
+        for name, content in files.items():
+            (scratch / name).write_bytes(content)
+        if found.sweep is not None:
+            found.sweep.save(scratch / "sweep.nc")
+    return [*files, *["sweep.nc"] * (found.sweep is not None)]
+
+
+def write_example(folder: Path) -> Path:
+    """Write the example study with its data, and return the study file's path."""
+    universe = energy()
+    files = {
+        "study.toml": importlib.resources.files("jaxpo.study")
+        .joinpath("templates/study.toml")
+        .read_bytes(),
+        "returns.csv": as_csv(universe.returns.round(3)),
+        "costs.csv": as_csv(universe.costs.round(3)),
+        "assets.csv": as_csv(universe.assets),
+    }
+    if taken := [name for name in files if (folder / name).exists()]:
+        raise InputError(
+            f"{folder} already has {listing(taken)}, and nothing was changed. Choose another "
+            "folder."
+        )
+    with staged(folder) as scratch:
+        for name, content in files.items():
+            (scratch / name).write_bytes(content)
+    return folder / "study.toml"
