@@ -18,6 +18,7 @@ from pathlib import Path
 
 import jax
 
+from benchmarks.mandate_races import mandates
 from benchmarks.processes import PROCESSES
 from benchmarks.races import RACES
 from benchmarks.reshaping import RESHAPING
@@ -73,7 +74,7 @@ def main() -> None:
         "new_processes": lambda: raced(PROCESSES),
         "after_compilation": lambda: raced(RACES + RESHAPING),
         "scaling": lambda: scaling(PAGE.with_name("scaling.png")),
-    } | {each.__name__: each for each in (waiting, *TABLES)}
+    } | {each.__name__: each for each in (waiting, mandates, *TABLES)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

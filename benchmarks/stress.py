@@ -1,6 +1,7 @@
 """Solve hard problems of every kind by both methods, and compare with HiGHS, Clarabel or IPOPT.
 
 python -m benchmarks.stress [--problems 20000] [--seed 0] [--forms 0 1 2]
+python -m benchmarks.stress --mandates [--problems 2400] [--seed 0] [--forms 0 1 2]
 
 The exit code is 1 if any answer is wrong, fewer than 99.95% are solved, or over 2% are unconfirmed.
 """
@@ -21,17 +22,19 @@ import numpy as np
 import jaxpo
 from benchmarks.hard_cases import FORMS, draw
 from benchmarks.local_peers import by_local_peer
+from benchmarks.mandates import Mandate, draw_mandate
 from benchmarks.reference import Case, Unsolved, by_convex_peer
 from jaxpo.core.solver import schedule
 
 # The parts of the problems that may go unsolved, and unconfirmed because the peer failed.
 UNSOLVED, UNCONFIRMED = 0.0005, 0.02
+MANDATE_FORMS = 48
 # Shares, or why there are none.
 Outcome = np.ndarray | str
 Tally = collections.Counter[tuple[str, str]]
 
 
-def by_pivots(case: Case) -> Outcome:
+def by_pivots(case: Case | Mandate) -> Outcome:
     """One solve."""
     try:
         return jaxpo.optimize(case.problem(), risk_aversion=case.risk_aversion).weights.to_numpy()
@@ -45,7 +48,7 @@ def by_pivots(case: Case) -> Outcome:
         return "max_steps"
 
 
-def by_interior_point(case: Case) -> Outcome:
+def by_interior_point(case: Case | Mandate) -> Outcome:
     """One lane of a batch. As on an accelerator, every size goes to the interior point first."""
     usual = schedule.in_lockstep
 
@@ -109,22 +112,54 @@ def verdicts(case: Case, methods: tuple[Callable[[Case], Outcome], ...] = METHOD
         return [judged(case, method(case), optimum) for method in methods]
 
 
-def tally_of(form: int, problems: int, seed: int) -> Tally:
+def mandate_verdicts(mandate: Mandate, methods: Any = METHODS) -> list[str]:
+    """One for each method. Clarabel's answer counts as far as it is feasible."""
+    theirs, found = attempt(mandate.by_clarabel), []
+    usable = not isinstance(theirs, str) and mandate.violation(theirs) <= 1e-9
+    for ours in (method(mandate) for method in methods):
+        if isinstance(ours, str):
+            agreed = isinstance(theirs, str) and ours == theirs
+            unsure = "wrong" if usable else "peer failed"
+            found.append(
+                f"agreed: {ours}" if agreed else "not solved" if ours == "max_steps" else unsure
+            )
+        elif mandate.violation(ours) > 1e-9:
+            found.append("wrong")
+        elif not usable:
+            found.append("peer failed")
+        else:
+            lead = (mandate.objective(ours) - mandate.objective(theirs)) / mandate.tolerance(ours)
+            found.append("wrong" if lead < -1 else "agreed: exact" if lead <= 1 else "peer failed")
+    return found
+
+
+def on_mandate(seed: int, number: int) -> tuple[list[str], Any]:
+    """The verdicts on a random mandate, and words for it."""
+    mandate = draw_mandate(seed, number % MANDATE_FORMS, number)
+    names = [risk.name for risk in (mandate.risk, *(risk for risk, _ in mandate.limits))]
+    return mandate_verdicts(mandate), (*names, mandate.returns.shape, f"a={mandate.risk_aversion}")
+
+
+def on_hard_case(seed: int, number: int) -> tuple[list[str], Any]:
+    """The verdicts on a hard case, and words for it."""
+    (case, twists), form = draw(seed, number), FORMS[number % len(FORMS)]
+    return verdicts(case), (*form[:3], "ROI" * form.roi, f"a={case.risk_aversion:.3g}", *twists)
+
+
+def tally_of(numbers: range, seed: int, judge: Callable[[int, int], Any]) -> Tally:
     """The verdicts on all problems of one form. Those that are not agreed are printed."""
     tally: Tally = collections.Counter()
-    for number in range(form, problems, len(FORMS)):
-        case, twists = draw(seed, number)
+    for number in numbers:
         try:
-            found = verdicts(case)
+            found, about = judge(seed, number)
         except Exception:  # one crash must not hide the rest of the tally
             traceback.print_exc()
-            found = ["wrong"] * len(METHODS)
+            found, about = ["wrong"] * len(METHODS), ()
         for method, verdict in zip(METHODS, found, strict=True):
             tally[verdict, method.__name__] += 1
             if not verdict.startswith("agreed"):
-                about = *FORMS[form][:3], "ROI" * FORMS[form].roi, f"a={case.risk_aversion:.3g}"
-                print(number, verdict, method.__name__, *about, *twists, flush=True)
-    print(FORMS[form], "is done", file=sys.stderr, flush=True)
+                print(number, verdict, method.__name__, *about, flush=True)
+    print("form", numbers.start, "is done", file=sys.stderr, flush=True)
     return tally
 
 
@@ -143,11 +178,14 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=20_000)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--forms", type=int, nargs="*", default=range(len(FORMS)))
+    parser.add_argument("--forms", type=int, nargs="*")
+    parser.add_argument("--mandates", action="store_true", help="random mandates instead")
     options = parser.parse_args()
-    work = functools.partial(tally_of, problems=options.problems, seed=options.seed)
+    judge, count = (on_mandate, MANDATE_FORMS) if options.mandates else (on_hard_case, len(FORMS))
+    forms = [range(form, options.problems, count) for form in options.forms or range(count)]
+    work = functools.partial(tally_of, seed=options.seed, judge=judge)
     with multiprocessing.get_context("spawn").Pool() as pool:
-        tally: Tally = sum(pool.imap_unordered(work, options.forms), collections.Counter())
+        tally: Tally = sum(pool.imap_unordered(work, forms), collections.Counter())
     for verdict in sorted({verdict for verdict, _ in tally} | {"wrong", "not solved"}):
         print(f"| {verdict} |", *(f"{tally[verdict, each.__name__]:,} |" for each in METHODS))
     return int(not passes(tally))

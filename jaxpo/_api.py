@@ -14,20 +14,33 @@ from jaxpo.analysis.costs import (
     marginal_costs,
 )
 from jaxpo.analysis.matching import Match, MatchCurve, match, match_curve, match_many
-from jaxpo.analysis.optimum import Portfolio, Solution, evaluate, gain_pdf, optimize
+from jaxpo.analysis.optimum import (
+    Portfolio,
+    Solution,
+    best_ratio,
+    evaluate,
+    gain_pdf,
+    optimize,
+    risk_parity,
+)
 from jaxpo.analysis.sweeps import Sweep, frontier, landscape, sweep
 from jaxpo.analysis.validation import CrossValidation, cross_validate
 from jaxpo.core.distribution.custom import DensityMeasure, GainsMeasure
 from jaxpo.core.distribution.discrepancies import KullbackLeibler, Lp, Wasserstein
+from jaxpo.core.distribution.entropic import EVaR
 from jaxpo.core.distribution.gains import ROI, CustomGain, Return, TotalReturn
+from jaxpo.core.distribution.gini import Gini
 from jaxpo.core.distribution.moments import (
     Kurtosis,
     MeanAbsoluteDeviation,
     Semivariance,
+    Shortfall,
     Skewness,
     StandardDeviation,
     Variance,
 )
+from jaxpo.core.distribution.relative import Relative
+from jaxpo.core.distribution.shares import Concentration
 from jaxpo.core.distribution.tails import CVaR, CVaRDeviation, ProfitCVaR, VaR, WorstCase
 from jaxpo.core.status import Status
 from jaxpo.errors import (
@@ -40,6 +53,7 @@ from jaxpo.errors import (
 )
 from jaxpo.io.tables import read_table
 from jaxpo.model.constraints import Bounds, Capacity, Group, Limit, Linear, Turnover
+from jaxpo.model.mandate import Invested, Leverage, RiskLimit, TradingCosts
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.problem import Problem
 from jaxpo.model.reshaping import add_modes, boost_band, boost_high_gains, trim_losses

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 import jaxpo
+from benchmarks.mandates import Mandate, Risk
 from benchmarks.reference import Case, by_convex_peer
 from jaxpo.analysis.optimum import refinements
 from jaxpo.runtime import programs
@@ -39,6 +40,49 @@ def grouped(seed=0, **changes):
         "limits": np.array([0.4, 0.45, -0.3]),
     }
     return small(seed, **usual | changes)
+
+
+CURRENT, RATES = np.arange(1, 9) / 36, np.linspace(5e-4, 2e-3, 8)
+
+
+def mandate(seed=0, **changes):
+    """The same returns, for a mandate."""
+    return Mandate(small(seed).returns, **changes)
+
+
+def index_of(seed=0):
+    """A benchmark that the assets follow closely."""
+    return small(seed).returns.mean(axis=1) + np.random.default_rng(seed).normal(0, 0.002, 60)
+
+
+def full_mandate(seed=0, **changes):
+    """One with cash, leverage, costs, a limit on tracking error and a limit on CVaR."""
+    usual = {
+        "risk_aversion": 0.05,
+        "probabilities": grouped(seed).probabilities,
+        "bounds": (-0.2, 0.5),
+        "invested": (0.8, 1.1),
+        "riskless_rate": 5e-4,
+        "leverage": 1.3,
+        "trading": (CURRENT, RATES),
+        "limits": (
+            (Risk("StandardDeviation", benchmark=index_of(seed)), 0.012),
+            (Risk("CVaR", 0.8), 0.04),
+        ),
+    }
+    return mandate(seed, **usual | changes)
+
+
+def assert_optimal(stated, shares=None):
+    """A mandate's shares are exact against Clarabel."""
+    if shares is None:
+        best = jaxpo.optimize(stated.problem(), risk_aversion=stated.risk_aversion)
+        shares = best.weights.to_numpy()
+        assert best.is_global
+        assert abs(best.objective - stated.objective(shares)) < 1e-12
+    assert stated.violation(shares) <= 1e-9
+    lead = stated.objective(shares) - stated.objective(stated.by_clarabel())
+    assert abs(lead) <= stated.tolerance(shares)
 
 
 def energy_case(universe, budget=None, **changes):

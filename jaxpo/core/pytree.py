@@ -5,6 +5,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 
@@ -45,6 +46,13 @@ def pytree(cls: type[T]) -> type[T]:
     return cls
 
 
+def replaced(node: T, **changes: Any) -> T:
+    """``dataclasses.replace`` without the checks of user input."""
+    other = object.__new__(type(node))
+    other.__dict__.update(node.__dict__, **changes)
+    return other
+
+
 def choose(condition: Any, tree: T, otherwise: T) -> T:
     """``jnp.where`` on every leaf."""
     return jax.tree.map(lambda *both: jnp.where(condition, *both), tree, otherwise)
@@ -53,3 +61,12 @@ def choose(condition: Any, tree: T, otherwise: T) -> T:
 def pick(tree: T, index: Any) -> T:
     """Index every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def widened(array: Any, size: int, value: float = 0.0) -> Any:
+    """A NumPy array with its last axis filled up to ``size``."""
+    if array.shape[-1] == size:
+        return array
+    wider = np.full((*array.shape[:-1], size), value)
+    wider[..., : array.shape[-1]] = array
+    return wider

@@ -9,15 +9,17 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxpo.core.distribution.shares import Distance
 from jaxpo.core.feasible.blocks import Block, Capacities, Ceilings, Floors, Rows
-from jaxpo.core.feasible.distance import Balls, Distance
+from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.kinds import Kind
 from jaxpo.errors import InputError
 from jaxpo.model.labels import Members, PerAsset, aligned, as_series, as_table, members_of, one_each
 from jaxpo.model.numbers import floats
 from jaxpo.model.tidy import located
 
-Side = Literal["lower", "upper"]
+Side = Literal["lower", "upper", "both"]
+SIDE_WORDS = {"lower": "at least", "upper": "at most", "both": "exactly"}
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,19 @@ class Part:
         return bool(np.any(self.block.absolute))
 
 
+def own_copies(stated: Any) -> None:
+    """Copy the fields, so that a later change to the inputs cannot reach ``Problem.replace``."""
+    for field, value in list(stated.__dict__.items()):
+        if isinstance(value, Iterator | KeysView | ValuesView | ItemsView):
+            value = list(value)
+        stated.__dict__[field] = dict(value) if isinstance(value, Mapping) else copy.copy(value)
+
+
+def one_limit(value: Any, name: str, side: Side) -> np.ndarray:
+    """A single limit as a vector. It may be infinite."""
+    return one_each(value, pd.Index([name]), f"{name}, {side} limit", kind="row", infinite=True)
+
+
 @dataclass(frozen=True, eq=False)
 class Constraint(Kind, internal=True):
     """Base class of the constraints."""
@@ -46,11 +61,7 @@ class Constraint(Kind, internal=True):
     name: str | None = None
 
     def __post_init__(self) -> None:
-        # Its own copies, so that a later change to the inputs cannot reach Problem.replace.
-        for field, value in list(self.__dict__.items()):
-            if isinstance(value, Iterator | KeysView | ValuesView | ItemsView):
-                value = list(value)
-            self.__dict__[field] = dict(value) if isinstance(value, Mapping) else copy.copy(value)
+        own_copies(self)
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         """The constraint for these assets."""
@@ -261,9 +272,7 @@ class Turnover(Constraint):
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         current = one_each(self.current, assets, f"{name}, current shares", default=self.default)
-        limit = one_each(
-            self.upper, pd.Index([name]), f"{name}, upper limit", kind="row", infinite=True
-        )
+        limit = one_limit(self.upper, name, "upper")
         whole = 1 + max(1, float(np.abs(current).sum().round(9)))
         return [Part(name, "upper", Balls((Distance(current),)), limit, whole=whole)]
 

@@ -1,5 +1,6 @@
 """All of a problem's constraints as arrays, and the way back from a block to a constraint."""
 
+import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -7,15 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpo.core.feasible.blocks import Block, Capacities, Ceilings, Floors, Total
+from jaxpo.core.feasible.blocks import Block, Capacities, Ceilings, Floors, NetExposure, Total
 from jaxpo.core.feasible.constraints import BOUNDS, Constraints, constraints_at, on_shares
 from jaxpo.core.kinds import kinds_of
 from jaxpo.core.pytree import pick
 from jaxpo.errors import InputError, listing, suggestion
-from jaxpo.model.constraints import Constraint, Limit, Part
+from jaxpo.model.constraints import SIDE_WORDS, Constraint, Limit, Part
 from jaxpo.model.labels import order_of
+from jaxpo.model.mandate import with_benchmarks
 from jaxpo.model.mistakes import warn_of_percent
 from jaxpo.model.numbers import expect
+from jaxpo.model.scenarios import Scenarios
 
 LONG_ONLY = "long only"
 # How far a row, scaled to a largest coefficient of 1, may be broken and still count as met.
@@ -24,6 +27,8 @@ MET = 1e-9
 Moves = Mapping[Limit | str, Any]
 """New values for some limits: a number each, or one number for each of several points."""
 
+Risks = Mapping[str, tuple[Any, Any]]
+"""For each block outside the polytope, its measures at a portfolio, and their units."""
 
 Place = tuple[str, int]
 """The name under which a limit's multiplier comes back, and its position there."""
@@ -55,19 +60,17 @@ class Entry(NamedTuple):
 
     def __str__(self) -> str:
         where = "" if self.label is None else f" for {listing([self.label])}"
-        return (
-            f"{self.part.name}{where} (at {'most' if self.part.side == 'upper' else 'least'} "
-            f"{self.limit:.10g})"
-        )
+        return f"{self.part.name}{where} ({SIDE_WORDS[self.part.side]} {self.limit:.10g})"
 
 
 class FeasibleSet:
     """The constraints of a problem, at any budget."""
 
     def __init__(
-        self, constraints: Sequence[Constraint], assets: pd.Index, unit_prices: np.ndarray
+        self, constraints: Sequence[Constraint], scenarios: Scenarios, unit_prices: np.ndarray
     ) -> None:
-        self.assets, self.parts = assets, []
+        self.assets = assets = scenarios.assets
+        self.parts: list[Part] = []
         seen: Counter[str] = Counter()
         for constraint in constraints:
             if not isinstance(constraint, Constraint):
@@ -75,7 +78,10 @@ class FeasibleSet:
             kind = type(constraint).__name__
             seen[kind] += 1
             name = constraint.name or (kind if seen[kind] == 1 else f"{kind} {seen[kind]}")
-            self.parts += constraint.parts(str(name), assets, unit_prices)
+            self.parts += [
+                dataclasses.replace(part, block=with_benchmarks(part.block, scenarios.index))
+                for part in constraint.parts(str(name), assets, unit_prices)
+            ]
         if not self.floors:
             zeros = np.zeros(len(assets))
             self.parts.append(Part(LONG_ONLY, "lower", Floors(), zeros, assets))
@@ -84,20 +90,22 @@ class FeasibleSet:
                 raise InputError(
                     f"{part.name}: no portfolio meets an infinite {part.side} limit of that sign."
                 )
-            self.check_meant(part, part.values)
 
         # Every problem has these, so that those with and without caps share their programs.
         unlimited, total = np.full(len(assets), np.inf), np.ones((1, len(assets)))
-        implied = (
+        implied: list[tuple[Block, np.ndarray]] = [
             (Ceilings(), unlimited),
             (Capacities(), unlimited),
-            (Total(total, np.zeros(1)), np.ones(1)),
-        )
+        ]
+        self.has_cash = any(isinstance(part.block, NetExposure) for part in self.parts)
+        implied += [] if self.has_cash else [(Total(total, np.zeros(1)), np.ones(1))]
         self.implied = {block.name: limits for block, limits in implied}
         self.blocks: dict[str, Block] = {block.name: block for block, _ in implied}
         for block in (part.block for part in self.parts):
             earlier = self.blocks.get(block.name)
             self.blocks[block.name] = block if earlier is None else earlier.stacked(block)
+        for part in self.parts:
+            self.check_meant(part, part.values)
 
     @property
     def floors(self) -> list[np.ndarray]:
@@ -106,7 +114,13 @@ class FeasibleSet:
 
     def check_meant(self, part: Part, values: np.ndarray) -> None:
         """Warn if values for a limit look like percentages."""
-        warn_of_percent(part, values, -np.minimum(np.max(self.floors, axis=0), 0).sum())
+        borrowed = max(0.0, self.polytope(1.0).net_range[1] - 1) if self.has_cash else 0.0
+        warn_of_percent(part, values, borrowed - np.minimum(np.max(self.floors, axis=0), 0).sum())
+
+    @property
+    def has_risk_limits(self) -> bool:
+        """Whether there are constraints that the polytope lacks."""
+        return not all(block.is_polyhedral for block in self.blocks.values())
 
     @property
     def depends_on_budget(self) -> bool:
@@ -166,42 +180,43 @@ class FeasibleSet:
         """The feasible shares at ``budget``, as NumPy arrays."""
         return constraints_at(self.blocks, pick(self.limits(), 0), budget, np).polytope
 
-    def entries(self, shares: np.ndarray, budget: float, within: float) -> list[Entry]:
-        """The limits whose slack at ``shares`` is at most ``within``."""
-        entries = []
-        taken = Counter({name: limit.size for name, limit in self.implied.items()})
+    def entries(
+        self, shares: np.ndarray, budget: float, within: float, risks: Risks | None = None
+    ) -> list[Entry]:
+        """The limits with a scaled slack up to ``within``. Without ``risks``, the polytope's."""
+        entries, taken = [], Counter({name: limit.size for name, limit in self.implied.items()})
         for part in self.parts:
-            block, slot = part.block, part.block.slot
-            scale = np.broadcast_to(part.factor, part.values.shape) / (
-                budget if part.absolute else 1
-            )
-            slack = np.asarray(block.margins(part.values * scale, on_shares(shares)))
+            block, slot, count = part.block, part.block.slot, part.values.size
             first = 0 if slot in BOUNDS else taken[slot]
+            taken[slot] += count
+            scale = np.broadcast_to(part.factor, count) / (budget if part.absolute else 1)
+            if self.blocks[block.name].is_polyhedral:
+                slack, unit = np.asarray(block.margins(part.values * scale, on_shares(shares))), 1.0
+            elif risks is not None:
+                used, unit = (each[first : first + count] for each in risks[slot])
+                slack = part.values * scale - used
+            else:
+                continue
+            slack = -np.abs(slack) if block.equal else slack
             entries += [
                 Entry(part, item, (slot, first + item), slack[item], block.sense * scale[item])
-                for item in np.flatnonzero(slack <= within).tolist()
+                for item in np.flatnonzero(slack <= within * unit).tolist()
             ]
-            taken[slot] += part.values.size
         return entries
 
-    def tightest(
-        self, shares: np.ndarray, budget: float, within: float = np.inf
-    ) -> dict[Place, Entry]:
-        """For each place in the polytope, the limit that sets it."""
-        return {
-            entry.place: entry
-            for entry in sorted(
-                self.entries(shares, budget, within), key=lambda entry: entry.slack
-            )[::-1]
-        }
-
-    def violations(self, shares: np.ndarray, budget: float) -> tuple[str, ...]:
+    def violations(
+        self, shares: np.ndarray, budget: float, risks: Risks | None = None
+    ) -> tuple[str, ...]:
         """A sentence for each constraint that ``shares`` break."""
         broken = [
             f"{entry} is broken by {abs(entry.slack / entry.rate):.6g}"
-            for entry in self.entries(shares, budget, -MET)
+            for entry in self.entries(shares, budget, -MET, risks)
         ]
-        (total,) = self.implied[Total.name]
-        if abs(shares.sum() - total) > MET:
-            broken.insert(0, f"the shares add up to {shares.sum():.12g}, not {total:g}")
+        if not self.has_cash and abs(shares.sum() - 1) > MET:
+            broken.insert(0, f"the shares add up to {shares.sum():.12g}, not 1")
         return tuple(broken)
+
+
+def tightest(entries: list[Entry]) -> dict[Place, Entry]:
+    """For each place, the limit that sets it."""
+    return {entry.place: entry for entry in sorted(entries, key=lambda entry: entry.slack)[::-1]}

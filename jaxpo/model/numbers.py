@@ -1,5 +1,6 @@
 """Checks of plain numbers and lists of them."""
 
+import decimal
 import math
 from types import UnionType
 from typing import Any
@@ -97,3 +98,9 @@ def expect(value: Any, kind: type | UnionType, what: str, example: str) -> None:
             else type(value).__name__
         )
         raise InputError(f"{what} must be {example}, not {given}.")
+
+
+def rounded_toward(value: float, direction: float) -> float:
+    """Six digits of a limit, rounded to the side on which it works: up if that is positive."""
+    rounding = decimal.ROUND_CEILING if direction > 0 else decimal.ROUND_FLOOR
+    return float(decimal.Context(6, rounding).create_decimal(f"{value:.11g}"))

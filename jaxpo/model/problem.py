@@ -21,6 +21,7 @@ from jaxpo.model.constraints import Constraint
 from jaxpo.model.denominators import suspects, vanishing_cost_error
 from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.labels import one_each
+from jaxpo.model.mandate import TradingCosts, cost_of_trading, with_benchmarks
 from jaxpo.model.mistakes import warn_of_fees
 from jaxpo.model.numbers import BALANCED, expect, number
 from jaxpo.model.scenarios import Scenarios
@@ -28,7 +29,7 @@ from jaxpo.runtime.process import double_precision
 
 
 class Problem:
-    """Maximise ``(1 - a) * mean - a * risk + extra`` over shares that add up to 1.
+    """Maximise ``(1 - a) * mean - a * risk + extra`` over the shares of the budget.
 
     A problem does not change; ``replace`` makes a variant.
 
@@ -38,9 +39,13 @@ class Problem:
         risk: A measure or a weighted sum of them; ``CVaRDeviation(0.95)`` by default.
         budget: B. The quantity bought of an asset is ``share * B / unit price``.
         unit_prices: The budget that one unit of each asset takes.
-        constraints: Any of ``Bounds``, ``Capacity``, ``Group``, ``Linear`` and ``Turnover``.
+        constraints: Any of ``Bounds``, ``Capacity``, ``Group``, ``Linear``, ``Turnover``,
+            ``Invested``, ``Leverage`` and ``RiskLimit``. By default the shares add up to 1.
         extra: A measure to add to the objective as it is, such as ``0.2 * ProfitCVaR()``.
         default: The unit price of assets that a mapping leaves out.
+        riskless_rate: What cash earns, for the period of a scenario; and what ``best_ratio`` takes
+            off the mean.
+        trading: ``TradingCosts``, if a change from today's shares costs anything.
 
     Raises:
         InputError: If an argument does not fit the scenarios, or the bounds let a cost reach zero.
@@ -59,7 +64,10 @@ class Problem:
     budget: float
     constraints: tuple[Constraint, ...]
     _unit_prices: np.ndarray
+    riskless_rate: float
+    trading: TradingCosts | None
     feasible_set: FeasibleSet
+    _stated: ArrayProblem
 
     def __init__(
         self,
@@ -72,6 +80,8 @@ class Problem:
         constraints: Iterable[Constraint] = (),
         extra: Measure | None = None,
         default: float | None = None,
+        riskless_rate: float = 0.0,
+        trading: TradingCosts | None = None,
     ) -> None:
         expect(scenarios, Scenarios, "the first argument", "jaxpo.Scenarios(returns)")
         prices = one_each(unit_prices, scenarios.assets, "unit_prices", default=default)
@@ -91,9 +101,13 @@ class Problem:
             budget=number(budget, "the budget", positive=True),
             constraints=stated,
             _unit_prices=prices,
-            feasible_set=FeasibleSet(stated, scenarios.assets, prices),
+            feasible_set=FeasibleSet(stated, scenarios, prices),
+            riskless_rate=number(riskless_rate, "riskless_rate"),
+            trading=trading,
         )
         self._check_objective()
+        self.__dict__["_stated"] = self._without_tables()
+        self._check_functions()
         self._check_denominator()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -116,17 +130,33 @@ class Problem:
                     f"the gain needs the table {name!r}, but the scenarios have {listing(known)}. "
                     f"{remedy}{suggestion(name, known)}"
                 )
-        measures = [
-            term for measure in (self.risk, self.extra) if measure for _, _, term in measure.terms()
-        ]
+        if self.trading is not None and "returns" not in self.gain.tables:
+            raise InputError("trading costs come off the returns, which this gain does not read.")
+
+    def _without_tables(self) -> ArrayProblem:
+        """The one conversion to arrays, but for the scenarios' own."""
+        feasible, reads_returns = self.feasible_set, "returns" in self.gain.tables
+        earns = feasible.has_cash and reads_returns and self.gain.denominator is None
+        risk, extra = with_benchmarks((self.risk, self.extra), self.scenarios.index)
+        return ArrayProblem(
+            tables={},
+            probabilities=None,
+            gain=self.gain,
+            blocks=feasible.blocks,
+            riskless_rate=self.riskless_rate if earns else None,
+            trading=None if self.trading is None else cost_of_trading(self.trading, self.assets),
+            risk=risk,
+            extra=extra,
+            limits=pick(feasible.limits(), 0),
+        )
+
+    def _check_functions(self) -> None:
         some = jax.ShapeDtypeStruct((len(self.scenarios.index),), float)
-        for term in measures:
-            if is_custom(term):
-                check_function(str(term), (), term, some, some)
-        if is_custom(self.gain):
-            check_function(
-                "the gain", some.shape, self.gain, dict.fromkeys(self.gain.tables, some), 1.0
-            )
+        for each in filter(is_custom, jax.tree.leaves(self._stated, is_leaf=is_custom)):
+            if each is self.gain:
+                check_function("the gain", some.shape, each, dict.fromkeys(each.tables, some), 1.0)
+            else:
+                check_function(str(each), (), each, some, some)
 
     def _check_denominator(self) -> None:
         """Refuse what the bounds show. Where other constraints matter, the first solve tells."""
@@ -137,7 +167,7 @@ class Problem:
         if scenarios.check_units:
             warn_of_fees(scenarios.tables["returns"], costs)
         found = next(suspects(costs, feasible.polytope(self.budget)), None)
-        if found is not None and not feasible.violations(found[1], self.budget):
+        if found is not None and not (feasible.violations(found[1], self.budget)):
             raise vanishing_cost_error(costs, scenarios, *found)
 
     @property
@@ -159,7 +189,16 @@ class Problem:
         Returns:
             A new problem, checked like any other.
         """
-        names = ("scenarios", "gain", "risk", "budget", "unit_prices", "constraints", "extra")
+        names: tuple[str, ...] = (
+            "scenarios",
+            "gain",
+            "risk",
+            "budget",
+            "unit_prices",
+            "constraints",
+            "extra",
+        )
+        names += ("riskless_rate", "trading")
         arguments = {name: getattr(self, name) for name in names}
         if (self._unit_prices == self._unit_prices[0]).all():  # so that it fits other assets too
             arguments["unit_prices"] = self._unit_prices[0]
@@ -170,14 +209,21 @@ class Problem:
 
         Returns:
             An opaque pytree that serves any precision.
+
+        Raises:
+            InputError: If there is a ``RiskLimit``, which a projection cannot keep.
         """
+        if self.feasible_set.has_risk_limits:
+            raise InputError(
+                "a RiskLimit is no face of a polytope, so a projection would break it. Use "
+                "core.solve or match, which keep it, or leave it out with replace(constraints=...)."
+            )
         return jax.tree.map(np.array, self.feasible_set.polytope(self.budget))
 
     def _arrays(self, values: Callable[[str | None], Any]) -> ArrayProblem:
-        """The one conversion. ``values`` gives each table, and the probabilities for None."""
-        tables, feasible = {name: values(name) for name in self.gain.tables}, self.feasible_set
-        settings = self.risk, self.extra, pick(feasible.limits(), 0)
-        return ArrayProblem(tables, values(None), self.gain, feasible.blocks, *settings)
+        """``values`` gives each table, and the probabilities for None."""
+        tables = {name: values(name) for name in self.gain.tables}
+        return self._stated._replace(tables=tables, probabilities=values(None))
 
     def to_jax(self) -> ArrayProblem:
         """The problem for ``core.solve``, in JAX's default precision.
@@ -191,7 +237,7 @@ class Problem:
 
     def to_arrays(self) -> ArrayProblem:
         """The same for jaxpo's own solves: in float64, with users' functions as they are now."""
-        padded = all(measure.traits.paddable for measure in (self.risk, self.extra) if measure)
+        padded = self._stated.traits.paddable
         arrays = self._arrays(functools.partial(self.scenarios.tables.on_device, padded=padded))
         with double_precision():
             arrays = traced(arrays, len(self.scenarios.index), float)

@@ -1,5 +1,6 @@
 """The scenarios: what each asset returns and costs in each of them, and how likely each is."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,9 +9,19 @@ import pandas as pd
 
 from jaxpo.errors import InputError, listing
 from jaxpo.model import tidy
-from jaxpo.model.labels import Labelled, aligned, as_frame, as_table, probabilities_of
+from jaxpo.model.labels import (
+    Labelled,
+    aligned,
+    as_frame,
+    as_series,
+    as_table,
+    one_each,
+    order_of,
+    probabilities_of,
+)
 from jaxpo.model.mistakes import warn_of_returns
 from jaxpo.model.tables import Tables
+from jaxpo.model.views import probabilities_for
 
 
 def from_long(
@@ -161,6 +172,66 @@ class Scenarios:
             np.log(ratios) if log else ratios - 1, index=rows[1:], columns=assets
         )
         return cls(returns, probabilities=probabilities, missing=missing, check_units=False)
+
+    def _views(self, means: Any) -> tuple[np.ndarray, pd.Series]:
+        """The columns of the assets that are named, and their means."""
+        series, named = as_series(means), np.ones(len(self.assets), bool)
+        if series is not None:
+            named = order_of(series.index, self.assets, "the means", "asset", partial=True) >= 0
+        if not named.any():
+            raise InputError("the means name no asset.")
+        labels = self.assets[named]
+        return np.flatnonzero(named), pd.Series(one_each(means, labels, "the means"), labels)
+
+    def _with(self, tables: Mapping[str, np.ndarray], probabilities: np.ndarray) -> "Scenarios":
+        other = copy.copy(self)
+        other.tables = Tables(dict(self.tables) | dict(tables), probabilities)
+        return other
+
+    def with_means(self, means: Any) -> "Scenarios":
+        """The same scenarios, with some assets' returns shifted to other means.
+
+        Args:
+            means: A mapping or Series for some assets, or a number or sequence for all.
+
+        Returns:
+            New scenarios. Costs, features and probabilities are as they were.
+
+        Raises:
+            InputError: If an asset is unknown, or a mean is not a finite number.
+
+        Example:
+            >>> shifted = Scenarios({"wind": [0.25, 0.75]}).with_means({"wind": 0.25})
+            >>> shifted.returns["wind"].tolist()
+            [0.0, 0.5]
+        """
+        (columns, views), returns = self._views(means), self.tables["returns"].copy()
+        returns[:, columns] += views.to_numpy() - self.tables.probabilities @ returns[:, columns]
+        return self._with({"returns": returns}, self.tables.probabilities)
+
+    def with_views(self, means: Any) -> "Scenarios":
+        """The same scenarios, reweighted as little as it takes to give some assets other means.
+
+        The new probabilities are the nearest in relative entropy. The other assets' means move too.
+
+        Args:
+            means: A mapping or Series for some assets, or a number or sequence for all.
+
+        Returns:
+            New scenarios, which differ in their probabilities alone.
+
+        Raises:
+            InputError: If no probabilities give those means. It names the nearest that some do.
+
+        Example:
+            >>> hopeful = Scenarios({"wind": [0.0, 1.0]}).with_views({"wind": 0.75})
+            >>> hopeful.probabilities.round(6).tolist()
+            [0.25, 0.75]
+        """
+        (columns, views), tables = self._views(means), self.tables
+        return self._with(
+            {}, probabilities_for(tables["returns"][:, columns], tables.probabilities, views)
+        )
 
     def _frame(self, name: str) -> pd.DataFrame:
         return pd.DataFrame(self.tables[name], index=self.index, columns=self.assets, copy=True)

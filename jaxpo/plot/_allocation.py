@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxpo.analysis.optimum.portfolio import Allocation, shares_of
+from jaxpo.analysis.optimum.portfolio import Allocation
+from jaxpo.analysis.optimum.readings import shares_of
 from jaxpo.model.labels import as_series, order_of
 from jaxpo.model.numbers import expect, whole
 from jaxpo.plot._style import BLUE, ORANGE, in_percent, labelled_axes, literal

@@ -80,7 +80,7 @@ def guess_chunk(points: ArrayProblem, starts: Array, steps: int, mesh: Mesh | No
     """The first-order stage for a whole chunk at once."""
 
     def guess(point: ArrayProblem, start: Array) -> Array:
-        return first_guess(point.statement(), start, steps)
+        return first_guess(point.statement(), point.variables(start), steps)[: start.size]
 
     def on_device(points: ArrayProblem, starts: Array) -> Array:
         settings, flat = jax.tree.map(
@@ -101,6 +101,6 @@ def project_portfolios(points: ArrayProblem, shares: Array) -> Array:
     """For each point, the portfolio of its polytope that is nearest to one."""
 
     def onto_polytope(point: ArrayProblem, shares: Array) -> Array:
-        return nearest(shares, point.statement().constraints.polytope).shares
+        return nearest(shares, point.constraints().polytope).shares
 
     return across_points(onto_polytope, points, shares)

@@ -5,12 +5,12 @@ A scenario of probability zero, an asset pinned at zero and an infinite limit ch
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpo.core.feasible.blocks import Block
+from jaxpo.core.pytree import widened
 from jaxpo.core.solver.answer import Answer
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import FEW_SCENARIOS
@@ -49,15 +49,6 @@ def is_small(statement: Statement) -> bool:
     return statement.is_convex and scenarios <= COARSE_SCENARIOS[-1] and assets <= COARSE_ASSETS[-1]
 
 
-def widened(array: Any, size: int, value: float = 0.0) -> Any:
-    """The array with its last axis filled up to ``size``."""
-    if array.shape[-1] == size:
-        return array
-    wider = np.full((*array.shape[:-1], size), value)
-    wider[..., : array.shape[-1]] = array
-    return wider
-
-
 def padded_table(values: np.ndarray, shape: tuple[int, int] | None = None) -> np.ndarray:
     """A read-only, aligned copy. Further scenarios repeat the first, so that gains stay defined."""
     (scenarios, assets), threads = values.shape, usable_cores()
@@ -82,14 +73,22 @@ class Padding:
         self, problem: ArrayProblem, statement: Statement, spare: dict[str, Block] | None = None
     ) -> None:
         """With ``spare``, sizes are coarse, and those blocks are there even if they are idle."""
-        (scenarios, assets), traits = statement.shape, statement.traits
+        (scenarios, assets), traits = problem.shape, statement.traits
         self.assets = self.width = assets
-        self.counts = {name: limit.size for name, limit in statement.constraints.limits.items()}
+        self.counts = {
+            each.slot: problem.limits[name].size for name, each in problem.blocks.items()
+        }
         length, self.is_coarse = scenarios, spare is not None
         if self.is_coarse:
             self.width = min(size for size in COARSE_ASSETS if size >= assets)
             # Real data gets the fewest sizes. Without hinges, more scenarios slow no pivot.
-            shortest = 0 if self.width == COARSE_ASSETS[0] else 1 if traits.families else -1
+            shortest = (
+                0
+                if self.width == COARSE_ASSETS[0]
+                else 1
+                if traits.families or traits.cones
+                else -1
+            )
             lengths = COARSE_SCENARIOS[shortest:]
             length = (
                 min(size for size in lengths if size >= scenarios) if traits.paddable else length
@@ -99,7 +98,7 @@ class Padding:
 
         shape, least = (length, self.width), COARSE_ROWS if self.is_coarse else 4
         blocks = {
-            name: block.padded(self.width, lambda count: padded_count(count, least))
+            name: block.padded(shape, lambda count: padded_count(count, least))
             for name, block in ((spare or {}) | problem.blocks).items()
         }
         tables = {
@@ -107,7 +106,10 @@ class Padding:
             for name, table in problem.tables.items()
         }
         probabilities = widened(problem.probabilities, length)
-        self.common = ArrayProblem(tables, probabilities, problem.gain, blocks)
+        trading, self.shape = problem.trading and problem.trading.padded(shape), shape
+        self.common = ArrayProblem(
+            tables, probabilities, problem.gain, blocks, problem.riskless_rate, trading
+        )
 
     def shares(self, shares: np.ndarray) -> np.ndarray:
         """Portfolios with nothing in the further assets."""
@@ -118,13 +120,14 @@ class Padding:
         none, limits = np.zeros((*np.shape(points.budget), 0)), {}
         for name, block in self.common.blocks.items():
             limits[name] = widened(points.limits.get(name, none), *block.filling(self.width))
-        risk = points.risk
+        risk, extra = (each and each.padded(self.shape) for each in (points.risk, points.extra))
         if self.is_coarse:  # a parameter that the kind fixes is one number for all points
             risk = jax.tree.map(
                 lambda leaf: leaf if np.ndim(leaf) else np.full(none.shape[:-1], leaf),
                 risk.generalised(),
             )
-        return self.common.with_settings(points._replace(limits=limits, risk=risk).settings)
+        own = points._replace(limits=limits, risk=risk, extra=extra)
+        return self.common.with_settings(own.settings)
 
     def answers(self, answers: Answer) -> Answer:
         """The answers without what was added."""

@@ -3,22 +3,26 @@
 import collections.abc
 import dataclasses
 import inspect
+import re
 import types
 import typing
 from collections.abc import Callable
 from typing import Any
 
 from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.relative import PerScenario
 from jaxpo.core.kinds import Kind, kinds_of
 from jaxpo.errors import InputError
 from jaxpo.model.labels import Members, PerAsset
 from jaxpo.study.inputs import Inputs
 from jaxpo.study.section import Schema, Section, choice
 
+PATH_MEASURES = re.compile(r"draw.?down|ulcer|calmar|^[ce]?dar$|^mdd$|^max.?dd$", re.IGNORECASE)
 PER_ASSET = (float, str, dict, list)
 # What a study may give for a field, by its annotation.
 TOML_TYPES: dict[Any, tuple[type, ...]] = {
     PerAsset: PER_ASSET,
+    PerScenario: (float, str, dict, list),
     Members: (list, dict),
     Measure: (str, dict),
     Any: (*PER_ASSET, bool),
@@ -59,11 +63,23 @@ def choices_of(base: type[Kind]) -> dict[str, Any]:
     return {name: kind for name, kind in kinds if set(required_keys(kind)) <= set(schema_of(kind))}
 
 
+def kind_named(base: type[Kind], word: Any, what: str) -> Any:
+    """The class that a study names."""
+    if base is Measure and PATH_MEASURES.search(str(word)) and word not in kinds_of(base):
+        raise InputError(
+            f"{what} is {word!r}, a drawdown. That depends on the order of the scenarios, and "
+            "jaxpo takes them as unordered outcomes of one period, so it has none. For the worst "
+            "outcomes of a period use CVaR, EVaR or WorstCase."
+        )
+    return choice(word, choices_of(base), what)
+
+
 def instance_of(kind: Any, section: Section, inputs: Inputs) -> Any:
     """Call a class with those keys of a section that are its own."""
     arguments = {key: section[key] for key in required_keys(kind)} | section.only(*schema_of(kind))
     readers: dict[Any, Callable[[str, Any], Any]] = {
         PerAsset: lambda _, value: inputs.per_asset(value),
+        PerScenario: lambda key, value: inputs.per_scenario(value, key),
         Members: lambda _, value: inputs.members(value),
         Measure: lambda key, value: typed(Measure, value, f"{key} in {section.where}", inputs),
     }
@@ -78,5 +94,5 @@ def typed(base: type[Kind], values: Any, where: str, inputs: Inputs) -> Any:
     values = {"type": values} if isinstance(values, str) else values
     if not isinstance(values, dict) or "type" not in values:
         raise InputError(f"{where} needs the key 'type'.")
-    kind = choice(values["type"], choices_of(base), f"the type of {where}")
+    kind = kind_named(base, values["type"], f"the type of {where}")
     return instance_of(kind, Section(values, where, {"type": str, **schema_of(kind)}), inputs)

@@ -1,5 +1,6 @@
 """Read a study file: what to solve, on which data, and what to report."""
 
+import functools
 import os
 import tomllib
 from collections.abc import Callable
@@ -10,6 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpo.analysis.optimum.parity import risk_parity
+from jaxpo.analysis.optimum.portfolio import Solution
+from jaxpo.analysis.optimum.questions import optimize
+from jaxpo.analysis.optimum.ratio import best_ratio
 from jaxpo.analysis.sweeps.questions import check_points
 from jaxpo.core.distribution.discrepancies import Discrepancy, KullbackLeibler, Lp, Wasserstein
 from jaxpo.core.distribution.gains import Gain
@@ -20,11 +25,12 @@ from jaxpo.io.tables.reader import naming
 from jaxpo.io.tables.text import decoded, read_bytes
 from jaxpo.model import reshaping
 from jaxpo.model.constraints import Constraint
+from jaxpo.model.mandate import TradingCosts
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, whole
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
-from jaxpo.study.fields import PER_ASSET, choices_of, schema_of, typed
+from jaxpo.study.fields import PER_ASSET, choices_of, instance_of, kind_named, schema_of, typed
 from jaxpo.study.inputs import SOURCE, Inputs
 from jaxpo.study.section import Schema, Section, choice
 
@@ -43,13 +49,23 @@ STUDY: Schema = {
 PROBLEM: Schema = {
     "gain": (str, dict),
     "risk": (str, dict),
+    "extra": dict,
+    "objective": str,
+    "parts": PER_ASSET,
+    "riskless_rate": float,
+    "trading": dict,
     "risk_aversion": float,
     "budget": float,
     "unit_prices": PER_ASSET,
     "starts": int,
     "seed": int,
 }
-SWEEP: Schema = {"budgets": (list, dict), "risk_aversions": (list, dict), "batch_size": int}
+SWEEP: Schema = {
+    "budgets": (list, dict),
+    "risk_aversions": (list, dict),
+    "limits": dict,
+    "batch_size": int,
+}
 REPORT: Schema = {"budget_unit": str, "group_by": str, "folds": int}
 # For each kind of target: what builds it, its gains, and its amount of probability.
 TARGETS: dict[str, tuple[Callable[..., Target], tuple[str, ...], str]] = {
@@ -81,6 +97,8 @@ class Study:
 
     title: str
     problem: Problem
+    optimum: Callable[[], Solution]
+    objective: str  # the name of what it optimises
     risk_aversion: float
     starts: dict[str, Any]  # the options starts and seed
     reshaping: Reshaping | None
@@ -96,7 +114,7 @@ def problem_section(values: dict[str, Any]) -> Section:
     risk, risks = values.get("risk", CVaRDeviation.__name__), choices_of(Measure)
     if not isinstance(risk, str):
         return Section(values, "[problem]", PROBLEM)
-    kind = choice(risk, risks, "the risk")
+    kind = kind_named(Measure, risk, "the risk")
     own = {key: values[key] for key in schema_of(kind) if key in values and key not in PROBLEM}
     for key in values.keys() - own.keys() - PROBLEM.keys():
         if any(key in schema_of(other) for other in risks.values()):
@@ -107,13 +125,48 @@ def problem_section(values: dict[str, Any]) -> Section:
     return Section(values, "[problem]", {**schema_of(kind), **PROBLEM})
 
 
+def extra_from(values: dict[str, Any], inputs: Inputs) -> Measure:
+    """The extra term: a measure's table, with its ``weight``."""
+    own = {key: value for key, value in values.items() if key != "weight"}
+    weight = Section({key: values[key] for key in values.keys() - own}, "extra", {"weight": float})
+    return weight["weight"] * typed(Measure, own, "extra", inputs)
+
+
+def trading_from(values: dict[str, Any], inputs: Inputs) -> TradingCosts:
+    """The trading costs."""
+    return instance_of(TradingCosts, Section(values, "trading", schema_of(TradingCosts)), inputs)
+
+
+def optimum_from(
+    section: Section, problem: Problem, inputs: Inputs
+) -> "functools.partial[Solution]":
+    """How the study finds its portfolio."""
+    starts, a = section.only("starts", "seed"), section.get("risk_aversion", BALANCED)
+    parts = inputs.per_asset(section.get("parts"))
+    ways = {
+        "mean_risk": functools.partial(optimize, problem, risk_aversion=a, **starts),
+        "best_ratio": functools.partial(best_ratio, problem, **starts),
+        "risk_parity": functools.partial(risk_parity, problem, parts),
+    }
+    way = choice(section.get("objective", "mean_risk"), ways, "the objective")
+    if "parts" in section and way.func is not risk_parity:
+        raise InputError("parts in [problem] are those of objective = 'risk_parity'.")
+    if "risk_aversion" in section and way.func is best_ratio:
+        raise InputError(
+            "the best ratio sets its own risk aversion; remove that key from [problem]."
+        )
+    return way
+
+
 def problem_from(section: Section, constraints: list[Any], inputs: Inputs) -> Problem:
     """The [problem] table, with the constraints."""
     return Problem(
         inputs.scenarios,
         gain=typed(Gain, section["gain"], "the gain", inputs) if "gain" in section else None,
         risk=typed(Measure, section["risk"], "the risk", inputs),
-        budget=section.get("budget", 1.0),
+        extra=extra_from(section["extra"], inputs) if "extra" in section else None,
+        trading=trading_from(section["trading"], inputs) if "trading" in section else None,
+        **section.only("budget", "riskless_rate"),
         unit_prices=inputs.per_asset(section.get("unit_prices", 1.0)),
         constraints=[
             typed(Constraint, values, f"[[constraints]] number {number}", inputs)
@@ -146,21 +199,31 @@ def reshaping_from(values: dict[str, Any]) -> Reshaping:
     )
 
 
+def axis_from(given: Any, name: str, problem: Problem) -> np.ndarray:
+    """A list, or a range: { from = 0, to = 1, points = 11 }."""
+    if isinstance(given, dict):
+        span = Section(given, f"{name} in [sweep]", {"from": float, "to": float, "points": int})
+        check_points(problem, whole(span["points"], f"the points of {name}"))
+        given = np.linspace(span["from"], span["to"], span["points"])
+    return finite_list(given, f"each of {name}")
+
+
 def sweep_from(values: dict[str, Any], problem: Problem) -> dict[str, Any]:
-    """The [sweep] table. An axis is a list, or a range: { from = 0, to = 1, points = 11 }."""
+    """The [sweep] table."""
     section = Section(values, "[sweep]", SWEEP)
     options: dict[str, Any] = {
         key: whole(value, key) for key, value in section.only("batch_size").items()
     }
     for name, given in section.only("budgets", "risk_aversions").items():
-        if isinstance(given, dict):
-            span = Section(given, f"{name} in [sweep]", {"from": float, "to": float, "points": int})
-            check_points(problem, whole(span["points"], f"the points of {name}"))
-            given = np.linspace(span["from"], span["to"], span["points"])
-        options[name] = finite_list(given, f"each of {name}")
-    if options and "risk_aversions" not in options:
+        options[name] = axis_from(given, name, problem)
+    if "limits" in section:
+        options["limits"] = {
+            name: axis_from(given, name, problem) for name, given in section["limits"].items()
+        }
+    if options and not options.keys() & {"risk_aversions", "limits"}:
         raise InputError(
-            "[sweep] needs the key 'risk_aversions'; with budgets too it makes a landscape."
+            "[sweep] needs the key 'risk_aversions' or 'limits'; with budgets too it makes a "
+            "landscape."
         )
     return options
 
@@ -186,9 +249,12 @@ def read_study(path: str | os.PathLike[str]) -> Study:
         wanted = reshaping_from(study["target"]) if "target" in study else None
         inputs = Inputs(Path(os.path.expanduser(path)), study["scenarios"], study.get("assets"))
         problem = problem_from(settings, study.get("constraints", []), inputs)
+        optimum = optimum_from(settings, problem, inputs)
         return Study(
             title=study.get("title", "Portfolio study"),
             problem=problem,
+            optimum=optimum,
+            objective=optimum.func.__name__,
             risk_aversion=aversion(settings.get("risk_aversion", BALANCED)),
             starts=settings.only("starts", "seed"),
             reshaping=wanted,

@@ -1,5 +1,6 @@
 """Carry out a study, and put what it found into words and plain data."""
 
+import dataclasses
 import json
 import math
 from dataclasses import dataclass
@@ -11,12 +12,13 @@ import pandas as pd
 from jaxpo.analysis.costs import MarginalCost, marginal_cost
 from jaxpo.analysis.matching import match
 from jaxpo.analysis.matching.result import Match
-from jaxpo.analysis.optimum import evaluate, gain_pdf, optimize
+from jaxpo.analysis.optimum import evaluate, gain_pdf
 from jaxpo.analysis.optimum.portfolio import Portfolio, Solution
 from jaxpo.analysis.sweeps import sweep
 from jaxpo.analysis.sweeps.result import Sweep
 from jaxpo.analysis.validation import CrossValidation, cross_validate
 from jaxpo.core.status import Status
+from jaxpo.errors import InputError
 from jaxpo.io.saved_sweeps import plain
 from jaxpo.model.feasible_set import LONG_ONLY
 from jaxpo.model.pdf import GainPDF
@@ -74,10 +76,13 @@ def reshape(study: Study, wanted: Reshaping, optimum: Solution, pdf: GainPDF) ->
 
 def carry_out(study: Study) -> Findings:
     """The optimum and its PDF; then the match and the sweep, if the study asks for them."""
-    optimum = optimize(study.problem, risk_aversion=study.risk_aversion, **study.starts)
+    optimum = study.optimum()
+    if optimum.risk_aversion is not None:
+        study = dataclasses.replace(study, risk_aversion=optimum.risk_aversion)
     pdf = gain_pdf(study.problem, optimum.weights)
     reshaped = None if study.reshaping is None else reshape(study, study.reshaping, optimum, pdf)
     options: dict[str, Any] = study.sweep | study.starts
+    options |= {} if "risk_aversions" in options else {"risk_aversion": study.risk_aversion}
     return Findings(
         study, optimum, pdf, reshaped, sweep(study.problem, **options) if study.sweep else None
     )
@@ -90,10 +95,37 @@ def status_counts(swept: Sweep) -> dict[str, int]:
     }
 
 
+def book_sentences(best: Solution) -> str:
+    """Cash, short positions and the cost of trading, where there are any."""
+    problem, shares, words = best.problem, best.weights, []
+    if problem.feasible_set.has_cash:
+        words += [f"{shares.sum():z.1%} of the budget is invested, and {best.cash:z.1%} is cash."]
+    if (shares < 0).any():
+        long, short = shares.clip(lower=0).sum(), -shares.clip(upper=0).sum()
+        words += [
+            f"Long positions add up to {long:.1%} of the budget, and short ones to {short:.1%}."
+        ]
+    if problem.trading is not None:
+        words += [f"Trading costs {best.trading_cost:.3%} of the budget; the gains are net of it."]
+    return " ".join(words)
+
+
+def contributions(best: Solution) -> pd.Series | None:
+    """Each asset's part of the risk, where that has a meaning."""
+    if not best.problem.gain.linear or not best.risk:
+        return None
+    try:
+        return best.risk_contributions / best.risk
+    except InputError:
+        return None
+
+
 def sentences(found: Findings) -> dict[str, str]:
     """The findings in a few lines, by heading."""
     study, best, unit = found.study, found.optimum, found.study.budget_unit
     problem = study.problem
+    aims = {"best_ratio": f"the best ratio {best.objective:.6g}", "risk_parity": "at risk parity"}
+    aim = aims.get(study.objective, f"objective {best.objective:.6g}")
     lines = {
         "Problem": (
             f"{len(problem.assets)} assets, {len(problem.scenarios.index)} scenarios, a budget of "
@@ -101,11 +133,13 @@ def sentences(found: Findings) -> dict[str, str]:
             f"risk aversion {study.risk_aversion:g}."
         ),
         "Optimum": (
-            f"Mean gain {best.mean:.5g}, risk {best.risk:.5g}, objective {best.objective:.6g}, in "
+            f"Mean gain {best.mean:.5g}, risk {best.risk:.5g}, {aim}, in "
             f"{np.count_nonzero(best.weights)} assets. The optimum is "
             f"{'global' if best.is_global else 'local, as the problem is not convex'}."
         ),
     }
+    if book := book_sentences(best):
+        lines["Book"] = book
     if (reshaped := found.reshaped) is not None:
         cost, (before, after) = reshaped.cost, reshaped.probabilities
         moved = (
@@ -181,7 +215,9 @@ def summary_json(found: Findings) -> str:
         "budget": study.problem.budget,
         "gain": type(study.problem.gain).__name__,
         "risk": str(study.problem.risk),
-        "optimum": fields(found.optimum, *figures, "is_global", "budget_slope")
+        "optimum": fields(
+            found.optimum, *figures, "is_global", "budget_slope", "cash", "trading_cost"
+        )
         | {"binding": found.binding.to_dict("records")},
     }
     if (reshaped := found.reshaped) is not None:

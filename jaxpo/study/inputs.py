@@ -35,6 +35,8 @@ SCENARIOS: Schema = {
     "probabilities": SOURCE,
     "missing": str,
     "check_units": bool,
+    "means": dict,
+    "views": dict,
 }
 
 
@@ -43,7 +45,12 @@ class Inputs:
 
     def __init__(self, path: Path, scenarios: Any, assets: Any) -> None:
         self.folder, self.paths = path.parent, [path]
-        self.scenarios, every_asset = self._scenarios(Section(scenarios, "[scenarios]", SCENARIOS))
+        section = Section(scenarios, "[scenarios]", SCENARIOS)
+        self.scenarios, every_asset = self._scenarios(section)
+        if "means" in section:
+            self.scenarios = self.scenarios.with_means(section["means"])
+        if "views" in section:
+            self.scenarios = self.scenarios.with_views(section["views"])
         self._assets = (
             None if assets is None else AssetTable(*self._source(assets, "[assets]"), every_asset)
         )
@@ -67,17 +74,7 @@ class Inputs:
         kind, options = section.one_of("returns", "prices"), section.only("missing")
         first = self.table(section[kind], kind, may_be_long=kind == "returns")
         if "probabilities" in section:
-            chances = self.table(section["probabilities"], "probabilities")
-            if chances.shape[1] != 1:
-                raise InputError(
-                    "the file of probabilities must have one column of numbers, not "
-                    f"{chances.shape[1]}."
-                )
-            options["probabilities"] = (
-                chances.to_numpy()[:, 0]
-                if isinstance(chances.index, pd.RangeIndex)
-                else chances.iloc[:, 0]
-            )
+            options["probabilities"] = self.per_scenario(section["probabilities"], "probabilities")
         if kind == "prices":
             if "costs" in section:
                 raise InputError("[scenarios] takes costs with returns, not with prices.")
@@ -100,6 +97,19 @@ class Inputs:
                 "file."
             )
         return self._assets
+
+    def per_scenario(self, given: Any, what: str) -> Any:
+        """A value for each scenario; text or a table names a file with one column."""
+        if not isinstance(given, SOURCE):
+            return given
+        table = self.table(given, what)
+        if table.shape[1] != 1:
+            raise InputError(
+                f"the file of {what} must have one column of numbers, not {table.shape[1]}."
+            )
+        return (
+            table.to_numpy()[:, 0] if isinstance(table.index, pd.RangeIndex) else table.iloc[:, 0]
+        )
 
     def per_asset(self, given: Any) -> Any:
         """A value for each asset; text names a column of the asset table."""

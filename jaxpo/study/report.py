@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxpo.plot as plot
-from jaxpo.study.findings import Findings, allocation_table, sentences
+from jaxpo.model.constraints import SIDE_WORDS
+from jaxpo.study.findings import Findings, allocation_table, contributions, sentences
 
 PICTURES = ("pdf", "allocation", "groups", "marginal_cost", "landscape", "frontier")
 WIDTH, DOTS_PER_INCH = 8.0, 110
@@ -67,6 +68,7 @@ def pictures(found: Findings) -> dict[str, Picture]:
         )
     if (
         swept is not None
+        and swept.status.ndim == 2
         and min(np.unique(axis).size for axis in (swept.budgets, swept.risk_aversions)) > 1
     ):
         solved = swept.budgets[np.isfinite(swept.objective).any(axis=1)]
@@ -111,6 +113,8 @@ def page(found: Findings, shown: dict[str, Picture], notes: list[str]) -> str:
             .sort_values("optimal_weight", ascending=False, kind="stable")
             .iterrows()
         ),
+        contributions=contributions(found.optimum),
+        sides=SIDE_WORDS,
         matched=found.reshaped is not None,
         check=None if found.reshaped is None else found.reshaped.check,
         binding=found.binding.to_dict("records"),

@@ -14,7 +14,8 @@ from benchmarks.reference import maximised
 from jaxpo import Status
 from jaxpo.cli import main
 from jaxpo.core.distribution.measure import Measure, Traits
-from jaxpo.core.feasible.distance import Balls, Distance
+from jaxpo.core.distribution.shares import Distance
+from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.pytree import pytree
 from jaxpo.model.constraints import Constraint, Part
 from jaxpo.model.labels import PerAsset, one_each

@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxpo.analysis.costs.value_curve import Equation, ValueCurve
 from jaxpo.analysis.optimum import evaluate
+from jaxpo.analysis.optimum.readings import binding_at
 from jaxpo.model.constraints import Limit
-from jaxpo.model.feasible_set import MET, Moves
+from jaxpo.model.feasible_set import Moves, tightest
 from jaxpo.model.numbers import aversion, number
 
 
@@ -142,7 +143,7 @@ class LimitChange(Change):
     def question(self, curve: ValueCurve, objective: float | None) -> Question:
         problem, a, optimum = curve.problem, curve.risk_aversion, curve.optimum
         part, items = problem.feasible_set.find(self.limit)
-        setters = problem.feasible_set.tightest(optimum.weights, problem.budget, MET).values()
+        setters = tightest(binding_at(problem, optimum.weights)).values()
         gain = sum(
             each.price(optimum.multipliers) * (self.to - each.limit)
             for each in setters

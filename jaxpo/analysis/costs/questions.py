@@ -11,7 +11,7 @@ from jaxpo.analysis.costs.changes import Change, OtherPortfolio, Question
 from jaxpo.analysis.costs.roots import Curve
 from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.analysis.optimum.conflicts import BUDGET_REACH
-from jaxpo.analysis.optimum.portfolio import shares_of
+from jaxpo.analysis.optimum.readings import shares_of
 from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError

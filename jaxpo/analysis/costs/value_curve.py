@@ -7,8 +7,8 @@ import numpy as np
 from jaxpo.analysis.costs.roots import Curve, refine
 from jaxpo.analysis.optimum.conflicts import budget_range
 from jaxpo.analysis.optimum.neighbours import repair_grid
-from jaxpo.analysis.optimum.portfolio import gains_of
 from jaxpo.analysis.optimum.ranking import judged
+from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.answer import Answer
@@ -21,6 +21,8 @@ from jaxpo.runtime.batch import stack
 SAMPLES = np.concatenate(
     [[0.01, 0.03], np.arange(0.06, 0.7, 0.08), np.geomspace(0.8, 3, 9), [4, 6, 9, 14]]
 )
+# The edge of the feasible budgets is found to this part of it, where that takes solves.
+EDGE_WITHIN = 1e-5
 
 
 class Equation(NamedTuple):
@@ -53,6 +55,22 @@ class ValueCurve:
             self.problem.gain.depends_on_budget or self.problem.feasible_set.depends_on_budget
         )
         self.low, self.high = budget_range(self.problem.feasible_set, self.problem.budget)
+        if self.problem.feasible_set.has_risk_limits and not self.is_flat:
+            self.low, self.high = map(self._last_solved, (self.low, self.high))
+
+    def _last_solved(self, outside: float) -> float:
+        """The budget nearest to ``outside`` at which the limits on risks can be met too."""
+        inside, solver = self.problem.budget, self.solver
+        while abs(np.log(outside / inside)) > EDGE_WITHIN:
+            budgets = np.geomspace(inside, outside, 6)
+            points = solver.arrays.at(self.risk_aversion, budgets[1:])
+            starts = np.broadcast_to(self.optimum.weights, (5, self.optimum.weights.size))
+            solved = solver.batcher.solve(points, starts).status == Status.CONVERGED
+            if solved.all():
+                return outside
+            inside, outside = budgets[np.argmin(solved) :][:2]
+        # At the very edge no multiplier need exist.
+        return float(inside + EDGE_WITHIN * (self.problem.budget - inside))
 
     def solve(
         self,

@@ -7,16 +7,18 @@ import jax
 import numpy as np
 
 from jaxpo.analysis.matching.result import Match, Task
-from jaxpo.analysis.optimum.conflicts import infeasibility, projected
+from jaxpo.analysis.matching.risk_limits import RiskKeeper
+from jaxpo.analysis.optimum.cap_conflicts import why_infeasible
+from jaxpo.analysis.optimum.conflicts import projected
 from jaxpo.analysis.optimum.denominators import check_problem
-from jaxpo.analysis.optimum.portfolio import gains_of, labelled, shares_of
+from jaxpo.analysis.optimum.portfolio import labelled
+from jaxpo.analysis.optimum.readings import gains_of, shares_of, violations_of, without_objective
 from jaxpo.analysis.optimum.solver import random_starts
 from jaxpo.core.distribution.density import inner_nodes
 from jaxpo.core.distribution.discrepancies import Discrepancy, Lp, Mismatch, TargetDensity
 from jaxpo.core.distribution.kernels import kernel_named
 from jaxpo.core.distribution.measure import Measure
-from jaxpo.core.distribution.moments import Mean
-from jaxpo.core.pytree import pick
+from jaxpo.core.pytree import pick, widened
 from jaxpo.core.solver.matching import Matched, Optimizer, match_batch
 from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError
@@ -92,8 +94,8 @@ class Matcher:
         # its end as it came, and then from each of these.
         self.other_starts = random_starts(whole(starts, "starts"), len(problem.assets), seed)
         self.batch_size = None if batch_size is None else whole(batch_size, "batch_size")
-        # The risk has no part in a match, so it must not have one in its program.
-        self.arrays = problem.to_arrays()._replace(risk=Mean(), extra=None)
+        self.arrays = without_objective(problem.to_arrays())
+        self.keeper = RiskKeeper(self.arrays)
         self.probabilities = problem.scenarios.tables.probabilities
 
     def task(self, target: Target, start: Any, default: float | None = None) -> Task:
@@ -111,24 +113,24 @@ class Matcher:
                 "the target's density is zero on the whole grid, so it has no quantiles to match."
             )
         shares = shares_of(problem, start, default, "start")
-        broken = problem.feasible_set.violations(shares, problem.budget)
         notes: tuple[str, ...] = ()
         found = projected(shares, self.polytope)
-        if found.status == Status.INFEASIBLE:
-            raise infeasibility(problem.feasible_set, problem.budget)
-        if found.status != Status.CONVERGED:
-            raise ConvergenceError(
+        inside = self.keeper.restored(found.shares) if found.status == Status.CONVERGED else None
+        if inside is None:
+            conflicts = found.status in (Status.INFEASIBLE, Status.CONVERGED)
+            raise (conflicts and why_infeasible(problem, self.arrays)) or ConvergenceError(
                 "the start could not be projected onto the constraints. Start from a feasible "
                 "portfolio, such as the optimum."
             )
+        broken = violations_of(problem, shares)
         if broken:
-            moved = np.abs(found.shares - shares).sum()
+            moved = np.abs(inside - shares).sum()
             more = f", and {len(broken) - 1} more" if len(broken) > 1 else ""
             notes = (
                 f"the start is infeasible ({broken[0]}{more}), so it was projected onto the "
                 f"constraints, which moved {moved:.3g} of the shares.",
             )
-        shares = np.asarray(found.shares)
+        shares = np.asarray(inside)
         width = target.bandwidth or bandwidth_for(
             gains_of(problem, shares), self.probabilities, None
         )
@@ -237,7 +239,20 @@ class Matcher:
                 gain = (results[row].discrepancy - found.discrepancy) / initials[row]
                 if found.status == Status.CONVERGED and gain > self.tolerance:
                     results[row] = followed_by(results[row], found)
-        return results
+        return [
+            self._keeper_for(pick(probabilities, row)).mended(
+                pick(mismatch, row), task.start, found, self.tolerance
+            )
+            for row, (task, found) in enumerate(zip(tasks, results, strict=True))
+        ]
+
+    def _keeper_for(self, probabilities: np.ndarray | None) -> RiskKeeper:
+        """A match on other probabilities keeps the limits on risks under those."""
+        if probabilities is None:
+            return self.keeper
+        return RiskKeeper(
+            self.arrays._replace(probabilities=widened(probabilities, self.arrays.shape[0]))
+        )
 
     def _widths(self, count: int, table_size: int, nodes: int) -> tuple[int, int]:
         """How many matches make a batch, and how many of them step side by side."""

@@ -7,6 +7,7 @@ weight and once from the unpriced match with a heavy one.
 
 import dataclasses
 import math
+import sys
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,7 +19,8 @@ from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.analysis.matching.matcher import Matcher
 from jaxpo.analysis.matching.result import Task
 from jaxpo.core.distribution.discrepancies import Mismatch
-from jaxpo.core.distribution.measure import Measure, Payoff
+from jaxpo.core.distribution.hinges import Payoff
+from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.pytree import pick, pytree
 from jaxpo.core.solver.answer import figures_of
 from jaxpo.core.solver.matching import Matched
@@ -132,7 +134,7 @@ class PenaltySearch:
 
 def worth(point: ArrayProblem, mismatch: Mismatch, shares: Array) -> tuple[Array, Array]:
     """A portfolio's objective and discrepancy."""
-    at = point.statement().payoff(shares)
+    at = point.payoff(shares)
     return figures_of(at, point).objective, mismatch.value(at)
 
 
@@ -164,6 +166,10 @@ class PricedSearch:
         self.batcher = Batcher(self._points(np.ones(1)).take(0))
 
     def _try(self, shares: np.ndarray, penalty: float = math.nan) -> Candidate:
+        inside = self.matcher.keeper.restored(shares)
+        if inside is None:
+            return Candidate(shares, -sys.float_info.max, math.inf, penalty)
+        shares = inside
         objective, discrepancy = map(float, run(worth, self.point, self.mismatch, shares))
         self.tried.append(Candidate(shares, objective, discrepancy, penalty))
         return self.tried[-1]

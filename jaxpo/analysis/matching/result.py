@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpo.analysis.optimum.portfolio import Allocation, gains_of
+from jaxpo.analysis.optimum.portfolio import Allocation
+from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.core.status import Status
 from jaxpo.model.display import Summary
 from jaxpo.model.pdf import GainPDF, pdf_of

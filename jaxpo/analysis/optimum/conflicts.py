@@ -10,7 +10,7 @@ from jaxpo.core.feasible.projection import Projection, nearest
 from jaxpo.core.status import Status
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.errors import InfeasibleError, listing
-from jaxpo.model.feasible_set import LONG_ONLY, Entry, FeasibleSet, Place
+from jaxpo.model.feasible_set import LONG_ONLY, Entry, FeasibleSet, Place, tightest
 from jaxpo.runtime.programs import run
 
 # Budgets are searched up to this factor either way from the problem's own.
@@ -91,7 +91,7 @@ def bounds_conflict(
     """The fault and the way out, if the bounds alone leave no portfolio."""
     size = polytope.lower.size
     crossing = polytope.lower - polytope.upper
-    whole = polytope.plane.limit
+    least, most = polytope.net_range
     if crossing.max() > DOUBLE.plane:
         asset = int(crossing.argmax())
         return (
@@ -99,7 +99,7 @@ def bounds_conflict(
             f"{crossing.max():.6g}.",
             "relax one of the two.",
         )
-    if (total := float(polytope.lower.sum())) > whole + DOUBLE.plane:
+    if (total := float(polytope.lower.sum())) > (whole := most) + DOUBLE.plane:
         floors = [limits["lower", asset] for asset in range(size) if polytope.lower[asset] != 0]
         fault = (
             f"the floors of {len(floors)} assets add up to {total:.12g}, above {whole:g} by "
@@ -110,9 +110,9 @@ def bounds_conflict(
             f"lower the floors to an average of {1e6 * whole // len(floors) / 1e6:g} or less, "
             "or put them on fewer assets.",
         )
-    if (total := float(polytope.upper.sum())) < whole - DOUBLE.plane:
+    if (total := float(polytope.upper.sum())) < (whole := least) - DOUBLE.plane:
         caps = [limits["upper", asset] for asset in range(size)]
-        if all(entry.part.absolute for entry in caps):
+        if whole == 1 and all(entry.part.absolute for entry in caps):
             names = ", ".join(dict.fromkeys(entry.part.name for entry in caps))
             fault = (
                 f"the capacities ({names}) add up to {total * budget:.12g}, below the budget of "
@@ -127,11 +127,25 @@ def bounds_conflict(
     return None
 
 
+def is_stated(entry: Entry) -> bool:
+    """Whether the user gave this limit."""
+    return entry.part.name != LONG_ONLY
+
+
+def company(feasible: FeasibleSet, entries: list[Entry]) -> str:
+    """The limits that another conflicts with, in words. An equality on the sum is always one."""
+    named = [each for each in entries if is_stated(each) and not each.part.block.equal]
+    words = [described(named), "no short positions" * (not all(map(is_stated, entries)))]
+    polytope = feasible.polytope(1.0)
+    total = f"shares that add up to {polytope.plane.limit:g}" if polytope.equalities else ""
+    return " and ".join(filter(None, [total, "; ".join(filter(None, words))])) or "any shares"
+
+
 def infeasibility(feasible: FeasibleSet, budget: float) -> InfeasibleError:
     """The error that names a small set of conflicting constraints, the gap and a way out."""
     polytope, size = feasible.polytope(budget), len(feasible.assets)
     even = np.full(size, 1 / size)
-    limits = feasible.tightest(even, budget)
+    limits = tightest(feasible.entries(even, budget, np.inf))
     explained = bounds_conflict(polytope, limits, budget)
     if explained is None:
         found = projected(even, polytope)
@@ -146,19 +160,12 @@ def infeasibility(feasible: FeasibleSet, budget: float) -> InfeasibleError:
         # Any of them could give way; the last stated row is the likeliest to be the new one.
         order = sorted(gaps, key=lambda place: (place[0] not in BOUNDS, place), reverse=True)
         broken, *others = (limits[place] for place in order)
-        named = [entry for entry in others if entry.part.name != LONG_ONLY]
-        company = "; ".join(
-            filter(None, [described(named), "no short positions" * (len(named) < len(others))])
-        )
-        gap, total = gaps[broken.place] / broken.rate, polytope.plane.limit
-        fault = (
-            f"{broken} cannot be met with shares that add up to "
-            f"{total:g}{' and ' if company else ''}{company}. It misses by at least {abs(gap):.6g}."
-        )
+        gap, named = gaps[broken.place] / broken.rate, company(feasible, others)
+        fault = f"{broken} cannot be met with {named}. It misses by at least {abs(gap):.6g}."
         explained = (
             fault,
             f"move that limit to {broken.limit + gap:.6g} or "
-            f"beyond{', or relax one of the others' if named else ''}.",
+            f"beyond{', or relax one of the others' * any(map(is_stated, others))}.",
         )
     remedy = budget_remedy(feasible, budget) + explained[1]
     return InfeasibleError(f"{explained[0]} {remedy[0].upper()}{remedy[1:]}")

@@ -22,9 +22,9 @@ def vanishing_cost(costs: np.ndarray, point: ArrayProblem) -> tuple[int, np.ndar
     """A scenario and feasible shares whose cost in it is not positive, if there are any."""
     blocks = {name: block for name, block in point.blocks.items() if block.is_polyhedral}
     settings = Mean(), None, {name: point.limits[name] for name in blocks}, 0.0, point.budget
-    for scenario, _ in suspects(costs, point.statement(np).constraints):
+    for scenario, _ in suspects(costs, point.constraints(np)):
         tables = {"returns": -costs[scenario : scenario + 1]}
-        least_cost = ArrayProblem(tables, np.ones(1), Return(), blocks, *settings)
+        least_cost = ArrayProblem(tables, np.ones(1), Return(), blocks).with_settings(settings)
         cheapest = pick(Batcher(least_cost).solve_afresh(least_cost.at(0.0)), 0)
         if cheapest.status == Status.INFEASIBLE:
             return None
@@ -38,9 +38,9 @@ def check_problem(problem: Problem) -> None:
     expect(problem, Problem, "the first argument", "a jaxpo.Problem")
     if problem.gain.denominator is None or problem in CHECKED:
         return
-    scenarios = problem.scenarios
+    scenarios, feasible = problem.scenarios, problem.feasible_set
     costs = scenarios.tables[problem.gain.denominator]
-    if not surely_positive(costs, np.max(problem.feasible_set.floors, axis=0)) and (
+    if not surely_positive(costs, np.max(feasible.floors, axis=0), feasible.has_cash) and (
         found := vanishing_cost(costs, problem.to_arrays())
     ):
         raise vanishing_cost_error(costs, scenarios, *found)
@@ -52,7 +52,7 @@ def mark_undefined(problem: Problem, points: ArrayProblem, answers: Answer) -> N
     if problem.gain.denominator is None:
         return
     costs = problem.scenarios.tables[problem.gain.denominator]
-    if surely_positive(costs, points.limits["lower"]):
+    if surely_positive(costs, points.limits["lower"], problem.feasible_set.has_cash):
         return
     own = [points.limits[name] for name in problem.feasible_set.blocks]
     settings = np.column_stack([points.budget, *own])

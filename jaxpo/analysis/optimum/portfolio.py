@@ -4,18 +4,21 @@ import functools
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
-from jaxpo.core.distribution.traced import traced
+from jaxpo.analysis.optimum.readings import binding_at
+from jaxpo.core.feasible.constraints import on_shares
 from jaxpo.core.solver.answer import Answer
+from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
-from jaxpo.errors import InputError, listing
+from jaxpo.errors import InputError
 from jaxpo.model.display import Displayed, Summary
-from jaxpo.model.feasible_set import LONG_ONLY, MET
-from jaxpo.model.labels import one_each
+from jaxpo.model.feasible_set import LONG_ONLY, tightest
+from jaxpo.model.mandate import cost_of_trading
 from jaxpo.model.problem import Problem
-from jaxpo.runtime.process import double_precision
 from jaxpo.runtime.programs import run
 
 NO_BUDGET_PRICE = (
@@ -37,6 +40,19 @@ class Allocation(Displayed):
         return (self.weights * self.problem.budget / self.problem.unit_prices.to_numpy()).rename(
             "quantity"
         )
+
+    @property
+    def cash(self) -> float:
+        """The share of the budget that is in no asset; negative if it is borrowed."""
+        return float(1 - self.weights.sum()) if self.problem.feasible_set.has_cash else 0.0
+
+    @property
+    def trading_cost(self) -> float:
+        """What the move to these shares takes off the return, per unit of budget."""
+        if self.problem.trading is None:
+            return 0.0
+        cost = cost_of_trading(self.problem.trading, self.problem.assets)
+        return float(cost.value(on_shares(self.weights.to_numpy())))
 
     def _largest(self) -> pd.DataFrame:
         table = pd.concat([self.weights, self.quantities], axis=1)[self.weights.to_numpy() != 0]
@@ -69,6 +85,33 @@ class Portfolio(Allocation):
     risk: float
     risk_aversion: float | None
     violations: tuple[str, ...]
+    _risk_gradient: np.ndarray | None = field(kw_only=True, default=None)
+
+    @functools.cached_property
+    def risk_contributions(self) -> pd.Series:
+        """Each share times the risk's slope in it, scaled to add up to the risk.
+
+        At a corner of the measure, as where scenarios tie on the edge of a tail, one of the
+        slopes there is taken.
+
+        Returns:
+            A Series by asset.
+
+        Raises:
+            InputError: If the risk does not grow with the size of the portfolio, as under ROI.
+        """
+        shares, slopes = self.weights.to_numpy(), self._risk_gradient
+        if slopes is None:
+            slopes = run(risk_gradient, self.problem.to_arrays(), shares, optimised=False)
+        products = shares * slopes
+        total, riskless = products.sum(), abs(self.risk) <= 1e-14 * abs(self.mean)
+        if not riskless and abs(total) <= 1e-9 * max(np.abs(products).sum(), abs(self.risk)):
+            raise InputError(
+                "this risk stays the same when all shares grow in proportion, as under ROI or for "
+                "skewness, so the assets' parts add up to 0 and cannot be scaled to it."
+            )
+        scaled = 0 * shares if riskless else products * self.risk / total
+        return pd.Series(scaled + 0.0, index=self.problem.assets, name="risk contribution")
 
     def _facts(self) -> dict[str, Any]:
         facts = {
@@ -76,6 +119,8 @@ class Portfolio(Allocation):
             "mean": self.mean,
             "risk": self.risk,
             "risk aversion": self.risk_aversion,
+            "cash": self.cash if self.problem.feasible_set.has_cash else None,
+            "trading cost": self.trading_cost if self.problem.trading else None,
         }
         return {name: value for name, value in facts.items() if value is not None} | {
             "budget": self.problem.budget
@@ -123,12 +168,10 @@ class Solution(Portfolio):
         the budget has no effect it is NaN, and ``note`` says so. Where limits coincide, one of
         them carries the whole price.
         """
-        feasible = self.problem.feasible_set
-        shares = self.weights.to_numpy()
-        budget = self.problem.budget
-        setters = feasible.tightest(shares, budget, MET)
+        entries = binding_at(self.problem, self.weights.to_numpy())
+        setters = tightest(entries)
         rows: list[tuple[Any, ...]] = []
-        for entry in feasible.entries(shares, budget, MET):
+        for entry in entries:
             price = (
                 entry.price(self._multipliers) if setters[entry.place].part is entry.part else 0.0
             )
@@ -150,25 +193,9 @@ class Solution(Portfolio):
         return Summary(title, self._facts() | {"binding": binding or "none"}, self._largest())
 
 
-def shares_of(
-    problem: Problem, weights: Any, default: float | None = None, what: str = "weights"
-) -> np.ndarray:
-    """A user's portfolio in the order of the assets."""
-    return one_each(weights, problem.assets, what, default=default)
-
-
-def gains_of(problem: Problem, shares: np.ndarray) -> np.ndarray:
-    """The gain in each scenario; an error if one is not defined."""
-    tables, index = problem.scenarios.tables, problem.scenarios.index
-    with double_precision():
-        gain = traced(problem.gain, len(index), float)
-    totals = {name: tables.padded[name] @ shares for name in gain.tables}
-    gains = run(type(gain).__call__, gain, totals, problem.budget, optimised=False)[: len(index)]
-    if not np.isfinite(gains).all():
-        cause = "its cost is zero or less" if gain.denominator else "it is NaN or infinite"
-        where = listing(index[~np.isfinite(gains)])
-        raise InputError(f"this portfolio has no gain in scenario {where}: {cause}.")
-    return gains
+def risk_gradient(point: ArrayProblem, shares: Array) -> Array:
+    """The slope of the risk in each share."""
+    return jax.grad(lambda shares: point.risk.value(point.payoff(shares)))(shares)
 
 
 def labelled(problem: Problem, shares: np.ndarray) -> pd.Series:

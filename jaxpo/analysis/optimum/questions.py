@@ -6,14 +6,8 @@ import numpy as np
 
 from jaxpo.analysis.optimum.denominators import check_problem
 from jaxpo.analysis.optimum.efficient import Efficient
-from jaxpo.analysis.optimum.portfolio import (
-    Portfolio,
-    Solution,
-    gains_of,
-    labelled,
-    shares_of,
-    solution,
-)
+from jaxpo.analysis.optimum.portfolio import Portfolio, Solution, labelled, solution
+from jaxpo.analysis.optimum.readings import gains_of, shares_of, violations_of
 from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.errors import InputError
 from jaxpo.model.numbers import BALANCED, aversion, number
@@ -101,7 +95,7 @@ def evaluate(
     objective, mean, risk = (figure.item() for figure in figures)
     if not np.isfinite(mean):
         gains_of(problem, shares)  # to name the scenario
-    violations = problem.feasible_set.violations(shares, problem.budget)
+    violations = violations_of(problem, shares)
     return Portfolio(
         problem, labelled(problem, shares), objective, mean, risk, risk_aversion, violations
     )

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxpo.analysis.optimum.conflicts import infeasibility
+from jaxpo.analysis.optimum.cap_conflicts import why_infeasible
 from jaxpo.analysis.optimum.denominators import check_problem, mark_undefined
 from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR, FrontierLimit
 from jaxpo.analysis.optimum.ranking import keep_better
 from jaxpo.analysis.optimum.refinements import Refinement, refinements_for
 from jaxpo.analysis.optimum.riskless import NO_SPREAD
+from jaxpo.core.distribution.shares import Distance
 from jaxpo.core.feasible.blocks import Block, Rows
-from jaxpo.core.feasible.distance import Balls, Distance
+from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.answer import Answer
 from jaxpo.core.solver.problem import ArrayProblem
@@ -137,8 +138,11 @@ class Solver:
         """The error for a point that has no answer."""
         problem = self.problem
         where = f"at risk aversion {point.risk_aversion:g} and budget {point.budget:g}"
-        if answer.status == Status.INFEASIBLE and self.frontier_limit is None:
-            return infeasibility(problem.feasible_set, point.budget)
+        # A limit on a risk that is only just out of reach may well end without a proof.
+        stalled = answer.status == Status.MAX_STEPS and problem.feasible_set.has_risk_limits
+        conflicts = (answer.status == Status.INFEASIBLE or stalled) and not self.frontier_limit
+        if conflicts and (error := why_infeasible(problem, point)) is not None:
+            return error
         if answer.status == Status.UNBOUNDED:
             return UnboundedError(
                 f"the objective grows without limit {where}: long and short positions beyond ten "

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpo.core.feasible.blocks import Rows
+from jaxpo.core.feasible.blocks import RiskCaps, Rows
 from jaxpo.model.feasible_set import FeasibleSet
+from jaxpo.model.mandate import with_benchmarks
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.chunks import judge_portfolios
 from jaxpo.runtime.programs import run
@@ -29,7 +30,7 @@ def limit_arrays(feasible: FeasibleSet) -> list[np.ndarray]:
     centres = np.reshape(jax.tree.leaves(blocks.pop("turnover", ())), (-1, assets))
     kinds = ("lower", "upper", "capacity", "rows", "turnover")
     known = [limits.pop(name, np.zeros((1, 0))) for name in kinds]
-    if np.array_equal(limits["invested"], [[1]]):
+    if np.array_equal(limits.get("invested", []), [[1]]):
         del blocks["invested"], limits["invested"]
     return [*jax.tree.leaves(rows), centres, *known, *jax.tree.leaves((blocks, limits))]
 
@@ -50,10 +51,18 @@ def fingerprint(problem: Problem, axes: dict[str, np.ndarray], options: list[Any
         *options,
     ]
     words += [f"{part.name} {part.side}" for part in feasible.parts]
+    capped = feasible.blocks.get(RiskCaps.name, RiskCaps(()))
+    words += [str(measure) for measure in capped.measures]
     digest = hashlib.sha256("\0".join(map(str, words)).encode())
     tables = [scenarios.tables[name] for name in problem.gain.tables]
     arrays = [*tables, scenarios.tables.probabilities, *limit_arrays(feasible)]
-    for array in [*arrays, *jax.tree.leaves((problem.risk, problem.extra)), *axes.values()]:
+    stated = problem.to_arrays()
+    measures = with_benchmarks((problem.risk, problem.extra), scenarios.index)
+    for array in [
+        *arrays,
+        *jax.tree.leaves((measures, stated.riskless_rate, stated.trading)),
+        *axes.values(),
+    ]:
         digest.update(str(np.shape(array)).encode())
         digest.update(np.ascontiguousarray(array, dtype="<f8").ravel().data)
     return digest.hexdigest()

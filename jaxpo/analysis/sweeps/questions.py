@@ -115,7 +115,7 @@ def sweep(
         given = np.atleast_1d(floats(values, name))
         # An infinite limit on the loose side is no limit, which is a fair point of a sweep.
         finite_list(
-            np.where(given == (np.inf if part.side == "upper" else -np.inf), 0, given),
+            np.where(given == {"upper": np.inf, "lower": -np.inf}.get(part.side, np.nan), 0, given),
             f"each value of {name}",
         )
         if (given > 1).all():  # a sweep may well end where the limit no longer binds

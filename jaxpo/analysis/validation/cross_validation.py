@@ -9,7 +9,7 @@ import pandas as pd
 from jaxpo.analysis.matching.matcher import MAX_STEPS, TOLERANCE, Matcher
 from jaxpo.analysis.matching.questions import finished
 from jaxpo.analysis.matching.result import part_removed
-from jaxpo.analysis.optimum.portfolio import gains_of
+from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.core.distribution.discrepancies import Discrepancy
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.pytree import pick

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxpo.core.distribution.density import kde
+from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.kernels import kernel_named
-from jaxpo.core.distribution.measure import Measure, Payoff, Traits
+from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.pytree import pytree, static
 from jaxpo.errors import InputError
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.distribution.density import estimate
-from jaxpo.core.distribution.measure import Measure, Payoff, Smoothing
+from jaxpo.core.distribution.hinges import Payoff, Smoothing
+from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.distribution.quantile import support
 from jaxpo.core.pytree import pytree, static

@@ -1,71 +1,20 @@
 """What the solver needs to know of a measure, and weighted sums of measures."""
 
 import dataclasses
+import itertools
 import math
 import numbers
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpo.core.distribution.hinges import Cone, Hinges, Payoff, Smoothing, shared_out
 from jaxpo.core.kinds import Kind
 from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import pytree, static
 from jaxpo.errors import InputError
-
-
-class Payoff(NamedTuple):
-    """What a measure sees of a portfolio. A part that it does not read may be None."""
-
-    gains: Any  # (S,)
-    probabilities: Any  # (S,)
-    shares: Any = None  # (N,)
-
-
-@pytree
-class Hinges:
-    """The term ``scale * min over t of (t + weight @ max(0, -values - t))``.
-
-    ``values`` is ``sign * gains``. With ``centred`` it is taken about its mean, and t is 0.
-    """
-
-    scale: Array | float
-    weight: Array  # (S,)
-    sign: float = static(default=1.0)
-    centred: bool = static(default=False)
-
-    on_shares: ClassVar[bool] = False
-
-    @property
-    def has_threshold(self) -> bool:
-        """Whether t is free."""
-        return not (self.centred or self.on_shares)
-
-    def values(self, at: Payoff) -> Array:
-        """The linear function that the hinges act on."""
-        return self.sign * (at.gains - at.probabilities @ at.gains if self.centred else at.gains)
-
-
-@pytree
-class ShareHinges(Hinges):
-    """The term ``scale * weight @ max(0, kinks - shares)``."""
-
-    kinks: Array = dataclasses.field(kw_only=True)  # (N,)
-
-    on_shares = True
-
-    def values(self, at: Payoff) -> Array:
-        return at.shares - self.kinks
-
-
-class Smoothing(NamedTuple):
-    """Huber smoothing of the standard deviation, a cone whose apex is at riskless gains.
-
-    This is the method of multipliers: once ``multiplier`` is right, smoothing moves no optimum.
-    """
-
-    width: Array  # in gain units
-    multiplier: Array  # (S,) or (): the estimate of the gradient, as gains of deviation 1 at most
 
 
 class Traits(NamedTuple):
@@ -78,8 +27,8 @@ class Traits(NamedTuple):
     curved: bool = True
     # Scenarios of probability zero have no effect, so tables may be padded with them.
     paddable: bool = True
-    # The smooth part depends on the Smoothing.
-    conic: bool = False
+    # How many cones it has: parts that depend on the Smoothing.
+    cones: int = 0
     # How many families of hinges it has on the gains.
     families: int = 0
     has_surrogate: bool = False
@@ -89,6 +38,14 @@ class Traits(NamedTuple):
     custom: bool = False
     # It ignores the size of the gains' spread, and so has no limit as that vanishes.
     standardised: bool = False
+    # 2 if it is in the square of the gains' unit.
+    degree: int = 1
+    # A cost that is the same in all scenarios never lowers it.
+    monotone: bool = False
+    # Its hinges are between scenarios of nearby rank, and so change from place to place.
+    ranked: bool = False
+    # It holds a number for each scenario, so that a sample of them will not do.
+    per_scenario: bool = False
 
     @property
     def piecewise_linear(self) -> bool:
@@ -96,7 +53,7 @@ class Traits(NamedTuple):
         return self.exact and not self.curved
 
 
-PIECEWISE_LINEAR = Traits(convex=True, exact=True, curved=False, families=1)
+PIECEWISE_LINEAR = Traits(convex=True, exact=True, curved=False, families=1, monotone=True)
 
 
 class Measure(Kind, internal=True):
@@ -132,21 +89,33 @@ class Measure(Kind, internal=True):
         """The piecewise-linear part of the measure around ``at``."""
         return ()
 
+    def cones(self, at: Payoff, smoothing: Any) -> tuple[Cone, ...]:
+        """One step of the method of multipliers, for each of its cones."""
+        return ()
+
+    def around(self, at: Payoff) -> "Measure":
+        """The measure with the ranks of the scenarios held as they are at a portfolio."""
+        return self
+
+    def mapped(self, change: Callable[["Measure"], "Measure"]) -> "Measure":
+        """The measure with each of those that it is made of changed."""
+        return self
+
     def surrogate(self) -> "Measure":
         """A better-behaved measure whose optimum is a good start for this one."""
-        return self
+        return self.mapped(lambda each: each.surrogate())
 
     def at_level(self, level: Any) -> "Measure":
         """The same measure with every confidence level in it replaced."""
-        return self
+        return self.mapped(lambda each: each.at_level(level))
 
-    def padded(self, assets: int) -> "Measure":
-        """The same measure where further assets are never held."""
-        return self
+    def padded(self, shape: tuple[int, int]) -> "Measure":
+        """The same measure with further scenarios that cannot happen, and assets never held."""
+        return self.mapped(lambda each: each.padded(shape))
 
     def generalised(self) -> "Measure":
         """An equal measure, of a kind that others share, so that one program serves them all."""
-        return self
+        return self.mapped(lambda each: each.generalised())
 
     def terms(self) -> list[tuple[Any, bool, "Measure"]]:
         """The measure as a sum: each term's weight, whether that is positive, and the term."""
@@ -202,31 +171,49 @@ class Sum(Measure, internal=True):
     @property
     def traits(self) -> Traits:
         each = [measure.traits for measure in self.measures]
+        added = list(itertools.compress(each, self.added))
         return Traits(
             convex=all(self.added) and all(traits.convex for traits in each),
             exact=all(self.added) and all(traits.exact for traits in each),
             curved=any(traits.curved for traits in each),
             paddable=all(traits.paddable for traits in each),
-            conic=any(traits.conic for traits in each),
-            families=sum(
-                traits.families * plus for traits, plus in zip(each, self.added, strict=True)
-            ),
+            cones=sum(traits.cones for traits in added),
+            families=sum(traits.families for traits in added),
             has_surrogate=any(traits.has_surrogate for traits in each),
             of_gains=any(traits.of_gains for traits in each),
             custom=any(traits.custom for traits in each),
             standardised=any(traits.standardised for traits in each),
+            degree=min(traits.degree for traits in each),
+            monotone=all(self.added) and all(traits.monotone for traits in each),
+            ranked=any(traits.ranked for traits in added),
+            per_scenario=any(traits.per_scenario for traits in each),
         )
 
     def value(self, at: Payoff) -> Array:
         parts = [weight * term.value(at) for weight, _, term in self.terms()]
         return sum(parts[1:], parts[0])
 
+    def _smoothed(self, smoothing: Smoothing | None) -> Iterator[tuple[Any, bool, Measure, Any]]:
+        parts = shared_out(smoothing, (term.traits.cones * plus for _, plus, term in self.terms()))
+        return zip(self.weights, self.added, self.measures, parts, strict=True)
+
     def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         parts = [
-            weight * (term.smooth(at, smoothing) if added else term.value(at))
-            for weight, added, term in self.terms()
+            weight * (term.smooth(at, own) if added else term.value(at))
+            for weight, added, term, own in self._smoothed(smoothing)
         ]
         return sum(parts[1:], parts[0])
+
+    def cones(self, at: Payoff, smoothing: Any) -> tuple[Cone, ...]:
+        each = [term.cones(at, own) for *_, term, own in self._smoothed(smoothing) if own]
+        return sum(each, ())
+
+    def around(self, at: Payoff) -> Measure:
+        terms = tuple(term.around(at) if added else term for _, added, term in self.terms())
+        return Sum(self.weights, terms, self.added)
+
+    def mapped(self, change: Callable[[Measure], Measure]) -> Measure:
+        return Sum(self.weights, tuple(map(change, self.measures)), self.added)
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         return tuple(
@@ -235,18 +222,6 @@ class Sum(Measure, internal=True):
             if added
             for family in term.hinges(at)
         )
-
-    def surrogate(self) -> Measure:
-        return Sum(self.weights, tuple(term.surrogate() for term in self.measures), self.added)
-
-    def at_level(self, level: Any) -> Measure:
-        return Sum(self.weights, tuple(term.at_level(level) for term in self.measures), self.added)
-
-    def padded(self, assets: int) -> Measure:
-        return Sum(self.weights, tuple(term.padded(assets) for term in self.measures), self.added)
-
-    def generalised(self) -> Measure:
-        return Sum(self.weights, tuple(term.generalised() for term in self.measures), self.added)
 
     def __str__(self) -> str:
         text = " ".join(f"{'+' if plus else '-'} {abs(w):g} * {m}" for w, plus, m in self.terms())

@@ -1,19 +1,18 @@
 """Measures made of moments. All are central and use the divisor S, not S - 1."""
 
+import math
+import numbers
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpo.core.distribution.measure import (
-    PIECEWISE_LINEAR,
-    Hinges,
-    Measure,
-    Payoff,
-    Smoothing,
-    Traits,
-)
-from jaxpo.core.pytree import pytree
+from jaxpo.core.distribution.hinges import Cone, Hinges, Payoff, Smoothing
+from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Measure, Traits
+from jaxpo.core.pytree import pytree, static
+from jaxpo.errors import InputError
+
+SQUARED = Traits(convex=True, degree=2, monotone=True)
 
 
 def centred(gains: Array, probabilities: Array) -> Array:
@@ -53,7 +52,7 @@ class Variance(Measure):
         11.5
     """
 
-    traits = Traits(convex=True, exact=True)
+    traits = SQUARED._replace(exact=True)
 
     def value(self, at: Payoff) -> Array:
         return at.probabilities @ centred(at.gains, at.probabilities) ** 2
@@ -71,7 +70,7 @@ class Semivariance(Measure):
         5.0
     """
 
-    traits = Traits(convex=True)
+    traits = SQUARED
 
     def value(self, at: Payoff) -> Array:
         return self.generalised().value(at)
@@ -86,7 +85,7 @@ class SquaredDeviation(Measure, internal=True):
 
     upside: Any
 
-    traits = Traits(convex=True)
+    traits = SQUARED
 
     def value(self, at: Payoff) -> Array:
         distance = centred(at.gains, at.probabilities)
@@ -102,34 +101,29 @@ class StandardDeviation(Measure):
         2.0
     """
 
-    traits = Traits(convex=True, conic=True)
+    traits = Traits(convex=True, cones=1, monotone=True)
 
     def value(self, at: Payoff) -> Array:
         return deviation(at.gains, at.probabilities)
 
+    def _shifted(self, at: Payoff, smoothing: Smoothing) -> tuple[Array, Array]:
+        """The gains about their mean in widths, plus the multiplier; and their mean square."""
+        shifted = centred(at.gains, at.probabilities) / smoothing.width + smoothing.multipliers[0]
+        return shifted, at.probabilities @ shifted**2
+
     def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         if smoothing is None:
             return self.value(at)
-        # Huber's function of the deviation, shifted by the multiplier.
-        square = (
-            at.probabilities
-            @ (centred(at.gains, at.probabilities) / smoothing.width + smoothing.multiplier) ** 2
-        )
-        return smoothing.width * jnp.where(
-            square > 1, jnp.sqrt(jnp.maximum(square, 1)) - 0.5, square / 2
-        )
+        _, square = self._shifted(at, smoothing)
+        huber = jnp.where(square > 1, jnp.sqrt(jnp.maximum(square, 1)) - 0.5, square / 2)
+        # Less this constant it is below the deviation, and equal for the right multiplier.
+        return smoothing.width * (huber - at.probabilities @ smoothing.multipliers[0] ** 2 / 2)
 
-
-def updated_smoothing(
-    smoothing: Smoothing, gains: Array, probabilities: Array
-) -> tuple[Smoothing, Array]:
-    """The smoothing with its multiplier brought up to date, and the duality gap that is left."""
-    distance = centred(gains, probabilities)
-    multiplier = distance / smoothing.width + smoothing.multiplier
-    multiplier /= jnp.maximum(1, jnp.sqrt(probabilities @ multiplier**2))
-    return smoothing._replace(multiplier=multiplier), deviation(
-        gains, probabilities
-    ) - probabilities @ (multiplier * distance)
+    def cones(self, at: Payoff, smoothing: Any) -> tuple[Cone, ...]:
+        (shifted, square), value = self._shifted(at, smoothing), self.value(at)
+        multiplier = shifted / jnp.maximum(1, jnp.sqrt(square))
+        bound = at.probabilities @ (multiplier * centred(at.gains, at.probabilities))
+        return (Cone(multiplier, value - bound, value - self.smooth(at, smoothing), value),)
 
 
 @pytree
@@ -151,7 +145,7 @@ class MeanAbsoluteDeviation(Measure):
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         # Distances above and below the mean balance, so one side counts twice.
-        return (Hinges(2.0, at.probabilities, centred=True),)
+        return (Hinges(2.0, at.probabilities, centred=True, has_threshold=False),)
 
 
 @pytree
@@ -182,3 +176,44 @@ class Kurtosis(Measure):
 
     def value(self, at: Payoff) -> Array:
         return at.probabilities @ standardised(at.gains, at.probabilities) ** 4
+
+
+@pytree
+class Shortfall(Measure):
+    """The mean of ``max(below - gain, 0) ** order``: a lower partial moment.
+
+    Args:
+        below: The gain under which an outcome falls short.
+        order: 1 or 2.
+
+    Raises:
+        InputError: If ``below`` is not a finite number, or for any other order.
+
+    Example:
+        >>> float(Shortfall(0.0, order=2)(jnp.array([-3.0, -1.0, 2.0, 6.0])))
+        2.5
+    """
+
+    below: float
+    order: int = static(default=1)
+
+    def __post_init__(self) -> None:
+        if self.order not in (1, 2):
+            raise InputError(f"the order of Shortfall must be 1 or 2, not {self.order!r}.")
+        is_number = isinstance(self.below, numbers.Real) and math.isfinite(self.below)
+        if not (is_number or (isinstance(self.below, Array) and self.below.ndim == 0)):
+            raise InputError(f"Shortfall needs a finite gain as below, not {self.below!r}.")
+
+    @property
+    def traits(self) -> Traits:
+        return PIECEWISE_LINEAR if self.order == 1 else SQUARED
+
+    def value(self, at: Payoff) -> Array:
+        short = (at.gains < self.below) & (at.probabilities > 0)
+        return at.probabilities @ jnp.where(short, self.below - at.gains, 0) ** self.order
+
+    def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
+        return jnp.zeros_like(at.gains[0]) if self.order == 1 else self.value(at)
+
+    def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
+        return (Hinges(1.0, at.probabilities, self.below, has_threshold=False),) * (self.order == 1)

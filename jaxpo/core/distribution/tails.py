@@ -7,14 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.distribution.measure import (
-    PIECEWISE_LINEAR,
-    Hinges,
-    Measure,
-    Payoff,
-    Smoothing,
-    Traits,
-)
+from jaxpo.core.distribution.hinges import Hinges, Payoff, Smoothing
+from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Measure, Traits
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.distribution.quantile import support, tracked_quantile, upper_quantile
 from jaxpo.core.pytree import pytree
@@ -165,6 +159,8 @@ class ProfitCVaR(Tail):
         4.0
     """
 
+    traits = PIECEWISE_LINEAR._replace(monotone=False)
+
     def value(self, at: Payoff) -> Array:
         return tail_mean(at.gains, self.weights(at.probabilities))
 
@@ -187,7 +183,7 @@ class VaR(Tail):
         1.0
     """
 
-    traits = Traits(curved=False, families=1, has_surrogate=True)
+    traits = Traits(curved=False, families=1, has_surrogate=True, monotone=True)
 
     def value(self, at: Payoff) -> Array:
         return tracked_quantile(-at.gains, self.weights(at.probabilities))

@@ -7,8 +7,9 @@ import jax
 from jax import Array
 
 from jaxpo.core.distribution.gains import Gain, Totals
+from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.kernels import is_added_kernel
-from jaxpo.core.distribution.measure import Measure, Payoff, Traits
+from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.functions import Trace, trace
 from jaxpo.core.pytree import pytree, static
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpo.core.distribution.measure import Measure, Payoff
+from jaxpo.core.distribution.hinges import Payoff
+from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.pytree import pytree
 
 if TYPE_CHECKING:
@@ -80,8 +81,8 @@ class Block:
         """The limits of stacked blocks, each with a first axis of points."""
         return np.concatenate(limits, axis=1)
 
-    def padded(self, assets: int, count: Callable[[int], int]) -> Self:
-        """The block for more assets, with ``count`` of its constraints if it can take more."""
+    def padded(self, shape: tuple[int, int], count: Callable[[int], int]) -> Self:
+        """The block for a larger shape, with ``count`` of its rows if it can take more."""
         raise TypeError(f"{type(self).__name__} defines no padding")
 
     def filling(self, assets: int) -> tuple[int, float]:
@@ -110,7 +111,7 @@ class Ceilings(Block):
     def stacked_limits(self, limits: list[np.ndarray]) -> np.ndarray:
         return self.sense * np.min(self.sense * np.array(limits), axis=0)
 
-    def padded(self, assets: int, count: Callable[[int], int]) -> Self:
+    def padded(self, shape: tuple[int, int], count: Callable[[int], int]) -> Self:
         return self
 
     def filling(self, assets: int) -> tuple[int, float]:
@@ -149,10 +150,10 @@ class Rows(Block):
     def normals(self, shares: Array) -> Array:
         return self.matrix
 
-    def padded(self, assets: int, count: Callable[[int], int]) -> Self:
+    def padded(self, shape: tuple[int, int], count: Callable[[int], int]) -> Self:
         rows, columns = self.matrix.shape
         more = 0, 0 if self.equal else count(rows) - rows
-        matrix = np.pad(self.matrix, (more, (0, assets - columns)))
+        matrix = np.pad(self.matrix, (more, (0, shape[1] - columns)))
         return dataclasses.replace(self, matrix=matrix, absolute=np.pad(self.absolute, more))
 
     def filling(self, assets: int) -> tuple[int, float]:
@@ -160,10 +161,29 @@ class Rows(Block):
 
 
 @pytree
-class Total(Rows):
-    """The sum of the shares, which equals its limit."""
+class NetExposure(Rows):
+    """Limits on the sum of the shares. A problem that states none has a ``Total`` of 1."""
+
+
+@pytree
+class Total(NetExposure):
+    """The sum of the shares equals the limit."""
 
     name, equal = "invested", True
+
+
+@pytree
+class MostInvested(NetExposure):
+    """The sum of the shares is at most the limit."""
+
+    name = "most_invested"
+
+
+@pytree
+class LeastInvested(NetExposure):
+    """Minus the sum of the shares is at most the limit."""
+
+    name = "least_invested"
 
 
 @pytree
@@ -184,7 +204,14 @@ class Caps(Block):
     def stacked(self, other: Self) -> Self:
         return dataclasses.replace(self, measures=self.measures + other.measures)
 
-    def padded(self, assets: int, count: Callable[[int], int]) -> Self:
+    def padded(self, shape: tuple[int, int], count: Callable[[int], int]) -> Self:
         return dataclasses.replace(
-            self, measures=tuple(each.padded(assets) for each in self.measures)
+            self, measures=tuple(each.padded(shape) for each in self.measures)
         )
+
+
+@pytree
+class RiskCaps(Caps):
+    """Caps that no projection keeps, since they read the gains or are curved."""
+
+    name, is_polyhedral = "risk_limits", False

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpo.core.distribution.measure import Measure, Payoff
-from jaxpo.core.feasible.blocks import Block
+from jaxpo.core.distribution.hinges import Payoff
+from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.feasible.blocks import Block, LeastInvested, MostInvested, Total
 
 BOUNDS = ("lower", "upper")
 
@@ -97,6 +99,16 @@ class Constraints(NamedTuple):
             if self.blocks[name].equal:
                 return Plane(self.blocks[name].normals(self.lower)[0], self.limits[name][0])
         return Plane(jnp.zeros_like(self.lower), jnp.zeros_like(self.lower[0]))
+
+    @property
+    def net_range(self) -> tuple[float, float]:
+        """The least and the largest sum of the shares. This runs on the host."""
+
+        def tightest(name: str, sign: int) -> float:
+            return float(np.min(sign * self.limits.get(name, np.zeros(0)), initial=np.inf))
+
+        low = -min(tightest(Total.name, -1), tightest(LeastInvested.name, 1))
+        return low, min(tightest(Total.name, 1), tightest(MostInvested.name, 1))
 
     @property
     def caps(self) -> list[Cap]:

@@ -163,7 +163,9 @@ def add_or_drop(face: Face, polytope: Constraints, max_steps: int) -> Face:
 def nearest(point: Array, polytope: Constraints) -> Projection:
     """Project ``point`` onto ``polytope``, and report how that went."""
     lower, upper, tolerance = polytope.lower, polytope.upper, tolerances(point)
-    point, shift = centred_shift(point, lower, upper, polytope.plane)
+    shift = jnp.zeros_like(point[0])
+    if polytope.equalities:
+        point, shift = centred_shift(point, lower, upper, polytope.plane)
     shares = jnp.clip(point - shift * polytope.plane.normal, lower, upper)
     gap, allowed = box_gap(polytope), tolerance.plane
     status = first_status(

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.distribution.measure import Measure, Payoff
+from jaxpo.core.distribution.hinges import Payoff
+from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.solver.derivatives import budget_slope, is_strict_vertex, least_reduced_cost
 from jaxpo.core.solver.lifting import Lifting
 from jaxpo.core.solver.problem import ArrayProblem
@@ -55,7 +56,7 @@ def risk_scale(at: Payoff, risk: Measure, value: Array, spread: Array) -> Array:
     """What the risk makes of gains that are spread by this much more."""
     shaken = at._replace(gains=at.gains + spread * (2 * (jnp.arange(at.gains.size) % 2) - 1))
     change = jnp.abs(risk.smooth(shaken, None) - risk.smooth(at, None))
-    hinged = sum(family.scale * spread for family in risk.hinges(at))
+    hinged = sum(family.scale * spread for family in risk.around(at).hinges(at))
     size = jnp.nan_to_num(change, posinf=0) + hinged + jnp.abs(value)
     return jnp.where(size > 0, size, spread)
 
@@ -63,9 +64,13 @@ def risk_scale(at: Payoff, risk: Measure, value: Array, spread: Array) -> Array:
 def solve_point(point: ArrayProblem, start: Array, method: Method) -> Answer:
     """One solve by one method."""
     statement, no = point.statement(), jnp.bool_(False)
-    result = method(statement, start)
+    result = method(statement, point.variables(start))
     at, spread = statement.payoff(result.shares, result.totals), result.scale.spread
-    figures, lifting, convex = figures_of(at, point), Lifting(statement, at), statement.is_convex
+    lifting, convex = Lifting(statement, at, result.active.ranked_by), statement.is_convex
+    shares = result.shares[: start.size]
+    slots = {block.slot: point.limits[name].size for name, block in point.blocks.items()}
+    at = at if point.trading is None else point.payoff(shares)
+    figures = figures_of(at, point)
 
     def about_ties() -> tuple[Array, Array]:
         unique = is_strict_vertex(lifting, result) if convex and method.ends_on_vertex else no
@@ -75,11 +80,11 @@ def solve_point(point: ArrayProblem, start: Array, method: Method) -> Answer:
     scale, unique = lax.cond(at_end, about_ties, lambda: (spread, no))
     flattest = jnp.full_like(spread, jnp.inf) if convex else least_reduced_cost(lifting, result)
     return Answer(
-        result.shares,
+        shares,
         *figures,
         result.status,
         budget_slope(point, result),
-        result.multipliers,
+        {name: result.multipliers[name][:size] for name, size in slots.items()},
         flattest,
         spread,
         scale,
@@ -90,6 +95,5 @@ def solve_point(point: ArrayProblem, start: Array, method: Method) -> Answer:
 
 def judge_point(point: ArrayProblem, shares: Array) -> tuple[Figures, Array]:
     """The figures of any portfolio, and the most by which it breaks a constraint."""
-    statement = point.statement()
-    at = statement.payoff(shares)
-    return figures_of(at, point), jnp.max(statement.constraints.excess(at))
+    at = point.payoff(shares)
+    return figures_of(at, point), jnp.max(point.constraints().excess(at))

@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.feasible.box import settle
 from jaxpo.core.pytree import choose, pick, pytree
-from jaxpo.core.solver.expansion import no_duals
 from jaxpo.core.solver.lifting import with_plane_multiplier
 from jaxpo.core.solver.sequential import FIRST_PENALTY, MAX_PENALTY, first_state
 from jaxpo.core.solver.statement import ActiveSet, Mixture, Result, Statement
@@ -236,7 +235,7 @@ class Bundle:
             ),
         )
         shares, (multipliers, mixture) = end.tangents.shares[0], multipliers_of(statement, end)
-        active = ActiveSet(outset.position.thresholds, no_duals(statement, outset.position).tails)
+        active = ActiveSet(outset.position.thresholds, *outset.duals[1:])
         scale = outset.scale._replace(slopes=end.units)
         totals = statement.totals(shares)
         result = Result(shares, totals, multipliers, active, scale, end.status, mixture)

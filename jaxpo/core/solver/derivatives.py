@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.distribution.measure import Payoff
-from jaxpo.core.distribution.moments import deviation
+from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.precision import full_precision
 from jaxpo.core.solver.lifting import Lifting, lagrangian_at
 from jaxpo.core.solver.problem import ArrayProblem
@@ -35,7 +34,7 @@ def scaled_margins(statement: Statement, primal: Array, anchor: Anchor) -> tuple
     """The loss on the active set, and the margins of all constraints and then of all hinges."""
     result, assets = anchor.result, statement.shape[1]
     spread, _, smoothing = result.scale
-    lifting = Lifting(statement, Payoff(anchor.gains, None, result.shares))
+    lifting = Lifting(statement, Payoff(anchor.gains, None, result.shares), result.active.ranked_by)
     at, thresholds = statement.payoff(primal[:assets]), spread * primal[assets:]
     terms = lifting.terms(at, result.active._replace(thresholds=thresholds), smoothing)
     constraints = lifting.constraint_margins(at, terms)
@@ -128,17 +127,20 @@ def with_weightless_hinges(lifting: Lifting, at: Payoff, result: Result) -> Acti
 def anchored(statement: Statement, result: Result) -> tuple[Array, Anchor]:
     """The unknowns of the optimality conditions at a result, and what stays fixed."""
     at, (spread, slopes, smoothing) = statement.payoff(result.shares, result.totals), result.scale
-    small, lifting = tolerances(spread).snap, Lifting(statement, at)
-    # Away from the apex the smoothing would bias the curvature, so it all but goes.
-    risky = deviation(at.gains, at.probabilities) > tolerances(spread).stationary * spread
+    small, ranked_by = tolerances(spread).snap, result.active.ranked_by
+    lifting, risky = Lifting(statement, at, ranked_by), jnp.bool_(True)
+    # Away from the corners the smoothing would bias the curvature, so it all but goes.
+    if statement.traits.cones:
+        clearance = jnp.min(statement.cones(at, smoothing).clearance)
+        risky = clearance > tolerances(spread).stationary * spread
     scale = result.scale._replace(
         slopes=jnp.where(slopes > 0, slopes, spread),
         smoothing=smoothing._replace(width=jnp.where(risky, small * spread, smoothing.width)),
     )
-    thresholds, tails = with_weightless_hinges(lifting, at, result)
+    thresholds, tails, _ = with_weightless_hinges(lifting, at, result)
     below = tuple((tail > 1 - 1e3 * small).astype(tail.dtype) for tail in tails)
     on_kinks = [(1 - whole) * tail for tail, whole in zip(tails, below, strict=True)]
-    result = result._replace(scale=scale, active=ActiveSet(thresholds, below))
+    result = result._replace(scale=scale, active=ActiveSet(thresholds, below, ranked_by))
     multipliers = scaled_multipliers(lifting, result, on_kinks)
     primal = jnp.concatenate([result.shares, thresholds / spread])
     # At most n rows are independent, but an interior-point method also weights their duplicates.

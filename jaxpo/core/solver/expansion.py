@@ -4,6 +4,7 @@ Its variables are the changes of the shares and of the thresholds. Its rows are 
 then the hinges of a working set. A cap that projection does not keep is soft: an exact penalty.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.distribution.gains import Totals
-from jaxpo.core.distribution.measure import Payoff, Smoothing
+from jaxpo.core.distribution.hinges import Payoff, Smoothing
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.solver.lifting import Family, Lifting, hessian_along, typical_size
 from jaxpo.core.solver.screening import WorkingSet, working_set
@@ -41,6 +42,7 @@ class Duals(NamedTuple):
 
     multipliers: dict[str, Array]
     tails: tuple[Array, ...]
+    ranked_by: Array | None
 
 
 class Expansion(NamedTuple):
@@ -53,6 +55,9 @@ class Expansion(NamedTuple):
     scale: Scale
     units: Array  # of each term, the amount that is 1 in the subproblem
     noise: Array  # the rounding error of each term
+    ranked_by: Array | None
+    # What a penalty weight of 1 is in the subproblem. It must not grow with the damping.
+    penalty_unit: Array
 
 
 def soft_caps(statement: Statement) -> Array:
@@ -81,7 +86,7 @@ def hessian_at(
 ) -> Array:
     """The curvature of the Lagrangian, with that of the gain itself if ``newton``."""
     gains, linearised = jax.linearize(statement.gains, at.totals)
-    lifting = Lifting(statement, statement.payoff(at.shares, at.totals))
+    lifting = Lifting(statement, statement.payoff(at.shares, at.totals), duals.ranked_by)
     active, plane = ActiveSet(at.thresholds, duals.tails), statement.constraints.plane
 
     def lagrangian(step: Array) -> Array:
@@ -131,21 +136,17 @@ def hinge_rows(
     hinges = family.hinges
     if hinges.on_shares:
         return jnp.eye(hinges.weight.size, dtype=hinges.weight.dtype)
-    rows = statement.rows(partials, members.take)
+    rows = hinges.gradients(functools.partial(statement.rows, partials), members.take)
     if hinges.centred:
         mean = statement.weighted_gradient(partials, statement.probabilities)
-        rows -= statement.constraints.plane.parallel(mean)[None]
-    return jnp.where(members.take(hinges.weight)[:, None] > 0, hinges.sign * rows, 0)
+        rows -= hinges.sign * statement.constraints.plane.parallel(mean)[None]
+    return jnp.where(members.take(hinges.weight)[:, None] > 0, rows, 0)
 
 
-def units_of(
-    at: Payoff, scale: Scale, sensitivity: Array, hessian: Array | None
-) -> tuple[Array, Array]:
+def units_of(at: Payoff, scale: Scale, sensitivity: Array) -> tuple[Array, Array]:
     """The amount of each term that is to be 1 in the subproblem, and the rounding error of each."""
     units, invested = scale.slopes, jnp.sum(jnp.abs(at.shares))
-    if hessian is not None:
-        units = units.at[0].max(jnp.max(jnp.abs(hessian)) / LARGEST_HESSIAN)
-    # Nor must the subsolver follow a slope that is only the gradient's rounding error.
+    # The subsolver must not follow a slope that is only the gradient's rounding error.
     size = at.probabilities @ jnp.abs(at.gains)
     # What the spread cannot explain is common to all assets, and cancels between long and short.
     typical = jnp.maximum(
@@ -153,7 +154,7 @@ def units_of(
     )
     rounding = sensitivity * roundoff(typical + scale.spread)
     units = jnp.maximum(units, rounding / tolerances(units).slope)
-    return jnp.where(units > 0, units, scale.spread), rounding * invested
+    return units, rounding * invested
 
 
 def expand(
@@ -188,7 +189,12 @@ def expand(
     sizes = scale.slopes
     if statement.is_convex and statement.traits.curved:
         sizes = sizes.at[0].min(jnp.maximum(slopes.sizes[0], STEEPEST * spread))
-    units, noise = units_of(payoff, scale._replace(slopes=sizes), slopes.sensitivity, hessian)
+    units, noise = units_of(payoff, scale._replace(slopes=sizes), slopes.sensitivity)
+    undamped = jnp.where(units[0] > 0, units[0], spread)
+    if hessian is not None:
+        units = units.at[0].max(jnp.max(jnp.abs(hessian)) / LARGEST_HESSIAN)
+    units = jnp.where(units > 0, units, spread)
+    penalty_unit = undamped / units[0]
     gradients = (
         jnp.concatenate([slopes.shares, slopes.thresholds * spread], axis=1) / units[:, None]
     )
@@ -210,7 +216,7 @@ def expand(
     row_weights = (
         jnp.full_like(room, jnp.inf)
         .at[:caps]
-        .set(jnp.where(soft_caps(statement), penalties, jnp.inf))
+        .set(jnp.where(soft_caps(statement), penalty_unit * penalties, jnp.inf))
     )
     free = jnp.full(count, jnp.inf, dtype)
     subproblem = Subproblem(
@@ -226,14 +232,18 @@ def expand(
         charges=charges[1 : 1 + max((family.term for family in families), default=0)],
     )
     noise += roundoff(jnp.abs(slopes.values))
-    return Expansion(subproblem, lifting, members, weights, scale, units, noise)
+    ranked_by = payoff.gains if statement.traits.ranked else None
+    return Expansion(
+        subproblem, lifting, members, weights, scale, units, noise, ranked_by, penalty_unit
+    )
 
 
 def no_duals(statement: Statement, at: Position) -> Duals:
     """Zeros in the shape of the multipliers."""
-    families = Lifting(statement, statement.payoff(at.shares, at.totals)).families
-    tails = tuple(family.hinges.weight for family in families)
-    return jax.tree.map(jnp.zeros_like, Duals(statement.constraints.limits, tails))
+    payoff = statement.payoff(at.shares, at.totals)
+    tails = tuple(family.hinges.weight for family in Lifting(statement, payoff).families)
+    multipliers, tails = jax.tree.map(jnp.zeros_like, (statement.constraints.limits, tails))
+    return Duals(multipliers, tails, payoff.gains if statement.traits.ranked else None)
 
 
 def duals_of(model: Expansion, step: Step) -> Duals:
@@ -242,4 +252,4 @@ def duals_of(model: Expansion, step: Step) -> Duals:
         step.multipliers, model.subproblem.costs, model.units, [each.size for each in model.weights]
     )
     spread = [members.spread(tail) for members, tail in zip(model.members, tails, strict=True)]
-    return Duals(multipliers, tuple(spread))
+    return Duals(multipliers, tuple(spread), model.ranked_by)

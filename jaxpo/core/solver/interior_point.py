@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxpo.core.distribution.gains import Totals
-from jaxpo.core.distribution.measure import Payoff
+from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.feasible.box import box_gap, highest, settle
 from jaxpo.core.pytree import pytree, static
@@ -272,9 +272,14 @@ class InteriorPoint:
         proved = end.done & is_optimal(lifted.around(x), costs, shares, end.multipliers)
         off_plane = jnp.abs(constraints.plane.normal @ shares - constraints.plane.limit)
         proved &= off_plane <= tolerance.plane
+        at, width = statement.payoff(shares), tolerance.slope * lifted.spread
+        smoothing = lifted.scale.smoothing._replace(width=width)
         if statement.traits.curved and not statement.traits.exact:
-            spread = deviation(statement.payoff(shares).gains, statement.probabilities)
+            spread = deviation(at.gains, statement.probabilities)
             proved &= spread > NEARLY_RISKLESS * lifted.spread
+        if statement.traits.cones:
+            clearance = jnp.min(statement.cones(at, smoothing).clearance)
+            proved &= clearance > NEARLY_RISKLESS * lifted.spread
         status = first_status(
             (proved, Status.CONVERGED),
             (path.refuted, Status.INFEASIBLE),
@@ -286,7 +291,5 @@ class InteriorPoint:
             costs.clipped(end.multipliers), costs, lifted.units, lifted.counts
         )
         active = ActiveSet(lifted.split(x)[1], tuple(tails))
-        scale = lifted.scale._replace(
-            smoothing=lifted.scale.smoothing._replace(width=tolerance.slope * lifted.spread)
-        )
+        scale = lifted.scale._replace(smoothing=smoothing)
         return Result(shares, statement.totals(shares), multipliers, active, scale, status)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.distribution.gains import Totals
-from jaxpo.core.distribution.measure import Hinges, Payoff, Smoothing
+from jaxpo.core.distribution.hinges import Hinges, Payoff, Smoothing, shared_out
 from jaxpo.core.distribution.quantile import upper_quantile
 from jaxpo.core.solver.statement import ActiveSet, Result, Scale, Statement
 from jaxpo.core.solver.subproblem import RowCosts
@@ -54,13 +54,14 @@ class Slopes(NamedTuple):
 class Lifting:
     """The lifted form of a statement around a portfolio."""
 
-    def __init__(self, statement: Statement, around: Payoff) -> None:
-        self.statement, self.measures = statement, statement.measures
-        fixed = Payoff(
-            lax.stop_gradient(around.gains),
-            statement.probabilities,
-            lax.stop_gradient(around.shares),
-        )
+    def __init__(
+        self, statement: Statement, around: Payoff, ranked_by: Array | None = None
+    ) -> None:
+        gains = around.gains if ranked_by is None else ranked_by
+        gains, shares = lax.stop_gradient((gains, around.shares))
+        fixed = Payoff(gains, statement.probabilities, shares)
+        self.statement = statement
+        self.measures = [each.around(fixed) for each in statement.measures]
         self.families: list[Family] = []
         self.threshold_count = 0
         for term, measure in enumerate(self.measures):
@@ -86,11 +87,9 @@ class Lifting:
         ]
 
     def terms(self, at: Payoff, active: ActiveSet, smoothing: Smoothing | None) -> list[Array]:
-        """The terms on one linear piece. Only the loss is smoothed: a cap must be exact."""
-        values = [
-            measure.smooth(at, None if term else smoothing)
-            for term, measure in enumerate(self.measures)
-        ]
+        """The terms on one linear piece."""
+        parts = shared_out(smoothing, (each.traits.cones for each in self.measures))
+        values = [each.smooth(at, own) for each, own in zip(self.measures, parts, strict=True)]
         margins = self.hinge_margins(at, active.thresholds)
         for family, tail, margin in zip(self.families, active.tails, margins, strict=True):
             values[family.term] -= (family.weights * tail) @ margin
@@ -144,12 +143,15 @@ class Lifting:
             limit, (in_gains, row, in_thresholds) = jax.value_and_grad(value, (0, 1, 2))(
                 at.gains, at.shares, active.thresholds
             )
-            if self.measures[term].traits.of_gains:
+            if (traits := self.measures[term].traits).of_gains:
                 row += self.statement.weighted_gradient(partials, in_gains)
+            # A curved measure of the shares keeps its size at their centre, where it is flat.
+            least = 0 if traits.of_gains or not traits.curved else jnp.max(jnp.abs(row))
             row = self.statement.constraints.plane.parallel(row)
             own = [family for family in self.families if family.term == term]
             size = jnp.maximum(
-                jnp.max(jnp.abs(row)), sum(each.hinges.scale * each.size(spread) for each in own)
+                jnp.max(jnp.abs(row)),
+                sum((each.hinges.scale * each.size(spread) for each in own), least),
             )
             sensitivity = jnp.sum(jnp.abs(in_gains))
             # A cap keeps its size where its gradient vanishes, as it does at the least variance.
@@ -216,9 +218,11 @@ def first_scale(statement: Statement, totals: Totals) -> Scale:
     size, tolerance = probabilities @ jnp.abs(statement.gains(totals)), tolerances(spread)
     spread = jnp.maximum(spread, tolerance.rounding * size)
     spread = jnp.where(spread > 0, spread, tolerance.slope)
-    multiplier = jnp.zeros_like(probabilities if statement.loss.traits.conic else spread)
+    multipliers = jnp.zeros((statement.traits.cones, probabilities.size), spread.dtype)
     return Scale(
-        spread, jnp.zeros(len(statement.measures), spread.dtype), Smoothing(spread / 10, multiplier)
+        spread,
+        jnp.zeros(len(statement.measures), spread.dtype),
+        Smoothing(spread / 10, multipliers),
     )
 
 
@@ -233,13 +237,13 @@ def hessian_along(function: Callable[[Array], Array], columns: Array, scenarios:
 def lagrangian_at(statement: Statement, result: Result, shares: Array, totals: Totals) -> Array:
     """The Lagrangian with the multipliers of ``result``, for shares at or near its own."""
     at = statement.payoff(shares, totals)
-    lifting = Lifting(statement, at)
+    lifting = Lifting(statement, at, result.active.ranked_by)
     if result.mixture is None:
         return lifting.lagrangian(at, result.multipliers, result.active, result.scale.smoothing)
 
     def values(around: Array) -> Array:
         there = statement.payoff(around + (shares - result.shares))
-        return jnp.stack([measure.value(there) for measure in lifting.measures])
+        return jnp.stack([measure.value(there) for measure in statement.measures])
 
     around, parts = result.mixture
     terms = jnp.sum(parts * lax.map(jax.checkpoint(values), around), axis=0)

@@ -223,12 +223,11 @@ def match_batch(
     Returns:
         The best iterate of each.
     """
-    statement = problem.statement()
-    polytope = statement.constraints.polytope
+    polytope = problem.constraints().polytope
 
     def steps_of(mismatch: Measure, probabilities: Array) -> MatchSteps:
         def discrepancy(shares: Array) -> Array:
-            return mismatch.value(statement.payoff(shares)._replace(probabilities=probabilities))
+            return mismatch.value(problem.payoff(shares)._replace(probabilities=probabilities))
 
         return MatchSteps(discrepancy, polytope, max_steps, optimizer)
 

@@ -17,6 +17,8 @@ from jaxpo.core.tolerances import reach, tolerances
 
 # An optimal step promises no increase. One this many times the negligible shows a false proof.
 CLEAR_INCREASE = 100.0
+# Caps that the model cannot meet within this many times the largest position are out of reach.
+OUT_OF_REACH = 1e3
 # Steps are judged with at least this multiple of a cap's multiplier as its weight (Powell, 1978).
 # From 2 on, Newton's steps along a curved cap would be refused.
 MERIT_MARGIN = 1.5
@@ -44,6 +46,7 @@ class Trial(NamedTuple):
     noise: Array  # the rounding error of a decrease
     merits: Array  # (C,) the scaled weights of the caps in these decreases
     predicted: Array  # (C,) the violations that the model foresaw
+    unmet: Array  # what those cost, in units of the loss
     overcharge: Array  # what a cap's curvature cost beyond the Hessian's own account of it
 
 
@@ -64,11 +67,14 @@ def tried(
 
     # The step is the model's best for any weight from a cap's multiplier up to its penalty.
     multipliers = jnp.where(soft_caps(statement), step.multipliers[2 * step.x.size :][:caps], 0)
+    multipliers, unit = multipliers / model.penalty_unit, model.penalty_unit * model.units[0]
     merits = jnp.maximum(MERIT_MARGIN * multipliers, (weights.merits + multipliers) / 2)
     merits = jnp.minimum(merits, weights.penalties) * soft_caps(statement)
-    rates, predicted = model.units[0] / model.units[1:], subproblem.violations(step.x)[:caps]
+    rates, predicted = unit / model.units[1:], subproblem.violations(step.x)[:caps]
     noise = model.noise[0] + (merits * rates) @ model.noise[1:]
-    decrease = subproblem.decrease(step.x, subproblem.weight.at[:caps].set(merits))
+    decrease = subproblem.decrease(
+        step.x, subproblem.weight.at[:caps].set(model.penalty_unit * merits)
+    )
     return Trial(
         position=new,
         move=move,
@@ -80,6 +86,7 @@ def tried(
         noise=noise,
         merits=merits,
         predicted=predicted * model.units[1:],
+        unmet=unit * multipliers @ predicted,
         overcharge=((merits - multipliers) * rates) @ new.violations,
     )
 
@@ -113,3 +120,16 @@ def is_settled(
         return stationary
     left = jnp.maximum(trial.expected, held_back)
     return stationary & undamped & (left <= ABOVE_NOISE * trial.noise)
+
+
+def distance_to_feasible(trial: Trial, hessian: Array | None, slope: Array | float) -> Array:
+    """How many largest positions away the nearest portfolio that meets the caps must be.
+
+    Convex caps lie above their model. At the model's minimum, the cost of their violation falls no
+    faster than the other terms rise: the damping, the curvature and a loss of this ``slope``.
+
+    Returns:
+        That bound, which for other caps says only that none is near.
+    """
+    resistance = slope + (0 if hessian is None else jnp.max(jnp.abs(hessian @ trial.move)))
+    return trial.unmet / (resistance * reach(trial.position.shares))

@@ -6,17 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxpo.core.distribution.gains import Gain
-from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.gains import Gain, Totals
+from jaxpo.core.distribution.hinges import Payoff
+from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.distribution.moments import Mean
+from jaxpo.core.distribution.shares import Distance
 from jaxpo.core.feasible.blocks import Block
-from jaxpo.core.feasible.constraints import constraints_at
+from jaxpo.core.feasible.constraints import Constraints, constraints_at, on_shares
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.statement import Statement
+from jaxpo.core.solver.trading import with_traded, with_trading
 
 # How many fields of an ArrayProblem all its points have in common.
-COMMON = 4
+COMMON = 6
 
 
 class ArrayProblem(NamedTuple):
@@ -29,6 +33,8 @@ class ArrayProblem(NamedTuple):
     probabilities: Any  # (S,)
     gain: Gain
     blocks: dict[str, Block]
+    riskless_rate: Any = None  # that cash earns, if there can be any
+    trading: Distance | None = None  # the cost of trading, as a measure of the shares
     # The settings.
     risk: Any = None
     extra: Any = None
@@ -78,18 +84,52 @@ class ArrayProblem(NamedTuple):
         loss = Mean().times(self.risk_aversion - 1) + self.risk.times(self.risk_aversion)
         return loss if self.extra is None else loss - self.extra
 
+    def constraints(self, xp: ModuleType = jnp) -> Constraints:
+        """Those of one point, on its shares. With ``xp=numpy`` nothing is compiled."""
+        return constraints_at(self.blocks, self.limits, self.budget, xp)
+
+    def net(self, totals: Totals, shares: Any) -> Totals:
+        """A portfolio's totals, with what its cash earns and less what its trades cost."""
+        extras = [] if self.riskless_rate is None else [self.riskless_rate * (1 - shares.sum())]
+        extras += [] if self.trading is None else [-self.trading.value(on_shares(shares))]
+        return totals | {"returns": sum(extras, totals["returns"])} if extras else totals
+
+    def payoff(self, shares: Array) -> Payoff:
+        """What the measures see of a portfolio at one point."""
+        totals = self.net({name: table @ shares for name, table in self.tables.items()}, shares)
+        return Payoff(self.gain(totals, self.budget), self.probabilities, shares)
+
     def statement(self, xp: ModuleType = jnp) -> Statement:
-        """The standard form of one point. With ``xp=numpy`` nothing is compiled."""
-        constraints = constraints_at(self.blocks, self.limits, self.budget, xp)
-        return Statement(
-            self.tables, self.probabilities, self.gain, self.budget, self.loss, constraints
+        """The standard form of one point. With ``xp=numpy``, for its shape and traits alone."""
+        tables, rate = self.tables, self.riskless_rate
+        if rate is not None and xp is jnp:
+            tables = tables | {"returns": tables["returns"] - rate}
+        plain = Statement(
+            tables,
+            self.probabilities,
+            self.gain,
+            self.budget,
+            self.loss,
+            self.constraints(xp),
+            rate,
         )
+        return plain if self.trading is None else with_trading(plain, self.trading, xp)
+
+    def variables(self, shares: Array) -> Array:
+        """The variables of the statement for a portfolio. The shares come first."""
+        return shares if self.trading is None else with_traded(shares, self.trading)
+
+    @property
+    def traits(self) -> Traits:
+        """Those of the objective and of all capped measures together."""
+        capped = [measure for block in self.blocks.values() for measure in block.measures]
+        return sum(capped, self._replace(risk_aversion=1.0).loss).traits
 
     @property
     def is_convex(self) -> bool:
         """Whether every local optimum is global."""
-        capped = [measure for block in self.blocks.values() for measure in block.measures]
-        return self.gain.linear and sum(capped, self._replace(risk_aversion=1.0).loss).traits.convex
+        traits = self.traits
+        return self.gain.linear and traits.convex and (traits.monotone or self.trading is None)
 
 
 @jax.tree_util.register_pytree_with_keys_class

@@ -10,6 +10,7 @@ from jaxpo.core.solver.interior_point import InteriorPoint
 from jaxpo.core.solver.sequential import Sequential
 from jaxpo.core.solver.statement import Method, Statement
 from jaxpo.core.solver.subsolvers import INTERIOR_POINT, INTERIOR_THEN_PIVOTS, PIVOTS
+from jaxpo.core.solver.trading import EitherSide, may_waste
 
 # Up to this many scenarios, a method on all of them is as quick as the first-order stage alone.
 FEW_SCENARIOS = 1024
@@ -77,6 +78,8 @@ def working_size(statement: Statement) -> int:
     scenarios, assets = statement.shape
     # Up to N + 1 scenarios tie at the optimum; those that a start misplaces grow with S.
     size = max(2 * assets + 128, int(0.7 * math.sqrt(scenarios * assets)), scenarios // 64)
+    if statement.traits.ranked:
+        return 2 * size
     few = scenarios <= max(2 * size, FEW_SCENARIOS)
     return scenarios if few or not statement.traits.families else size
 
@@ -108,7 +111,7 @@ def in_lockstep(statement: Statement, setting: Setting, aim: Aim) -> Method | No
     """The method under which all lanes do the same work, if there is one and it pays."""
     (scenarios, assets), traits, size = statement.shape, statement.traits, working_size(statement)
     # An interior path ends in the middle of tied optima, wherever it starts.
-    if setting.width == 1 or not traits.convex or aim is Aim.ALTERNATIVE:
+    if setting.width == 1 or not traits.convex or traits.ranked or aim is Aim.ALTERNATIVE:
         return None
     small = scenarios * assets**2 <= MOST_WORK and size == scenarios
     impatient = setting.platform == "cpu" and setting.width > PATIENT_WIDTH
@@ -134,13 +137,14 @@ def one_by_one(statement: Statement, setting: Setting, aim: Aim) -> list[Method]
     exact = statement.is_quadratic
     first = Sequential(size, PIVOTS, gain.curved, 25 if exact else 100)
     rounds = 25 if exact or aim is Aim.ALTERNATIVE else 500
-    last = Sequential(scenarios, INTERIOR_THEN_PIVOTS, not gain.linear, rounds)
+    most = max(scenarios, WIDER * size) if statement.traits.ranked else scenarios
+    last = Sequential(most, INTERIOR_THEN_PIVOTS, not gain.linear, rounds)
     priced = [dataclasses.replace(first, columns=each) for each in column_counts(statement)]
     if not setting.compiles_lazily:
         return [*priced[:1], first, last]
     wider = [dataclasses.replace(last, working_size=WIDER * size)] * (scenarios > 2 * WIDER * size)
     # Derivatives cannot follow a corner, so only the top-level functions go on to the bundle.
-    if gain.custom or statement.traits.custom:
+    if gain.custom or statement.traits.custom or statement.traits.ranked:
         return [*priced, first, Bundle(), *wider, last]
     # Newton's steps can crawl along a valley whose curvature changes.
     return [*priced, first, *wider, last, *[Bundle()] * (not exact and aim is not Aim.ALTERNATIVE)]
@@ -161,6 +165,7 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
     first = later if narrow else setting.width
     methods = methods if wide is None else [wide, *methods]
     methods = methods[:1] if aim is Aim.PROGRESS else methods
+    methods = [EitherSide(each) for each in methods] if may_waste(statement) else methods
     stages = tuple(
         Stage(method, fitting(later if number else first, lane_bytes(statement, method)))
         for number, method in enumerate(methods)

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.distribution.moments import updated_smoothing
+from jaxpo.core.distribution.hinges import Smoothing
 from jaxpo.core.feasible.projection import nearest
 from jaxpo.core.pytree import choose, pytree, static
 from jaxpo.core.solver.expansion import (
@@ -22,7 +22,14 @@ from jaxpo.core.solver.expansion import (
     soft_caps,
 )
 from jaxpo.core.solver.lifting import first_scale, with_plane_multiplier
-from jaxpo.core.solver.merit import CLEAR_INCREASE, CapWeights, is_settled, tried
+from jaxpo.core.solver.merit import (
+    CLEAR_INCREASE,
+    OUT_OF_REACH,
+    CapWeights,
+    distance_to_feasible,
+    is_settled,
+    tried,
+)
 from jaxpo.core.solver.pricing import by_pricing
 from jaxpo.core.solver.statement import ActiveSet, Result, Scale, Statement
 from jaxpo.core.solver.subsolvers import Subsolver
@@ -68,8 +75,8 @@ class Sequential:
             lambda state: sequential_round(statement, self, state),
             first_state(statement, start),
         )
-        at, (multipliers, tails) = end.position, end.duals
-        active = ActiveSet(at.thresholds, tails)
+        at, (multipliers, tails, ranked_by) = end.position, end.duals
+        active = ActiveSet(at.thresholds, tails, ranked_by)
         return with_plane_multiplier(
             statement, Result(at.shares, at.totals, multipliers, active, end.scale, end.status)
         )
@@ -112,13 +119,17 @@ def tighten_smoothing(
     Returns:
         The position and the scale under the new smoothing, and whether that no longer matters.
     """
-    tolerance, gains = tolerances(left), statement.gains(at.totals)
-    smoothing, gap = updated_smoothing(scale.smoothing, gains, statement.probabilities)
-    noise = tolerance.rounding / 10 * (statement.probabilities @ jnp.abs(gains))
-    size = scale.spread * jnp.sum(jnp.abs(at.shares))
+    tolerance, payoff = tolerances(left), statement.payoff(at.shares, at.totals)
+    cones = statement.cones(payoff, scale.smoothing)
+    # The loss needs only the right slope, but a cap needs the right value too.
+    gap = jnp.max(jnp.concatenate([cones.gap, cones.bias[statement.loss.traits.cones :]]))
+    noise = tolerance.rounding / 10 * (payoff.probabilities @ abs(payoff.gains))
+    size = scale.spread * jnp.maximum(1, jnp.sum(jnp.abs(at.shares)))
     sharp = gap <= tolerance.slope * size + noise
     due = ~sharp & (settled | (left < gap / scale.spread / 10))
-    smoothing = smoothing._replace(width=jnp.maximum(smoothing.width / 10, LEAST_WIDTH * size))
+    smoothing = Smoothing(
+        jnp.maximum(scale.smoothing.width / 10, LEAST_WIDTH * size), cones.multiplier
+    )
     smoothing = choose(due, smoothing, scale.smoothing)
     return (
         position_at(statement, at.shares, at.totals, smoothing),
@@ -151,7 +162,7 @@ def sequential_round(
     settled = proved & is_settled(statement, model, trial, hessian, damping)
     accepted = trial.sound & (trial.achieved > -jnp.where(settled, trial.negligible, trial.noise))
     position = choose(accepted, trial.position, at)
-    if statement.loss.traits.conic:
+    if statement.traits.cones:
         position, scale, sharp = tighten_smoothing(
             statement, position, scale, trial.expected / scale.slopes[0], settled
         )
@@ -161,13 +172,16 @@ def sequential_round(
     short, predicted = jnp.any(position.violations > allowed), trial.predicted > allowed
     # The model breaks a cap only if its penalty is too weak, and a ray may mean that too.
     ray = step.unbounded & whole
-    weak = predicted & proved & (settled | (trial.predicted > at.violations + allowed))
+    stuck = distance_to_feasible(trial, hessian, 0.0) > 10
+    weak = predicted & proved & (settled | stuck | (trial.predicted > at.violations + allowed))
     weak |= ray & soft_caps(statement)
     can_tighten = weak & (penalties < MAX_PENALTY)
+    far = distance_to_feasible(trial, hessian, model.penalty_unit * model.units[0]) > OUT_OF_REACH
     unproved = state.unproved + ~(proved | step.unbounded)
     status = first_status(
         (accepted & (reach(position.shares) > RUNAWAY) & ~short, Status.UNBOUNDED),
         (settled & ~short, Status.CONVERGED),
+        (proved & far & jnp.any(predicted), Status.INFEASIBLE),
         (jnp.any(can_tighten), RUNNING),
         (ray, Status.UNBOUNDED),
         (settled & jnp.any(weak), Status.INFEASIBLE),

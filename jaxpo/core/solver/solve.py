@@ -34,7 +34,7 @@ def _present_digest(problem: ArrayProblem) -> str:
 
     def values(problem: ArrayProblem, shares: Array) -> Array:
         statement = problem.statement()
-        at = statement.payoff(shares)
+        at = statement.payoff(problem.variables(shares))
         return jnp.stack([measure.value(at) for measure in statement.measures])
 
     return digest_of(to_second_order(values), problem, problem.limits["lower"])
@@ -46,15 +46,16 @@ def _solve(problem: ArrayProblem, start: Array, digest: str) -> Optimum:
     statement, risk_aversion, budget = problem.statement(), problem.risk_aversion, problem.budget
     meaningless = ~((risk_aversion >= 0) & (risk_aversion <= 1) & (budget > 0))
     # Every method gives up at once on a start that is not finite.
-    fixed, start = lax.stop_gradient((statement, jnp.where(meaningless, jnp.nan, start)))
+    fixed, start = lax.stop_gradient(
+        (statement, problem.variables(jnp.where(meaningless, jnp.nan, start)))
+    )
     result = solve_statement(fixed, start)
     status = first_status((meaningless, Status.NON_FINITE), otherwise=result.status)
 
     unknowns, anchor = anchored(fixed, result._replace(status=status))
     unknowns = moving_optimum(unknowns, statement, anchor)
-    at = statement.payoff(unknowns[: start.size])
-    loss = fixed.loss.value(fixed.payoff(result.shares, result.totals))
-    loss = moving_loss(loss, unknowns, statement, anchor)
+    at = problem.payoff(unknowns[: problem.shape[1]])
+    loss = moving_loss(lax.stop_gradient(problem.loss.value(at)), unknowns, statement, anchor)
     figures = at.shares, -loss, at.probabilities @ at.gains, problem.risk.value(at)
     return Optimum._make([*(anchor.valid * figure for figure in figures), status])
 

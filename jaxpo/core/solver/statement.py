@@ -1,14 +1,15 @@
 """The standard form of a problem that every method takes, and the result that each gives."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpo.core.distribution.gains import Gain, Totals
-from jaxpo.core.distribution.measure import Measure, Payoff, Smoothing, Traits
+from jaxpo.core.distribution.hinges import Cone, Payoff, Smoothing
+from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.feasible.constraints import Constraints
 
 CACHE_SIZED, BLOCK_ROWS = 2**22, 512
@@ -31,6 +32,7 @@ class Statement(NamedTuple):
     budget: Array
     loss: Measure
     constraints: Constraints
+    offset: Array | None = None  # a return that does not depend on the shares
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -58,6 +60,11 @@ class Statement(NamedTuple):
         loss, *capped = (measure.traits for measure in self.measures)
         return self.gain.linear and loss.exact and all(each.piecewise_linear for each in capped)
 
+    def cones(self, at: Payoff, smoothing: Smoothing) -> Cone:
+        """``Measure.cones`` of all the measures, stacked. There must be some."""
+        cones = sum(self.measures[1:], self.loss).cones(at, smoothing)
+        return jax.tree.map(lambda *each: jnp.stack(each), *cones)
+
     def totals(self, shares: Array) -> Totals:
         """Each table times the shares: the one pass over the scenarios."""
         return {name: table @ shares for name, table in self.tables.items()}
@@ -78,6 +85,8 @@ class Statement(NamedTuple):
 
     def gains(self, totals: Totals) -> Array:
         """The gain in each scenario."""
+        if self.offset is not None:
+            totals = totals | {"returns": totals["returns"] + self.offset}
         return self.gain(totals, self.budget)
 
     def partials(self, totals: Totals) -> Totals:
@@ -104,6 +113,7 @@ class ActiveSet(NamedTuple):
     thresholds: Array  # (T,)
     # For each family of hinges, the part of each weight that counts: 1 below the kink, 0 above.
     tails: tuple[Array, ...]
+    ranked_by: Array | None = None  # (S,) the gains whose order chose the pairs of hinges
 
 
 class Mixture(NamedTuple):
@@ -128,8 +138,9 @@ class Result(NamedTuple):
 class Method(Protocol):
     """A way to solve a statement. It is a pytree, so that its settings need no compilation."""
 
-    # Whether the loss never rises above that of a feasible start.
-    descends: ClassVar[bool]
+    @property
+    def descends(self) -> bool:
+        """Whether the loss never rises above that of a feasible start."""
 
     @property
     def ends_on_vertex(self) -> bool:

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpo.core.distribution.measure import Payoff, Smoothing
+from jaxpo.core.distribution.hinges import Payoff, Smoothing
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.feasible.projection import nearest
-from jaxpo.core.pytree import choose, pick
+from jaxpo.core.pytree import choose, pick, replaced
 from jaxpo.core.solver.statement import Statement
 
 # Each hinge is rounded by a logistic of this width, in standard deviations of the gains.
@@ -46,12 +46,13 @@ def smoothed(statement: Statement, shares: Array, depths: Array) -> tuple[Array,
     spread = deviation(gains, probabilities) + jnp.finfo(gains.dtype).tiny
     at = Payoff(gains, probabilities, shares)
     families = [family for family in statement.loss.hinges(at) if not family.on_shares]
-    tails, moved = [], []
-    for family, depth in zip(families, depths, strict=True):
-        losses = family.sign * (probabilities @ gains - gains) / (spread * WIDTH)
-        if family.centred:
+    tails = []
+    for number, family in enumerate(families):
+        losses, depth = -family.values(at) / (spread * WIDTH), depths[number]
+        if not family.has_threshold:
             tails.append(jax.nn.sigmoid(losses))
         else:
+            losses = replaced(family, centred=True).values(at) / (-spread * WIDTH)
             for _ in range(2):
                 part = jax.nn.sigmoid(losses - depth / WIDTH)
                 mass, density = family.weight @ part, family.weight @ (part * (1 - part))
@@ -61,11 +62,12 @@ def smoothed(statement: Statement, shares: Array, depths: Array) -> tuple[Array,
                 )
             part = jax.nn.sigmoid(losses - depth / WIDTH) + 1e-20
             tails.append(part / (family.weight @ part))
-        moved.append(depth)
+            depths = depths.at[number].set(depth)
 
     def loss(gains: Array, shares: Array) -> Array:
         at = Payoff(gains, probabilities, shares)
-        return statement.loss.smooth(at, Smoothing(1e-3 * spread, 0 * spread)) - sum(
+        unknown = jnp.zeros((statement.loss.traits.cones, gains.size), spread.dtype)
+        return statement.loss.smooth(at, Smoothing(1e-3 * spread, unknown)) - sum(
             family.scale * (family.weight * tail) @ family.values(at)
             for family, tail in zip(families, tails, strict=True)
         )
@@ -74,13 +76,13 @@ def smoothed(statement: Statement, shares: Array, depths: Array) -> tuple[Array,
     gradient = statement.constraints.plane.parallel(
         in_shares + statement.in_shares(*pullback(in_gains))
     )
-    return value, gradient, jnp.array(moved, depths.dtype)
+    return value, gradient, depths
 
 
 def sample_of(statement: Statement) -> Statement | None:
     """The same problem on a sample of the scenarios, if there are enough for that to pay."""
     stride = statement.shape[0] // SAMPLE
-    if stride < LEAST_STRIDE or not statement.traits.paddable:
+    if stride < LEAST_STRIDE or not statement.traits.paddable or statement.traits.per_scenario:
         return None
     # Evenly spaced rows could meet only one kind of scenario, as in antithetic pairs.
     rows = np.arange(SAMPLE) * statement.shape[0] // SAMPLE

@@ -1,0 +1,70 @@
+"""Why no portfolio meets the caps on some measures, and the nearest cap that would do."""
+
+import numpy as np
+
+from jaxpo.analysis.optimum.conflicts import (
+    budget_remedy,
+    company,
+    described,
+    infeasibility,
+    overreach,
+)
+from jaxpo.analysis.optimum.readings import risks_of
+from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.feasible.blocks import RiskCaps
+from jaxpo.core.pytree import pick
+from jaxpo.core.solver.answer import Answer
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.status import Status
+from jaxpo.errors import InfeasibleError
+from jaxpo.model.feasible_set import MET, Entry, tightest
+from jaxpo.model.numbers import rounded_toward
+from jaxpo.model.problem import Problem
+from jaxpo.runtime.batch import Batcher
+
+
+def least_under(point: ArrayProblem, measure: Measure, lifted: list[Entry]) -> Answer:
+    """The least of a measure, without some of the caps."""
+    limits = {name: np.array(limit) for name, limit in point.limits.items()}
+    for entry in lifted:
+        limits[entry.place[0]][entry.place[1]] = np.inf
+    point = point._replace(risk=measure, extra=None, limits=limits)
+    return pick(Batcher(point).solve_afresh(point.at(1.0)), 0)
+
+
+def cap_conflict(problem: Problem, point: ArrayProblem) -> InfeasibleError | None:
+    """The error for a cap below what the other limits allow, if there is such a cap."""
+    feasible, even = problem.feasible_set, np.full(point.shape[1], 1 / point.shape[1])
+    every = feasible.entries(even, point.budget, np.inf, risks_of(problem, even))
+    caps = [entry for entry in every if entry.part.block.measures and np.isfinite(entry.limit)]
+    # First each cap under all the others. If no one cap is at fault, the later ones go too.
+    attempts = [[cap] for cap in caps[::-1]] + [caps[first:] for first in range(len(caps) - 1)]
+    for lifted in attempts:
+        cap, (name, position) = lifted[0], lifted[0].place
+        least = least_under(point, point.blocks[name].measures[position], lifted)
+        if least.status != Status.CONVERGED or least.risk / cap.rate <= cap.limit:
+            continue
+        risks, value = risks_of(problem, least.weights), float(least.risk / cap.rate)
+        held = tightest(feasible.entries(least.weights, point.budget, MET, risks)).values()
+        others = [each for each in held if least.multipliers[each.place[0]][each.place[1]] > 0]
+        measure = cap.part.block.measures[cap.item]
+        what = str(measure) if isinstance(cap.part.block, RiskCaps) else "value"
+        search = "" if point.is_convex else " in a local search"
+        also = f" Even then, {described(lifted[1:])} must move too." if lifted[1:] else ""
+        nearest = rounded_toward(value + MET * abs(value) * isinstance(cap.part.block, RiskCaps), 1)
+        remedy = f"{budget_remedy(feasible, point.budget) * (not feasible.has_risk_limits)}move"
+        return InfeasibleError(
+            f"{cap} cannot be met with {company(feasible, others)}: the least {what} allowed by "
+            f"the other limits{search} is {nearest:g}. {remedy[0].upper()}{remedy[1:]} that "
+            f"limit to {nearest:g} or beyond, or relax one of the others.{also}"
+        )
+    return None
+
+
+def why_infeasible(problem: Problem, point: ArrayProblem) -> InfeasibleError | None:
+    """The error that names conflicting limits and a way out; None if none is found."""
+    feasible = problem.feasible_set
+    found = cap_conflict(problem, point)
+    if found is None and (overreach(feasible, point.budget) or not feasible.has_risk_limits):
+        return infeasibility(feasible, point.budget)
+    return found

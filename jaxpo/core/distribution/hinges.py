@@ -1,0 +1,111 @@
+"""What a measure sees of a portfolio, and the two ways in which it declares its corners."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxpo.core.pytree import pytree, static
+
+
+class Payoff(NamedTuple):
+    """What a measure sees of a portfolio. A part that it does not read may be None."""
+
+    gains: Any  # (S,)
+    probabilities: Any  # (S,)
+    shares: Any = None  # (N,)
+
+
+Take = Callable[[Array], Array]
+
+
+@pytree
+class Hinges:
+    """The term ``scale * min over t of (t + weight @ max(0, -values - t))``.
+
+    ``values`` is ``sign * (gains - offset)``, about its mean if ``centred``. Without a
+    threshold, t is 0.
+    """
+
+    scale: Array | float
+    weight: Array  # (S,)
+    offset: Any = None  # () or (S,)
+    sign: float = static(default=1.0)
+    centred: bool = static(default=False)
+    has_threshold: bool = static(default=True)
+
+    on_shares: ClassVar[bool] = False
+
+    def relative(self, at: Payoff) -> Array:
+        """The gains less the offset."""
+        return at.gains if self.offset is None else at.gains - self.offset
+
+    def values(self, at: Payoff) -> Array:
+        """The linear function that the hinges act on."""
+        gains = self.relative(at)
+        return self.sign * (gains - at.probabilities @ gains if self.centred else gains)
+
+    def gradients(self, of_gains: Callable[[Take], Array], take: Take) -> Array:
+        """The gradients of the values that ``take`` picks, but for the centring."""
+        return self.sign * of_gains(take)
+
+
+@pytree
+class PairHinges(Hinges):
+    """The term ``scale * weight @ max(0, gains[lower] - gains[higher])``."""
+
+    has_threshold: bool = static(default=False)
+    lower: Array = dataclasses.field(kw_only=True)
+    higher: Array = dataclasses.field(kw_only=True)
+
+    def values(self, at: Payoff) -> Array:
+        gains = self.relative(at)
+        return gains[self.higher] - gains[self.lower]
+
+    def gradients(self, of_gains: Callable[[Take], Array], take: Take) -> Array:
+        lower, higher = take(self.lower), take(self.higher)
+        return of_gains(lambda each: each[higher]) - of_gains(lambda each: each[lower])
+
+
+@pytree
+class ShareHinges(Hinges):
+    """The term ``scale * weight @ max(0, offset - shares)``."""
+
+    has_threshold: bool = static(default=False)
+
+    on_shares = True
+
+    def values(self, at: Payoff) -> Array:
+        return at.shares - self.offset
+
+
+class Smoothing(NamedTuple):
+    """Moreau smoothing of cones: measures with corners that no finite set of hinges gives.
+
+    This is the method of multipliers: once ``multipliers`` are right, smoothing moves no optimum.
+    """
+
+    width: Array  # in gain units
+    multipliers: Array  # (K, S): for each cone the estimate of its gradient, in its own form
+
+
+def shared_out(smoothing: Smoothing | None, counts: Iterable[int]) -> list[Smoothing | None]:
+    """The smoothing of each of several measures, given their numbers of cones."""
+    ends = itertools.pairwise(itertools.accumulate(counts, initial=0))
+    return [
+        smoothing._replace(multipliers=smoothing.multipliers[first:last])
+        if smoothing is not None and last > first
+        else None
+        for first, last in ends
+    ]
+
+
+class Cone(NamedTuple):
+    """What the smoothing of one cone shows at a portfolio."""
+
+    multiplier: Array  # (S,) the next estimate
+    gap: Array  # the duality gap that it leaves
+    bias: Array  # by how much the present smoothing understates the measure
+    clearance: Array  # how far the gains are from the cone's corners

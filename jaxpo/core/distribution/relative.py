@@ -1,0 +1,120 @@
+"""A measure of something that is made from the portfolio, such as its lead over a benchmark."""
+
+import copy
+from collections.abc import Callable
+from typing import Annotated, Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpo.core.distribution.hinges import Cone, Hinges, Payoff, Smoothing
+from jaxpo.core.distribution.measure import Measure, Traits
+from jaxpo.core.pytree import pytree, replaced, widened
+from jaxpo.errors import InputError
+
+
+@pytree
+class Composed(Measure, internal=True):
+    """A measure of what ``view`` makes of a portfolio."""
+
+    measure: Measure
+
+    @property
+    def traits(self) -> Traits:
+        return self.measure.traits
+
+    def view(self, at: Payoff) -> Payoff:
+        """What the inner measure sees. It must be affine."""
+        raise TypeError(f"{type(self).__name__} defines no view")
+
+    def outside(self, hinges: Hinges, at: Payoff) -> Hinges:
+        """Some hinges of the inner measure, as hinges of the portfolio itself."""
+        raise TypeError(f"{type(self).__name__} defines no hinges")
+
+    def value(self, at: Payoff) -> Array:
+        return self.measure.value(self.view(at))
+
+    def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
+        return self.measure.smooth(self.view(at), smoothing)
+
+    def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
+        return tuple(self.outside(each, at) for each in self.measure.hinges(self.view(at)))
+
+    def cones(self, at: Payoff, smoothing: Any) -> tuple[Cone, ...]:
+        return self.measure.cones(self.view(at), smoothing)
+
+    def around(self, at: Payoff) -> Measure:
+        return self.mapped(lambda inner: inner.around(self.view(at)))
+
+    def mapped(self, change: Callable[[Measure], Measure]) -> Self:
+        return replaced(self, measure=change(self.measure))
+
+
+PerScenario = Annotated[Any, "per scenario"]
+"""A number, a sequence in row order, or a mapping or Series by scenario."""
+
+
+@pytree
+class Relative(Composed):
+    """A measure of the gains less those of a benchmark.
+
+    Tracking error is ``Relative(StandardDeviation(), index)``.
+
+    Args:
+        measure: Any measure of the gains.
+        benchmark: Its gain in each scenario, in the unit of the problem's gain: a sequence in
+            row order, or a Series that has at least the scenarios' labels.
+
+    Raises:
+        InputError: If the first argument is no measure of the gains.
+
+    Example:
+        >>> import jaxpo
+        >>> lag = Relative(jaxpo.WorstCase(), [0.0, 2.5])
+        >>> float(lag(jnp.array([-1.0, 1.0])))
+        1.5
+    """
+
+    benchmark: PerScenario
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.measure, Measure) or not self.measure.traits.of_gains:
+            raise InputError(
+                "Relative needs a measure of the gains first, such as StandardDeviation(), not "
+                f"{self.measure}. A benchmark changes no measure of the shares."
+            )
+        if not isinstance(self.benchmark, Array):
+            object.__setattr__(self, "benchmark", copy.deepcopy(self.benchmark))
+
+    @property
+    def traits(self) -> Traits:
+        return self.measure.traits._replace(per_scenario=True)
+
+    def _benchmark(self, at: Payoff) -> Array:
+        given = self.benchmark if isinstance(self.benchmark, Array) else np.asarray(self.benchmark)
+        given = jnp.asarray(given, at.gains.dtype)
+        return jnp.pad(given, (0, at.gains.size - given.size)) if given.ndim else given
+
+    def __call__(self, gains: Array, probabilities: Array | None = None) -> Array:
+        if np.ndim(self.benchmark) and len(self.benchmark) != len(gains):
+            raise InputError(
+                f"there are {len(gains)} gains, but {len(self.benchmark)} in the benchmark."
+            )
+        return super().__call__(gains, probabilities)
+
+    def view(self, at: Payoff) -> Payoff:
+        return at._replace(gains=at.gains - self._benchmark(at))
+
+    def outside(self, hinges: Hinges, at: Payoff) -> Hinges:
+        if hinges.on_shares:
+            return hinges
+        own = 0 if hinges.offset is None else hinges.offset
+        return replaced(hinges, offset=own + self._benchmark(at))
+
+    def padded(self, shape: tuple[int, int]) -> Measure:
+        benchmark = widened(self.benchmark, shape[0])
+        return replaced(self, measure=self.measure.padded(shape), benchmark=benchmark)
+
+    def __repr__(self) -> str:
+        return f"Relative({self.measure}, {getattr(self.benchmark, 'name', None) or 'benchmark'})"

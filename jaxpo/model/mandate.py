@@ -1,0 +1,175 @@
+"""What a mandate adds to limits on single assets: cash, leverage, limits on risk, trading costs."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.relative import Relative
+from jaxpo.core.distribution.shares import Distance
+from jaxpo.core.feasible.blocks import LeastInvested, MostInvested, RiskCaps, Total
+from jaxpo.core.feasible.distance import GrossExposures
+from jaxpo.core.pytree import replaced
+from jaxpo.errors import InputError, listing
+from jaxpo.model.constraints import Constraint, Part, TwoSided, one_limit, own_copies
+from jaxpo.model.labels import PerAsset, as_frame, as_series, as_spelt_in, one_each
+from jaxpo.model.numbers import expect
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Invested(TwoSided):
+    """Limits on the sum of the shares, in place of its being 1. The rest of the budget is cash.
+
+    Cash earns the problem's ``riskless_rate``, and negative cash pays it. Under ``ROI`` it has
+    neither return nor cost.
+
+    Args:
+        lower: The least sum. With both limits at 0 the book is neutral.
+        upper: The largest sum.
+        name: How results and sweeps refer to it.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, constraints=[jaxpo.Invested(upper=0.8)])
+        >>> round(jaxpo.optimize(problem, risk_aversion=0).cash, 6)
+        0.2
+    """
+
+    def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
+        limits = {side: one_limit(limit, name, side) for side, limit in self.sides()}
+        if not limits:
+            raise InputError(f"{name} limits nothing: give lower=, upper= or both.")
+        ones, relative = np.ones((1, len(assets))), np.zeros(1)
+        if len(limits) == 2 and limits["lower"] == limits["upper"] and np.isfinite(limits["upper"]):
+            return [Part(name, "both", Total(ones, relative), limits["upper"])]
+        blocks = {"lower": (LeastInvested, -1.0), "upper": (MostInvested, 1.0)}
+        return [
+            Part(name, side, block(sign * ones, relative), limit, factor=sign)
+            for side, limit in limits.items()
+            for block, sign in [blocks[side]]
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Leverage(Constraint):
+    """A limit on the gross exposure: ``sum(abs(shares)) <= upper``.
+
+    Args:
+        upper: The limit; 1.6 allows a 130/30 book.
+        name: How results and sweeps refer to it.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> limits = [jaxpo.Bounds(lower=-1), jaxpo.Leverage(upper=1.6)]
+        >>> best = jaxpo.optimize(jaxpo.Problem(scenarios, constraints=limits), risk_aversion=0)
+        >>> best.weights.round(6).to_dict()
+        {'wind': 1.3, 'gas': -0.3}
+    """
+
+    _: KW_ONLY
+    upper: float
+
+    def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
+        block = GrossExposures((Distance(np.zeros(len(assets))),))
+        return [Part(name, "upper", block, one_limit(self.upper, name, "upper"))]
+
+
+@dataclass(frozen=True, eq=False)
+class RiskLimit(Constraint):
+    """A limit on any measure. There may be several, and convex ones keep the optimum global.
+
+    Args:
+        measure: Such as ``CVaR(0.99)``, or ``Relative(StandardDeviation(), index)``.
+        upper: The limit, in the unit of the measure.
+        name: How results and sweeps refer to it.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> limit = jaxpo.RiskLimit(jaxpo.StandardDeviation(), upper=0.06)
+        >>> best = jaxpo.optimize(jaxpo.Problem(scenarios, constraints=[limit]), risk_aversion=0)
+        >>> best.weights.round(6).to_dict()
+        {'wind': 0.2, 'gas': 0.8}
+    """
+
+    measure: Measure
+    _: KW_ONLY
+    upper: float
+
+    def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
+        expect(
+            self.measure, Measure, f"the first argument of {name}", "a measure such as CVaR(0.99)"
+        )
+        limit = one_limit(self.upper, name, "upper")
+        if self.measure.traits.degree == 2 and not limit.any():
+            raise InputError(
+                f"{name}: a square such as {self.measure} is flat at 0, so a limit there has no "
+                "price and cannot be met exactly. Put it on Shortfall(order=1) or "
+                "MeanAbsoluteDeviation(), which are 0 for the same portfolios."
+            )
+        return [Part(name, "upper", RiskCaps((self.measure,)), limit)]
+
+
+@dataclass(frozen=True, eq=False)
+class TradingCosts:
+    """Takes ``sum(rate * abs(shares - current))`` off the return in every scenario.
+
+    Args:
+        current: The shares held now.
+        rate: The cost of a trade as a part of its size: 0.001 is 10 basis points.
+        default: The current share of assets that a mapping leaves out.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, trading=jaxpo.TradingCosts([0, 1], rate=0.01))
+        >>> best = jaxpo.optimize(problem, risk_aversion=0)
+        >>> round(best.trading_cost, 6), round(best.mean, 6)
+        (0.02, 0.18)
+    """
+
+    current: PerAsset
+    _: KW_ONLY
+    rate: PerAsset
+    default: float | None = None
+
+    def __post_init__(self) -> None:
+        own_copies(self)
+
+
+def cost_of_trading(trading: TradingCosts, assets: pd.Index) -> Distance:
+    """The costs as a measure of the shares."""
+    expect(trading, TradingCosts, "trading", "jaxpo.TradingCosts(current, rate=0.001)")
+    what = "TradingCosts, current shares"
+    current = one_each(trading.current, assets, what, default=trading.default)
+    rates = one_each(trading.rate, assets, "TradingCosts, rate")
+    if (rates < 0).any():
+        raise InputError(f"TradingCosts: the rate is negative for {listing(assets[rates < 0])}.")
+    return Distance(current, rates)
+
+
+def with_benchmarks(tree: T, scenarios: pd.Index) -> T:
+    """``tree`` with the benchmark of each ``Relative`` in the order of the scenarios."""
+
+    def is_relative(node: Any) -> bool:
+        return isinstance(node, Relative)
+
+    def lined_up(node: Any) -> Any:
+        if not is_relative(node):
+            return node
+        given = as_frame(node.benchmark) if hasattr(node.benchmark, "columns") else None
+        given = given.iloc[:, 0] if given is not None and given.shape[1] == 1 else node.benchmark
+        if (series := as_series(given)) is not None:  # an index may well cover more dates
+            known = as_spelt_in(scenarios, series.index).isin(scenarios)
+            given = series[known] if known.any() else series
+        benchmark = one_each(given, scenarios, "the benchmark", kind="scenario")
+        return replaced(node, measure=with_benchmarks(node.measure, scenarios), benchmark=benchmark)
+
+    return jax.tree.map(lined_up, tree, is_leaf=is_relative)

@@ -1,0 +1,108 @@
+"""A mandate in a study file, and in its report."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpo
+from benchmarks.mandates import Risk
+from jaxpo.cli import main
+from tests.support import CURRENT, RATES, assert_optimal, full_mandate, index_of, mandate
+
+MANDATE = """
+[scenarios]
+returns = "returns.csv"
+probabilities = "chances.csv"
+[assets]
+file = "assets.csv"
+[problem]
+risk = { type = "CVaR", level = 0.9 }
+risk_aversion = 0.05
+riskless_rate = 0.0005
+trading = { current = "held", rate = "fee" }
+[[constraints]]
+type = "bounds"
+lower = -0.2
+upper = 0.5
+[[constraints]]
+type = "invested"
+lower = 0.8
+upper = 1.1
+[[constraints]]
+type = "leverage"
+upper = 1.3
+[[constraints]]
+type = "risk_limit"
+name = "Tracking error"
+measure = { type = "Relative", measure = "StandardDeviation", benchmark = "index.csv" }
+upper = 0.012
+[[constraints]]
+type = "risk_limit"
+measure = { type = "CVaR", level = 0.8 }
+upper = 0.04
+[sweep]
+limits = { "Tracking error" = { from = 0.006, to = 0.012, points = 4 } }
+"""
+PLAIN = '[scenarios]\nreturns = "returns.csv"\n{}\n[problem]\n{}'
+
+
+@pytest.fixture
+def run(tmp_path):
+    names, dates = list("abcdefgh"), pd.date_range("2020-01-03", periods=60, freq="W", name="date")
+    pd.DataFrame(mandate().returns, dates, names).to_csv(tmp_path / "returns.csv")
+    pd.Series(full_mandate().probabilities, dates, name="p").to_csv(tmp_path / "chances.csv")
+    pd.Series(index_of(), dates, name="<b>").iloc[::-1].to_csv(tmp_path / "index.csv")
+    assets = pd.DataFrame({"asset": names, "held": CURRENT, "fee": RATES})
+    assets.to_csv(tmp_path / "assets.csv", index=False)
+
+    def shares(text):
+        (tmp_path / "study.toml").write_text(text)
+        if main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out")]):
+            return None
+        return pd.read_csv(tmp_path / "out" / "weights.csv")["optimal_weight"].to_numpy()
+
+    return shares
+
+
+def test_a_whole_mandate(run, tmp_path):
+    shares = run(MANDATE)
+    assert_optimal(full_mandate(), shares)
+    optimum = json.loads((tmp_path / "out" / "summary.json").read_text())["optimum"]
+    assert optimum["cash"] == pytest.approx(1 - shares.sum())
+    assert optimum["trading_cost"] == pytest.approx(RATES @ np.abs(shares - CURRENT))
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert all(
+        each in page for each in ("Tracking error", "is cash", "Trading costs", "Part of the risk")
+    )
+    swept = jaxpo.Sweep.load(tmp_path / "out" / "sweep.nc")
+    assert swept.objective[-1] == pytest.approx(optimum["objective"])
+
+
+def test_other_objectives_views_and_an_extra_term(run):
+    problem = mandate(risk=Risk("Variance")).problem()
+    scenarios = problem.scenarios.with_means({0: 0.01}).with_views({1: 0.01})
+    views = "means = { a = 0.01 }\nviews = { b = 0.01 }"
+    ratio = run(PLAIN.format(views, 'risk = "Variance"\nobjective = "best_ratio"'))
+    np.testing.assert_allclose(
+        ratio, jaxpo.best_ratio(problem.replace(scenarios=scenarios)).weights, atol=1e-7
+    )
+    parity = run(
+        PLAIN.format(
+            "", 'risk = "Variance"\nobjective = "risk parity"\nparts = [1, 2, 3, 4, 5, 6, 7, 8]'
+        )
+    )
+    np.testing.assert_allclose(parity, jaxpo.risk_parity(problem, CURRENT).weights, atol=1e-9)
+    penalised = run(
+        PLAIN.format("", 'risk = "Variance"\nextra = { type = "Concentration", weight = -0.01 }')
+    )
+    assert_optimal(mandate(risk=Risk("Variance"), risk_aversion=0.5, penalty=0.01), penalised)
+
+
+@pytest.mark.parametrize("name", ["MaxDrawdown", "CDaR", "ulcer index"])
+def test_a_drawdown_is_refused_with_the_reason(name, run, capsys):
+    limit = f'[[constraints]]\ntype = "risk_limit"\nmeasure = "{name}"\nupper = 0.1'
+    for text in f'risk = "{name}"', limit:
+        assert run(PLAIN.format("", text)) is None
+        assert "depends on the order of the scenarios" in capsys.readouterr().err
