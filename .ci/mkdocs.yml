@@ -16,6 +16,7 @@ nav:
   - data.md
   - studies.md
   - objectives.md
+  - mandates.md
   - matching.md
   - costs.md
   - sweeps.md

@@ -32,6 +32,31 @@ def least_under(point: ArrayProblem, measure: Measure, lifted: list[Entry]) -> A
     return pick(Batcher(point).solve_afresh(point.at(1.0)), 0)
 
 
+def cap_error(
+    problem: Problem, point: ArrayProblem, lifted: list[Entry], least: Answer
+) -> InfeasibleError:
+    """The error for the first of the ``lifted`` caps, whose measure is ``least`` at best."""
+    feasible, (cap, *later) = problem.feasible_set, lifted
+    held = feasible.entries(least.weights, point.budget, MET, risks_of(problem, least.weights))
+    others = [
+        entry
+        for (name, place), entry in tightest(held).items()
+        if least.multipliers[name][place] > 0
+    ]
+    what, value = "value", float(least.risk / cap.rate)
+    if isinstance(cap.part.block, RiskCaps):
+        # At the very least of a curved measure, no multiplier exists.
+        what, value = str(cap.part.block.measures[cap.item]), value + MET * abs(value)
+    nearest, search = rounded_toward(value, 1), "" if point.is_convex else " in a local search"
+    budget = "" if feasible.has_risk_limits else budget_remedy(feasible, point.budget)
+    return InfeasibleError(
+        f"{cap} cannot be met with {company(feasible, others)}: the least {what} allowed by the "
+        f"other limits{search} is {nearest:g}. {budget}{'move' if budget else 'Move'} that limit "
+        f"to {nearest:g} or beyond, or relax one of the others."
+        + (f" Even then, {described(later)} must move too." if later else "")
+    )
+
+
 def cap_conflict(problem: Problem, point: ArrayProblem) -> InfeasibleError | None:
     """The error for a cap below what the other limits allow, if there is such a cap."""
     feasible, even = problem.feasible_set, np.full(point.shape[1], 1 / point.shape[1])
@@ -42,22 +67,8 @@ def cap_conflict(problem: Problem, point: ArrayProblem) -> InfeasibleError | Non
     for lifted in attempts:
         cap, (name, position) = lifted[0], lifted[0].place
         least = least_under(point, point.blocks[name].measures[position], lifted)
-        if least.status != Status.CONVERGED or least.risk / cap.rate <= cap.limit:
-            continue
-        risks, value = risks_of(problem, least.weights), float(least.risk / cap.rate)
-        held = tightest(feasible.entries(least.weights, point.budget, MET, risks)).values()
-        others = [each for each in held if least.multipliers[each.place[0]][each.place[1]] > 0]
-        measure = cap.part.block.measures[cap.item]
-        what = str(measure) if isinstance(cap.part.block, RiskCaps) else "value"
-        search = "" if point.is_convex else " in a local search"
-        also = f" Even then, {described(lifted[1:])} must move too." if lifted[1:] else ""
-        nearest = rounded_toward(value + MET * abs(value) * isinstance(cap.part.block, RiskCaps), 1)
-        remedy = f"{budget_remedy(feasible, point.budget) * (not feasible.has_risk_limits)}move"
-        return InfeasibleError(
-            f"{cap} cannot be met with {company(feasible, others)}: the least {what} allowed by "
-            f"the other limits{search} is {nearest:g}. {remedy[0].upper()}{remedy[1:]} that "
-            f"limit to {nearest:g} or beyond, or relax one of the others.{also}"
-        )
+        if least.status == Status.CONVERGED and least.risk / cap.rate > cap.limit:
+            return cap_error(problem, point, lifted, least)
     return None
 
 

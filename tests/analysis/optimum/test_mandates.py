@@ -188,6 +188,22 @@ def test_an_infeasible_mandate_names_the_nearest_limit_that_works():
         jaxpo.optimize(mandate(bounds=(0, 0.1), invested=(0.9, 1)).problem())
 
 
+def test_a_checkpoint_knows_every_part_of_a_mandate(tmp_path):
+    stated, options = full_mandate(), {"risk_aversions": [0.05], "checkpoint": tmp_path / "kept"}
+    first = jaxpo.sweep(stated.problem(), **options)
+    assert jaxpo.sweep(full_mandate().problem(), **options).objective == first.objective
+    (tracking, most), tail = stated.limits
+    for other in (
+        stated.but(riskless_rate=0),
+        stated.but(trading=(CURRENT, 2 * RATES)),
+        stated.but(invested=(0.8, 1.2)),
+        stated.but(limits=((tracking._replace(benchmark=index_of(1)), most), tail)),
+        stated.but(limits=((tracking._replace(name="Gini"), most), tail)),
+    ):
+        with pytest.raises(jaxpo.InputError, match="different problem"):
+            jaxpo.sweep(other.problem(), **options)
+
+
 def test_a_benchmark_is_lined_up_by_label_and_may_cover_more():
     dates = pd.date_range("2020-01-03", periods=70, freq="W")
     index = pd.Series(np.append(index_of(), np.ones(10)), dates)[::-1]
