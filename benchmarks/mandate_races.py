@@ -1,5 +1,6 @@
 """Each part of a mandate against skfolio: after compilation, and from a new process."""
 
+import functools
 import pickle
 import tempfile
 from collections.abc import Iterator
@@ -23,7 +24,7 @@ QUESTIONS = {
     "optimize": "jaxpo.optimize(problem, risk_aversion=a).weights",
     "best_ratio": "jaxpo.best_ratio(problem).weights",
     "risk_parity": "jaxpo.risk_parity(problem).weights",
-    "with_views": "problem.scenarios.with_views(views).probabilities",
+    "with_views": "scenarios.with_views(views).probabilities",
 }
 
 
@@ -67,7 +68,7 @@ def agreement(question: str, stated: Mandate, ours: np.ndarray, theirs: np.ndarr
     return f"objective {lead:+.0e}, relative"
 
 
-def row(name: str, question: str, stated: Mandate, processes: bool = True) -> str:
+def row(name: str, question: str, stated: Mandate) -> str:
     """One line of the table."""
     fields = vars(stated) | {
         "risk": tuple(stated.risk),
@@ -75,9 +76,13 @@ def row(name: str, question: str, stated: Mandate, processes: bool = True) -> st
     }
     given = {"a": stated.risk_aversion, "views": views_on(stated.returns)}
 
+    def state() -> dict[str, object]:
+        if question == "with_views":
+            return {"scenarios": jaxpo.Scenarios(stated.returns)}
+        return {"problem": stated.problem()}
+
     def by_jaxpo() -> np.ndarray:
-        names = given | {"jaxpo": jaxpo, "problem": stated.problem()}
-        return eval(QUESTIONS[question], names).to_numpy()
+        return eval(QUESTIONS[question], given | {"jaxpo": jaxpo} | state()).to_numpy()
 
     def by_peer() -> np.ndarray:
         return by_skfolio(question, SimpleNamespace(**fields))
@@ -91,7 +96,7 @@ def row(name: str, question: str, stated: Mandate, processes: bool = True) -> st
     with tempfile.TemporaryDirectory() as folder:
         times = []
         for data, code in (
-            (given | {"problem": stated.problem()}, f"import jaxpo; {QUESTIONS[question]}"),
+            (given | state(), f"import jaxpo; {QUESTIONS[question]}"),
             (
                 {"stated": SimpleNamespace(**fields)},
                 f"from benchmarks.mandate_peers import *; by_skfolio({question!r}, stated)",
@@ -99,9 +104,7 @@ def row(name: str, question: str, stated: Mandate, processes: bool = True) -> st
         ):
             (path := Path(folder, "data")).write_bytes(pickle.dumps(data))
             load = f"import pickle; globals().update(pickle.load(open({str(path)!r}, 'rb')))"
-            times.append(
-                timed(lambda whole=f"{load}; {code}": in_new_process(whole))[0] if processes else 1
-            )
+            times.append(timed(functools.partial(in_new_process, f"{load}; {code}"))[0])
     cells = (
         name,
         seconds(ours),

@@ -67,7 +67,7 @@ def solve_point(point: ArrayProblem, start: Array, method: Method) -> Answer:
     result = method(statement, point.variables(start))
     at, spread = statement.payoff(result.shares, result.totals), result.scale.spread
     lifting, convex = Lifting(statement, at, result.active.ranked_by), statement.is_convex
-    shares = result.shares[: start.size]
+    shares = point.snapped(result.shares[: start.size])
     slots = {block.slot: point.limits[name].size for name, block in point.blocks.items()}
     at = at if point.trading is None else point.payoff(shares)
     figures = figures_of(at, point)

@@ -145,13 +145,12 @@ def hinge_rows(
 
 def units_of(at: Payoff, scale: Scale, sensitivity: Array) -> tuple[Array, Array]:
     """The amount of each term that is to be 1 in the subproblem, and the rounding error of each."""
-    units, invested = scale.slopes, jnp.sum(jnp.abs(at.shares))
+    # Cash counts too, or its return would seem that of the few shares beside it.
+    units, invested = scale.slopes, jnp.maximum(1, jnp.sum(jnp.abs(at.shares)))
     # The subsolver must not follow a slope that is only the gradient's rounding error.
     size = at.probabilities @ jnp.abs(at.gains)
     # What the spread cannot explain is common to all assets, and cancels between long and short.
-    typical = jnp.maximum(
-        size / jnp.where(invested > 0, invested, 1), size - scale.spread * invested
-    )
+    typical = jnp.maximum(size / invested, size - scale.spread * invested)
     rounding = sensitivity * roundoff(typical + scale.spread)
     units = jnp.maximum(units, rounding / tolerances(units).slope)
     return units, rounding * invested

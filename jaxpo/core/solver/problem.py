@@ -18,6 +18,7 @@ from jaxpo.core.feasible.constraints import Constraints, constraints_at, on_shar
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.statement import Statement
 from jaxpo.core.solver.trading import with_traded, with_trading
+from jaxpo.core.tolerances import tolerances
 
 # How many fields of an ArrayProblem all its points have in common.
 COMMON = 6
@@ -114,6 +115,19 @@ class ArrayProblem(NamedTuple):
             rate,
         )
         return plain if self.trading is None else with_trading(plain, self.trading, xp)
+
+    def snapped(self, shares: Array) -> Array:
+        """The shares, with those that are a rounding error off a kink on it: no trade is none."""
+        capped = [measure for block in self.blocks.values() for measure in block.measures]
+        inside = self.constraints()
+        for centre in (
+            each.centre for each in (*capped, self.trading) if isinstance(each, Distance)
+        ):
+            near = jnp.abs(shares - centre) <= tolerances(shares).rounding
+            shares = jnp.where(
+                near & (inside.lower < shares) & (shares < inside.upper), centre, shares
+            )
+        return shares
 
     def variables(self, shares: Array) -> Array:
         """The variables of the statement for a portfolio. The shares come first."""

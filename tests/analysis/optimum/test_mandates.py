@@ -9,7 +9,7 @@ from scipy import optimize
 
 import jaxpo
 from benchmarks import stress
-from benchmarks.mandates import Mandate, Risk
+from benchmarks.mandates import Mandate, Risk, draw_mandate
 from jaxpo import Status
 from tests.support import CURRENT, RATES, assert_optimal, full_mandate, index_of, mandate, small
 
@@ -77,8 +77,8 @@ def test_an_index_that_the_assets_make_up_is_tracked_exactly():
 
 def test_dear_trades_leave_the_book_as_it_is():
     best = jaxpo.optimize(mandate(trading=(CURRENT, 100 * RATES)).problem())
-    np.testing.assert_allclose(best.weights, CURRENT, atol=1e-15)
-    assert best.trading_cost < 1e-15
+    np.testing.assert_array_equal(best.weights, CURRENT)
+    assert best.trading_cost == 0
 
 
 @pytest.mark.slow
@@ -244,6 +244,13 @@ def test_what_has_no_meaning_says_why(cause):
 @pytest.mark.parametrize("number", [90, 295])
 def test_curved_limits_that_conflict_are_proved_infeasible_by_both_methods(number):
     assert stress.on_mandate(1, number)[0] == ["agreed: infeasible"] * 2
+
+
+@pytest.mark.slow
+def test_a_start_of_nearly_no_shares_beside_interest_is_no_optimum():
+    stated = draw_mandate(7, 568 % stress.MANDATE_FORMS, 568)
+    assert (stated.invested, stated.riskless_rate) == ((0, 0), 0.001)
+    assert_optimal(stated)
 
 
 def test_the_stress_run_calls_a_wrong_mandate_wrong():
