@@ -43,9 +43,10 @@ def folder() -> Path:
     return root
 
 
-def returns_of(name: str) -> pd.DataFrame:
+def returns_of(name: str, root: Path | None = None) -> pd.DataFrame:
     """Weekly returns; for the members of the index, logarithmic ones."""
+    root = root or folder()
     if name in WEEKLY:
-        return pd.read_csv(folder() / "weekly_returns" / f"{name}.csv", index_col=0)
-    prices = pd.read_csv(folder() / "orlib" / f"{name}.csv", index_col=0).drop(columns="Index")
+        return pd.read_csv(root / "weekly_returns" / f"{name}.csv", index_col=0)
+    prices = pd.read_csv(root / "orlib" / f"{name}.csv", index_col=0).drop(columns="Index")
     return np.log(prices).diff().iloc[1:]

@@ -97,7 +97,7 @@ class EVaR(Tail):
 
     Example:
         >>> round(float(EVaR(0.5)(jnp.array([-3.0, -1.0, 2.0, 6.0]))), 3)
-        2.412
+        2.352
     """
 
     traits = Traits(convex=True, cones=1, monotone=True)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxpo
-from benchmarks.races import WEEKLY, real_returns
+from benchmarks.data import WEEKLY, returns_of
 from benchmarks.reference import Case
 from tests.support import assert_exact
 
@@ -24,7 +24,7 @@ def test_or_library_frontiers(shared, number):
 
 
 def test_more_assets_than_scenarios(shared):
-    assert_exact(Case(real_returns("indtrack6"), 0.8, upper=0.05))
+    assert_exact(Case(returns_of("indtrack6", shared / "data").to_numpy(), 0.8, upper=0.05))
 
 
 def test_the_table_of_rockafellar_and_uryasev_is_approached():
@@ -53,7 +53,7 @@ def test_the_table_of_rockafellar_and_uryasev_is_approached():
 
 @pytest.mark.parametrize("name", WEEKLY)
 def test_weekly_returns_are_exact_with_caps_groups_and_unequal_probabilities(shared, name):
-    returns, rng = real_returns(name), np.random.default_rng(0)
+    returns, rng = returns_of(name, shared / "data").to_numpy(), np.random.default_rng(0)
     rows = (rng.random((3, returns.shape[1])) < 0.4) * np.array([[1.0], [1], [-1]])
     chances = 0.998 ** np.arange(len(returns))[::-1]
     case = Case(
