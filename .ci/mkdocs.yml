@@ -34,6 +34,7 @@ plugins:
         python:
           paths: [..]
           options:
+            extensions: [reference.py]
             show_source: false
             show_bases: false
             show_root_heading: true

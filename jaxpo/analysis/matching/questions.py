@@ -162,8 +162,9 @@ def match_many(
         >>> problem = jaxpo.Problem(jaxpo.datasets.energy().scenarios)
         >>> target = jaxpo.boost_high_gains(jaxpo.gain_pdf(problem, 1 / 40), above=1.2, extra=0.1)
         >>> starts = [[1 / 40] * 40, [1 / 20, 0] * 20]
-        >>> [each.removed > 0.9 for each in jaxpo.match_many(problem, target, starts=starts)]
-        [True, True]
+        >>> matches = jaxpo.match_many(problem, target, starts=starts)
+        >>> all(each.removed > 0.9 for each in matches)
+        True
     """
     matcher = Matcher(problem, discrepancy, tolerance, max_steps, optimizer, batch_size=batch_size)
     wanted = list(targets) if isinstance(targets, Sequence) else [targets]
