@@ -1,9 +1,10 @@
 """The errors and the warning that jaxpo raises."""
 
+import contextlib
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class JaxpoError(Exception):
@@ -96,3 +97,12 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     by_text = {str(item): item for item in known}
     close = difflib.get_close_matches(str(word), by_text, n=1)
     return f" Did you mean {listing([by_text[close[0]]])}?" if close else ""
+
+
+@contextlib.contextmanager
+def naming(what: object) -> Iterator[None]:
+    """Put the name of a file or of an input in front of any error about it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{what}: {error}") from error.__cause__

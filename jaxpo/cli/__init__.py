@@ -2,6 +2,7 @@
 
 import argparse
 import atexit
+import contextlib
 import gc
 import io
 import os
@@ -9,12 +10,16 @@ import sys
 import tempfile
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from jaxpo.errors import JaxpoError, JaxpoWarning
+from jaxpo.model.meaning.options import Options
+from jaxpo.study.check import checked
 from jaxpo.study.file import read_study
 from jaxpo.study.findings import carry_out, sentences
+from jaxpo.study.inputs import READING
 from jaxpo.study.output import RESULTS, check_destination, write_example, write_results
 
 __all__ = ["main"]
@@ -24,37 +29,81 @@ INTERRUPTED = 130
 COLLECT_AFTER = 100_000
 
 
-def run_study(path: Path, out: Path) -> None:
-    """Carry out a study, write its results and print its summary."""
+@contextlib.contextmanager
+def noting(notes: list[str]) -> Iterator[None]:
+    """Collect jaxpo's warnings, each once."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxpoWarning)
+        yield
+    notes += dict.fromkeys(str(each.message) for each in caught if each.category is JaxpoWarning)
+
+
+def show(parts: dict[str, dict[str, str]], notes: list[str]) -> None:
+    """Print each part's lines under its title, and the warnings."""
+    for title, lines in parts.items():
+        print(title)
+        for heading, text in lines.items():
+            indents = f"  {heading:<15}", " " * 17
+            wrapper = textwrap.TextWrapper(
+                100, *indents, break_long_words=False, break_on_hyphens=False
+            )
+            print(wrapper.fill(text))
+    for note in notes:
+        print(f"jaxpo: warning: {note}", file=sys.stderr)
+
+
+def run_study(path: Path, out: Path) -> None:
+    """Carry out a study, write its results and print its summary."""
+    notes: list[str] = []
+    with noting(notes):
         study = read_study(path)
         check_destination(study, out)
         found = carry_out(study)
-    notes = list(
-        dict.fromkeys(str(each.message) for each in caught if each.category is JaxpoWarning)
-    )
     written = write_results(found, out, notes)
     notes += [
         f"{name} in {out} is not from this run."
         for name in RESULTS
         if name not in written and (out / name).exists()
     ]
+    show({study.title: sentences(found) | {"Written": f"{', '.join(written)} in {out}"}}, notes)
 
-    print(study.title)
-    for heading, text in (sentences(found) | {"Written": f"{', '.join(written)} in {out}"}).items():
-        print(
-            textwrap.fill(
-                text,
-                100,
-                initial_indent=f"  {heading:<15}",
-                subsequent_indent=" " * 17,
-                break_long_words=False,
-                break_on_hyphens=False,
-            )
+
+def check_file(path: Path, arguments: dict[str, Any]) -> None:
+    """Print what was understood of a table or a study."""
+    notes: list[str] = []
+    with noting(notes):
+        parts = checked(path, Options(**{key: arguments[key] for key in READING if key != "file"}))
+    show(parts, notes)
+
+
+def typed_word(text: str) -> Any:
+    """A flag's value that may be true, false or a whole number."""
+    return {"true": True, "false": False}.get(text.lower(), int(text) if text.isdecimal() else text)
+
+
+def add_reading_flags(command: argparse.ArgumentParser) -> None:
+    """A flag for each option of ``read_table``."""
+    special: dict[str, dict[str, Any]] = {
+        "rows": {"nargs": 2, "type": int, "metavar": ("FIRST", "LAST")},
+        "columns": {"nargs": "+", "action": OneOrList},
+        "missing_values": {"nargs": "*"},
+    }
+    group = command.add_argument_group("options of read_table, for a table")
+    for key, kinds in READING.items():
+        usual: dict[str, Any] = (
+            {"action": argparse.BooleanOptionalAction}
+            if kinds is bool
+            else {"type": str if kinds is str else typed_word}
         )
-    for note in notes:
-        print(f"jaxpo: warning: {note}", file=sys.stderr)
+        if key != "file":
+            group.add_argument(f"--{key.replace('_', '-')}", **special.get(key, usual))
+
+
+class OneOrList(argparse.Action):
+    """One word stays text, so that it may be a range."""
+
+    def __call__(self, _: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, values[0] if len(values) == 1 else values)
 
 
 def expanded(path: str) -> Path:
@@ -81,6 +130,9 @@ def parser() -> argparse.ArgumentParser:
         )
     init = commands.add_parser("init", help="write the example study and its data, to edit")
     init.add_argument("folder", type=expanded, metavar="DIR", help="where to write them")
+    check = commands.add_parser("check", help="show how a table or a study is read; solve nothing")
+    check.add_argument("file", type=expanded, help="a table, a folder of them, or a .toml study")
+    add_reading_flags(check)
     return top
 
 
@@ -98,6 +150,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 f"Wrote the example. Edit it, then: jaxpo run {write_example(options.folder)} "
                 "--out results"
             )
+        elif options.command == "check":
+            check_file(options.file, vars(options))
         elif options.command == "run":
             run_study(options.study, options.out)
         else:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,15 +25,67 @@ def as_csv(table: pd.DataFrame) -> bytes:
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
+def locked_error(file: Path) -> InputError:
+    """The error for a file that cannot be replaced."""
+    return InputError(
+        f"cannot replace {file}: it is locked or write-protected. If it is open in a spreadsheet "
+        "program, close it and run again. Nothing was changed."
+    )
+
+
+def check_unlocked(file: Path) -> None:
+    """Refuse a file that a spreadsheet program holds open, as far as that shows beforehand."""
+    if not file.is_file():
+        return
+    # Where the system has no locks, LibreOffice leaves this file, and would save over ours.
+    if (lock := file.with_name(f".~lock.{file.name}#")).exists():
+        raise InputError(f"{locked_error(file)} If it is not open, delete {lock.name} beside it.")
+    try:
+        file.open("r+b").close()
+    except PermissionError as error:
+        if os.access(file, os.W_OK):  # else it is read-only, and may be replaced all the same
+            raise locked_error(file) from error
+
+
+def move_all(files: list[Path], folder: Path, earlier: Path) -> None:
+    """Move all the files into ``folder`` or none. ``earlier`` keeps those that they replace."""
+    moved: list[Path] = []
+    try:
+        for file in files:
+            target = folder / file.name
+            try:
+                if target.exists():
+                    try:
+                        os.link(target, earlier / file.name)
+                    except OSError:
+                        shutil.copy2(target, earlier / file.name)
+                moved.append(file)
+                file.replace(target)
+            except PermissionError as error:
+                raise locked_error(target) from error
+    except BaseException:
+        for file in (each for each in moved if not each.exists()):
+            if (earlier / file.name).exists():
+                (earlier / file.name).replace(folder / file.name)
+            else:
+                (folder / file.name).unlink()
+        raise
+
+
 @contextlib.contextmanager
 def staged(folder: Path) -> Iterator[Path]:
-    """A scratch folder whose files move into ``folder`` only once all are written."""
+    """A scratch folder whose files move into ``folder`` together, once all are written."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".jaxpo-", dir=folder) as scratch:
-            yield Path(scratch)
-            for file in Path(scratch).iterdir():
-                file.replace(folder / file.name)
+            new, earlier = Path(scratch, "new"), Path(scratch, "earlier")
+            new.mkdir()
+            earlier.mkdir()
+            yield new
+            files = sorted(new.iterdir())
+            for file in files:
+                check_unlocked(folder / file.name)
+            move_all(files, folder, earlier)
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}.") from error
 

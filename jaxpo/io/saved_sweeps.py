@@ -84,5 +84,12 @@ def read_sweep(path: str | os.PathLike[str], variables: Iterable[str]) -> dict[s
         raise
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}.") from error
-    except (KeyError, IndexError, TypeError, ValueError) as error:
+    except (
+        AttributeError,
+        LookupError,
+        OverflowError,
+        RecursionError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise InputError(f"{path} is not a whole sweep that jaxpo saved.") from error

@@ -14,9 +14,10 @@ from jaxpo.core.feasible.blocks import Block, Capacities, Ceilings, Floors, Rows
 from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.kinds import Kind
 from jaxpo.errors import InputError
-from jaxpo.model.labels import Members, PerAsset, aligned, as_series, as_table, members_of, one_each
+from jaxpo.model.frames import as_table, is_frame
+from jaxpo.model.gaps import located
+from jaxpo.model.labels import Members, PerAsset, aligned, as_series, members_of, one_each
 from jaxpo.model.numbers import floats
-from jaxpo.model.tidy import located
 
 Side = Literal["lower", "upper", "both"]
 SIDE_WORDS = {"lower": "at least", "upper": "at most", "both": "exactly"}
@@ -234,7 +235,7 @@ class Linear(TwoSided):
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         given, rows = self.coefficients, None
-        if as_series(given) is None and (hasattr(given, "columns") or floats(given, name).ndim > 1):
+        if as_series(given) is None and (is_frame(given) or floats(given, name).ndim > 1):
             table = as_table(given, name)
             matrix = aligned(table, None, assets, name, self.default)
             rows = pd.RangeIndex(len(matrix)) if table.rows is None else table.rows

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, listing, suggestion
-from jaxpo.model import sizes
 from jaxpo.model.numbers import floats
 
 PerAsset = Annotated[Any, "per asset"]
@@ -24,21 +23,9 @@ class Labelled(NamedTuple):
     columns: pd.Index | None
 
 
-def is_polars(data: Any) -> bool:
-    """Whether ``data`` is a polars DataFrame, without importing polars."""
-    return type(data).__module__.startswith("polars") and hasattr(data, "columns")
-
-
-def as_frame(data: Any) -> pd.DataFrame | None:
-    """``data`` as a pandas DataFrame, if it has column labels."""
-    if is_polars(data):
-        return pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
-    if isinstance(data, Mapping):
-        try:
-            return pd.DataFrame(dict(data))
-        except ValueError as error:
-            raise InputError(f"a mapping of assets to columns makes no table: {error}.") from error
-    return data if isinstance(data, pd.DataFrame) else None
+def comes_from(data: Any, library: str) -> bool:
+    """Whether ``data`` is of one of a library's types, without importing that library."""
+    return type(data).__module__.partition(".")[0] == library
 
 
 def refuse_repeats(labels: pd.Index, what: str, kind: str) -> None:
@@ -48,42 +35,6 @@ def refuse_repeats(labels: pd.Index, what: str, kind: str) -> None:
         raise InputError(
             f"{what}: the {kind} {listing(repeated)} stands more than once. Rename or remove one."
         )
-
-
-def as_table(data: Any, what: str) -> Labelled:
-    """A two-dimensional input as floats. Nothing is copied that need not be."""
-    shape: tuple[int, ...] = getattr(data, "shape", ())
-    if len(shape) == 2:
-        sizes.check_size(
-            what, shape[1], sizes.ASSETS, 8.0 * shape[1] * (10 * shape[1] + 3 * shape[0])
-        )
-        sizes.check_size(what, shape[0] * shape[1], sizes.TABLE, 20.0 * shape[0] * shape[1])
-    frame = as_frame(data)
-    if frame is None:
-        table = Labelled(floats(data, what), None, None)
-    else:
-        refuse_repeats(frame.columns, what, "asset")
-        has_rows = isinstance(data, pd.DataFrame) or not isinstance(frame.index, pd.RangeIndex)
-        # polars has no index, so dates or names in its first column stand for one.
-        if is_polars(data) and frame.shape[1] > 1 and data.dtypes[0].is_numeric() is False:
-            frame, has_rows = frame.set_index(frame.columns[0]), True
-        if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(frame.dtypes)):
-            values = frame.to_numpy(dtype=np.float64)
-        else:
-            hint = "(if it labels the rows, make it the index)"
-            values = np.column_stack(
-                [
-                    floats(frame[name].to_numpy(), f"{what}: the column {name!r} {hint}")
-                    for name in frame
-                ]
-            )
-        table = Labelled(values, frame.index if has_rows else None, frame.columns)
-    if table.values.ndim != 2 or not table.values.size:
-        raise InputError(
-            f"{what} must be a table with a row for each scenario and a column for each asset, "
-            f"but its shape is {table.values.shape}."
-        )
-    return table
 
 
 def spelling(label: Any) -> str:
@@ -158,6 +109,8 @@ def aligned(
 
 def as_series(value: Any) -> pd.Series | None:
     """``value`` as a Series, if it has labels."""
+    if comes_from(value, "xarray") and len(value.dims) == len(value.indexes) == 1:
+        return value.to_series()
     if isinstance(value, Mapping):
         return pd.Series(list(value.values()), index=pd.Index(list(value)), dtype=object)
     return value if isinstance(value, pd.Series) else None

@@ -15,7 +15,8 @@ from jaxpo.core.feasible.distance import GrossExposures
 from jaxpo.core.pytree import replaced
 from jaxpo.errors import InputError, listing
 from jaxpo.model.constraints import Constraint, Part, TwoSided, one_limit, own_copies
-from jaxpo.model.labels import PerAsset, as_frame, as_series, as_spelt_in, one_each
+from jaxpo.model.frames import as_frame, is_frame
+from jaxpo.model.labels import PerAsset, as_series, as_spelt_in, one_each
 from jaxpo.model.numbers import expect
 
 T = TypeVar("T")
@@ -164,7 +165,7 @@ def with_benchmarks(tree: T, scenarios: pd.Index) -> T:
     def lined_up(node: Any) -> Any:
         if not is_relative(node):
             return node
-        given = as_frame(node.benchmark) if hasattr(node.benchmark, "columns") else None
+        given = as_frame(node.benchmark) if is_frame(node.benchmark) else None
         given = given.iloc[:, 0] if given is not None and given.shape[1] == 1 else node.benchmark
         if (series := as_series(given)) is not None:  # an index may well cover more dates
             known = as_spelt_in(scenarios, series.index).isin(scenarios)

@@ -7,65 +7,68 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpo.errors import InputError, listing
-from jaxpo.model import tidy
-from jaxpo.model.labels import (
-    Labelled,
-    aligned,
-    as_frame,
-    as_series,
-    as_table,
-    one_each,
-    order_of,
-    probabilities_of,
-)
+from jaxpo.errors import InputError, listing, naming
+from jaxpo.model import gaps, sizes
+from jaxpo.model.labels import Labelled, aligned, as_series, one_each, order_of, probabilities_of
+from jaxpo.model.meaning.chronology import date_order
+from jaxpo.model.meaning.fields import choose_field
+from jaxpo.model.meaning.tables import Meaning, meaning_in_memory, role_of
+from jaxpo.model.meaning.words import field_sense, words_in
 from jaxpo.model.mistakes import warn_of_returns
 from jaxpo.model.tables import Tables
 from jaxpo.model.views import probabilities_for
 
 
-def from_long(
-    frame: pd.DataFrame, roles: dict[str, Any]
-) -> tuple[dict[str, Any], pd.Series | None]:
+def from_long(meaning: Meaning) -> tuple[dict[str, Labelled], pd.Series | None]:
     """The wide tables in a long one, and its probabilities."""
+    roles: dict[Any, Any] = {}
+    for name in sorted(meaning.fields, key=lambda name: len(words_in(name))):
+        roles[name if role_of(name) in roles else role_of(name)] = name
+    values = [name for role, name in roles.items() if role not in ("costs", "probability")]
     if "returns" not in roles:
+        if len(values) != 1 or field_sense(values[0]):
+            raise InputError(
+                f"the long table needs a column 'return', but has {listing(meaning.fields)}. For "
+                "prices, use Scenarios.from_prices."
+            )
+        roles["returns"] = roles.pop(values[0])
+    places = list(meaning.fields)
+    ordered = sorted(
+        roles, key=lambda role: (role != "returns", role != "costs", places.index(roles[role]))
+    )
+    tables = {role: meaning.fields[roles[role]]() for role in ordered}
+    if "probability" not in tables:
+        return tables, None
+    chances = pd.DataFrame(*tables.pop("probability"))
+    if (differs := chances.max(axis=1) > chances.min(axis=1)).any():
         raise InputError(
-            f"the long table needs a column 'return', but has {listing(frame.columns)}."
+            f"the probability differs within the scenario {listing(chances.index[differs])}."
         )
-    others = {
-        name: name
-        for name in frame
-        if name not in roles.values() and frame[name].dtype.kind in "fiu"
-    }
-    columns = {
-        role: name for role, name in roles.items() if role not in ("scenario", "asset")
-    } | others
-    tables = {
-        role: tidy.pivoted(frame, roles["scenario"], roles["asset"], name)
-        for role, name in columns.items()
-    }
-    chances = tables.pop("probability", None)
-    if chances is not None and (chances.nunique(axis=1) > 1).any():
-        raise InputError(
-            "the probability differs within the scenario "
-            f"{listing(chances.index[chances.nunique(axis=1) > 1])}."
-        )
-    return tables, None if chances is None else chances.max(axis=1)
+    return tables, chances.max(axis=1)
+
+
+def only_table(data: Any, what: str, check_units: bool) -> Labelled:
+    """The one table that an input means."""
+    meaning = meaning_in_memory(data, what, check_units)
+    with naming(what):
+        field = choose_field(list(meaning.fields), None, meaning.from_file)
+    return meaning.fields[field]()
 
 
 class Scenarios:
     """Scenario values per unit of budget spent on each asset. The inputs are copied.
 
     Args:
-        returns: Scenarios by assets: a pandas or polars DataFrame, an array or nested lists.
-            Or a long table with the columns scenario, asset, return and, if you have them,
-            cost, probability and features.
+        returns: Scenarios by assets: a pandas or polars DataFrame, an xarray DataArray, an
+            array or nested lists. Or a long table with the columns scenario, asset, return and, if
+            you have them, cost, probability and features.
         costs: Like ``returns``, for ``ROI``. Labelled rows and columns may be in any order.
         probabilities: One for each scenario, adding up to 1. Equal by default.
         features: More tables by name, for a ``CustomGain``.
         missing: "error", "drop_scenarios" or "drop_assets".
         check_units: Whether to warn of returns that look like prices, percentages or a covariance
-            matrix, and of costs that look like trading fees.
+            matrix, of costs that look like trading fees, and of other likely misreadings, such as
+            -99.99 for a gap.
 
     Attributes:
         assets: The assets' labels; 0 to N - 1 for unlabelled data.
@@ -90,29 +93,28 @@ class Scenarios:
         missing: str = "error",
         check_units: bool = True,
     ) -> None:
-        given = {"returns": returns}
-        if (roles := tidy.long_roles(getattr(returns, "columns", ()))) and (
-            frame := as_frame(returns)
-        ) is not None:
-            given, chances = from_long(frame, roles)
-            probabilities = chances if probabilities is None else probabilities
+        meaning = meaning_in_memory(returns, "returns", check_units)
+        given, chances = (
+            from_long(meaning) if meaning.is_long else ({"returns": meaning.one()}, None)
+        )
+        probabilities = chances if probabilities is None else probabilities
         for name, table in [("costs", costs), *(features or {}).items()]:
             if table is not None and name in given:
                 raise InputError(f"the table {name!r} is given twice.")
-            given |= {} if table is None else {name: table}
+            given |= {} if table is None else {name: only_table(table, name, check_units)}
 
-        first = as_table(given.pop("returns"), "returns")
+        first = given.pop("returns")
+        sizes.check_table("returns", *first.values.shape)
         index = pd.RangeIndex(len(first.values)) if first.rows is None else first.rows
         assets = pd.RangeIndex(first.values.shape[1]) if first.columns is None else first.columns
         tables = {"returns": first.values}
-        for name, table in given.items():
-            other = as_table(table, name)
+        for name, other in given.items():
             tables[name] = aligned(
                 other if first.rows is not None else other._replace(rows=None), index, assets, name
             )
         chances = probabilities_of(probabilities, index)
 
-        rows, columns = tidy.complete_part(tables, index, assets, missing)
+        rows, columns = gaps.complete_part(tables, index, assets, missing)
         if not (rows.all() and columns.all()):
             if not chances[rows].any():
                 raise InputError(
@@ -131,7 +133,13 @@ class Scenarios:
 
     @classmethod
     def from_prices(
-        cls, prices: Any, *, log: bool = False, probabilities: Any = None, missing: str = "error"
+        cls,
+        prices: Any,
+        *,
+        log: bool = False,
+        probabilities: Any = None,
+        missing: str = "error",
+        check_units: bool = True,
     ) -> "Scenarios":
         """One scenario for each change from a row of prices to the next.
 
@@ -143,6 +151,7 @@ class Scenarios:
             log: Whether to take logarithmic returns instead of simple ones.
             probabilities: One for each scenario; equal by default.
             missing: As for ``Scenarios``.
+            check_units: As for ``Scenarios``.
 
         Returns:
             One scenario fewer than there are rows.
@@ -154,23 +163,22 @@ class Scenarios:
             >>> Scenarios.from_prices({"A": [100, 110, 99]}).returns["A"].round(9).tolist()
             [0.1, -0.1]
         """
-        table: Labelled = as_table(prices, "prices")
+        table = only_table(prices, "prices", check_units)
         rows = pd.RangeIndex(len(table.values)) if table.rows is None else table.rows
         assets = pd.RangeIndex(table.values.shape[1]) if table.columns is None else table.columns
-        order = np.arange(len(rows)) if isinstance(rows, pd.RangeIndex) else tidy.date_order(rows)
+        with naming("prices"):
+            order = date_order(rows)
         values, rows = table.values[order], rows[order]
         if len(values) < 2:
             raise InputError("prices: one row makes no return; at least two are needed.")
-        tidy.complete_part({"prices": values}, rows, assets, missing)
+        gaps.complete_part({"prices": values}, rows, assets, missing)
         if (values <= 0).any():
             raise InputError(
-                f"prices: {tidy.located(values <= 0, rows, assets, 'zero or negative')}. Are "
+                f"prices: {gaps.located(values <= 0, rows, assets, 'zero or negative')}. Are "
                 "these returns already?"
             )
         ratios = values[1:] / values[:-1]
-        returns = pd.DataFrame(
-            np.log(ratios) if log else ratios - 1, index=rows[1:], columns=assets
-        )
+        returns = Meaning.of(Labelled(np.log(ratios) if log else ratios - 1, rows[1:], assets))
         return cls(returns, probabilities=probabilities, missing=missing, check_units=False)
 
     def _views(self, means: Any) -> tuple[np.ndarray, pd.Series]:

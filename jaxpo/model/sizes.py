@@ -1,4 +1,4 @@
-"""Constraints on size, checked before any memory is taken."""
+"""Limits on size, checked before any memory is taken."""
 
 from typing import NamedTuple
 
@@ -16,9 +16,12 @@ class SizeLimit(NamedTuple):
 
 TABLE = SizeLimit(2**30, "values", "Use fewer scenarios or assets.")
 ASSETS = SizeLimit(10_000, "assets", "If the rows are your assets, transpose the table.")
+# A file may have several fields for each asset, or its scenarios in columns.
+COLUMNS = SizeLimit(100_000, "columns", f"A table may have {ASSETS.most:,} assets.")
 GRID = SizeLimit(2**20, "points", "A few points to a bandwidth are enough.")
 SWEEP = SizeLimit(2**29, "values", "Use a coarser grid, or split the sweep.")
 FILE = SizeLimit(2**31, "bytes", "Load it yourself and pass the array to Scenarios.")
+STUDY = SizeLimit(2**24, "bytes", "Put long lists into files of their own.")
 
 
 def check_size(what: str, count: int, limit: SizeLimit, needed: float) -> None:
@@ -33,3 +36,9 @@ def check_size(what: str, count: int, limit: SizeLimit, needed: float) -> None:
         raise InputError(
             f"{what} {need}, but this process can have {ceiling / 1e9:,.1f} GB. {limit.remedy}"
         )
+
+
+def check_table(what: str, rows: int, assets: int) -> None:
+    """Refuse a table of scenarios by assets that is too large."""
+    check_size(what, assets, ASSETS, 8.0 * assets * (10 * assets + 3 * rows))
+    check_size(what, rows * assets, TABLE, 20.0 * rows * assets)

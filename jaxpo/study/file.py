@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,18 +16,19 @@ from jaxpo.analysis.optimum.parity import risk_parity
 from jaxpo.analysis.optimum.portfolio import Solution
 from jaxpo.analysis.optimum.questions import optimize
 from jaxpo.analysis.optimum.ratio import best_ratio
-from jaxpo.analysis.sweeps.questions import check_points
+from jaxpo.analysis.sweeps.questions import axes_of, check_points
 from jaxpo.core.distribution.discrepancies import Discrepancy, KullbackLeibler, Lp, Wasserstein
 from jaxpo.core.distribution.gains import Gain
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.tails import CVaRDeviation
-from jaxpo.errors import InputError
-from jaxpo.io.tables.reader import naming
-from jaxpo.io.tables.text import decoded, read_bytes
-from jaxpo.model import reshaping
+from jaxpo.errors import InputError, naming
+from jaxpo.io.tables.sources import read_bytes
+from jaxpo.io.tables.text import as_utf8
+from jaxpo.model import reshaping, sizes
 from jaxpo.model.constraints import Constraint
+from jaxpo.model.labels import one_each
 from jaxpo.model.mandate import TradingCosts
-from jaxpo.model.numbers import BALANCED, aversion, finite_list, whole
+from jaxpo.model.numbers import BALANCED, aversion, finite_list, number, whole
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
@@ -35,6 +37,7 @@ from jaxpo.study.inputs import SOURCE, Inputs
 from jaxpo.study.section import Schema, Section, choice
 
 FORMAT_VERSION = 1
+DEEPEST = 32
 STUDY: Schema = {
     "format": int,
     "title": str,
@@ -107,6 +110,7 @@ class Study:
     groups: pd.Series | None
     folds: int
     paths: list[Path]
+    accounts: dict[str, dict[str, str]]  # what was understood of each input
 
 
 def problem_section(values: dict[str, Any]) -> Section:
@@ -142,7 +146,11 @@ def optimum_from(
 ) -> "functools.partial[Solution]":
     """How the study finds its portfolio."""
     starts, a = section.only("starts", "seed"), section.get("risk_aversion", BALANCED)
+    whole(section.get("starts", 1), "starts")
+    whole(section.get("seed", 0), "seed", 0)
     parts = inputs.per_asset(section.get("parts"))
+    if parts is not None:
+        one_each(parts, problem.assets, "parts")
     ways = {
         "mean_risk": functools.partial(optimize, problem, risk_aversion=a, **starts),
         "best_ratio": functools.partial(best_ratio, problem, **starts),
@@ -169,8 +177,8 @@ def problem_from(section: Section, constraints: list[Any], inputs: Inputs) -> Pr
         **section.only("budget", "riskless_rate"),
         unit_prices=inputs.per_asset(section.get("unit_prices", 1.0)),
         constraints=[
-            typed(Constraint, values, f"[[constraints]] number {number}", inputs)
-            for number, values in enumerate(constraints, 1)
+            typed(Constraint, values, f"[[constraints]] number {place}", inputs)
+            for place, values in enumerate(constraints, 1)
         ],
     )
 
@@ -183,7 +191,10 @@ def reshaping_from(values: dict[str, Any]) -> Reshaping:
         values, "[target]", {"type": str, "discrepancy": str} | dict.fromkeys(keys, float)
     )
     given = {edge: section.one_of(edge, f"{edge}_quantile") for edge in edges}
-    probability = section[amount]
+    probability = number(section[amount], f"{amount}, a probability,", low=0, high=1)
+    for edge, key in given.items():
+        number(section[key], key, **({} if key == edge else {"low": 0, "high": 1}))
+    number(section.get("max_cost", 0), "max_cost, a size,", low=0)
 
     def target(pdf: GainPDF) -> Target:
         gains = {
@@ -225,19 +236,39 @@ def sweep_from(values: dict[str, Any], problem: Problem) -> dict[str, Any]:
             "[sweep] needs the key 'risk_aversions' or 'limits'; with budgets too it makes a "
             "landscape."
         )
+    if options:
+        axes_of(problem, **{key: options[key] for key in options.keys() - {"batch_size"}})
     return options
+
+
+def parsed(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The keys and values of a study file."""
+    text = as_utf8(read_bytes(path, sizes.STUDY))[0].decode()
+    too_deep = InputError(f"its tables and lists are nested more than {DEEPEST} deep.")
+    if re.search(rf"^[ \t\[]*([\w\"' -]+\.){{{DEEPEST}}}", text, re.MULTILINE):
+        raise too_deep  # tomllib would take the square of the depth
+    try:
+        values = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise InputError(
+            f"it is not valid TOML: {error}. Text needs straight quotes, paths forward "
+            "slashes, and numbers a decimal point."
+        ) from error
+    level: list[Any] = [values]
+    for _ in range(DEEPEST):
+        nested = [each for each in level if isinstance(each, dict | list)]
+        level = [x for each in nested for x in (each.values() if isinstance(each, dict) else each)]
+    if level:
+        raise too_deep
+    return values
 
 
 def read_study(path: str | os.PathLike[str]) -> Study:
     """Read and check a study file and the data that it names."""
     with naming(path):
-        try:
-            values = tomllib.loads(decoded(read_bytes(path)))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(
-                f"it is not valid TOML: {error}. Text needs straight quotes, paths forward "
-                "slashes, and numbers a decimal point."
-            ) from error
+        values = parsed(path)
         if isinstance(values.get("format"), int) and values["format"] > FORMAT_VERSION:
             raise InputError(
                 f"it has format {values['format']}, and this jaxpo reads up to {FORMAT_VERSION}. "
@@ -260,7 +291,10 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             reshaping=wanted,
             sweep=sweep_from(study.get("sweep", {}), problem),
             budget_unit=report.get("budget_unit", "budget units"),
-            groups=inputs.classes(report["group_by"]) if "group_by" in report else None,
+            groups=inputs.classes(report["group_by"], to_show=True)
+            if "group_by" in report
+            else None,
             folds=whole(report.get("folds", 5), "folds", 2),
             paths=inputs.paths,
+            accounts=inputs.accounts,
         )

@@ -120,6 +120,16 @@ def contributions(best: Solution) -> pd.Series | None:
         return None
 
 
+def problem_sentence(study: Study) -> str:
+    """What is to be solved."""
+    problem = study.problem
+    return (
+        f"{len(problem.assets)} assets, {len(problem.scenarios.index)} scenarios, a budget of "
+        f"{problem.budget:g} {study.budget_unit}. Gain: {problem.gain.label}. Risk: "
+        f"{problem.risk}, at risk aversion {study.risk_aversion:g}."
+    )
+
+
 def sentences(found: Findings) -> dict[str, str]:
     """The findings in a few lines, by heading."""
     study, best, unit = found.study, found.optimum, found.study.budget_unit
@@ -127,11 +137,7 @@ def sentences(found: Findings) -> dict[str, str]:
     aims = {"best_ratio": f"the best ratio {best.objective:.6g}", "risk_parity": "at risk parity"}
     aim = aims.get(study.objective, f"objective {best.objective:.6g}")
     lines = {
-        "Problem": (
-            f"{len(problem.assets)} assets, {len(problem.scenarios.index)} scenarios, a budget of "
-            f"{problem.budget:g} {unit}. Gain: {problem.gain.label}. Risk: {problem.risk}, at "
-            f"risk aversion {study.risk_aversion:g}."
-        ),
+        "Problem": problem_sentence(study),
         "Optimum": (
             f"Mean gain {best.mean:.5g}, risk {best.risk:.5g}, {aim}, in "
             f"{np.count_nonzero(best.weights)} assets. The optimum is "

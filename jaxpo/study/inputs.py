@@ -1,17 +1,23 @@
 """The files that a study names: its scenarios, and its table of assets."""
 
 import os
+import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpo.errors import InputError, listing, suggestion
+from jaxpo.errors import InputError, listing, suggestion, warn
+from jaxpo.io.tables.accounts import account
 from jaxpo.io.tables.asset_table import AssetTable
-from jaxpo.io.tables.cells import Options
-from jaxpo.io.tables.reader import naming, one_field, read_long_or_wide
-from jaxpo.model import tidy
+from jaxpo.io.tables.reader import Reading, about
+from jaxpo.model.frames import is_unlabelled
+from jaxpo.model.meaning.fields import choose_field
+from jaxpo.model.meaning.options import Options
+from jaxpo.model.meaning.tables import Meaning
+from jaxpo.model.meaning.words import folded
 from jaxpo.model.scenarios import Scenarios
 from jaxpo.study.section import Schema, Section
 
@@ -22,11 +28,17 @@ READING: Schema = {
     "table": (int, str),
     "sheet": (int, str),
     "header": (int, bool),
-    "labels": bool,
+    "labels": (bool, int),
     "separator": str,
     "decimal": str,
     "dayfirst": bool,
     "encoding": str,
+    "columns": (str, list),
+    "rows": list,
+    "percent": bool,
+    "missing_values": list,
+    "asset_column": str,
+    "transpose": bool,
 }
 SCENARIOS: Schema = {
     "returns": SOURCE,
@@ -40,20 +52,51 @@ SCENARIOS: Schema = {
 }
 
 
+def read_input(path: Path, options: Options, *, whole: bool) -> tuple[Meaning, dict[str, str]]:
+    """A file's table and the account of it. With ``whole``, a long table keeps all its fields."""
+    reading = Reading(options)
+    with about(path):
+        meaning = reading.meaning(path)
+        whole = whole and meaning.is_long and options.field is None
+        fields = list(meaning.fields)
+        fields = fields if whole else [choose_field(fields, options.field, True)]
+        tables = {name: meaning.fields[name]() for name in fields}
+    settled = {name: lambda table=table: table for name, table in tables.items()}
+    return Meaning(dict(settled), whole, True), account(reading, tables)
+
+
+def spellings(values: Iterable[str]) -> list[list[str]]:
+    """The groups of values that differ only in case, accents, spaces, hyphens or underscores."""
+    groups: dict[str, list[str]] = {}
+    for value in dict.fromkeys(values):
+        groups.setdefault(re.sub(r"(?<=\w)[\s_-]+(?=[^\W\d])|\s", "", folded(value)), []).append(
+            value
+        )
+    return [group for group in groups.values() if len(group) > 1]
+
+
 class Inputs:
-    """Reads files relative to a study file, and remembers which."""
+    """Reads files relative to a study file.
+
+    Attributes:
+        paths: Of the study and of all that it reads.
+        accounts: What was understood of each input, under its key and its name.
+    """
 
     def __init__(self, path: Path, scenarios: Any, assets: Any) -> None:
         self.folder, self.paths = path.parent, [path]
+        self.accounts: dict[str, dict[str, str]] = {}
         section = Section(scenarios, "[scenarios]", SCENARIOS)
         self.scenarios, every_asset = self._scenarios(section)
         if "means" in section:
             self.scenarios = self.scenarios.with_means(section["means"])
         if "views" in section:
             self.scenarios = self.scenarios.with_views(section["views"])
-        self._assets = (
-            None if assets is None else AssetTable(*self._source(assets, "[assets]"), every_asset)
-        )
+        self._assets = None
+        if assets is not None:
+            file, options = self._source(assets, "[assets]")
+            self._assets = AssetTable(file, options, every_asset)
+            self.accounts[f"assets: {file.name}"] = self._assets.account
 
     def _source(self, given: Any, where: str) -> tuple[Path, Options]:
         """A file's name, or a table with its name and the options of ``read_table``."""
@@ -61,34 +104,24 @@ class Inputs:
         self.paths.append(self.folder / os.path.expanduser(section["file"].replace("\\", "/")))
         return self.paths[-1], Options(**section.only(*set(READING) - {"file"}))
 
-    def table(self, given: Any, where: str, *, may_be_long: bool = False) -> pd.DataFrame:
+    def table(self, given: Any, where: str, *, whole: bool = False) -> Meaning:
         """The table that a key of the study names."""
         path, options = self._source(given, where)
-        with naming(path):
-            content = read_long_or_wide(path, options)
-            whole = may_be_long and isinstance(content, pd.DataFrame) and options.field is None
-            return content if whole else one_field(content, options.field)
+        meaning, self.accounts[f"{where}: {path.name}"] = read_input(path, options, whole=whole)
+        return meaning
 
     def _scenarios(self, section: Section) -> tuple[Scenarios, pd.Index]:
         """The scenarios, and the assets before any were dropped."""
-        kind, options = section.one_of("returns", "prices"), section.only("missing")
-        first = self.table(section[kind], kind, may_be_long=kind == "returns")
+        kind, options = section.one_of("returns", "prices"), section.only("missing", "check_units")
+        if kind == "prices" and "costs" in section:
+            raise InputError("[scenarios] takes costs with returns, not with prices.")
+        first = self.table(section[kind], kind, whole=kind == "returns")
         if "probabilities" in section:
             options["probabilities"] = self.per_scenario(section["probabilities"], "probabilities")
-        if kind == "prices":
-            if "costs" in section:
-                raise InputError("[scenarios] takes costs with returns, not with prices.")
-            return Scenarios.from_prices(first, **options), first.columns
         if "costs" in section:
-            costs = self.table(section["costs"], "costs")
-            options["costs"] = (
-                costs.set_axis(first.index)
-                if isinstance(costs.index, pd.RangeIndex) and len(costs) == len(first)
-                else costs
-            )
-        roles = tidy.long_roles(first.columns)
-        every_asset = first.columns if roles is None else pd.Index(first[roles["asset"]].unique())
-        return Scenarios(first, **options, **section.only("check_units")), every_asset
+            options["costs"] = self.table(section["costs"], "costs")
+        scenarios = (Scenarios.from_prices if kind == "prices" else Scenarios)(first, **options)
+        return scenarios, next(iter(first.fields.values()))().columns
 
     def _asset_table(self, column: str) -> AssetTable:
         if self._assets is None:
@@ -102,13 +135,14 @@ class Inputs:
         """A value for each scenario; text or a table names a file with one column."""
         if not isinstance(given, SOURCE):
             return given
-        table = self.table(given, what)
-        if table.shape[1] != 1:
+        values, rows, _ = self.table(given, what).one()
+        if values.shape[1] != 1:
             raise InputError(
-                f"the file of {what} must have one column of numbers, not {table.shape[1]}."
+                f"the file of {what} must have one column of numbers, not {values.shape[1]}. "
+                "Choose it with columns=."
             )
         return (
-            table.to_numpy()[:, 0] if isinstance(table.index, pd.RangeIndex) else table.iloc[:, 0]
+            values[:, 0] if rows is None or is_unlabelled(rows) else pd.Series(values[:, 0], rows)
         )
 
     def per_asset(self, given: Any) -> Any:
@@ -119,9 +153,12 @@ class Inputs:
             else given
         )
 
-    def classes(self, column: str) -> pd.Series:
+    def classes(self, column: str, *, to_show: bool = False) -> pd.Series:
         """A column of the asset table as text."""
-        return self._asset_table(column).text(column, self.scenarios.assets)
+        classes = self._asset_table(column).text(column, self.scenarios.assets)
+        for group in spellings(classes) if to_show else ():
+            warn(f"the column {classes.name!r} has {listing(group)}, which are shown apart.")
+        return classes
 
     def members(self, where: dict[str, Any] | list[Any]) -> Any:
         """The assets in a list, or those with one of the wanted values in each of some columns."""
@@ -136,5 +173,12 @@ class Inputs:
                     f"no asset has {column} = {value!r}; there are "
                     f"{listing(classes.unique())}.{suggestion(value, classes.unique())}"
                 )
+            for group in spellings(classes):
+                if set(group) & set(values) and not set(group) <= set(values):
+                    raise InputError(
+                        f"the column {classes.name!r} has {listing(group)}, so "
+                        f"{listing(classes.index[classes.isin(set(group) - set(values))])} would "
+                        "be left out of the group. Spell them alike, or list each spelling."
+                    )
             mask &= classes.isin(values).to_numpy()
         return mask

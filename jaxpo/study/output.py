@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jaxpo.datasets import energy
 from jaxpo.errors import InputError, listing
-from jaxpo.io.files import as_csv, staged
+from jaxpo.io.files import as_csv, check_unlocked, staged
 from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings, allocation_table, summary_json
 from jaxpo.study.report import PICTURES, page, pictures
@@ -37,6 +37,10 @@ def check_destination(study: Study, folder: Path) -> None:
             f"the results would replace {listing(clashes)} in {folder}, which is an input or a "
             "folder. Choose another --out."
         )
+    if folder.resolve() in inputs:
+        raise InputError(f"the study reads its assets from {folder}. Choose another --out.")
+    for name in RESULTS[:3]:  # which every study writes
+        check_unlocked(folder / name)
 
 
 def write_results(found: Findings, folder: Path, notes: list[str]) -> list[str]:

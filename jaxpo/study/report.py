@@ -104,6 +104,7 @@ def page(found: Findings, shown: dict[str, Picture], notes: list[str]) -> str:
         unit=found.study.budget_unit,
         sentences=sentences(found),
         notes=notes,
+        accounts=found.study.accounts,
         pictures={
             name: {"data": base64.b64encode(png).decode(), "caption": caption}
             for name, (png, caption) in shown.items()

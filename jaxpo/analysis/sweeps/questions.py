@@ -30,6 +30,56 @@ def check_points(problem: Problem, count: int) -> None:
     sizes.check_size(f"a sweep of {count:,} points", values, sizes.SWEEP, 16.0 * values)
 
 
+def axes_of(
+    problem: Problem,
+    budgets: Any = None,
+    risk_aversions: Any = None,
+    levels: Any = None,
+    limits: Mapping[Limit | str, Any] | None = None,
+) -> tuple[dict[str, np.ndarray], dict[str, Limit | str]]:
+    """The checked values on each axis of a sweep, and the limit that each moves, if any."""
+    lists = [
+        each
+        for each in (budgets, risk_aversions, levels, *(limits or {}).values())
+        if each is not None
+    ]
+    if not lists:
+        raise InputError(
+            "there is nothing to sweep: give budgets, risk_aversions, levels or limits."
+        )
+    check_points(
+        problem,
+        math.prod(
+            len(each) if isinstance(each, list | tuple | range) else np.size(each) for each in lists
+        ),
+    )
+
+    axes, moved = {}, {}
+    if budgets is not None:
+        axes["budget"] = finite_list(budgets, "each budget", positive=True)
+    if risk_aversions is not None:
+        axes["risk_aversion"] = finite_list(risk_aversions, "each risk aversion", low=0, high=1)
+    if levels is not None:
+        axes["level"] = finite_list(levels, "each level")
+        for level in {axes["level"].min(), axes["level"].max()}:
+            check_level(float(level))
+        if not any(leaf is Ellipsis for leaf in jax.tree.leaves(problem.risk.at_level(...))):
+            raise InputError(f"the risk {problem.risk} has no confidence level to sweep.")
+    for limit, values in (limits or {}).items():
+        part, _ = problem.feasible_set.find(limit)
+        name = f"{limit} limit" if str(limit) in RESERVED else str(limit)
+        given = np.atleast_1d(floats(values, name))
+        # An infinite limit on the loose side is no limit, which is a fair point of a sweep.
+        finite_list(
+            np.where(given == {"upper": np.inf, "lower": -np.inf}.get(part.side, np.nan), 0, given),
+            f"each value of {name}",
+        )
+        if (given > 1).all():  # a sweep may well end where the limit no longer binds
+            problem.feasible_set.check_meant(part, given)
+        axes[name], moved[name] = given.copy(), limit
+    return axes, moved
+
+
 def sweep(
     problem: Problem,
     *,
@@ -82,46 +132,7 @@ def sweep(
         raise InputError(
             "give risk_aversions to sweep them or risk_aversion to hold one, not both."
         )
-    lists = [
-        each
-        for each in (budgets, risk_aversions, levels, *(limits or {}).values())
-        if each is not None
-    ]
-    if not lists:
-        raise InputError(
-            "there is nothing to sweep: give budgets, risk_aversions, levels or limits."
-        )
-    check_points(
-        problem,
-        math.prod(
-            len(each) if isinstance(each, list | tuple | range) else np.size(each) for each in lists
-        ),
-    )
-
-    axes, moved = {}, {}
-    if budgets is not None:
-        axes["budget"] = finite_list(budgets, "each budget", positive=True)
-    if risk_aversions is not None:
-        axes["risk_aversion"] = finite_list(risk_aversions, "each risk aversion", low=0, high=1)
-    if levels is not None:
-        axes["level"] = finite_list(levels, "each level")
-        for level in {axes["level"].min(), axes["level"].max()}:
-            check_level(float(level))
-        if not any(leaf is Ellipsis for leaf in jax.tree.leaves(problem.risk.at_level(...))):
-            raise InputError(f"the risk {problem.risk} has no confidence level to sweep.")
-    for limit, values in (limits or {}).items():
-        part, _ = problem.feasible_set.find(limit)
-        name = f"{limit} limit" if str(limit) in RESERVED else str(limit)
-        given = np.atleast_1d(floats(values, name))
-        # An infinite limit on the loose side is no limit, which is a fair point of a sweep.
-        finite_list(
-            np.where(given == {"upper": np.inf, "lower": -np.inf}.get(part.side, np.nan), 0, given),
-            f"each value of {name}",
-        )
-        if (given > 1).all():  # a sweep may well end where the limit no longer binds
-            problem.feasible_set.check_meant(part, given)
-        axes[name], moved[name] = given.copy(), limit
-
+    axes, moved = axes_of(problem, budgets, risk_aversions, levels, limits)
     held = BALANCED if risk_aversion is None else aversion(risk_aversion)
     count = math.prod(axis.size for axis in axes.values())
     solver = Solver(

@@ -1,224 +1,138 @@
 """A file as a grid of text cells, whatever its format."""
 
-import csv
-import datetime
-import io
-import os
-import re
-import warnings
-import zipfile
+import dataclasses
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from jaxpo.errors import InputError, listing
-from jaxpo.io.tables.spelling import is_date, is_number
-from jaxpo.io.tables.text import MEMORY_PER_BYTE, decoded, read_bytes
+from jaxpo.errors import InputError
 from jaxpo.model import sizes
+from jaxpo.model.meaning.options import column_letters
 
-# In order of preference: a comma may also be a decimal mark, and a space part of a name.
-SEPARATORS = ("\t", ";", "|", ",", " ")
-SAMPLE_LINES = 200
-COMMENT = re.compile(r'"?(#+ \D|##|// |sep=.(?!\w))|#$', re.IGNORECASE)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """What settles an ambiguous file; see ``read_table``."""
-
-    field: str | None = None
-    table: int | str | None = None
-    sheet: int | str | None = None
-    header: int | bool | None = None
-    labels: bool | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    dayfirst: bool | None = None
-    encoding: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
-        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
-            raise InputError(
-                f"separator must be one character, such as ';', not {self.separator!r}."
-            )
+SPACES = " \t\n\r\v\f\x1c\x1d\x1e\x85\xa0\u1680\u202f\u205f\u3000" + "".join(
+    map(chr, range(0x2000, 0x200C))
+)
+# The layout is worked out from about this many cells at each end, within these numbers of rows.
+SAMPLE_CELLS, FEWEST_ROWS, MOST_ROWS = 20_000, 12, 200
+LIKE_A_NUMBER = (
+    r"^[-+(\x{2212}$\x{20ac}\x{a3} ]*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[ %)$\x{20ac}\x{a3}]*$"
+)
+MEMORY_PER_CELL = 40
 
 
-class Cells(NamedTuple):
-    """Trimmed text cells, without the rows and columns that are empty."""
+class Sample(NamedTuple):
+    """The rows that tell a file's layout. Each row between them has numbers after its label."""
 
     text: np.ndarray  # (rows, columns) of str
+    lines: np.ndarray
+    rows: np.ndarray  # of the cells
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Trimmed text. Taking a part of it copies no cell."""
+
+    stored: Sequence[pa.Array]  # one for each column
+    rows: np.ndarray  # where each row is in those
     lines: np.ndarray  # each row's number in the file, from 1
-    usual_decimal: str | None
-    stored_numbers: np.ndarray | None = None  # a spreadsheet's true numbers; NaN elsewhere
+    positions: np.ndarray  # each column's number in the file, from 0
+    usual_decimal: str | None = "."
+    numbers: np.ndarray | None = None  # a spreadsheet's true numbers, NaN elsewhere
+    shows_formats: bool = True
+    transposed: bool = False  # then ``lines`` counts columns, and ``positions`` lines
 
+    def column(self, place: int, rows: np.ndarray | None = None) -> pa.Array:
+        """A column, or some rows of it."""
+        wanted = self.rows if rows is None else self.rows[rows]
+        if wanted.size and (np.diff(wanted) == 1).all():
+            return self.stored[place].slice(wanted[0], wanted.size)
+        return self.stored[place].take(wanted)
 
-def trimmed(
-    text: np.ndarray, usual_decimal: str | None, numbers: np.ndarray | None = None
-) -> Cells:
-    """Leave out the rows and columns that are blank."""
-    text = np.frompyfunc(lambda cell: cell.strip().strip("\u200b"), 1, 1)(text)
-    filled = text != ""
-    if not filled.any():
-        raise InputError("it is empty.")
-    rows = np.flatnonzero(filled.any(axis=1))
-    keep = np.ix_(rows, np.flatnonzero(filled[rows].any(axis=0)))
-    return Cells(text[keep], rows + 1, usual_decimal, None if numbers is None else numbers[keep])
+    def text(self, rows: np.ndarray) -> np.ndarray:
+        """Some rows as Python's strings."""
+        wanted = pa.array(self.rows[rows])
+        flat = pa.concat_arrays([column.take(wanted) for column in self.stored])
+        return flat.to_numpy(zero_copy_only=False).reshape(len(self.stored), -1).T
 
-
-def separator_of(lines: list[str]) -> str:
-    """The separator that leaves the most lines as rows of numbers."""
-    sample = [line for line in lines[:SAMPLE_LINES] if line.strip()]
-    # A single column of numbers with decimal commas has no comma in its header.
-    if (
-        sample
-        and "," not in sample[0]
-        and all(is_number(line) and " " not in line.strip() for line in sample[1:])
-    ):
-        return "\t"
-
-    def score(separator: str) -> tuple[int, int]:
-        rows = [
-            [cell.strip() for cell in row]
-            for row in csv.reader(
-                (line[:2000] for line in sample), delimiter=separator, skipinitialspace=True
-            )
-        ]
-        split = [row for row in rows if len(row) > 1]
-        numeric = sum(any(is_number(cell) or is_date(cell) for cell in row[1:]) for row in split)
-        return numeric, len(split)
-
-    scores = {separator: score(separator) for separator in SEPARATORS}
-    for which in (0, 1):
-        most = max(each[which] for each in scores.values())
-        for separator, each in scores.items():
-            if each[which] > 0.6 * most:
-                return separator
-    return ","
-
-
-def text_cells(content: bytes, options: Options) -> Cells:
-    """The cells of CSV or TSV."""
-    lines = decoded(content, options.encoding).split("\n")
-    declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE)
-    lines = ["" if COMMENT.match(line) else line for line in lines]
-    separator = options.separator or (declared[1] if declared else separator_of(lines))
-    width = max(line.count(separator) for line in lines) + 1
-    sizes.check_size("the file", width * len(lines), sizes.TABLE, 30.0 * width * len(lines))
-    try:
-        frame = pd.read_csv(
-            io.StringIO(
-                separator * (width - 1) + "\n" + "\n".join(line.strip(" ") for line in lines)
-            ),
-            sep=separator,
-            header=None,
-            names=range(width),
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
+    def part(self, rows: Any = slice(None), columns: Any = slice(None)) -> "Cells":
+        """Some rows and columns."""
+        return dataclasses.replace(
+            self,
+            stored=[self.stored[place] for place in np.arange(len(self.stored))[columns]],
+            rows=self.rows[rows],
+            lines=self.lines[rows],
+            positions=self.positions[columns],
+            numbers=None if self.numbers is None else self.numbers[rows][:, columns],
         )
-    except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
-        raise InputError(
-            f"it is not a readable table; look for an unclosed quote. ({str(error).strip()})"
-        ) from error
-    return trimmed(frame.fillna("").to_numpy()[1:], None if separator == ";" else ".")
 
+    def filled(self) -> tuple[np.ndarray, np.ndarray]:
+        """Masks of the rows and of the columns that have anything in them."""
+        rows, columns = np.zeros(len(self.rows), bool), np.zeros(len(self.stored), bool)
+        for place, column in enumerate(self.stored):
+            full = pc.binary_length(column).to_numpy()[self.rows] > 0
+            rows |= full
+            columns[place] = full.any()
+        return rows, columns
 
-def cell_text(value: Any) -> str:
-    """A spreadsheet's cell as text."""
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    return (
-        ""
-        if value is None
-        else str(int(value))
-        if isinstance(value, float) and value.is_integer()
-        else str(value)
-    )
+    def compact(self) -> "Cells":
+        """Leave out the rows and columns that are blank."""
+        rows, columns = self.filled()
+        if not rows.any():
+            raise InputError("it is empty.")
+        return self.part(rows, columns)
 
-
-def workbook_cells(content: bytes, options: Options) -> Cells:
-    """The cells of one sheet. openpyxl keeps errors such as #DIV/0!, which pandas would blank."""
-    import openpyxl
-
-    try:
-        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        sizes.check_size(
-            "the unpacked workbook", unpacked, sizes.FILE, MEMORY_PER_BYTE / 4 * unpacked
+    def turned(self) -> "Cells":
+        """Rows for columns."""
+        height, width = len(self.rows), len(self.stored)
+        check_grid(width, height)
+        flat = pa.concat_arrays([self.column(place) for place in range(width)])
+        return dataclasses.replace(
+            self,
+            stored=[flat.take(np.arange(width) * height + row) for row in range(height)],
+            rows=np.arange(width),
+            lines=self.positions,
+            positions=np.arange(height),
+            numbers=None if self.numbers is None else self.numbers.T,
+            transposed=True,
         )
-        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheets = {}
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()
-                if sheet.sheet_state == "visible" or options.sheet is not None:
-                    sheets[sheet.title] = list(sheet.iter_rows(values_only=True))
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, ValueError) as error:
-        raise InputError(
-            "it is not a whole xlsx workbook. Save it again as xlsx or CSV."
-        ) from error
 
-    names = list(sheets)
-    if options.sheet is None:
-        # A cover or notes sheet has no two rows with several cells.
-        tables = [
-            name
-            for name in names
-            if sum(len(row) - row.count(None) > 1 for row in sheets[name]) > 1
-        ]
-        tables = tables or [name for name in names if sheets[name]]
-        if len(tables) > 1:
-            raise InputError(
-                f"it has tables on the sheets {listing(tables)}. Choose one with sheet=."
-            )
-        rows = sheets[tables[0]] if tables else []
-    elif options.sheet in names or options.sheet in range(1, len(names) + 1):
-        rows = sheets[options.sheet if isinstance(options.sheet, str) else names[options.sheet - 1]]
-    else:
-        raise InputError(
-            f"it has no sheet {options.sheet!r}; there are {listing(names)}, counted from 1."
-        )
-    width = max(map(len, rows), default=0)
-    sizes.check_size("the sheet", width * len(rows), sizes.TABLE, 60.0 * width * len(rows))
-    values = np.full((len(rows), width), None)
-    for number, row in enumerate(rows):
-        values[number, : len(row)] = row
-    numbers = np.frompyfunc(lambda value: value if type(value) in (int, float) else np.nan, 1, 1)(
-        values
-    )
-    return trimmed(np.frompyfunc(cell_text, 1, 1)(values), ".", numbers.astype(float))
+    def place(self, row: int) -> str:
+        """Where a row is in the file."""
+        line = int(self.lines[row])
+        return f"column {column_letters(line)}" if self.transposed else f"line {line}"
+
+    def sample(self) -> Sample:
+        """Both ends, and each row without a number after its label, with its neighbours."""
+        height, width = len(self.rows), len(self.stored)
+        end = int(np.clip(SAMPLE_CELLS // width, FEWEST_ROWS, MOST_ROWS))
+        odd = np.arange(end, height - end)
+        for place in range(min(1, width - 1), width):
+            if odd.size <= FEWEST_ROWS:
+                break
+            numeric = pc.match_substring_regex(self.column(place, odd), LIKE_A_NUMBER)
+            odd = odd[~numeric.to_numpy(zero_copy_only=False)]
+        ends = np.arange(min(end, height))
+        rows = np.unique(np.concatenate([ends, height - 1 - ends, odd - 1, odd, odd + 1]))
+        return Sample(self.text(rows), self.lines[rows], rows)
 
 
-def parquet_frame(content: bytes) -> pd.DataFrame:
-    """A Parquet file, which needs no guessing."""
-    try:
-        import pyarrow.parquet
-    except ImportError as error:
-        raise InputError("reading Parquet needs pyarrow: pip install pyarrow.") from error
-    try:
-        metadata = pyarrow.parquet.read_metadata(io.BytesIO(content))
-        values = metadata.num_rows * metadata.num_columns
-        sizes.check_size("the file", values, sizes.TABLE, 24.0 * values)
-        return pd.read_parquet(io.BytesIO(content))
-    except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(f"it is not a readable Parquet file: {error}") from error
+def check_grid(height: int, width: int) -> None:
+    """Refuse a grid that is too large."""
+    sizes.check_size("it", width, sizes.COLUMNS, 0)
+    sizes.check_size("it", width * height, sizes.TABLE, MEMORY_PER_CELL * float(width * height))
 
 
-def load(path: str | os.PathLike[str], options: Options) -> Cells | pd.DataFrame:
-    """The file's content. Its first bytes tell the format, since names can mislead."""
-    content = read_bytes(path)
-    if content.startswith(b"PAR1"):
-        return parquet_frame(content)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("it is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
-    return (
-        workbook_cells(content, options)
-        if content.startswith(b"PK\x03\x04")
-        else text_cells(content, options)
-    )
+def trimmed(parts: Iterable[Any]) -> pa.Array:
+    """A column from its parts, without the spaces around each cell."""
+    return pa.concat_arrays([pc.utf8_trim(pa.array(part, pa.string()), SPACES) for part in parts])
+
+
+def cells_of(text: np.ndarray, **more: Any) -> Cells:
+    """The cells of a matrix of strings."""
+    height, width = text.shape
+    stored = [trimmed([text[:, place]]) for place in range(width)]
+    return Cells(stored, np.arange(height), np.arange(height) + 1, np.arange(width), **more)

@@ -1,127 +1,93 @@
-"""Tell a table's row labels from its assets, and convert both."""
+"""The columns of a table in a file, as the code that decides its meaning sees them."""
 
-import re
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
-from jaxpo.errors import InputError, listing, warn
-from jaxpo.io.tables.cells import Cells, Options
-from jaxpo.io.tables.spelling import (
-    dates_in,
-    decimal_mark,
-    is_date,
-    is_missing,
-    is_number,
-    numbers_in,
-)
+from jaxpo.errors import InputError
+from jaxpo.io.tables.cells import Cells
+from jaxpo.io.tables.numbers import FORMULA_REMEDY, UNCALCULATED, numbers_in
+from jaxpo.model.meaning.columns import SAMPLE_CELLS, Columns, Content, Numbers
+from jaxpo.model.meaning.dates import are_dates, is_date
+from jaxpo.model.meaning.options import Options
+from jaxpo.model.meaning.spelling import WHOLE, is_missing, is_number
+from jaxpo.model.meaning.words import summary_sense
 
-DATE_WORDS = "date|dates|datum|fecha|data|day|time|timestamp|datetime"
-LABEL_NAME = re.compile(
-    rf"|#|unnamed: ?0|{DATE_WORDS}|id|index|no\.?"
-    r"|(scenarios?|period|week|month|year|row|path|sample)([ _]?(id|no|number))?",
-    re.IGNORECASE,
-)
-# Excel's day numbers for the years 1954 to 2119.
-EXCEL_DAYS = range(20_000, 80_000)
+# The cells of all columns together that are looked at first.
+GLANCE = 20_000
 
 
-def is_label_column(name: str, column: np.ndarray, others: np.ndarray) -> bool:
-    """Whether the first column labels the rows, or is an asset like the rest."""
-    sample = [cell for cell in column[:200] if not is_missing(cell)]
-    if not name or sum(not is_number(cell) or is_date(cell) for cell in sample) > len(sample) / 2:
-        return True
-    if not all(re.fullmatch(r"\d+(\.0)?", cell) for cell in sample) or not others.size:
-        return False
-    if LABEL_NAME.fullmatch(name):
-        return True
-    steps = np.diff([float(cell) for cell in sample])
-    if len(sample) < 3 or not ((steps > 0).all() or (steps < 0).all()):
-        return False
-    calendar = all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[012])([0-3]\d)?", cell) for cell in sample)
-    if calendar or (
-        (np.abs(steps) == 1).all() and not all(cell.isdigit() for cell in others[:200].flat)
-    ):
-        return True
-    raise InputError(
-        f"the first column, {name!r}, could be row labels or an asset. Settle it with labels=True "
-        "or labels=False."
-    )
+class FileColumns(Columns):
+    """The body of a table, under its names and fields."""
 
+    def __init__(self, body: Cells, names: list[Any], fields: list[Any], options: Options) -> None:
+        super().__init__(names, len(body.rows), options)
+        self.body, self.fields, self.positions = body, fields, body.positions
+        self.shows_formats, self.glance = body.shows_formats, self.glanced()
 
-def row_labels(name: str, column: np.ndarray, lines: np.ndarray, options: Options) -> pd.Index:
-    """Dates, whole numbers or text."""
-    cells = [cell.removeprefix("'") for cell in column]
-    sample = cells[:200]
-    if sum(map(is_date, sample)) > len(sample) / 2:
-        labels: pd.Index = dates_in(cells, options.dayfirst, lambda row: f"line {lines[row]}")
-    elif all(re.fullmatch(r"(0|-?[1-9]\d{0,17})(\.0)?", cell) for cell in cells):
-        labels = pd.Index([int(cell.removesuffix(".0")) for cell in cells])
-        if re.fullmatch(DATE_WORDS, name, re.IGNORECASE):
-            if all(label in EXCEL_DAYS for label in labels):
-                labels = pd.to_datetime(labels, unit="D", origin="1899-12-30")
-            elif (
-                not (days := pd.to_datetime(cells, format="%Y%m%d", errors="coerce")).hasnans
-                and len(cells[0]) == 8
-            ):
-                labels = days
-    else:
-        labels = pd.Index(cells)
-    return labels.rename(name or None)
+    def glanced(self) -> np.ndarray:
+        """The text of some rows from all over the table."""
+        height = len(self.body.rows)
+        count = min(height, int(np.clip(GLANCE // len(self.names), 10, SAMPLE_CELLS)))
+        return self.body.text(np.linspace(0, height - 1, count).round().astype(int))
 
+    def only(self, rows: np.ndarray) -> Self:
+        other = super().only(rows)
+        other.body = self.body.part(rows)
+        other.glance = self.glance if not rows.any() else other.glanced()
+        return other
 
-def numeric_columns(
-    cells: Cells, rows: list[int], columns: Any, names: Any, options: Options
-) -> np.ndarray:
-    """Some of the cells as floats."""
-    text = cells.text[np.ix_(rows, columns)]
-    stored = (
-        np.full(text.shape, np.nan)
-        if cells.stored_numbers is None
-        else cells.stored_numbers[np.ix_(rows, columns)]
-    )
-    text = text if cells.stored_numbers is None else np.where(np.isnan(stored), text, "")
-    mark = options.decimal or decimal_mark(text, cells.usual_decimal)
-    for place, name in enumerate(names):
+    def headings(self, columns: list[int]) -> pd.Index:
+        numbered = self.options.header is False
+        return pd.RangeIndex(len(columns)) if numbered else super().headings(columns)
 
-        def where(row: int, name: Any = name) -> str:
-            return (
-                f"line {cells.lines[rows[row]]} (row {cells.text[rows[row], 0]}), column {name!r}"
-            )
+    def cells(self, column: int) -> pd.Index:
+        return pd.Index(pd.arrays.ArrowExtensionArray(self.body.column(column)))
 
-        stored[:, place] = np.where(
-            np.isnan(stored[:, place]), numbers_in(text[:, place], mark, where), stored[:, place]
+    def numbers(self, columns: list[int]) -> Numbers:
+        def place(column: int, row: int) -> str:
+            label = self.body.column(0)[row].as_py()[:80]
+            return f"{self.place(row)} (row {label}), column {self.names[column]!r}"
+
+        others = [n for n in range(len(self.names)) if self._contents.get(n) is Content.NUMBERS]
+        sample = (cell for some in (columns, others[1:]) for cell in self.glance[:, some].flat)
+        return numbers_in(self.body, columns, self.options, sample, place)
+
+    def judged(self, column: int) -> Content:
+        gaps = self.options.gap_words
+        cells = [
+            cell for cell in self.glance[:, column] if not is_missing(cell) and cell not in gaps
+        ]
+        if (
+            column
+            and cells
+            and not WHOLE.fullmatch(cells[0])
+            and is_number(cells[0])
+            and not is_date(cells[0])
+        ):
+            return Content.NUMBERS
+        if are_dates(cells):
+            return Content.DATES
+        if not any(map(is_number, cells)):  # the rest of the column may have some
+            distinct = pc.unique(self.body.column(column)).to_pylist()
+            cells = [cell for cell in distinct if not is_missing(cell) and cell not in gaps]
+        if not column:
+            if UNCALCULATED in cells:
+                raise InputError(f"its first column has {FORMULA_REMEDY}")
+            cells = [
+                cell for cell in cells if cell[-1].isdigit() or not summary_sense(cell)
+            ] or cells
+        if cells and all(map(WHOLE.fullmatch, cells)):
+            return Content.WHOLE_NUMBERS
+        valued = sum(is_number(cell) or cell.startswith("#") for cell in cells)
+        # One word among numbers is a bad cell. Among row labels, one number is a label.
+        return (
+            Content.NUMBERS
+            if not cells or valued >= (1 if column else len(cells) / 2)
+            else Content.TEXT
         )
-    return stored
 
-
-def is_text(column: np.ndarray) -> bool:
-    """Whether a column has words or dates, and neither numbers nor a spreadsheet's errors."""
-    valued = any((is_number(cell) and not is_date(cell)) or cell.startswith("#") for cell in column)
-    return not valued and not all(map(is_missing, column))
-
-
-def split_columns(
-    names: np.ndarray, body: np.ndarray, used: list[int], options: Options
-) -> tuple[int | None, list[int]]:
-    """The column of row labels, if there is one, and the columns of assets."""
-    if options.labels is False:
-        return None, used
-    first = used[0]
-    texts = [column for column in used[1:] if names[column] and is_text(body[:, column])]
-    dated = [column for column in texts if is_date(body[0, column])]
-    named = [column for column in used[1:] if names[column].lower() in ("scenario", "date")]
-    label: int | None = first
-    if not (options.labels or is_label_column(names[first], body[:, first], body[:, used[1:]])):
-        label = next(iter(dated + named), None)
-    elif dated and not names[first]:  # pandas writes its row counter in front of the dates
-        label, used = dated[0], used[1:]
-    if texts := [column for column in texts if column != label]:
-        if label is None or len(set(body[:, label])) < len(body):
-            raise InputError(
-                f"the column {names[texts[0]]!r} has text, not numbers. If this is a long table, "
-                "name its columns scenario, asset, return and cost; otherwise remove that column."
-            )
-        warn(f"the column {listing(names[texts])} has only text, so it is not read as an asset.")
-    return label, [column for column in used if column != label and column not in texts]
+    def place(self, row: int) -> str:
+        return self.body.place(row)

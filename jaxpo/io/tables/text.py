@@ -1,12 +1,9 @@
 """From a file's bytes to text."""
 
 import codecs
-import os
 import re
-from pathlib import Path
 
-from jaxpo.errors import InputError, suggestion
-from jaxpo.model import sizes
+from jaxpo.errors import InputError
 
 # UTF-32's marks come first, as one of them begins like UTF-16's.
 MARKS = {
@@ -21,24 +18,6 @@ MISREAD = re.compile(
     "[\u0192\u201a\u2020\u2021\u02c6\u02dc\u0178\xa4\xa6\xa8\xac\xaf\xb8]|[\xa1-\xff]{3}"
     "|[a-z][\xc0-\xd6\xd8-\xde]|[\xa1-\xbf][a-z\xa1-\xff]|[\xc0-\xff][\xa1-\xbf]"
 )
-# Cells take this many times their size on disk while they are Python strings.
-MEMORY_PER_BYTE = 16
-
-
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
-    """A file's content, within the limit on size."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"expected the path of a file, not a {type(path).__name__}.")
-    file = Path(os.path.expanduser(path))
-    try:
-        size = file.stat().st_size
-        sizes.check_size("the file", size, sizes.FILE, float(MEMORY_PER_BYTE * size))
-        return file.read_bytes()
-    except FileNotFoundError as error:
-        siblings = [each.name for each in file.parent.iterdir()] if file.parent.is_dir() else []
-        raise InputError(f"there is no such file.{suggestion(file.name, siblings)}") from error
-    except OSError as error:
-        raise InputError(f"it cannot be read: {error.strerror}.") from error
 
 
 def guessed_encoding(content: bytes) -> str | None:
@@ -52,23 +31,36 @@ def guessed_encoding(content: bytes) -> str | None:
     return None
 
 
-def decoded(content: bytes, encoding: str | None = None) -> str:
-    """Text with plain line ends. Unmarked, it is UTF-8, or Windows-1252 if that reads well."""
+def decoded(content: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text and its encoding. Unmarked, it is UTF-8, or Windows-1252 if that reads well."""
     known = encoding or guessed_encoding(content)
     try:
-        text = content.decode(known or "utf-8")
+        return content.decode(known or "utf-8"), known or "utf-8"
     except LookupError as error:
         raise InputError(f"there is no encoding {encoding!r}.") from error
-    except UnicodeDecodeError as error:
+    except UnicodeError as error:
         text = content.decode("cp1252", errors="replace")
         if known or "\ufffd" in text or MISREAD.search(text.replace("\xa0", " ")):
-            line = content.count(b"\n", 0, error.start) + 1
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise InputError(
                 f"line {line} is not {known or 'UTF-8 or Western European Windows'} text. Name "
                 "its code page with encoding=, such as 'cp1250', 'cp1251' or 'mac_roman', or "
                 "save it as UTF-8."
             ) from error
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text:
+        return text, "windows-1252"
+
+
+def as_utf8(content: bytes, encoding: str | None = None) -> tuple[bytes, str]:
+    """The text in UTF-8, each line with a plain end; and the encoding that it had."""
+    if encoding or not content.isascii() or guessed_encoding(content):
+        text, encoding = decoded(content, encoding)
+        content = content if encoding == "utf-8" else text.encode(errors="replace")
+        content = content.replace(codecs.BOM_UTF8, b"")
+    content = content.rstrip(b"\x1a\0")
+    if b"\0" in content:
         raise InputError("it is not a text file. Save it as CSV, xlsx or Parquet.")
-    return re.sub("\r+\n|\r", "\n", text)
+    if re.match(rb"\s*<(!doctype|html|\?xml|table)", content[:200], re.IGNORECASE):
+        raise InputError("it is a web page or XML, whatever its name says. Save it as CSV or xlsx.")
+    if b"\r" in content:
+        content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content if content.endswith(b"\n") else content + b"\n", encoding or "ASCII"

@@ -1,0 +1,51 @@
+"""Gaps in a table: where they are, and what is left without them."""
+
+import numpy as np
+import pandas as pd
+
+from jaxpo.errors import InputError, listing
+
+MISSING = ("error", "drop_scenarios", "drop_assets")
+
+
+def complete_part(
+    tables: dict[str, np.ndarray], rows: pd.Index, assets: pd.Index, missing: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the rows and assets to keep. Gaps are an error unless ``missing`` drops them."""
+    if missing not in MISSING:
+        raise InputError(f"missing must be one of {listing(MISSING)}, not {missing!r}.")
+    keep_rows, keep_assets = np.ones(len(rows), bool), np.ones(len(assets), bool)
+    for what, values in tables.items():
+        with np.errstate(invalid="ignore", over="ignore"):
+            if np.isfinite(values.sum()):
+                continue
+        if np.isinf(values).any():
+            raise InputError(f"{what}: {located(np.isinf(values), rows, assets, 'infinite')}.")
+        gaps = np.isnan(values)
+        if missing == "error" and gaps.any():
+            raise InputError(
+                f"{what}: {located(gaps, rows, assets, 'missing (NaN)')}. Fill the gaps, or drop "
+                "on purpose: missing='drop_scenarios' drops those rows, missing='drop_assets' "
+                "those assets."
+            )
+        keep_rows &= ~gaps.any(axis=1) | (missing != "drop_scenarios")
+        keep_assets &= ~gaps.any(axis=0) | (missing != "drop_assets")
+    if not (keep_rows.any() and keep_assets.any()):
+        raise InputError(f"missing={missing!r} leaves nothing: each has a gap.")
+    return keep_rows, keep_assets
+
+
+def located(faults: np.ndarray, rows: pd.Index, assets: pd.Index, fault: str) -> str:
+    """Words for where in a table the faults are."""
+    labels = rows.astype(str) if isinstance(rows, pd.DatetimeIndex) else rows
+    columns = np.flatnonzero(faults.any(axis=0))
+    parts = []
+    for column in columns[:4]:
+        where = labels[faults[:, column]]
+        count = "1 row" if len(where) == 1 else f"{len(where)} rows"
+        parts.append(
+            f"the asset {listing([assets[column]])} is {fault} in {count} ({listing(where, 3)})"
+        )
+    return "; ".join(parts) + (
+        f"; so are {len(columns) - 4} more assets" if len(columns) > 4 else ""
+    )

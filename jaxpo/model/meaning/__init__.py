@@ -1,0 +1,1 @@
+"""What a table means, whether it came from a file or from memory."""

@@ -1,0 +1,142 @@
+"""Rows of totals, averages and the like, which are no scenarios."""
+
+import contextlib
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from jaxpo.errors import InputError, listing, warn
+from jaxpo.model.meaning.columns import Columns, Content
+from jaxpo.model.meaning.dates import is_date
+from jaxpo.model.meaning.row_labels import own_index
+from jaxpo.model.meaning.words import label_sense, summary_sense
+
+DIGITS = re.compile(r"\d+")
+# How many rows at the end, and how many columns, are checked against statistics of the rest.
+MOST_CHECKED = 20
+FEWEST_ABOVE = 4
+# However coarsely it is rounded, a statistic is this near its value, in standard deviations.
+NEAR = 0.02
+
+
+def statistics(rows: np.ndarray, extremes: bool) -> list[np.ndarray]:
+    """What people put under a table."""
+    with warnings.catch_warnings(action="ignore"):
+        usual = [each(rows, axis=0) for each in (np.nanmean, np.nansum, np.nanmedian, np.nanstd)]
+        usual += [np.nanstd(rows, axis=0, ddof=1), np.nanvar(rows, axis=0, ddof=1)]
+        return usual + [np.nanmin(rows, axis=0), np.nanmax(rows, axis=0)] * extremes
+
+
+def is_statistic(row: np.ndarray, others: np.ndarray, *, extremes: bool = False) -> bool:
+    """Whether a row is one statistic of the others, up to its rounding."""
+    if not (np.isfinite(row).all() and row.any()):
+        return False
+    digits = next((d for d in range(12) if np.allclose(row.round(d), row, 1e-13, 0)), 12)
+    found = statistics(others, extremes)
+    slack = np.minimum(10.0**-digits, NEAR * found[3]) + 1e-9 * np.abs(row)
+    return any((np.abs(each - row) <= slack).all() for each in found)
+
+
+def first_statistic(table: Columns, tail: np.ndarray, places: list[int], named: bool) -> int | None:
+    """The first of the last rows that is a statistic of all above them."""
+    if not tail.size or tail.size > MOST_CHECKED or tail[0] < (2 if named else FEWEST_ABOVE):
+        return None
+    columns = range(table.keys, min(len(table.names), MOST_CHECKED))
+    numeric = (Content.NUMBERS, Content.WHOLE_NUMBERS)
+    chosen = [each for each in columns if each not in places and table.content(each) in numeric]
+    with contextlib.suppress(InputError):  # a bad cell is reported later, if its column is read
+        values = table.numbers(chosen).values if chosen else np.zeros((len(table.rows), 0))
+        for row in tail:
+            if any(
+                is_statistic(values[row], values[:end], extremes=named) for end in {tail[0], row}
+            ):
+                return int(row)
+    return None
+
+
+def shapes_and_senses(cells: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell its text with 0 for any number or date, and the statistic that it names."""
+    codes, distinct = pd.factorize(
+        cells.fillna("") if cells.dtype.kind == "O" and cells.hasnans else cells,
+        use_na_sentinel=False,
+    )
+    texts = [str(cell) for cell in distinct.tolist()]
+    kinds, shapes = pd.factorize(np.array([DIGITS.sub("0", text) for text in texts], object))
+    examples = [texts[code] for code in np.unique(kinds, return_index=True)[1]]
+    senses = np.array([summary_sense(text) or "" for text in examples])
+    plain = [
+        "0" if "0" in shape and is_date(text) else shape
+        for shape, text in zip(shapes, examples, strict=True)
+    ]
+    return np.array(plain, object)[kinds[codes]], senses[kinds[codes]]
+
+
+def label_places(table: Columns) -> list[int]:
+    """The columns in which a row of statistics would have its name, or nothing."""
+    places = own_index(table) or [table.keys]
+    for column in range(places[-1] + 1, min(len(table.names), MOST_CHECKED)):
+        content, named = table.content(column), label_sense(table.names[column])
+        if content is Content.DATES or (named and content is not Content.NUMBERS):
+            places.append(column)
+    return places
+
+
+def row_kinds(table: Columns, places: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The shape of each row's label, and the statistic that it names."""
+    shapes, senses = shapes_and_senses(table.cells(places[0]))
+    # The ticker SUM has a date beside it, and a total has none.
+    for other, sense in (shapes_and_senses(table.cells(place)) for place in places[1:]):
+        senses = np.where(other == "", senses, np.where((senses != "") | (shapes == ""), sense, ""))
+        shapes = np.where(other == "", shapes, other)
+    return shapes, senses
+
+
+def last_run(mask: np.ndarray) -> np.ndarray:
+    """The rows of the unbroken run at the end of a mask that is not all true."""
+    return np.arange(np.flatnonzero(~mask)[-1] + 1, len(mask))
+
+
+def start_under_names(table: Columns, senses: np.ndarray, places: list[int]) -> int:
+    """Where statistics begin under labels such as Dry and Wet, of which Average might be one."""
+    tail = last_run(senses != "")
+    if "total" in senses[tail] or first_statistic(table, tail, places, named=True) is not None:
+        return int(tail[0])
+    if "middle" in senses[tail] and table.options.rows is None:
+        row = int(tail[senses[tail] == "middle"][0])
+        table.doubt(
+            f"{table.place(row)}, {table.cells(places[0])[row]!r}, could be a scenario or a "
+            "statistic of the others",
+            "Give the first and the last line of the table with rows=.",
+        )
+    return len(senses)
+
+
+def without_summaries(table: Columns) -> Columns:
+    """The table without its rows of statistics. They are known by their names or their values."""
+    places = label_places(table)
+    labels = table.cells(places[0])
+    if table.options.labels is False or labels.dtype.kind not in "OU":
+        return table
+    shapes, senses = row_kinds(table, places)
+    named, rows = senses != "", np.arange(len(senses))
+    if named.all() or (table.content(places[0]) is Content.NUMBERS and not named.any()):
+        return table
+    usual = pd.Series(shapes[~named]).value_counts()
+    if "0" in usual.index[0] and usual.iloc[0] >= usual.sum() / 2:  # dates, or numbered labels
+        tail = last_run(shapes != usual.index[0])
+        computed = first_statistic(table, tail[np.cumsum(named[tail]) == 0], places, named=False)
+        start = min([len(rows) if computed is None else computed, *tail[named[tail]]])
+        dropped = named | (rows >= start)
+    else:
+        dropped = rows >= start_under_names(table, senses, places)
+    if not dropped.any():
+        return table
+    table.left_out += [
+        f"{table.place(row)} ({labels[row]!r}), a statistic" for row in rows[dropped]
+    ]
+    # A file is expected to have such rows, and `jaxpo check` lists them.
+    if (guessed := dropped & ~(named & table.from_file)).any():
+        warn(f"the row {listing(labels[guessed])} is left out, as a statistic and no scenario.")
+    return table.only(~dropped)
