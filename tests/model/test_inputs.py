@@ -160,7 +160,7 @@ BAD = {
     "shape is \\(0, 8\\)": lambda: Scenarios(RETURNS[:0]),
     "equal length": lambda: Scenarios([[0.1], [0.1, 0.2]]),
     "'a' is infinite": lambda: Scenarios(RETURNS.assign(a=np.inf)),
-    "'index'.*make it the index": lambda: Scenarios(RETURNS.reset_index()),
+    "'b'.*make it the index": lambda: Scenarios(RETURNS.assign(b=RETURNS.index.day_name())),
     "there is 'x'": lambda: Scenarios(RETURNS.assign(a="x")),
     "'a' stands more than once": lambda: Scenarios(RETURNS.rename(columns={"b": "a"})),
     "costs has shape \\(59, 8\\)": lambda: Scenarios(RETURNS, costs=COSTS.to_numpy()[1:]),

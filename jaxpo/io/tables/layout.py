@@ -11,7 +11,7 @@ from jaxpo.io.tables.cells import Sample
 from jaxpo.model.meaning.dates import is_date
 from jaxpo.model.meaning.options import Options
 from jaxpo.model.meaning.spelling import is_missing, is_number
-from jaxpo.model.meaning.words import label_sense, summary_sense
+from jaxpo.model.meaning.words import asset_sense, label_sense, summary_sense
 
 
 class TableRows(NamedTuple):
@@ -86,7 +86,10 @@ def first_header(sample: Sample, options: Options) -> int:
     width = table_width(sample)
     wide = next((number for number, row in enumerate(sample.text) if is_wide(row, width)), 0)
     if width > 3:
-        return wide
+        # Over columns of dates for each asset, a header may have only the assets' names.
+        dates = sum(map(is_date, sample.text[wide][:200]))
+        named = np.count_nonzero(sample.text[wide - 1][:200] != "") if wide else 0
+        return wide - int(1 < dates == named and has_values(sample.text[wide]))
     # In a narrow table a title can be as wide as the header, which is the last row of text.
     first_values = next(
         (number for number in range(wide, len(sample.text)) if has_values(sample.text[number])),
@@ -109,6 +112,8 @@ def tables_in(sample: Sample, options: Options) -> list[TableRows]:
                 and options.header is None
                 and not names_assets(row, text[min(number + 1, len(text) - 1)])
             )
+        elif not block.body and asset_sense(row[0]) == "asset" and options.header is not False:
+            is_data = False  # a second row of the header, with tickers such as 7203
         elif not is_data and any(row[1:]) and set(row[1:]) <= {"", *options.gap_words}:
             is_data = True
         elif not is_data and block.body and not any(row[1:]):

@@ -35,8 +35,8 @@ def number_keys(labels: pd.Index) -> np.ndarray | None:
     turned = sense is None and (np.diff(known) == -1).all()
     if calendars.are_years(known) or calendars.are_years(known // 100):
         return values
-    if not turned and calendars.numbered_dates(known, named=True) is not None:
-        return values
+    if not turned and (dates := calendars.numbered_dates(known, named=True)) is not None:
+        return time_keys(dates) if known.size == values.size else values
     if calendars.are_years(known % 10_000) and calendars.within(known, 1e4, 3.2e7) and not turned:
         digits = [f"{value:08.0f}" for value in values]  # such as 31012024 or 12024
         texts = [f"{each[:2]}/{each[2:4]}/{each[4:]}".removeprefix("00/") for each in digits]

@@ -80,7 +80,7 @@ def day_in(cell: str) -> Day | None:
         return Day(found[1], found[2], found[3] or "1", found[4])
     if found := YEAR_MONTH.fullmatch(start):
         return Day(found[1] or found[4], found[2] or found[3], "1")
-    return day_in_words(start) if re.search(r"[^\W\d_]{3}", start) else None
+    return day_in_words(start) if re.search(r"[^\W\d_]{2}", start) else None
 
 
 def is_date(cell: str) -> bool:

@@ -137,11 +137,11 @@ def also_labels(table: Columns, column: int, found: list[int]) -> bool:
         return not name.isupper() or counts(pd.unique(table.values(column)))
     if sense == "counter":
         return counts(table.values(column))
+    if time_sense(name) and (follows or sense) and is_time_part(table, column):
+        # DAY and HR are tickers, unless the rows need them to be told apart.
+        return not name.isupper() or sense == "year" or not (found and tell_apart(table, found))
     undated = follows and not any(table.content(each) is Content.DATES for each in found)
-    named = time_sense(name) and (follows or sense)
-    return bool(named and is_time_part(table, column)) or bool(
-        (named or undated) and is_dated(table, column)
-    )
+    return bool(time_sense(name) or undated) and is_dated(table, column)
 
 
 def label_columns(table: Columns) -> list[int]:
@@ -149,10 +149,11 @@ def label_columns(table: Columns) -> list[int]:
     found, first, wanted = own_index(table), table.keys, table.options.labels
     if wanted is not None and wanted != 1:
         return found + list(range(first, min(first + wanted, len(table.names))))
+    rest = first + bool(wanted or not found)
     if wanted or (not found and leads_with_labels(table)):
         found.append(first)
-    for column in range(first, len(table.names)):
-        if column not in found and also_labels(table, column, found):
+    for column in range(rest, len(table.names)):
+        if also_labels(table, column, found):
             found.append(column)
     return found
 
@@ -171,6 +172,11 @@ def tell_apart(table: Columns, columns: list[int]) -> bool:
     return row_codes(table, columns).max() == len(table.rows) - 1
 
 
+def is_unnamed_count(table: Columns, column: int) -> bool:
+    """Whether a label holds whole numbers under a name that says nothing, as hours may."""
+    return table.content(column) is Content.WHOLE_NUMBERS and not label_sense(table.names[column])
+
+
 def telling_columns(table: Columns, found: list[int], asset: list[int]) -> list[int]:
     """Those of the labels that make the index: the fewest that, with the asset, tell rows apart."""
     own = [column for column in found if column < table.keys]
@@ -178,7 +184,12 @@ def telling_columns(table: Columns, found: list[int], asset: list[int]) -> list[
         return found
     scenario = [each for each in found if label_sense(table.names[each]) == "scenario"][:1]
     date = [each for each in found if each not in scenario and is_dated(table, each)][:1]
-    parts = [each for each in found if each not in scenario + date and is_time_part(table, each)]
+    parts = [
+        each
+        for each in found
+        if each not in scenario + date
+        and (is_time_part(table, each) or (each > found[0] and is_unnamed_count(table, each)))
+    ]
     whole = scenario + date + parts
     tries = [own, scenario, date, date + parts, whole, *([] if date and parts else [found[:1]])]
     told = (each for each in tries if each and tell_apart(table, each + asset))

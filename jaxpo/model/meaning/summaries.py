@@ -65,12 +65,12 @@ def shapes_and_senses(cells: pd.Index) -> tuple[np.ndarray, np.ndarray]:
     texts = [str(cell) for cell in distinct.tolist()]
     kinds, shapes = pd.factorize(np.array([DIGITS.sub("0", text) for text in texts], object))
     examples = [texts[code] for code in np.unique(kinds, return_index=True)[1]]
+    dated = np.array(["0" in x and is_date(text) for x, text in zip(shapes, examples, strict=True)])
     senses = np.array([summary_sense(text) or "" for text in examples])
-    plain = [
-        "0" if "0" in shape and is_date(text) else shape
-        for shape, text in zip(shapes, examples, strict=True)
-    ]
-    return np.array(plain, object)[kinds[codes]], senses[kinds[codes]]
+    if sum(text[0].isalpha() for text in np.array(examples)[dated]) > 1:
+        senses[dated] = ""  # among other months, avg. 2023 is August in Slovene
+    plain = np.where(dated & (senses == ""), "0", shapes)
+    return plain[kinds[codes]], senses[kinds[codes]]
 
 
 def label_places(table: Columns) -> list[int]:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import jaxpo
 from jaxpo import InputError, Scenarios, read_table
+from tests.io.tables.samples import assert_same
 
 SAME = [
     "semicolon_decimal_comma_bom.csv",
@@ -21,17 +22,6 @@ SAME = [
     "no_label_column.csv",
     "year_month_labels.csv",
 ]
-
-
-@pytest.fixture
-def clean(shared):
-    return pd.read_csv(shared / "cases" / "clean.csv", index_col=0)
-
-
-def assert_same(found, expected, accuracy=1e-15):
-    assert list(found.columns) == list(expected.columns)
-    assert set(found.dtypes) == {np.dtype(float)}
-    np.testing.assert_allclose(found, expected, atol=accuracy, rtol=0)
 
 
 @pytest.mark.parametrize("name", ["clean.csv", *SAME])
@@ -64,15 +54,6 @@ def test_cases_of_prices(shared, clean, name, field):
 def test_cases_that_are_refused(shared, name, cause):
     with pytest.raises(InputError, match=cause):
         Scenarios(read_table(shared / "cases" / f"{name}.csv"))
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(tmp_path / "table", **options)
-
-    return read
 
 
 names = st.lists(
