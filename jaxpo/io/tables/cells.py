@@ -1,9 +1,10 @@
 """A file as a grid of text cells, whatever its format."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +23,10 @@ LIKE_A_NUMBER = (
     r"^[-+(\x{2212}$\x{20ac}\x{a3} ]*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[ %)$\x{20ac}\x{a3}]*$"
 )
 MEMORY_PER_CELL = 40
+PARALLEL_CELLS, MOST_THREADS = 200_000, 8
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 class Sample(NamedTuple):
@@ -71,12 +76,14 @@ class Cells:
 
     def filled(self) -> tuple[np.ndarray, np.ndarray]:
         """Masks of the rows and of the columns that have anything in them."""
-        rows, columns = np.zeros(len(self.rows), bool), np.zeros(len(self.stored), bool)
+        stored = np.zeros(self.rows.max(initial=0) + 1, bool)
+        columns = np.zeros(len(self.stored), bool)
         for place, column in enumerate(self.stored):
-            full = pc.binary_length(column).to_numpy()[self.rows] > 0
-            rows |= full
-            columns[place] = full.any()
-        return rows, columns
+            ends = layout_of(column)[1]
+            full = ends[1:] > ends[:-1]
+            stored |= full[: len(stored)]
+            columns[place] = full[self.rows[-8:]].any() or full[self.rows].any()
+        return stored[self.rows], columns
 
     def compact(self) -> "Cells":
         """Leave out the rows and columns that are blank."""
@@ -126,9 +133,31 @@ def check_grid(height: int, width: int) -> None:
     sizes.check_size("it", width * height, sizes.TABLE, MEMORY_PER_CELL * float(width * height))
 
 
+def in_parallel(work: Callable[[T], R], items: Sequence[T], cells: int) -> list[R]:
+    """``work`` on each item; on threads if there are many ``cells``, as Arrow frees the GIL."""
+    if cells < PARALLEL_CELLS:
+        return list(map(work, items))
+    with ThreadPoolExecutor(min(pa.cpu_count(), MOST_THREADS)) as pool:
+        return list(pool.map(work, items))
+
+
+def layout_of(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """The bytes of all cells end to end, and where each cell begins and the last one ends."""
+    _, offsets, data = column.buffers()
+    ends = np.frombuffer(offsets, np.int32)[column.offset : column.offset + len(column) + 1]
+    return np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]], ends - ends[0]
+
+
 def trimmed(parts: Iterable[Any]) -> pa.Array:
     """A column from its parts, without the spaces around each cell."""
-    return pa.concat_arrays([pc.utf8_trim(pa.array(part, pa.string()), SPACES) for part in parts])
+    column = pa.concat_arrays(
+        [x if isinstance(x, pa.Array) else pa.array(x, pa.string()) for x in parts]
+    )
+    # As signed bytes, both a space and all beyond ASCII are small.
+    may_have_spaces = len(column) and layout_of(column)[0].view(np.int8).min(initial=127) <= ord(
+        " "
+    )
+    return pc.utf8_trim(column, SPACES) if may_have_spaces else column
 
 
 def cells_of(text: np.ndarray, **more: Any) -> Cells:

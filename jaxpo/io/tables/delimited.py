@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from jaxpo.errors import InputError
-from jaxpo.io.tables.cells import Cells, check_grid, trimmed
+from jaxpo.io.tables.cells import Cells, check_grid, in_parallel, trimmed
 from jaxpo.io.tables.text import as_utf8
 from jaxpo.model.meaning.dates import is_date
 from jaxpo.model.meaning.options import Options
@@ -21,7 +21,9 @@ from jaxpo.model.meaning.spelling import is_number
 # In order of preference: a comma may also be a decimal mark, and a space part of a name.
 SEPARATORS = ("\t", ";", "|", ",", " ")
 SAMPLE_LINES, SAMPLE_BYTES, SAMPLE_WIDTH = 200, 2**20, 2000
-BLOCK = 2**24
+SAMPLE_CELLS = 12
+# The bytes that one thread splits at a time, and the most that one line may have.
+PIECE, BLOCK = 2**22, 2**25
 STAND_IN = "\x1f"  # for a separator that is more than one byte
 REMARK = rb"(?:#+ [^\d\n]|##|// )"
 COMMENT = re.compile(
@@ -53,7 +55,7 @@ def separator_of(lines: list[str]) -> str:
 
     def score(separator: str) -> tuple[int, int]:
         rows = [row for row in split(sample, separator) if len(row) > 1]
-        cells = ([cell.strip(' "') for cell in row[1:]] for row in rows)
+        cells = ([cell.strip(' "') for cell in row[1:SAMPLE_CELLS]] for row in rows)
         return sum(any(is_number(x) or is_date(x) for x in row) for row in cells), len(rows)
 
     scores = {separator: score(separator) for separator in SEPARATORS}
@@ -66,14 +68,18 @@ def separator_of(lines: list[str]) -> str:
 
 
 def some_lines(content: bytes, start: int = 0) -> list[str]:
-    """The lines from a place on, as many as make a sample."""
-    lines = content[start : start + SAMPLE_BYTES].split(b"\n", SAMPLE_LINES)
-    whole = lines[start > 0 : -1] or lines[:1]
-    return [line.decode(errors="ignore") for line in whole]
+    """Whole lines from a place on, as many as make a sample."""
+    end = content.find(b"\n", start + SAMPLE_BYTES, start + BLOCK)
+    lines = content[start : start + BLOCK if end < 0 else end + 1].split(b"\n", SAMPLE_LINES)
+    return [line.decode(errors="ignore") for line in lines[start > 0 : -1] or lines[:1]]
 
 
 def without_comments(content: bytes, left_out: list[str]) -> bytes:
     """The text with its comments blank. Inside quotes, # starts none."""
+    if b"#" not in content and not re.search(
+        rb"(?im)^(// |\"?sep=)", content[: SAMPLE_BYTES // 16] + content[-4096:]
+    ):
+        return content
     text, parts, end, seen, quotes, line = b"\n" + content, [], 0, 0, 0, 0
     for found in COMMENT.finditer(text):
         quotes += text.count(b'"', seen, found.start())
@@ -89,8 +95,9 @@ def without_comments(content: bytes, left_out: list[str]) -> bytes:
 def without_padding(content: bytes, separator: str) -> bytes:
     """The text without the spaces that would hide a quote, or count as more separators."""
     mark = re.escape(separator.encode())
-    if separator == " " and b'"' not in content:
-        return b"\n".join(b" ".join(line.split()) for line in content.split(b"\n"))
+    if b'"' not in content:
+        lines = content.split(b"\n") if separator == " " else None
+        return b"\n".join(b" ".join(line.split()) for line in lines) if lines else content
     if separator == " " or (b' "' in content and re.search(rb'(?:\A|[\n%b]) +"' % mark, content)):
         padding = rb'((?:\A|(?<=[\n%b ]))"[^"]*(?:""[^"]*)*")|(?:\A|(?<=[\n%b])) +| +(?=\n)' % (
             mark,
@@ -100,23 +107,35 @@ def without_padding(content: bytes, separator: str) -> bytes:
     return content
 
 
+def pieces_of(content: bytes) -> list[pa.Buffer]:
+    """The text in pieces that end between records, as far as the number of quotes shows."""
+    cuts, seen, quotes, quoted = [0], 0, 0, b'"' in content
+    while (end := content.find(b"\n", seen + PIECE) + 1) not in (0, len(content)):
+        quotes += content.count(b'"', seen, end) if quoted else 0
+        cuts, seen = cuts + [end] * (quotes % 2 == 0), end
+    whole = pa.py_buffer(content)
+    return [whole[start:end] for start, end in itertools.pairwise([*cuts, len(content)])]
+
+
 def parsed(
     content: bytes, separator: str, width: int
-) -> tuple[list[pa.ChunkedArray], dict[int, str]]:
-    """The columns of the records that have ``width`` cells, and the other records by number."""
-    others, names = {}, [str(number) for number in range(width)]
+) -> tuple[list[list[pa.Array]], dict[int, str]]:
+    """Each column's parts, for the records with ``width`` cells; and the others by number."""
+    names, quoted = [str(number) for number in range(width)], b'"' in content
 
-    def keep(row: pyarrow.csv.InvalidRow) -> str:
-        others[row.number - 1] = row.text
-        return "skip"
+    def read(piece: pa.Buffer) -> tuple[pa.Table, dict[int, str]]:
+        others = {}
 
-    try:
+        def keep(row: pyarrow.csv.InvalidRow) -> str:
+            others[row.number - 1] = row.text
+            return "skip"
+
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(content),
+            pa.BufferReader(piece),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=BLOCK),
             pyarrow.csv.ParseOptions(
                 delimiter=separator,
-                newlines_in_values=b'"' in content,
+                newlines_in_values=quoted,
                 ignore_empty_lines=False,
                 invalid_row_handler=keep,
             ),
@@ -124,18 +143,27 @@ def parsed(
                 column_types=dict.fromkeys(names, pa.string()), check_utf8=False
             ),
         )
+        return table, others
+
+    try:
+        found = in_parallel(read, pieces_of(content), len(content) // 8)
     except pa.ArrowInvalid as error:
         raise InputError(
             f"it is not a readable table: a line is far too long; {UNCLOSED}."
         ) from error
-    return table.columns, others
+    irregular: dict[int, str] = {}
+    records = 0
+    for table, others in found:
+        irregular |= {records + number: text for number, text in others.items()}
+        records += len(table) + len(others)
+    columns = zip(*(table.columns for table, _ in found), strict=True)
+    return [[chunk for part in parts for chunk in part.chunks] for parts in columns], irregular
 
 
-def line_breaks(columns: Iterable[pa.ChunkedArray], length: int) -> np.ndarray:
+def line_breaks(columns: list[list[pa.Array]]) -> np.ndarray:
     """How many line breaks the cells of each record hold."""
-    return sum(
-        (pc.count_substring(each, "\n").to_numpy() for each in columns), np.zeros(length, int)
-    )
+    counts = (pc.count_substring(pa.chunked_array(parts, pa.string()), "\n") for parts in columns)
+    return np.asarray(sum(each.to_numpy() for each in counts), int)
 
 
 def check_quotes(
@@ -181,7 +209,7 @@ def delimited_cells(
     width = max(widths, key=lambda each: widths[each], default=1)
     columns, others = parsed(content, separator, width)
 
-    rows, regular = split(others.values(), separator), len(columns[0])
+    rows, regular = split(others.values(), separator), sum(map(len, columns[0]))
     widest = max([width, *map(len, rows)])
     check_grid(regular + len(rows), widest)
     # The other records are stored after the regular ones.
@@ -191,11 +219,18 @@ def delimited_cells(
     lines = np.arange(len(order)) + 1
     if len(order) < count or content[content.rfind(b"\n", 0, -1) + 1 :].count(b'"') % 2:
         more = [sum(cell.count("\n") for cell in row) for row in rows]
-        breaks = np.concatenate([line_breaks(columns, regular), np.array(more, int)])[order]
+        breaks = np.concatenate([line_breaks(columns), np.array(more, int)])[order]
         lines += np.cumsum(breaks) - breaks
         breaks[-1] = max(breaks[-1], 1)
         check_quotes(content, separator, lines, breaks, width)
-    blank, stored = pa.array([""] * regular * (widest > width), pa.string()), []
-    for rest in itertools.zip_longest(*rows, [""] * widest, fillvalue=""):
-        stored.append(trimmed([*(columns.pop(0).chunks if columns else [blank]), rest[:-1]]))
+    columns += (
+        [[pa.array([""] * regular, pa.string())]] * (widest - width) if widest > width else []
+    )
+    rests = list(itertools.zip_longest(*rows, [""] * widest, fillvalue=""))
+
+    def column(place: int) -> pa.Array:
+        parts, columns[place] = columns[place], []  # so that the text is never held twice
+        return trimmed([*parts, rests[place][:-1]])
+
+    stored = in_parallel(column, range(widest), regular * widest)
     return Cells(stored, order, lines, np.arange(widest), usual_decimal)

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import re
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -10,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxpo.errors import InputError
-from jaxpo.io.tables.cells import Cells
+from jaxpo.io.tables.cells import Cells, in_parallel, layout_of
 from jaxpo.model.meaning.columns import Numbers
 from jaxpo.model.meaning.options import Options
 from jaxpo.model.meaning.spelling import GROUPED, OTHER_MARK, is_number, marks_of, number_in
@@ -22,7 +21,7 @@ FORMULA_REMEDY = (
 )
 # Such as 1,234: three digits after a lone mark.
 EITHER_MARK = r"^\D*[1-9]\d{0,2}[.,]\d{3}\D*$"
-NUMERALS = b"0123456789+-eE"
+NUMERALS = b"0123456789+-eE%"
 SIGNS = "$", "\u20ac", "\xa3"
 
 
@@ -33,9 +32,7 @@ def as_mask(flags: pa.Array) -> np.ndarray:
 
 def characters(column: pa.Array) -> bytes:
     """The text of all cells, end to end."""
-    _, offsets, data = column.buffers()
-    ends = np.frombuffer(offsets, np.int32)[[column.offset, column.offset + len(column)]]
-    return b"" if data is None else data[int(ends[0]) : int(ends[1])].to_pybytes()
+    return layout_of(column)[0].tobytes()
 
 
 def telling_mark(cells: Iterable[str]) -> str | None:
@@ -68,33 +65,46 @@ def decimal_mark(columns: Sequence[pa.Array], usual: str | None, sample: Iterabl
     return usual or "."
 
 
-def cast(column: pa.Array, mark: str, extra: bytes) -> np.ndarray:
-    """Well-formed numbers as floats. ``extra`` has their characters other than digits and signs."""
-    changes = {OTHER_MARK[mark]: "", mark: ".", "%": "e-2", " ": ""} | dict.fromkeys(SIGNS, "")
-    for old, new in changes.items():
-        if old != new and old.encode() in extra:
+def cast(column: pa.Array, mark: str) -> np.ndarray:
+    """Well-formed numbers as floats."""
+    text = characters(column)
+    for old, new in (
+        {OTHER_MARK[mark]: "", "%": "e-2", " ": ""} | dict.fromkeys(SIGNS, "")
+    ).items():
+        if old.encode()[:1] in text:
             column = pc.replace_substring(column, old, new)
-    return pc.cast(column, pa.float64()).to_numpy(zero_copy_only=False)
+    if mark != ".":
+        data, ends = layout_of(column)
+        pointed = data + (data == ord(mark)) * np.uint8(ord(".") - ord(mark))
+        column = pa.StringArray.from_buffers(len(column), pa.py_buffer(ends), pa.py_buffer(pointed))
+    return pc.cast(column, pa.float64()).to_numpy()
+
+
+def plain_numbers(column: pa.Array, mark: str) -> tuple[np.ndarray, np.ndarray]:
+    """A mask of the cells that are well-formed numbers, and their values."""
+    data, ends = layout_of(column)
+    last = data[ends[1:] - 1] if data.size else np.zeros(len(column), np.uint8)
+    plain = (ends[1:] > ends[:-1]) & ((last - ord("0") <= 9) | (last == ord("%")))
+    cells = column if plain.all() else column.filter(plain)
+    if not characters(cells).translate(None, NUMERALS + mark.encode()):  # which spares the pattern
+        with contextlib.suppress(pa.ArrowInvalid):
+            return plain, cast(cells, mark)
+    sign = f"[{''.join(SIGNS)}]?"
+    digits = rf"(\d+|{GROUPED[mark].partition('|')[2]})([{mark}]\d*)?"
+    pattern = rf"^-?{sign}{digits}([eE][-+]?\d{{1,3}}| ?%| ?{sign})$"
+    plain = as_mask(pc.match_substring_regex(column, pattern))
+    return plain, cast(column.filter(plain), mark)
 
 
 def floats_in(
     column: pa.Array, mark: str, gaps: Sequence[str], place: Callable[[int], str]
 ) -> np.ndarray:
     """A column of cells as floats. ``place`` names a cell for the error."""
-    extra = characters(column).translate(None, NUMERALS + mark.encode()) + mark.encode()
-    if len(extra) == 1 or not extra[:-1].strip(b"%"):
-        with contextlib.suppress(pa.ArrowInvalid):
-            blank = pc.equal(pc.binary_length(column), 0)
-            return cast(
-                pc.if_else(blank, None, column) if blank.true_count else column, mark, extra
-            )
-    sign, point = f"[{''.join(SIGNS)}]?", re.escape(mark)
-    digits = rf"(\d+|{GROUPED[mark].partition('|')[2]})({point}\d*)?"
-    plain = as_mask(
-        pc.match_substring_regex(column, rf"^-?{sign}{digits}([eE][-+]?\d{{1,3}}| ?%| ?{sign})$")
-    )
+    plain, found = plain_numbers(column, mark)
+    if len(found) == len(column):
+        return found
     values, rest = np.empty(len(column)), column.filter(~plain).dictionary_encode()
-    values[plain] = cast(column.filter(plain), mark, extra)
+    values[plain] = found
     cells, codes = rest.dictionary.to_pylist(), rest.indices.to_numpy()
     numbers = [np.nan if cell in gaps else number_in(cell, mark) for cell in cells]
     if None in numbers:
@@ -130,8 +140,10 @@ def numbers_in(
         sample = ()
     mark = options.decimal or decimal_mark(texts, cells.usual_decimal, sample)
     values = np.empty((len(cells.rows), len(columns)), order="F")
-    for number, (column, text) in enumerate(zip(columns, texts, strict=True)):
-        values[:, number] = floats_in(
-            text, mark, options.gap_words, functools.partial(place, column)
-        )
+
+    def convert(number: int) -> None:
+        where = functools.partial(place, columns[number])
+        values[:, number] = floats_in(texts[number], mark, options.gap_words, where)
+
+    in_parallel(convert, range(len(columns)), values.size)
     return Numbers(values if true is None else np.where(np.isnan(true), values, true), shown)

@@ -88,7 +88,9 @@ def ods_surveys(archive: zipfile.ZipFile) -> dict[str, Survey]:
                 survey.marks[row, column] = text
             elif "formula" in given and not text and "value-type" not in given:
                 survey.marks[row, column] = UNCALCULATED
-            down, across = (int(given.get(f"number-{x}-spanned", 1)) for x in ("rows", "columns"))
+            down, across = (
+                int(given.get(f"number-{x}-spanned", 1)) or 1 for x in ("rows", "columns")
+            )
             if down * across > 1:
                 survey.merged.append((row, column, row + down - 1, column + across - 1))
             column += columns

@@ -34,6 +34,11 @@ class Numbers(NamedTuple):
     has_percent_sign: Any = False  # a mask of the cells that are divided by 100 already
 
 
+def texts_in(cells: pd.Index) -> list[str]:
+    """Labels as Python's strings."""
+    return list(map(str, cells.to_numpy(object)))
+
+
 class Columns(abc.ABC):
     """Columns under their names. A file can be asked about with options; a frame is as meant.
 
@@ -90,7 +95,9 @@ class Columns(abc.ABC):
         cells = self.cells(column)
         codes, distinct = pd.factorize(cells)
         if cells.dtype.kind not in "fiub":
-            distinct = pd.to_numeric([str(x).replace(",", ".") for x in distinct], errors="coerce")
+            distinct = pd.to_numeric(
+                [x.replace(",", ".") for x in texts_in(distinct)], errors="coerce"
+            )
         return np.append(np.asarray(distinct, float), np.nan)[codes]
 
     def only(self, rows: np.ndarray) -> Self:

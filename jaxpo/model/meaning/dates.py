@@ -33,6 +33,7 @@ FILLERS = frozenset(["de", "del", "d", "st", "nd", "rd", "th", "er", "of", "m", 
 YEARS_AHEAD = 3
 LAST_YEAR_AHEAD = 2068
 NANOSECONDS = 10**9
+SHORTEST_INTERVAL = 16
 
 
 class Day(NamedTuple):
@@ -67,11 +68,12 @@ def day_in(cell: str) -> Day | None:
     """The date in a cell, or the start of an interval; None if there is none."""
     if len(cell) > 100:
         return None
-    start = UNTIL.split(cell, 1)[0]
-    if start != cell and not re.search(r"\d{4}|\d+\D+\d+\D+\d", start):
-        return None
-    if re.fullmatch(r".* - \d\d?:\d\d", cell) and ":" not in start:
-        start = cell  # no interval, but a date and its time
+    start = UNTIL.split(cell, 1)[0] if len(cell) > SHORTEST_INTERVAL else cell
+    if start != cell:
+        if not re.search(r"\d{4}|\d+\D+\d+\D+\d", start):
+            return None
+        if ":" not in start and re.fullmatch(r".* - \d\d?:\d\d", cell):
+            start = cell  # no interval, but a date and its time
     if found := IN_NUMBERS.fullmatch(start):
         if found[1]:
             return Day(found[1], found[2], found[3], found[8] or "")
@@ -108,32 +110,29 @@ def runs_one_way(keys: np.ndarray) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
-def in_order(
-    days: list[Day], dayfirst: bool | None, cells: Sequence[str], remedy: str
-) -> list[Day]:
-    """The dates with day, month and year in their places, as far as the column shows those."""
-    rows = [row for row, day in enumerate(days) if day.mark]
-    if not rows:
-        return days
-    first, second, third = np.array(
-        [(int(days[row].month), int(days[row].day), int(days[row].year)) for row in rows]
-    ).T
+def in_order(days: np.ndarray, dayfirst: bool | None, cells: Sequence[str], remedy: str) -> None:
+    """Put day, month and year in their places in each row, as far as the column shows those."""
+    rows = np.flatnonzero(days[:, -1] != "")
+    if not rows.size:
+        return
+    third, first, second = days[rows, :3].astype(int).T
     if dayfirst is None and (second <= 12).all():
-        year_first = third.min() >= 1 and third.max() <= 31 and np.unique(third).size > 1
-        if year_first and is_year_first(first, second, third):
-            return [
-                Day(day.month.zfill(2), day.day, day.year, day.clock) if day.mark else day
-                for day in days
-            ]
-        dayfirst = bool((first > 12).any()) or days[rows[0]].mark == "."
+        if (
+            third.min() >= 1
+            and third.min() < third.max() <= 31
+            and is_year_first(first, second, third)
+        ):
+            days[rows, :3] = days[rows][:, [1, 2, 0]]
+            days[rows, 0] = [year.zfill(2) for year in days[rows, 0]]
+            return
+        dayfirst = bool((first > 12).any()) or days[rows[0], -1] == "."
         if not dayfirst and (first != second).any():
             raise InputError(
-                f"the date {cells[rows[int(np.argmax(first != second))]]!r} could have the day or "
+                f"the date {cells[rows[np.argmax(first != second)]]!r} could have the day or "
                 f"the month first. {remedy}"
             )
-    if not dayfirst:
-        return days
-    return [Day(day.year, day.day, day.month, day.clock) if day.mark else day for day in days]
+    if dayfirst:
+        days[rows, 1:3] = days[rows, 2:0:-1]
 
 
 def is_year_first(first: np.ndarray, month: np.ndarray, last: np.ndarray) -> bool:
@@ -199,17 +198,18 @@ def dates_in(
         dates = pd.to_datetime(cells, format="ISO8601", errors="coerce")
         if not dates.hasnans:
             return dates
-    days = [day_in(cell) or Day("0000", "0", "0") for cell in cells]
-    days = in_order(days, dayfirst, cells, remedy)
-    short = {int(day.year) for day in days if len(day.year) == 2}
-    years = {f"{year:02}": full for year, full in centuries(short).items()} if short else {}
-    names = {day.month for day in days if not day.month.isdecimal()}
-    months = months_of(names) if names else {}
+    flat = [part for cell in cells for part in day_in(cell) or Day("0000", "0", "0")]
+    days = np.array(flat, object).reshape(len(cells), -1)
+    in_order(days, dayfirst, cells, remedy)
+    year, month, day, clock, _ = days.T
+    short = {int(each) for each in set(year) if len(each) == 2}
+    years = {f"{each:02}": full for each, full in centuries(short).items()} if short else {}
+    months = months_of({each for each in set(month) if not each.isdecimal()})
     texts = [
-        f"{years.get(year, year)}-{months.get(month, month)}-{day}" for year, month, day, *_ in days
+        f"{years.get(y, y)}-{months.get(m, m)}-{d}"
+        for y, m, d in zip(year, month, day, strict=True)
     ]
-    dates = pd.to_datetime(texts, format="%Y-%m-%d", errors="coerce")
-    dates = shifted(dates, clock_shifts([day.clock for day in days]))
+    dates = shifted(pd.to_datetime(texts, format="%Y-%m-%d", errors="coerce"), clock_shifts(clock))
     if dates.hasnans:
         row = int(np.argmax(dates.isna()))
         raise InputError(

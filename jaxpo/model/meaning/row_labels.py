@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.model.meaning import calendars
-from jaxpo.model.meaning.columns import SAMPLE_CELLS, Columns, Content, FrameColumns
+from jaxpo.model.meaning.columns import SAMPLE_CELLS, Columns, Content, FrameColumns, texts_in
 from jaxpo.model.meaning.dates import are_dates, clock_shifts, dates_in, runs_one_way, shifted
 from jaxpo.model.meaning.words import label_sense, time_sense, words_in
 
@@ -202,7 +202,7 @@ def converted(table: Columns, column: int) -> pd.Index:
     if not table.from_file or cells.dtype.kind not in "OU" or isinstance(cells, pd.PeriodIndex):
         return cells.rename(name)
     codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    texts = [str(cell).removeprefix("'") for cell in distinct.tolist()]
+    texts = [cell.removeprefix("'") for cell in texts_in(distinct)]
     named = time_sense(name) in ("date", "day")
 
     def place(code: int) -> str:
@@ -244,7 +244,7 @@ def index_of(table: Columns, columns: list[int]) -> pd.Index | None:
         if not dates.hasnans:
             return pd.DatetimeIndex(dates)
     if len(levels) == 2 and isinstance(levels[0], pd.DatetimeIndex):
-        clocks = [re.sub(r" - .*", "", str(each)) for each in levels[1].tolist()]
+        clocks = [each.partition(" - ")[0] for each in texts_in(levels[1])]
         if (
             all(":" in each for each in clocks)
             and not (dates := shifted(levels[0], clock_shifts(clocks))).hasnans

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, listing, warn
-from jaxpo.model.meaning.columns import Columns, Content
+from jaxpo.model.meaning.columns import Columns, Content, texts_in
 from jaxpo.model.meaning.dates import is_date
 from jaxpo.model.meaning.row_labels import own_index
 from jaxpo.model.meaning.words import label_sense, summary_sense
 
-DIGITS = re.compile(r"\d+")
+DIGITS, ZEROS = re.compile(r"\d+"), bytes.maketrans(b"123456789", b"0" * 9)
 # How many rows at the end, and how many columns, are checked against statistics of the rest.
 MOST_CHECKED = 20
 FEWEST_ABOVE = 4
@@ -62,9 +62,12 @@ def shapes_and_senses(cells: pd.Index) -> tuple[np.ndarray, np.ndarray]:
         cells.fillna("") if cells.dtype.kind == "O" and cells.hasnans else cells,
         use_na_sentinel=False,
     )
-    texts = [str(cell) for cell in distinct.tolist()]
-    kinds, shapes = pd.factorize(np.array([DIGITS.sub("0", text) for text in texts], object))
+    texts = texts_in(distinct)
+    # One call for all cells is many times quicker than one for each.
+    zeroed = "\0".join(texts).encode(errors="replace").translate(ZEROS).split(b"\0")
+    kinds = pd.factorize(np.array(zeroed if len(zeroed) == len(texts) else texts, object))[0]
     examples = [texts[code] for code in np.unique(kinds, return_index=True)[1]]
+    shapes = np.array([DIGITS.sub("0", text) for text in examples], object)
     dated = np.array(["0" in x and is_date(text) for x, text in zip(shapes, examples, strict=True)])
     senses = np.array([summary_sense(text) or "" for text in examples])
     if sum(text[0].isalpha() for text in np.array(examples)[dated]) > 1:

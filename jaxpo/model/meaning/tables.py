@@ -13,7 +13,7 @@ from jaxpo.model.frames import as_frame, as_table, check_shape, with_own_labels
 from jaxpo.model.labels import Labelled, order_of, refuse_repeats
 from jaxpo.model.meaning import calendars
 from jaxpo.model.meaning.blocks import dated_blocks, joined
-from jaxpo.model.meaning.columns import SAMPLE_CELLS, Columns, Content, FrameColumns
+from jaxpo.model.meaning.columns import SAMPLE_CELLS, Columns, Content, FrameColumns, texts_in
 from jaxpo.model.meaning.dates import are_dates
 from jaxpo.model.meaning.fields import check_quotes, choose_field, fields_of
 from jaxpo.model.meaning.long_tables import asset_column, pivot_of
@@ -164,7 +164,7 @@ def by_own_dates(
     for block in blocks:
         if own := [places[column] for column in block if column in places]:
             cells = table.cells(block[0])
-            dated = ~(cells.isna() | np.array([is_missing(str(cell)) for cell in cells.tolist()]))
+            dated = ~(cells.isna() | np.array(list(map(is_missing, texts_in(cells)))))
             name = table.names[columns[own[0]]]
             for row in np.flatnonzero(~dated & ~np.isnan(values[:, own]).all(axis=1))[:1]:
                 raise InputError(f"{table.place(row)} has a value for {name!r}, but no date.")
