@@ -21,13 +21,25 @@ import jax
 from benchmarks.mandate_races import mandates
 from benchmarks.processes import PROCESSES
 from benchmarks.races import RACES
+from benchmarks.reading import reading
 from benchmarks.reshaping import RESHAPING
 from benchmarks.scaling import scaling, waiting
 from benchmarks.timing import Row
 from benchmarks.wide import TABLES
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
-PACKAGES = ("jax", "optax", "numpy", "scipy", "highspy", "skfolio", "casadi", "KDEpy", "cvqp")
+PACKAGES = (
+    "jax",
+    "optax",
+    "numpy",
+    "scipy",
+    "pandas",
+    "highspy",
+    "skfolio",
+    "casadi",
+    "KDEpy",
+    "cvqp",
+)
 HEADER = [
     "| Work | Peer | jaxpo | Peer's time | Ratio | Our compilation | Agreement |",
     "|---|---|---|---|---|---|---|",
@@ -74,7 +86,7 @@ def main() -> None:
         "new_processes": lambda: raced(PROCESSES),
         "after_compilation": lambda: raced(RACES + RESHAPING),
         "scaling": lambda: scaling(PAGE.with_name("scaling.png")),
-    } | {each.__name__: each for each in (waiting, mandates, *TABLES)}
+    } | {each.__name__: each for each in (waiting, mandates, reading, *TABLES)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

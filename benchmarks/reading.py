@@ -1,9 +1,8 @@
-"""read_table beside pandas.read_csv, which is told the layout that jaxpo has to work out."""
+"""read_table beside pandas.read_csv, which is told the layout and leaves the dates as text."""
 
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -12,14 +11,17 @@ import numpy as np
 import pandas as pd
 
 import jaxpo
+from benchmarks.timing import timed
 
 ROWS, ASSETS, REPEATS = 50_000, 100, 5
 # The rise of the peak of resident memory, in a process of its own.
 PEAK = """
-import resource, sys, pandas, jaxpo.io.tables.reader
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+import re, pandas, jaxpo.io.tables.reader
+def peak():
+    return int(re.search(r"VmHWM:(.*)kB", open("/proc/self/status").read())[1])
+before = peak()
 {call}
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+print(peak() - before)
 """
 
 
@@ -45,15 +47,9 @@ def files() -> Iterator[tuple[str, Callable[[], str], dict[str, Any]]]:
     yield "6 decimals, 10 times the rows", lambda: returns(10 * ROWS).round(6).to_csv(), {}
 
 
-def least_times(*calls: Callable[[], object]) -> np.ndarray:
-    """The best of a few runs of each call, taken in turns."""
-    times = np.empty((REPEATS, len(calls)))
-    for repeat in range(REPEATS):
-        for number, call in enumerate(calls):
-            start = time.perf_counter()
-            call()
-            times[repeat, number] = time.perf_counter() - start
-    return times.min(axis=0)
+def median_times(*calls: Callable[[], object]) -> np.ndarray:
+    """The time of each call, over a few runs taken in turns."""
+    return np.median([[timed(call)[0] for call in calls] for _ in range(REPEATS)], axis=0)
 
 
 def peak(call: str) -> float:
@@ -64,11 +60,11 @@ def peak(call: str) -> float:
 
 def row(words: str, path: Path, options: dict[str, Any]) -> str:
     """The times and the memory for one file."""
-    options = options | {"index_col": 0, "parse_dates": True}
+    options = options | {"index_col": 0}
     ours, theirs = jaxpo.read_table(path), pd.read_csv(path, **options)
-    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-9)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-9)
     del ours, theirs
-    own, peer = least_times(lambda: jaxpo.read_table(path), lambda: pd.read_csv(path, **options))
+    own, peer = median_times(lambda: jaxpo.read_table(path), lambda: pd.read_csv(path, **options))
     calls = f"jaxpo.read_table({str(path)!r})", f"pandas.read_csv({str(path)!r}, **{options})"
     memory = " | ".join(f"{peak(call):,.0f} MB" for call in calls)
     size = path.stat().st_size / 2**20

@@ -1,5 +1,6 @@
 """Line the user's inputs up with the assets and the scenarios, by label wherever there is one."""
 
+import unicodedata
 from collections.abc import Mapping
 from typing import Annotated, Any, NamedTuple
 
@@ -38,8 +39,9 @@ def refuse_repeats(labels: pd.Index, what: str, kind: str) -> None:
 
 
 def spelling(label: Any) -> str:
-    """A label as text, with a whole number in its shortest form."""
-    return str(int(label) if isinstance(label, float | np.floating) and label % 1 == 0 else label)
+    """A label as text, with a whole number in its shortest form, and one form for each letter."""
+    whole = isinstance(label, float | np.floating) and label % 1 == 0
+    return unicodedata.normalize("NFC", str(int(label) if whole else label)).replace("\xa0", " ")
 
 
 def as_spelt_in(known: pd.Index, given: pd.Index) -> pd.Index:

@@ -18,6 +18,11 @@ TABLE = SizeLimit(2**30, "values", "Use fewer scenarios or assets.")
 ASSETS = SizeLimit(10_000, "assets", "If the rows are your assets, transpose the table.")
 # A file may have several fields for each asset, or its scenarios in columns.
 COLUMNS = SizeLimit(100_000, "columns", f"A table may have {ASSETS.most:,} assets.")
+UNCHOSEN_COLUMNS = SizeLimit(
+    2 * ASSETS.most,
+    "columns",
+    f"{COLUMNS.remedy} Choose some with columns= or field=, or give transpose=True.",
+)
 GRID = SizeLimit(2**20, "points", "A few points to a bandwidth are enough.")
 SWEEP = SizeLimit(2**29, "values", "Use a coarser grid, or split the sweep.")
 FILE = SizeLimit(2**31, "bytes", "Load it yourself and pass the array to Scenarios.")
@@ -29,8 +34,8 @@ def check_size(what: str, count: int, limit: SizeLimit, needed: float) -> None:
     need = f"would need about {needed / 1e9:,.1f} GB of memory"
     if count > limit.most:
         raise InputError(
-            f"{what} has {count:,} {limit.unit}, above the limit of {limit.most:,}, and {need}. "
-            f"{limit.remedy}"
+            f"{what} has {count:,} {limit.unit}, above the limit of {limit.most:,}"
+            f"{f', and {need}' if needed else ''}. {limit.remedy}"
         )
     if needed > 1e8 and needed > (ceiling := memory_ceiling()):
         raise InputError(

@@ -241,7 +241,7 @@ def sweep_from(values: dict[str, Any], problem: Problem) -> dict[str, Any]:
     return options
 
 
-def parsed(path: str | os.PathLike[str]) -> dict[str, Any]:
+def toml_values(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The keys and values of a study file."""
     text = as_utf8(read_bytes(path, sizes.STUDY))[0].decode()
     too_deep = InputError(f"its tables and lists are nested more than {DEEPEST} deep.")
@@ -268,7 +268,7 @@ def parsed(path: str | os.PathLike[str]) -> dict[str, Any]:
 def read_study(path: str | os.PathLike[str]) -> Study:
     """Read and check a study file and the data that it names."""
     with naming(path):
-        values = parsed(path)
+        values = toml_values(path)
         if isinstance(values.get("format"), int) and values["format"] > FORMAT_VERSION:
             raise InputError(
                 f"it has format {values['format']}, and this jaxpo reads up to {FORMAT_VERSION}. "

@@ -11,7 +11,7 @@ from jaxpo.model.meaning.chronology import time_keys
 MOST_LISTED = 8
 
 
-def counted(count: int, thing: str) -> str:
+def with_noun(count: int, thing: str) -> str:
     """Such as "1 row" or "2,000 rows"."""
     return f"{count:,} {thing}{'s' * (count != 1)}"
 
@@ -51,7 +51,7 @@ def value_line(values: np.ndarray) -> str:
     if gaps == values.size:
         return "all missing"
     span = f"from {np.nanmin(values):.6g} to {np.nanmax(values):.6g}"
-    return f"{span}; {counted(gaps, 'gap')}" if gaps else span
+    return f"{span}; {with_noun(gaps, 'gap')}" if gaps else span
 
 
 def left_out_line(reasons: list[str]) -> str:

@@ -14,6 +14,7 @@ import pyarrow.csv
 from jaxpo.errors import InputError
 from jaxpo.io.tables.cells import Cells, check_grid, in_parallel, trimmed
 from jaxpo.io.tables.text import as_utf8
+from jaxpo.model import sizes
 from jaxpo.model.meaning.dates import is_date
 from jaxpo.model.meaning.options import Options
 from jaxpo.model.meaning.spelling import is_number
@@ -166,7 +167,7 @@ def line_breaks(columns: list[list[pa.Array]]) -> np.ndarray:
     return np.asarray(sum(each.to_numpy() for each in counts), int)
 
 
-def check_quotes(
+def check_records(
     content: bytes, separator: str, lines: np.ndarray, breaks: np.ndarray, width: int
 ) -> None:
     """Refuse a record over several lines whose quote never closes, or has swallowed a row."""
@@ -205,6 +206,8 @@ def delimited_cells(
     count, middle = content.count(b"\n"), len(content) // 2
     sample = some_lines(content) + some_lines(content, middle) * 2 * (count > SAMPLE_LINES)
     widths = Counter(len(row) for row in split(filter(None, sample), separator))
+    if not (options.columns or options.field or options.transpose):
+        sizes.check_size("it", max(widths, default=1), sizes.UNCHOSEN_COLUMNS, 0)
     check_grid(count, max(widths, default=1))
     width = max(widths, key=lambda each: widths[each], default=1)
     columns, others = parsed(content, separator, width)
@@ -222,7 +225,7 @@ def delimited_cells(
         breaks = np.concatenate([line_breaks(columns), np.array(more, int)])[order]
         lines += np.cumsum(breaks) - breaks
         breaks[-1] = max(breaks[-1], 1)
-        check_quotes(content, separator, lines, breaks, width)
+        check_records(content, separator, lines, breaks, width)
     columns += (
         [[pa.array([""] * regular, pa.string())]] * (widest - width) if widest > width else []
     )

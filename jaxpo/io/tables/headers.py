@@ -12,7 +12,7 @@ from jaxpo.model.meaning.spelling import is_number
 from jaxpo.model.meaning.words import asset_sense, field_sense, label_sense
 
 
-def spread(row: np.ndarray) -> np.ndarray:
+def filled_rightward(row: np.ndarray) -> np.ndarray:
     """A row in which each name stands for the columns up to the next, as in merged cells."""
     return row[np.maximum.accumulate(np.where(row != "", np.arange(row.size), 0))]
 
@@ -41,7 +41,7 @@ def column_names(
         and block.headers[0]
         and np.count_nonzero(above != "") > 1
     ):
-        rows.insert(0, spread(above))
+        rows.insert(0, filled_rightward(above))
     if len(rows) == 1:
         return rows[0], nothing
     lone = len(rows) == 2 and any(all(map(field_sense, row[1:])) for row in rows)

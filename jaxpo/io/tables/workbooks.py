@@ -149,7 +149,7 @@ def named_sheet(sheets: dict[str, Sheet], wanted: int | str) -> str:
     return names[wanted - 1]
 
 
-def only_table(grids: dict[str, np.ndarray]) -> str:
+def sheet_with_table(grids: dict[str, np.ndarray]) -> str:
     """The one sheet with a table. A cover or a sheet of notes has no two rows of several cells."""
     filled = {name: np.not_equal(grid, np.array(None)) for name, grid in grids.items()}
     tables = [name for name, each in filled.items() if (each.sum(axis=1) > 1).sum() > 1]
@@ -184,7 +184,7 @@ def workbook_cells(
     names = shown if options.sheet is None else [named_sheet(sheets, options.sheet)]
     with reading(kind):
         grids = {name: sheets[name].values() for name in names}
-        values = grids[name := only_table(grids)]
+        values = grids[name := sheet_with_table(grids)]
         numbers = np.frompyfunc(lambda x: x if type(x) in (int, float, Percent) else np.nan, 1, 1)(
             values
         ).astype(float)

@@ -83,20 +83,19 @@ def dated_blocks(table: Columns) -> list[range]:
 
 
 def joined(parts: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
-    """Tables by name, side by side on their row labels, with NaN where one has no such row."""
+    """Tables by name, side by side. If their rows differ, those are sorted and gaps are NaN."""
     index = next(iter(parts.values())).index
     if all(each.index.equals(index) for each in parts.values()):  # which may then repeat
         columns = [part.reset_index(drop=True) for part in parts.values()]
-        table = pd.concat(columns, axis=1).set_axis(index)
-    else:
-        for name, part in parts.items():
-            with naming(name):
-                refuse_repeats(part.index, "the row labels", "date")
-                kinds = {(each.dtype.kind, each.nlevels) for each in (index, part.index)}
-                if isinstance(part.index, pd.RangeIndex) or len(kinds) > 1:
-                    raise InputError(
-                        "its rows cannot be lined up with those of the others. They need labels "
-                        "of one kind, such as dates."
-                    )
-        table = pd.concat(parts.values(), axis=1, sort=False).rename_axis(index.names)
-    return table.sort_index() if index.dtype.kind in "Miu" and index.is_unique else table
+        return pd.concat(columns, axis=1).set_axis(index)
+    for name, part in parts.items():
+        with naming(name):
+            refuse_repeats(part.index, "the row labels", "date")
+            kinds = {(each.dtype.kind, each.nlevels) for each in (index, part.index)}
+            if isinstance(part.index, pd.RangeIndex) or len(kinds) > 1:
+                raise InputError(
+                    "its rows cannot be lined up with those of the others. They need labels of "
+                    "one kind, such as dates."
+                )
+    table = pd.concat(parts.values(), axis=1, sort=False).rename_axis(index.names)
+    return table.sort_index() if index.dtype.kind in "Miu" else table

@@ -58,7 +58,11 @@ def unix_dates(values: np.ndarray, named: bool) -> pd.DatetimeIndex | None:
     """Unix times as dates. Unless ``named`` as times, they must fall on whole minutes."""
     for unit, per_second in UNIX_UNITS.items():
         seconds = values / per_second
-        early = named and within(seconds, -UNIX_SECONDS[1], UNIX_SECONDS[1])
+        early = (
+            named
+            and not (seconds % 60).any()
+            and within(seconds, -UNIX_SECONDS[1], UNIX_SECONDS[1])
+        )
         if within(seconds, *UNIX_SECONDS) or (early and np.abs(seconds).max() > UNIX_SECONDS[0]):
             return pd.to_datetime(values, unit=unit) if named or not (seconds % 60).any() else None
     return None

@@ -12,7 +12,7 @@ from jaxpo.errors import InputError, warn
 from jaxpo.model.frames import frame_floats
 from jaxpo.model.meaning.dates import are_dates
 from jaxpo.model.meaning.options import Options
-from jaxpo.model.meaning.spelling import WHOLE
+from jaxpo.model.meaning.spelling import WHOLE, ungrouped
 
 # A column's content is judged by this many cells.
 SAMPLE_CELLS = 200
@@ -96,7 +96,7 @@ class Columns(abc.ABC):
         codes, distinct = pd.factorize(cells)
         if cells.dtype.kind not in "fiub":
             distinct = pd.to_numeric(
-                [x.replace(",", ".") for x in texts_in(distinct)], errors="coerce"
+                [ungrouped(x).replace(",", ".") for x in texts_in(distinct)], errors="coerce"
             )
         return np.append(np.asarray(distinct, float), np.nan)[codes]
 

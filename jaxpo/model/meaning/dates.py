@@ -48,6 +48,7 @@ class Day(NamedTuple):
 
 def day_in_words(cell: str) -> Day | None:
     """A date whose month has a name."""
+    cell = re.sub(r"( \d\d:\d\d:\d\d(?: \S+)?)( \d{4})$", r"\2\1", cell)  # as C's ctime has it
     clock = re.search(r"[ T:]\d\d?:\d\d.*", cell)
     text = cell[: clock.start()] if clock else cell
     words = [word for word in WORD.findall(folded(text)) if word not in FILLERS]

@@ -34,6 +34,11 @@ def column_named(table: Columns, name: Any) -> int:
     )
 
 
+def often_repeat(table: Columns, labels: list[int]) -> bool:
+    """Whether labels repeat as a long table's do, and not just for an hour that came twice."""
+    return row_codes(table, labels).max() + 1 <= 0.75 * len(table.rows)
+
+
 def counts_hours(table: Columns, column: int, labels: list[int]) -> bool:
     """Whether a column counts the hours of each day, under a name that says nothing."""
     values = table.values(column)
@@ -75,7 +80,7 @@ def asset_column(table: Columns, labels: list[int]) -> int | None:
             for each in others
             if each not in (column, *labels) and table.content(each) is not Content.TEXT
         ]
-        repeated = row_codes(table, keys).max() + 1 <= 0.75 * len(table.rows)
+        repeated = often_repeat(table, keys)
         fields = are_fields(rest) or any(field_sense(each) in ("return", "close") for each in rest)
         if senses[column] == "asset" and (text or repeated or not row_codes(table, [column]).any()):
             return column
@@ -101,7 +106,7 @@ def asset_column(table: Columns, labels: list[int]) -> int | None:
             senses[column] and (text or fields)
         ):
             return column
-        if column >= table.keys:
+        if column >= table.keys and (text or times):
             table.doubt(
                 f"its row labels repeat, and the column {name!r} could name the assets of a long "
                 "table",

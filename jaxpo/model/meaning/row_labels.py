@@ -7,7 +7,15 @@ import pandas as pd
 
 from jaxpo.model.meaning import calendars
 from jaxpo.model.meaning.columns import SAMPLE_CELLS, Columns, Content, FrameColumns, texts_in
-from jaxpo.model.meaning.dates import are_dates, clock_shifts, dates_in, runs_one_way, shifted
+from jaxpo.model.meaning.dates import (
+    are_dates,
+    clock_shifts,
+    dates_in,
+    is_date,
+    runs_one_way,
+    shifted,
+)
+from jaxpo.model.meaning.spelling import ungrouped
 from jaxpo.model.meaning.words import label_sense, time_sense, words_in
 
 # The numbers that each part of a time can be.
@@ -23,6 +31,7 @@ TIME_RANGES = {
 }
 TIME_OF_DAY = re.compile(r"\d\d?:\d\d.*|\d\d ?- ?\d\d[ab]?", re.IGNORECASE)
 INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0)?")
+ALWAYS_LABELS = ("scenario", "date")
 FEWEST_FOR_A_TREND = 3
 DAYFIRST = "Settle it with dayfirst=True or dayfirst=False."
 
@@ -68,6 +77,8 @@ def leads_with_labels(table: Columns) -> bool:
         return True
     if not others:
         return False
+    if str(name).strip().lower() in ALWAYS_LABELS:
+        return True
     values, timed = known_values(table, first), time_sense(name) is not None
     if is_calendar(values, timed and sense is not None) or (
         sense and calendars.are_years(values) and (timed or counts(values))
@@ -125,7 +136,7 @@ def is_time_part(table: Columns, column: int) -> bool:
 def also_labels(table: Columns, column: int, found: list[int]) -> bool:
     """Whether a column other than the first labels the rows."""
     name, content = table.names[column], table.content(column)
-    if content is Content.DATES or str(name).strip().lower() in ("scenario", "date"):
+    if content is Content.DATES or str(name).strip().lower() in ALWAYS_LABELS:
         return True
     sense = label_sense(name)
     follows = bool(found) and found[-1] == column - 1
@@ -136,12 +147,13 @@ def also_labels(table: Columns, column: int, found: list[int]) -> bool:
     if sense == "scenario" and content is Content.WHOLE_NUMBERS:
         return not name.isupper() or counts(pd.unique(table.values(column)))
     if sense == "counter":
-        return counts(table.values(column))
+        return counts(values := table.values(column)) and values.min() <= 1
     if time_sense(name) and (follows or sense) and is_time_part(table, column):
-        # DAY and HR are tickers, unless the rows need them to be told apart.
-        return not name.isupper() or sense == "year" or not (found and tell_apart(table, found))
-    undated = follows and not any(table.content(each) is Content.DATES for each in found)
-    return bool(time_sense(name) or undated) and is_dated(table, column)
+        # DAY and "Day Ahead" are assets, unless the rows need them to be told apart.
+        plain = sense == "year" or (sense is not None and not name.isupper())
+        return plain or not (found and tell_apart(table, found))
+    undated = not any(table.content(each) is Content.DATES for each in found)
+    return bool(sense or (undated and (follows or time_sense(name)))) and is_dated(table, column)
 
 
 def label_columns(table: Columns) -> list[int]:
@@ -208,6 +220,8 @@ def converted(table: Columns, column: int) -> pd.Index:
     def place(code: int) -> str:
         return table.place(int(np.argmax(codes == code)))
 
+    if named and texts and not is_date(texts[0]):
+        texts = list(map(ungrouped, texts))
     labels = None
     if are_dates(texts[:SAMPLE_CELLS]):
         labels = dates_in(texts, table.options.dayfirst, place, DAYFIRST)

@@ -20,6 +20,8 @@ NUMBER = re.compile(
     rf"(?P<power>[eE][+-]?\d{{1,4}})?{CURRENCY}(?P<percent>%)?(?P<close>[)-])?(?P<after>%)?"
 )
 WHOLE = re.compile(r"[0-9]{1,19}(\.0)?")
+INFINITY = re.compile(r"[+-]?(inf|infinity|\u221e)", re.IGNORECASE)
+MILLIONS = re.compile(r"[1-9]\d{0,2}(?:[., '\xa0]\d{3}){2,}")
 OTHER_MARK = {".": ",", ",": "."}
 # With each decimal mark, the digits before it.
 GROUPED = {
@@ -34,8 +36,15 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
 
+def ungrouped(cell: str) -> str:
+    """A label such as 20,240,131, which a spreadsheet took for an amount, as it was meant."""
+    return re.sub(r"\D", "", cell) if len(cell) < 20 and MILLIONS.fullmatch(cell) else cell
+
+
 def marks_of(cell: str) -> list[str]:
     """The decimal marks under which a cell looks like a number."""
+    if INFINITY.fullmatch(cell) and not cell.isupper():  # INF may be a ticker
+        return list(OTHER_MARK)
     found = NUMBER.fullmatch(cell.translate(PLAIN))
     return [mark for mark in OTHER_MARK if found and DIGITS[mark].fullmatch(found["digits"])]
 
@@ -49,6 +58,8 @@ def number_in(cell: str, mark: str) -> float | None:
     """The number in a cell: NaN if it is missing, None if it is something else."""
     if is_missing(cell):
         return math.nan
+    if INFINITY.fullmatch(cell):  # as for a capacity
+        return -math.inf if cell[0] == "-" else math.inf
     found = NUMBER.fullmatch(cell.translate(PLAIN))
     if not found or not DIGITS[mark].fullmatch(found["digits"]):
         return None

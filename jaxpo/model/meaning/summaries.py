@@ -10,7 +10,7 @@ import pandas as pd
 from jaxpo.errors import InputError, listing, warn
 from jaxpo.model.meaning.columns import Columns, Content, texts_in
 from jaxpo.model.meaning.dates import is_date
-from jaxpo.model.meaning.row_labels import own_index
+from jaxpo.model.meaning.row_labels import own_index, tell_apart
 from jaxpo.model.meaning.words import label_sense, summary_sense
 
 DIGITS, ZEROS = re.compile(r"\d+"), bytes.maketrans(b"123456789", b"0" * 9)
@@ -78,21 +78,23 @@ def shapes_and_senses(cells: pd.Index) -> tuple[np.ndarray, np.ndarray]:
 
 def label_places(table: Columns) -> list[int]:
     """The columns in which a row of statistics would have its name, or nothing."""
-    places = own_index(table) or [table.keys]
-    for column in range(places[-1] + 1, min(len(table.names), MOST_CHECKED)):
+    first, *others = own_index(table) or [table.keys]
+    columns = range(max([first, *others]) + 1, len(table.names))
+    for column in dict.fromkeys([*columns[:MOST_CHECKED], *columns[-1:]]):
         content, named = table.content(column), label_sense(table.names[column])
         if content is Content.DATES or (named and content is not Content.NUMBERS):
-            places.append(column)
-    return places
+            others.append(column)
+    return others if others and table.content(first) is Content.NUMBERS else [first, *others]
 
 
 def row_kinds(table: Columns, places: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """The shape of each row's label, and the statistic that it names."""
     shapes, senses = shapes_and_senses(table.cells(places[0]))
-    # The ticker SUM has a date beside it, and a total has none.
+    tickers = table.content(places[0]) is Content.TEXT
     for other, sense in (shapes_and_senses(table.cells(place)) for place in places[1:]):
-        senses = np.where(other == "", senses, np.where((senses != "") | (shapes == ""), sense, ""))
-        shapes = np.where(other == "", shapes, other)
+        # The ticker SUM has a date beside it, and a total has none.
+        decides = (other != "") & (tickers | (sense != "") | (shapes == ""))
+        senses, shapes = np.where(decides, sense, senses), np.where(decides, other, shapes)
     return shapes, senses
 
 
@@ -104,7 +106,11 @@ def last_run(mask: np.ndarray) -> np.ndarray:
 def start_under_names(table: Columns, senses: np.ndarray, places: list[int]) -> int:
     """Where statistics begin under labels such as Dry and Wet, of which Average might be one."""
     tail = last_run(senses != "")
-    if "total" in senses[tail] or first_statistic(table, tail, places, named=True) is not None:
+    if "total" in senses[tail]:
+        return int(tail[0])
+    if not tail.size or not tell_apart(table, places[-1:]):  # in a long table, each is a scenario
+        return len(senses)
+    if first_statistic(table, tail, places, named=True) is not None:
         return int(tail[0])
     if "middle" in senses[tail] and table.options.rows is None:
         row = int(tail[senses[tail] == "middle"][0])

@@ -16,7 +16,7 @@ from jaxpo.model.meaning.blocks import dated_blocks, joined
 from jaxpo.model.meaning.columns import SAMPLE_CELLS, Columns, Content, FrameColumns, texts_in
 from jaxpo.model.meaning.dates import are_dates
 from jaxpo.model.meaning.fields import check_quotes, choose_field, fields_of
-from jaxpo.model.meaning.long_tables import asset_column, pivot_of
+from jaxpo.model.meaning.long_tables import asset_column, often_repeat, pivot_of
 from jaxpo.model.meaning.options import Options
 from jaxpo.model.meaning.row_labels import (
     converted,
@@ -24,13 +24,19 @@ from jaxpo.model.meaning.row_labels import (
     index_of,
     is_dated,
     label_columns,
-    tell_apart,
     telling_columns,
 )
 from jaxpo.model.meaning.spelling import is_missing
 from jaxpo.model.meaning.summaries import without_summaries
 from jaxpo.model.meaning.values import check_assets, values_in
-from jaxpo.model.meaning.words import asset_sense, bare, field_sense, label_sense, mentioned
+from jaxpo.model.meaning.words import (
+    asset_sense,
+    bare,
+    field_sense,
+    label_sense,
+    mentioned,
+    words_in,
+)
 
 
 class Meaning(NamedTuple):
@@ -94,7 +100,7 @@ def value_columns(table: Columns, labels: list[int], is_long: bool) -> list[int]
     if texts and not is_long and not isinstance(table, FrameColumns):
         names = [table.names[each] for each in texts]
         if table.options.column_names is None and table.options.field is None:
-            if not labels or not tell_apart(table, labels):
+            if not labels or often_repeat(table, labels):
                 raise InputError(
                     f"the column {names[0]!r} has text, not numbers. If it names the assets of a "
                     "long table, give asset_column=; otherwise choose the others with columns=."
@@ -178,6 +184,19 @@ def wide_meaning(table: Columns, labels: list[int], blocks: list[range], lone: A
     columns = value_columns(table, labels, False)
     check_orientation(table, labels, columns)
     used = [] if blocks else telling_columns(table, labels, [])
+    for column in labels[1:] if used else ():
+        twin = words_in(table.names[column]) == words_in(table.names[labels[0]])
+        dated = table.content(column) is table.content(labels[0]) is Content.DATES
+        if (
+            twin
+            and dated
+            and column - 1 in columns
+            and not table.cells(column).equals(table.cells(labels[0]))
+        ):
+            raise InputError(
+                f"it has several columns {table.names[column]!r} with other dates. Put each one "
+                "before the values that it dates."
+            )
     table.left_out += [
         f"the column {table.names[each]!r}, a second label"
         for each in labels

@@ -105,7 +105,7 @@ def test_a_folder_or_an_archive_with_a_file_for_each_asset(read, tmp_path):
     expected.iloc[0, 0] = np.nan
     assert_same(read_table(folder, field="Close"), expected)
     assert_same(read(zipped(files), field="Close"), expected)
-    assert_same(read_table(folder, field="Close", columns=["Wind"]), expected[["Wind"]])
+    assert_same(read_table(folder, field="Close", columns=["Süd"]), expected[["Süd"]])
     (folder / "Wind.tsv").write_bytes(files["Wind.csv"])
     with pytest.raises(InputError, match="'Wind' stands more than once"):
         read_table(folder, field="Close")

@@ -268,3 +268,35 @@ def test_nothing_is_divided_by_100_twice(read):
 def test_a_bad_option_is_named(read, options):
     with pytest.raises(InputError, match=f"{next(iter(options))} must be"):
         read("A,B\n0.1,0.2\n", **options)
+
+
+@pytest.mark.parametrize("name", ["Day Ahead", "Month Ahead", "Index", "HR"])
+def test_an_asset_of_small_whole_numbers_is_no_label(read, name):
+    assert list(read(f"Date,{name},B\n2024-01-02,10,1\n2024-01-03,11,2\n2024-01-04,12,2\n")) == [
+        name,
+        "B",
+    ]
+
+
+def test_labels_that_a_spreadsheet_has_touched(read):
+    table = PRICES.set_axis([f"{int(day):,}" for day in DATES.strftime("%Y%m%d")]).rename_axis(
+        "Date"
+    )
+    text = table.reset_index().rename_axis("No").to_csv() + "Total,303000000,1,2,3\n"
+    assert list(read(text).index) == list(DATES)
+    last = NUMBERED.reset_index().iloc[:, ::-1].to_csv(index=False) + "1,2,3,Total\n"
+    assert_same(read(last), RETURNS.iloc[:, ::-1])
+
+
+def test_dates_behind_their_values_are_not_passed_over(read):
+    with pytest.raises(InputError, match="several columns 'Date'"):
+        read("A,Date,B,Date\n0.1,2024-01-02,0.2,2024-01-03\n0.3,2024-01-03,0.4,2024-01-04\n")
+
+
+def test_infinity_is_a_number(read):
+    assert read("t,A\na,inf\nb,-Infinity\nc,1\n")["A"].tolist() == [np.inf, -np.inf, 1]
+
+
+def test_a_long_table_may_have_a_scenario_called_average(read):
+    text = "asset,scenario,return\nA,dry,0.1\nB,dry,0.2\nA,average,0.1\nB,average,0.3\n"
+    assert list(read(text).index) == ["dry", "average"]

@@ -15,6 +15,7 @@ SECONDS = DATES.as_unit("s").asi8
 DATE_FORMS = [
     *("%d.%m.%Y", "%m/%d/%y", "%y/%m/%d", "%Y.%m.%d", "%d-%b-%y", "%B %d, %Y", "%a, %d %b %Y"),
     *("%Y-%b-%d", "%d%b%Y", "%Y年%m月%d日", "%Y%m%d", "%Y-%m-%dT00:00:00+01:00", "%A %d/%m/%Y"),
+    "%a %b %d 00:00:00 UTC %Y",
 ]
 SPELLINGS = {
     **{form: DATES.strftime(form) for form in DATE_FORMS},
