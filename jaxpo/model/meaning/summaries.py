@@ -11,7 +11,7 @@ from jaxpo.errors import InputError, listing, warn
 from jaxpo.model.meaning.columns import Columns, Content, texts_in
 from jaxpo.model.meaning.dates import is_date
 from jaxpo.model.meaning.row_labels import own_index, tell_apart
-from jaxpo.model.meaning.words import label_sense, summary_sense
+from jaxpo.model.meaning.words import asset_sense, label_sense, summary_sense
 
 DIGITS, ZEROS = re.compile(r"\d+"), bytes.maketrans(b"123456789", b"0" * 9)
 # How many rows at the end, and how many columns, are checked against statistics of the rest.
@@ -90,8 +90,10 @@ def label_places(table: Columns) -> list[int]:
 def row_kinds(table: Columns, places: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """The shape of each row's label, and the statistic that it names."""
     shapes, senses = shapes_and_senses(table.cells(places[0]))
-    tickers = table.content(places[0]) is Content.TEXT
-    for other, sense in (shapes_and_senses(table.cells(place)) for place in places[1:]):
+    named = table.content(places[0]) is Content.TEXT or asset_sense(table.names[places[0]])
+    for place in places[1:]:
+        other, sense = shapes_and_senses(table.cells(place))
+        tickers = bool(named) or table.content(place) is Content.DATES
         # The ticker SUM has a date beside it, and a total has none.
         decides = (other != "") & (tickers | (sense != "") | (shapes == ""))
         senses, shapes = np.where(decides, sense, senses), np.where(decides, other, shapes)

@@ -18,10 +18,11 @@ from tests.io.tables.samples import assert_same
 from tests.io.tables.writers import damaged, written
 
 SEEDS = int(os.environ.get("JAXPO_FUZZ", 500))
+FAILED_ONCE = 12_491, 13_119  # the tickers SUM and Total among numbered ones
 
 
 def test_any_table_in_any_layout_reads_back_the_same(read):
-    for seed in range(SEEDS):
+    for seed in *range(SEEDS), *FAILED_ONCE:
         content, options, table, about = written(seed)
         try:
             found = read(content, **options)
