@@ -18,6 +18,7 @@ nav:
   - objectives.md
   - mandates.md
   - matching.md
+  - decisions.md
   - costs.md
   - sweeps.md
   - running.md

@@ -1,4 +1,4 @@
-"""Run the benchmarks and write their tables into docs/benchmarks.md.
+"""Run the benchmarks, and write their tables into the manual.
 
 python -m benchmarks                  all of them, in about an hour
 python -m benchmarks loop_steps       only the named tables
@@ -18,6 +18,7 @@ from pathlib import Path
 
 import jax
 
+from benchmarks.decisions import DECISIONS
 from benchmarks.mandate_races import mandates
 from benchmarks.processes import PROCESSES
 from benchmarks.races import RACES
@@ -59,9 +60,11 @@ def machine() -> str:
 
 
 def publish(marker: str, lines: list[str]) -> None:
-    """Replace the part of the page between two markers."""
-    before, _, after = PAGE.read_text(encoding="utf-8").split(marker)
-    PAGE.write_text(marker.join([before, "\n".join(["", *lines, ""]), after]), encoding="utf-8")
+    """Replace the part of a page between two markers."""
+    pages = PAGE, PAGE.with_name("decisions.md")
+    (page,) = (each for each in pages if marker in each.read_text(encoding="utf-8"))
+    before, _, after = page.read_text(encoding="utf-8").split(marker)
+    page.write_text(marker.join([before, "\n".join(["", *lines, ""]), after]), encoding="utf-8")
 
 
 def printed(lines: Iterable[str]) -> list[str]:
@@ -86,7 +89,7 @@ def main() -> None:
         "new_processes": lambda: raced(PROCESSES),
         "after_compilation": lambda: raced(RACES + RESHAPING),
         "scaling": lambda: scaling(PAGE.with_name("scaling.png")),
-    } | {each.__name__: each for each in (waiting, mandates, reading, *TABLES)}
+    } | {each.__name__: each for each in (waiting, mandates, reading, *DECISIONS, *TABLES)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

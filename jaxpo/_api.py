@@ -13,6 +13,7 @@ from jaxpo.analysis.costs import (
     marginal_cost,
     marginal_costs,
 )
+from jaxpo.analysis.decisions import Chance, ChanceCurve, best_chance, compare
 from jaxpo.analysis.matching import Match, MatchCurve, match, match_curve, match_many
 from jaxpo.analysis.optimum import (
     Portfolio,
@@ -24,7 +25,7 @@ from jaxpo.analysis.optimum import (
     risk_parity,
 )
 from jaxpo.analysis.sweeps import Sweep, frontier, landscape, sweep
-from jaxpo.analysis.validation import CrossValidation, cross_validate
+from jaxpo.analysis.validation import CrossValidation, Validation, cross_validate, validate
 from jaxpo.core.distribution.custom import DensityMeasure, GainsMeasure
 from jaxpo.core.distribution.discrepancies import KullbackLeibler, Lp, Wasserstein
 from jaxpo.core.distribution.entropic import EVaR

@@ -36,6 +36,11 @@ FOR_THE_SOLVER = {
     "between",
     "grid",
     "tables",
+    "in_words",
+    "tail_words",
+    "unit",
+    "reweighted",
+    "source",
 }
 
 

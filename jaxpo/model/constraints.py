@@ -34,6 +34,18 @@ class Part:
     items: pd.Index | None = None  # assets or rows; None for a single limit
     factor: np.ndarray | float = 1.0  # from the user's units to core's
     whole: float | None = None  # for a limit in shares, the most that a long-only portfolio uses
+    # Whether it limits shares or quantities as they are, or their sum, and not in other units.
+    is_plain: bool = True
+
+    @property
+    def is_share(self) -> bool:
+        """Whether the limits are shares of the budget."""
+        return self.is_plain and not self.absolute
+
+    @property
+    def is_quantity(self) -> bool:
+        """Whether the limits are quantities of the assets."""
+        return self.is_plain and self.absolute
 
     @property
     def absolute(self) -> bool:
@@ -245,7 +257,8 @@ class Linear(TwoSided):
                 )
         else:
             matrix = one_each(given, assets, name, default=self.default)[None]
-        return self.row_parts(name, matrix, rows, unit_prices if self.absolute else None)
+        parts = self.row_parts(name, matrix, rows, unit_prices if self.absolute else None)
+        return [dataclasses.replace(part, is_plain=False) for part in parts]
 
 
 @dataclass(frozen=True, eq=False)

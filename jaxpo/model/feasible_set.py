@@ -127,6 +127,15 @@ class FeasibleSet:
         """Whether any limit is in absolute units."""
         return any(part.absolute and np.isfinite(part.values).any() for part in self.parts)
 
+    @property
+    def shrinks_with_budget(self) -> bool:
+        """Whether every limit in absolute units tightens as the budget grows, like a capacity."""
+        return all(
+            (part.values * {"upper": 1, "lower": -1}.get(part.side, np.nan) >= 0).all()
+            for part in self.parts
+            if part.absolute
+        )
+
     def find(self, limit: Limit | str) -> tuple[Part, np.ndarray]:
         """The part that ``limit`` names, and a mask of its items."""
         limit = limit if isinstance(limit, Limit) else Limit(limit)

@@ -115,7 +115,7 @@ class RiskLimit(Constraint):
                 "price and cannot be met exactly. Put it on Shortfall(order=1) or "
                 "MeanAbsoluteDeviation(), which are 0 for the same portfolios."
             )
-        return [Part(name, "upper", RiskCaps((self.measure,)), limit)]
+        return [Part(name, "upper", RiskCaps((self.measure,)), limit, is_plain=False)]
 
 
 @dataclass(frozen=True, eq=False)

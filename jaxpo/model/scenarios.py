@@ -15,6 +15,7 @@ from jaxpo.model.meaning.fields import choose_field
 from jaxpo.model.meaning.tables import Meaning, meaning_in_memory, role_of
 from jaxpo.model.meaning.words import field_sense, words_in
 from jaxpo.model.mistakes import warn_of_returns
+from jaxpo.model.smoothing import Resampling, smoothed_tables
 from jaxpo.model.tables import Tables
 from jaxpo.model.views import probabilities_for
 
@@ -82,6 +83,8 @@ class Scenarios:
         >>> Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]}, probabilities=[0.4, 0.6])
         Scenarios(2 scenarios x 2 assets: returns)
     """
+
+    _origin: "tuple[Scenarios, Resampling] | None" = None
 
     def __init__(
         self,
@@ -194,6 +197,50 @@ class Scenarios:
     def _with(self, tables: Mapping[str, np.ndarray], probabilities: np.ndarray) -> "Scenarios":
         other = copy.copy(self)
         other.tables = Tables(dict(self.tables) | dict(tables), probabilities)
+        other._origin = None  # noqa: SLF001 - they no longer stand for what was observed
+        return other
+
+    def reweighted(self, probabilities: np.ndarray) -> "Scenarios":
+        """The same scenarios under other probabilities, which are taken as they are."""
+        return self._with({}, probabilities)
+
+    @property
+    def source(self) -> "tuple[Scenarios, Resampling | None]":
+        """The scenarios that were observed, and any resampling that made these from them."""
+        return self._origin or (self, None)
+
+    def resampled(
+        self, rows: int = 4000, smoothing: float | str = "auto", seed: int = 0
+    ) -> "Scenarios":
+        """More scenarios from a smoothed copy of these, with the same means and covariances.
+
+        An optimum on them fits the accidents of a few scenarios less. Returns, costs and features
+        move together, and a column of costs or features that is never negative stays so.
+
+        Args:
+            rows: How many. Those that stem from one scenario divide its probability among them.
+            smoothing: The part of each standard deviation that is normal noise: 0 repeats the
+                scenarios, and 1 keeps only their means and covariances. "auto" takes more, the
+                fewer scenarios there are for each column.
+            seed: Of the noise.
+
+        Returns:
+            New scenarios, numbered from 0. ``validate`` and ``cross_validate`` still go by the old.
+
+        Raises:
+            InputError: If there is only one scenario, or an argument is out of range.
+
+        Example:
+            >>> more = Scenarios({"wind": [0.3, 0.1, 0.2], "gas": [0.1, 0.0, 0.2]}).resampled()
+            >>> len(more.index), round(float(more.probabilities @ more.returns["wind"]), 9)
+            (4000, 0.2)
+        """
+        other, options = copy.copy(self), Resampling(rows, smoothing, seed)
+        (other.tables, noise), other.index = (
+            smoothed_tables(self.tables, options),
+            pd.RangeIndex(rows),
+        )
+        other._origin = self.source[0], options._replace(smoothing=noise)  # noqa: SLF001
         return other
 
     def with_means(self, means: Any) -> "Scenarios":

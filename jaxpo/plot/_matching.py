@@ -9,13 +9,19 @@ from jaxpo.analysis.matching.result import Match
 from jaxpo.model.numbers import expect
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.target import Target
-from jaxpo.plot._style import BLUE, GREEN, GREY, ORANGE, VERMILION, in_percent, labelled_axes
+from jaxpo.plot._style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    VERMILION,
+    frame_densities,
+    in_percent,
+    labelled_axes,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# The view ends where every curve has fallen below this part of the highest peak.
-VISIBLE = 1e-3
 
 
 def pdf(
@@ -78,11 +84,7 @@ def pdf(
         after = matched.pdf if isinstance(matched, Match) else matched
         curves.append((after.grid, after.density))
         ax.plot(*curves[-1], color=ORANGE, linewidth=2.5, label="Matched")
-    peak = max(density.max() for _, density in curves)
-    seen = np.concatenate([grid[density >= VISIBLE * peak] for grid, density in curves])
-    if np.ptp(seen) > 0:
-        ax.set_xlim(seen.min(), seen.max())
-    ax.set_ylim(bottom=0)
+    frame_densities(ax, curves)
     ax.legend(frameon=False)
     return ax
 

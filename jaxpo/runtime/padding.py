@@ -126,7 +126,8 @@ class Padding:
                 lambda leaf: leaf if np.ndim(leaf) else np.full(none.shape[:-1], leaf),
                 risk.generalised(),
             )
-        own = points._replace(limits=limits, risk=risk, extra=extra)
+        chances = jax.tree.map(lambda each: widened(each, self.shape[0]), points.own_probabilities)
+        own = points._replace(limits=limits, risk=risk, extra=extra, own_probabilities=chances)
         return self.common.with_settings(own.settings)
 
     def answers(self, answers: Answer) -> Answer:

@@ -9,8 +9,8 @@ from jaxpo.analysis.optimum.denominators import check_problem
 from jaxpo.errors import InputError, naming
 from jaxpo.model.meaning.options import Options
 from jaxpo.study.file import read_study
-from jaxpo.study.findings import problem_sentence
 from jaxpo.study.inputs import read_input
+from jaxpo.study.prose import problem_sentence
 
 
 def checked_study(path: Path) -> dict[str, dict[str, str]]:

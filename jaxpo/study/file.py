@@ -17,21 +17,26 @@ from jaxpo.analysis.optimum.portfolio import Solution
 from jaxpo.analysis.optimum.questions import optimize
 from jaxpo.analysis.optimum.ratio import best_ratio
 from jaxpo.analysis.sweeps.questions import axes_of, check_points
-from jaxpo.core.distribution.discrepancies import Discrepancy, KullbackLeibler, Lp, Wasserstein
 from jaxpo.core.distribution.gains import Gain
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.tails import CVaRDeviation
 from jaxpo.errors import InputError, naming
 from jaxpo.io.tables.sources import read_bytes
 from jaxpo.io.tables.text import as_utf8
-from jaxpo.model import reshaping, sizes
+from jaxpo.model import sizes
 from jaxpo.model.constraints import Constraint
 from jaxpo.model.labels import one_each
 from jaxpo.model.mandate import TradingCosts
-from jaxpo.model.numbers import BALANCED, aversion, finite_list, number, whole
-from jaxpo.model.pdf import GainPDF
+from jaxpo.model.numbers import BALANCED, aversion, finite_list, whole
 from jaxpo.model.problem import Problem
-from jaxpo.model.target import Target
+from jaxpo.study.asked import (
+    Reshaping,
+    WantedChance,
+    chance_from,
+    portfolios_from,
+    reshaping_from,
+    validation_from,
+)
 from jaxpo.study.fields import PER_ASSET, choices_of, instance_of, kind_named, schema_of, typed
 from jaxpo.study.inputs import SOURCE, Inputs
 from jaxpo.study.section import Schema, Section, choice
@@ -47,6 +52,9 @@ STUDY: Schema = {
     "constraints": list,
     "target": dict,
     "sweep": dict,
+    "chance": dict,
+    "portfolios": dict,
+    "validation": (dict, bool),
     "report": dict,
 }
 PROBLEM: Schema = {
@@ -70,28 +78,6 @@ SWEEP: Schema = {
     "batch_size": int,
 }
 REPORT: Schema = {"budget_unit": str, "group_by": str, "folds": int}
-# For each kind of target: what builds it, its gains, and its amount of probability.
-TARGETS: dict[str, tuple[Callable[..., Target], tuple[str, ...], str]] = {
-    "high_gains": (reshaping.boost_high_gains, ("above",), "extra"),
-    "band": (reshaping.boost_band, ("above", "below"), "extra"),
-    "losses": (reshaping.trim_losses, ("below",), "remove"),
-}
-DISCREPANCIES = {
-    "L2": Lp(2),
-    "L1": Lp(1),
-    "KullbackLeibler": KullbackLeibler(),
-    "Wasserstein1": Wasserstein(1),
-    "Wasserstein2": Wasserstein(2),
-}
-
-
-@dataclass(frozen=True)
-class Reshaping:
-    """How a study makes its target from the optimum's PDF, and matches it."""
-
-    target: Callable[[GainPDF], Target]
-    discrepancy: Discrepancy
-    max_cost: float | None
 
 
 @dataclass(frozen=True)
@@ -100,11 +86,14 @@ class Study:
 
     title: str
     problem: Problem
-    optimum: Callable[[], Solution]
+    optimum: Callable[[Problem], Solution]
     objective: str  # the name of what it optimises
     risk_aversion: float
     starts: dict[str, Any]  # the options starts and seed
     reshaping: Reshaping | None
+    chance: WantedChance | None
+    portfolios: dict[str, pd.Series]  # the user's own, to compare
+    validation: dict[str, int] | None  # the options of its folds
     sweep: dict[str, Any]  # the arguments of the sweep; empty for none
     budget_unit: str
     groups: pd.Series | None
@@ -152,9 +141,9 @@ def optimum_from(
     if parts is not None:
         one_each(parts, problem.assets, "parts")
     ways = {
-        "mean_risk": functools.partial(optimize, problem, risk_aversion=a, **starts),
-        "best_ratio": functools.partial(best_ratio, problem, **starts),
-        "risk_parity": functools.partial(risk_parity, problem, parts),
+        "mean_risk": functools.partial(optimize, risk_aversion=a, **starts),
+        "best_ratio": functools.partial(best_ratio, **starts),
+        "risk_parity": functools.partial(risk_parity, parts=parts),
     }
     way = choice(section.get("objective", "mean_risk"), ways, "the objective")
     if "parts" in section and way.func is not risk_parity:
@@ -180,33 +169,6 @@ def problem_from(section: Section, constraints: list[Any], inputs: Inputs) -> Pr
             typed(Constraint, values, f"[[constraints]] number {place}", inputs)
             for place, values in enumerate(constraints, 1)
         ],
-    )
-
-
-def reshaping_from(values: dict[str, Any]) -> Reshaping:
-    """The [target] table. Each gain in it is a number, or a quantile of the optimum's PDF."""
-    build, edges, amount = choice(values.get("type", "high_gains"), TARGETS, "the type of [target]")
-    keys = [*edges, *(f"{edge}_quantile" for edge in edges), amount, "max_cost"]
-    section = Section(
-        values, "[target]", {"type": str, "discrepancy": str} | dict.fromkeys(keys, float)
-    )
-    given = {edge: section.one_of(edge, f"{edge}_quantile") for edge in edges}
-    probability = number(section[amount], f"{amount}, a probability,", low=0, high=1)
-    for edge, key in given.items():
-        number(section[key], key, **({} if key == edge else {"low": 0, "high": 1}))
-    number(section.get("max_cost", 0), "max_cost, a size,", low=0)
-
-    def target(pdf: GainPDF) -> Target:
-        gains = {
-            edge: section[key] if key == edge else pdf.quantile(section[key])
-            for edge, key in given.items()
-        }
-        return build(pdf, **gains, **{amount: probability})
-
-    return Reshaping(
-        target,
-        choice(section.get("discrepancy", "L2"), DISCREPANCIES, "the discrepancy"),
-        section.get("max_cost"),
     )
 
 
@@ -289,6 +251,9 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             risk_aversion=aversion(settings.get("risk_aversion", BALANCED)),
             starts=settings.only("starts", "seed"),
             reshaping=wanted,
+            chance=chance_from(study["chance"]) if "chance" in study else None,
+            portfolios=portfolios_from(study.get("portfolios", {}), problem, inputs),
+            validation=validation_from(study.get("validation", True)),
             sweep=sweep_from(study.get("sweep", {}), problem),
             budget_unit=report.get("budget_unit", "budget units"),
             groups=inputs.classes(report["group_by"], to_show=True)

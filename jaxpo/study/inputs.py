@@ -40,6 +40,7 @@ READING: Schema = {
     "asset_column": str,
     "transpose": bool,
 }
+RESAMPLE: Schema = {"rows": int, "smoothing": (float, str), "seed": int}
 SCENARIOS: Schema = {
     "returns": SOURCE,
     "prices": SOURCE,
@@ -49,6 +50,7 @@ SCENARIOS: Schema = {
     "check_units": bool,
     "means": dict,
     "views": dict,
+    "resample": (bool, dict),
 }
 
 
@@ -92,10 +94,13 @@ class Inputs:
             self.scenarios = self.scenarios.with_means(section["means"])
         if "views" in section:
             self.scenarios = self.scenarios.with_views(section["views"])
+        if (wanted := section.get("resample", False)) is not False:
+            options = Section({} if wanted is True else wanted, "resample", RESAMPLE)
+            self.scenarios = self.scenarios.resampled(**options.values)
         self._assets = None
         if assets is not None:
-            file, options = self._source(assets, "[assets]")
-            self._assets = AssetTable(file, options, every_asset)
+            file, reading = self._source(assets, "[assets]")
+            self._assets = AssetTable(file, reading, every_asset)
             self.accounts[f"assets: {file.name}"] = self._assets.account
 
     def _source(self, given: Any, where: str) -> tuple[Path, Options]:

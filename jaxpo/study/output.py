@@ -8,8 +8,9 @@ from jaxpo.datasets import energy
 from jaxpo.errors import InputError, listing
 from jaxpo.io.files import as_csv, check_unlocked, staged
 from jaxpo.study.file import Study
-from jaxpo.study.findings import Findings, allocation_table, summary_json
+from jaxpo.study.findings import Findings, allocation_table
 from jaxpo.study.report import PICTURES, page, pictures
+from jaxpo.study.summary import summary_json
 
 RESULTS = (
     "weights.csv",

@@ -9,10 +9,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxpo.plot as plot
-from jaxpo.model.constraints import SIDE_WORDS
-from jaxpo.study.findings import Findings, allocation_table, contributions, sentences
+from jaxpo.study.asked import MATCH, OPTIMUM
+from jaxpo.study.findings import Findings
+from jaxpo.study.prose import sentences
+from jaxpo.study.report_tables import (
+    SLIVER,
+    decision_table,
+    holdings_table,
+    limits_table,
+    trade_tables,
+)
 
-PICTURES = ("pdf", "allocation", "groups", "marginal_cost", "landscape", "frontier")
+PICTURES = (
+    "options",
+    "chance",
+    "pdf",
+    "allocation",
+    "groups",
+    "marginal_cost",
+    "landscape",
+    "frontier",
+)
+NAMES = OPTIMUM, MATCH
+FEWEST_ROWS, MOST_ROWS = 10, 40
 WIDTH, DOTS_PER_INCH = 8.0, 110
 
 
@@ -37,26 +56,45 @@ def rendered(draw: Callable[[Any], Any], caption: str, height: float = 4.2) -> P
     return Picture(png.getvalue(), caption)
 
 
+def decision_pictures(found: Findings) -> dict[str, Picture]:
+    """The options' densities, and the chance against its price, where there are several."""
+    study, decision, shown = found.study, found.decision, {}
+    if len(shares := {name: each.weights for name, each in decision.options.items()}) > 1:
+        edge = decision.region.edges[0] if decision.region else None
+        shown["options"] = rendered(
+            lambda ax: plot.compare(study.problem, shares, above=edge, ax=ax),
+            "How likely each gain is under each option, on the scenarios in hand.",
+        )
+    if (chances := decision.chances) is not None and len(chances) > 1:
+        shown["chance"] = rendered(
+            lambda ax: plot.chance_curve(chances, unit=study.budget_unit, ax=ax),
+            "The best chance that each price buys, on the scenarios in hand.",
+        )
+    return shown
+
+
 def pictures(found: Findings) -> dict[str, Picture]:
     """The figures that this study has, by their names in ``PICTURES``."""
     study, reshaped, swept, unit = found.study, found.reshaped, found.sweep, found.study.budget_unit
     matched, target = (None, None) if reshaped is None else (reshaped.match, reshaped.target)
-    held = min(int((allocation_table(found) != 0).any(axis=1).sum()), 40)
-    shown = {
+    sizes = np.abs([each.weights for each in (found.optimum, matched or found.optimum)]).max(axis=0)
+    held = max(int((sizes >= SLIVER).sum()), min(int((sizes > 0).sum()), FEWEST_ROWS), 1)
+    held = min(held, MOST_ROWS)
+    shown = decision_pictures(found) | {
         "pdf": rendered(
             lambda ax: plot.pdf(found.pdf, target=target, matched=matched, ax=ax),
             "How likely each gain is. The band shows how much the estimate owes to the scenarios "
             "drawn.",
         ),
         "allocation": rendered(
-            lambda ax: plot.allocation(found.optimum, matched, ax=ax),
+            lambda ax: plot.allocation(found.optimum, matched, most=held, labels=NAMES, ax=ax),
             "The share of the budget in each asset.",
             1.6 + 0.2 * held,
         ),
     }
     if (groups := study.groups) is not None:
         shown["groups"] = rendered(
-            lambda ax: plot.allocation(found.optimum, matched, groups=groups, ax=ax),
+            lambda ax: plot.allocation(found.optimum, matched, groups=groups, labels=NAMES, ax=ax),
             f"The shares by {groups.name}.",
             1.6 + 0.3 * min(groups.nunique(), 40),
         )
@@ -98,7 +136,6 @@ def page(found: Findings, shown: dict[str, Picture], notes: list[str]) -> str:
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    table = allocation_table(found)
     return environment.get_template("report.html").render(
         title=found.study.title,
         unit=found.study.budget_unit,
@@ -109,14 +146,11 @@ def page(found: Findings, shown: dict[str, Picture], notes: list[str]) -> str:
             name: {"data": base64.b64encode(png).decode(), "caption": caption}
             for name, (png, caption) in shown.items()
         },
-        holdings=list(
-            table[(table != 0).any(axis=1)]
-            .sort_values("optimal_weight", ascending=False, kind="stable")
-            .iterrows()
-        ),
-        contributions=contributions(found.optimum),
-        sides=SIDE_WORDS,
-        matched=found.reshaped is not None,
+        decision=found.decision,
+        options=decision_table(found),
+        trades=trade_tables(found),
+        holdings=holdings_table(found),
+        limits=limits_table(found),
+        priced=bool(found.optimum.budget_slope),
         check=None if found.reshaped is None else found.reshaped.check,
-        binding=found.binding.to_dict("records"),
     )

@@ -75,7 +75,8 @@ def no_root(value: ValueCurve, curve: Curve, gap: float) -> str:
             "There is no marginal cost: the optimal value is flat in the budget, as the gain "
             f"does not depend on it and no limit, such as a Capacity, is in absolute units. {loss}"
         )
-    if value.high - value.low <= 1e-9 * budget:
+    least, most = value.budgets
+    if most - least <= 1e-9 * budget:
         return f"There is no marginal cost: {budget:.6g} is the only feasible budget. {loss}"
     if sampled.size and np.ptp(sampled) <= curve.tolerance:
         return (
@@ -87,8 +88,8 @@ def no_root(value: ValueCurve, curve: Curve, gap: float) -> str:
             "There is no exact marginal cost: the value jumps past the one sought at a budget of "
             f"{jumps[0]:.6g}, where the optimal portfolio changes at once. {loss}"
         )
-    low = "near 0" if value.low <= budget / BUDGET_REACH else f"{value.low:.6g}"
-    high = "upward" if value.high >= budget * BUDGET_REACH else f"to {value.high:.6g}"
+    low = "near 0" if least <= budget / BUDGET_REACH else f"{least:.6g}"
+    high = "upward" if most >= budget * BUDGET_REACH else f"to {most:.6g}"
     side = "above" if (sampled > 0).all() else "below"
     return (
         f"There is no marginal cost: at every feasible budget, from {low} {high}, the optimal "

@@ -1,11 +1,12 @@
 """The optimal value along the budget, and the budgets at which it takes a given value."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpo.analysis.costs.roots import Curve, refine
-from jaxpo.analysis.optimum.conflicts import budget_range
+from jaxpo.analysis.optimum.conflicts import budget_range, overreach
 from jaxpo.analysis.optimum.neighbours import repair_grid
 from jaxpo.analysis.optimum.ranking import judged
 from jaxpo.analysis.optimum.readings import gains_of
@@ -54,9 +55,14 @@ class ValueCurve:
         self.is_flat = not (
             self.problem.gain.depends_on_budget or self.problem.feasible_set.depends_on_budget
         )
-        self.low, self.high = budget_range(self.problem.feasible_set, self.problem.budget)
+
+    @functools.cached_property
+    def budgets(self) -> tuple[float, float]:
+        """The lowest feasible budget and the highest."""
+        low, high = budget_range(self.problem.feasible_set, self.problem.budget)
         if self.problem.feasible_set.has_risk_limits and not self.is_flat:
-            self.low, self.high = map(self._last_solved, (self.low, self.high))
+            return self._last_solved(low), self._last_solved(high)
+        return low, high
 
     def _last_solved(self, outside: float) -> float:
         """The budget nearest to ``outside`` at which the limits on risks can be met too."""
@@ -112,11 +118,9 @@ class ValueCurve:
         """Each equation's residual over the feasible budgets, sampled until its roots are known."""
         budget = self.problem.budget
         budgets = np.concatenate(
-            [budget * np.exp(SAMPLES), budget / np.exp(SAMPLES), [budget, self.low, self.high]]
+            [budget * np.exp(SAMPLES), budget / np.exp(SAMPLES), [budget, *self.budgets]]
         )
-        budgets = (
-            np.array([budget]) if self.is_flat else np.unique(np.clip(budgets, self.low, self.high))
-        )
+        budgets = np.array([budget]) if self.is_flat else np.unique(np.clip(budgets, *self.budgets))
         solved_at, judged_at, values = np.array(equations).T
         aversions, rows = np.unique(solved_at, return_inverse=True)
         known = self.scan(aversions, budgets)
@@ -153,7 +157,16 @@ class ValueCurve:
         budget = self.problem.budget
         if self.is_flat:
             return np.full(distances.size, self.optimum.objective)
-        ends = np.clip(budget + np.outer(distances, [-1, 1]), self.low, self.high)
+        feasible = self.problem.feasible_set
+        if feasible.shrinks_with_budget and not self.problem.gain.depends_on_budget:
+            # Then V never rises with the budget.
+            ends = budget + distances
+            if feasible.has_risk_limits or overreach(feasible, ends.max()):
+                ends = np.minimum(ends, self.budgets[1])
+            budgets, places = np.unique(ends, return_inverse=True)
+            values = judged(self.scan(np.array([self.risk_aversion]), budgets), 0.0, 0.0)
+            return np.fmin(values[places], self.optimum.objective)
+        ends = np.clip(budget + np.outer(distances, [-1, 1]), *self.budgets)
         budgets = np.unique(
             np.concatenate([ends.ravel(), np.linspace(ends.min(), ends.max(), 17), [budget]])
         )

@@ -24,7 +24,7 @@ from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError
 from jaxpo.model import sizes
 from jaxpo.model.numbers import expect, number, whole
-from jaxpo.model.pdf import bandwidth_for
+from jaxpo.model.pdf import GainPDF, bandwidth_for
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
 from jaxpo.runtime.process import in_threads
@@ -98,9 +98,10 @@ class Matcher:
         self.keeper = RiskKeeper(self.arrays)
         self.probabilities = problem.scenarios.tables.probabilities
 
-    def task(self, target: Target, start: Any, default: float | None = None) -> Task:
+    def task(self, target: Target | GainPDF, start: Any, default: float | None = None) -> Task:
         """Check a target, and make a start feasible."""
         problem = self.problem
+        target = Target.from_pdf(target) if isinstance(target, GainPDF) else target
         expect(target, Target, "target", "a jaxpo.Target, such as boost_high_gains returns")
         if not kernel_named(target.kernel).has_gradient:
             raise InputError(

@@ -18,6 +18,7 @@ from jaxpo.core.solver.matching import Matched, Optimizer
 from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError, warn
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, number, whole
+from jaxpo.model.pdf import GainPDF
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
 
@@ -56,7 +57,7 @@ def priced_search(
 
 def match(
     problem: Problem,
-    target: Target,
+    target: Target | GainPDF,
     *,
     start: Any,
     discrepancy: Discrepancy | None = None,
@@ -76,7 +77,7 @@ def match(
 
     Args:
         problem: Its scenarios, gain, budget and constraints are used.
-        target: What to match.
+        target: What to match. A gain PDF counts everywhere alike.
         start: Shares to start from. Infeasible ones are projected, with a warning.
         discrepancy: ``Lp(2)`` by default; or ``Lp(p)``, ``KullbackLeibler()``, ``Wasserstein()``.
         risk_aversion: The one at which ``max_cost`` is judged.

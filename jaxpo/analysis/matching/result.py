@@ -24,16 +24,15 @@ class Task(NamedTuple):
     start: np.ndarray
     notes: tuple[str, ...]
 
-    def pdf(self, problem: Problem, gains: np.ndarray) -> GainPDF:
+    def pdf(self, problem: Problem, gains: np.ndarray, probabilities: Any = None) -> GainPDF:
         """The PDF of some gains as the match sees it."""
         options: dict[str, Any] = {
             "grid": self.target.grid,
             "bandwidth": self.bandwidth,
             "kernel": self.target.kernel,
         }
-        return pdf_of(
-            gains, problem.scenarios.tables.probabilities, label=problem.gain.label, **options
-        )
+        chances = problem.scenarios.tables.probabilities if probabilities is None else probabilities
+        return pdf_of(gains, chances, label=problem.gain.label, **options)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

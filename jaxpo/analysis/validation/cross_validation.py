@@ -1,5 +1,6 @@
 """Whether a match holds on scenarios that it has not seen."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,18 +9,23 @@ import pandas as pd
 
 from jaxpo.analysis.matching.matcher import MAX_STEPS, TOLERANCE, Matcher
 from jaxpo.analysis.matching.questions import finished
-from jaxpo.analysis.matching.result import part_removed
+from jaxpo.analysis.matching.result import Task, part_removed
 from jaxpo.analysis.optimum.readings import gains_of
+from jaxpo.analysis.validation.folds import Folds
 from jaxpo.core.distribution.discrepancies import Discrepancy
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.pytree import pick
-from jaxpo.errors import InputError, warn
+from jaxpo.errors import warn
 from jaxpo.model.display import Displayed, Summary
-from jaxpo.model.numbers import whole
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.problem import Problem
+from jaxpo.model.smoothing import smoothed_tables
+from jaxpo.model.tables import Tables
 from jaxpo.model.target import Target
 from jaxpo.runtime.programs import run
+
+DRAWS = 51
+Sample = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +66,35 @@ class CrossValidation(Displayed):
         return Summary("Cross-validated match", {"folds": len(self.weights)}, table)
 
 
+def fold_matches(
+    matcher: Matcher, task: Task, folds: Folds, matcher_for: Callable[[Problem], Matcher]
+) -> np.ndarray:
+    """The match without each fold, and last the match itself."""
+    if folds.smoothing:
+        results = [each.run([task])[0] for each in (*map(matcher_for, folds.problems()), matcher)]
+    else:
+        training = np.vstack([folds.training, folds.probabilities])
+        results = matcher.run([task] * len(training), training)
+    return np.array([finished(found).weights for found in results])
+
+
+def smoothed_samples(gains: np.ndarray, folds: Folds) -> list[Sample]:
+    """Held-out gains smoothed as the scenarios were; then the same for bootstrap draws of them.
+
+    Smoothing hides how far the scenarios in hand differ from fresh ones. The draws restore that.
+
+    Returns:
+        The gains and the probabilities of each.
+    """
+    assert folds.smoothing is not None
+    chances = folds.bootstrap(DRAWS)
+    tables = [
+        smoothed_tables(Tables({"returns": gains[:, None]}, row), folds.smoothing)[0]
+        for row in chances
+    ]
+    return [(each["returns"][:, 0], each.probabilities) for each in tables]
+
+
 def cross_validate(
     problem: Problem,
     target: Target,
@@ -72,12 +107,13 @@ def cross_validate(
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
     default: float | None = None,
+    block: int = 1,
 ) -> CrossValidation:
     """Match on all folds but one, in one batch, and judge on the fold that was left out.
 
     Each scenario's gain is taken under the portfolio that did not see it, and those gains make
     one PDF. The target and the start are taken as given, although they usually come from all
-    scenarios.
+    scenarios. Resampled scenarios are dealt as they were observed, and resampled for each fold.
 
     Args:
         problem: The problem.
@@ -90,6 +126,7 @@ def cross_validate(
         tolerance: As for ``match``.
         max_steps: As for ``match``.
         default: The share of assets that a mapping leaves out.
+        block: For a time series, how many rows in sequence stay together.
 
     Returns:
         The discrepancy and the wanted probability, in and out of sample.
@@ -107,36 +144,33 @@ def cross_validate(
         >>> bool(removed["out of sample"] < removed["in sample"])
         True
     """
-    matcher = Matcher(problem, discrepancy, tolerance, max_steps, batch_size=batch_size)
-    task, probabilities = matcher.task(target, start, default), matcher.probabilities
-    possible = np.flatnonzero(probabilities)
-    if whole(folds, "folds", 2) > possible.size:
-        raise InputError(f"{folds} folds need as many scenarios, but there are {possible.size}.")
-    fold = np.full(probabilities.size, -1)
-    fold[np.random.default_rng(whole(seed, "seed", 0)).permutation(possible)] = (
-        np.arange(possible.size) % folds
+    options = discrepancy, tolerance, max_steps
+    matcher = Matcher(problem, *options, batch_size=batch_size)
+    task, dealt = (
+        matcher.task(target, start, default),
+        Folds(problem, folds, block=block, seed=seed),
     )
-    # The last row leaves nothing out: it is the match itself.
-    training = np.where(fold == np.arange(folds + 1)[:, None], 0, probabilities)
-    results = matcher.run([task] * (folds + 1), training / training.sum(axis=1, keepdims=True))
-    weights = np.array([finished(found).weights for found in results])
-    gains = np.array([gains_of(problem, shares) for shares in weights])
-    cases = {
-        "start": gains_of(problem, task.start),
-        "in sample": gains[-1],
-        "out of sample": gains[fold, np.arange(fold.size)],
-    }
-
+    weights = fold_matches(matcher, task, dealt, lambda each: Matcher(each, *options))
     mismatch = pick(matcher.mismatch([task]), 0)
-    pdfs = {name: task.pdf(problem, each) for name, each in cases.items()}
-    left = {
-        name: float(run(Measure.__call__, mismatch, each, probabilities))
-        for name, each in cases.items()
+
+    def left_by(sample: Sample) -> float:
+        return float(run(Measure.__call__, mismatch, *sample))
+
+    held_out = dealt.held_out(weights[:-1])[0]
+    cases = {
+        "start": (gains_of(problem, task.start), matcher.probabilities),
+        "in sample": (gains_of(problem, weights[-1]), matcher.probabilities),
+        "out of sample": (held_out, dealt.probabilities),
     }
+    left = {name: left_by(sample) for name, sample in cases.items()}
+    if dealt.smoothing:
+        cases["out of sample"], *others = smoothed_samples(held_out, dealt)
+        left["out of sample"] = float(np.median(list(map(left_by, others))))
+    pdfs = {name: task.pdf(problem, *sample) for name, sample in cases.items()}
     tails = {
-        name: target.region.probability(pdf)
-        if target.region
-        else float(np.trapezoid(target.weight * pdf.density, pdf.grid))
+        name: task.target.region.probability(pdf)
+        if task.target.region
+        else float(np.trapezoid(task.target.weight * pdf.density, pdf.grid))
         for name, pdf in pdfs.items()
     }
     for note in task.notes:
@@ -145,6 +179,6 @@ def cross_validate(
         pd.Series(left, name="discrepancy"),
         pd.Series(tails, name="tail probability"),
         pdfs["out of sample"],
-        fold,
+        dealt.dealt[0],
         weights[:-1],
     )

@@ -125,3 +125,6 @@ class EVaR(Tail):
         gap += jnp.where(z > smoothing.width, z * (found.entropy - self._entropy(at)), 0)
         bias = value - bound + smoothing.width * self._entropy(at)
         return (Cone(ratios, gap, bias, z - smoothing.width),)
+
+    def in_words(self) -> str:
+        return f"a cautious bound on the loss in the worst {self.tail_words} (EVaR)"

@@ -27,6 +27,8 @@ class Gain(Kind, internal=True):
     depends_on_budget: ClassVar[bool] = False
     denominator: ClassVar[str | None] = None
     label: ClassVar[str] = "Gain"
+    # What follows a value of it in a sentence.
+    unit: ClassVar[str] = ""
 
     @property
     def tables(self) -> tuple[str, ...]:
@@ -49,6 +51,7 @@ class Return(Gain):
 
     linear = True
     label = "Return (per unit of budget)"
+    unit = "of the budget"
 
 
 @pytree
@@ -81,6 +84,7 @@ class ROI(Gain):
 
     denominator = "costs"
     label = "ROI (return per unit of cost)"
+    unit = "per unit of cost"
 
     @property
     def tables(self) -> tuple[str, ...]:

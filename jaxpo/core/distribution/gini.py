@@ -40,6 +40,9 @@ class Gini(Measure):
         possible = jnp.where(at.probabilities > 0, lax.stop_gradient(at.gains), jnp.inf)
         return Ranked(jnp.argsort(possible).astype(jnp.int32))
 
+    def in_words(self) -> str:
+        return "the average difference between two outcomes (Gini)"
+
 
 @pytree
 class Ranked(Measure, internal=True):

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 import numbers
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -117,6 +118,14 @@ class Measure(Kind, internal=True):
         """An equal measure, of a kind that others share, so that one program serves them all."""
         return self.mapped(lambda each: each.generalised())
 
+    def in_words(self) -> str:
+        """What it is, for a reader who knows no Python."""
+        name = re.sub("(?<=[a-z])(?=[A-Z][a-z]{2})", " ", type(self).__name__).lower()
+        given = [
+            f"{key} {value:g}" for key, value in vars(self).items() if isinstance(value, float)
+        ]
+        return f"the {name}" + f" ({', '.join(given)})" * bool(given)
+
     def terms(self) -> list[tuple[Any, bool, "Measure"]]:
         """The measure as a sum: each term's weight, whether that is positive, and the term."""
         return [(1.0, True, self)]
@@ -222,6 +231,13 @@ class Sum(Measure, internal=True):
             if added
             for family in term.hinges(at)
         )
+
+    def in_words(self) -> str:
+        parts = [
+            f"{'plus' if plus else 'minus'} {f'{abs(w):g} times ' * (abs(w) != 1)}{term.in_words()}"
+            for w, plus, term in self.terms()
+        ]
+        return ", ".join(parts).removeprefix("plus ")
 
     def __str__(self) -> str:
         text = " ".join(f"{'+' if plus else '-'} {abs(w):g} * {m}" for w, plus, m in self.terms())

@@ -217,3 +217,6 @@ class Shortfall(Measure):
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         return (Hinges(1.0, at.probabilities, self.below, has_threshold=False),) * (self.order == 1)
+
+    def in_words(self) -> str:
+        return f"the average {'squared ' * (self.order - 1)}shortfall below {self.below:g}"

@@ -118,3 +118,6 @@ class Relative(Composed):
 
     def __repr__(self) -> str:
         return f"Relative({self.measure}, {getattr(self.benchmark, 'name', None) or 'benchmark'})"
+
+    def in_words(self) -> str:
+        return f"{self.measure.in_words()}, taken on the lead over the benchmark"

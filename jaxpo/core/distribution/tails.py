@@ -58,6 +58,11 @@ class Tail(Measure, internal=True):
     def __post_init__(self) -> None:
         check_level(self.level)
 
+    @property
+    def tail_words(self) -> str:
+        """Such as "5% of outcomes"."""
+        return f"{100 * (1 - self.level):.4g}% of outcomes"
+
     def weights(self, probabilities: Array) -> Array:
         """The probabilities, in units of the tail's."""
         return probabilities / jnp.asarray(1 - self.level, probabilities.dtype)
@@ -95,6 +100,9 @@ class CVaR(Tail):
     def generalised(self) -> Measure:
         return LossTail(1 - self.level, 0.0)
 
+    def in_words(self) -> str:
+        return f"the average loss in the worst {self.tail_words} (CVaR)"
+
 
 @pytree
 class CVaRDeviation(CVaR):
@@ -120,6 +128,9 @@ class CVaRDeviation(CVaR):
 
     def generalised(self) -> Measure:
         return LossTail(1 - self.level, 1.0)
+
+    def in_words(self) -> str:
+        return f"how far the worst {self.tail_words} lie below the mean, on average"
 
 
 @pytree
@@ -167,6 +178,9 @@ class ProfitCVaR(Tail):
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         return (Hinges(1.0, self.weights(at.probabilities), sign=-1.0),)
 
+    def in_words(self) -> str:
+        return f"the average gain in the best {self.tail_words}"
+
 
 @pytree
 class VaR(Tail):
@@ -197,6 +211,9 @@ class VaR(Tail):
 
     def surrogate(self) -> Measure:
         return jax.tree.unflatten(jax.tree.structure(BlurredVaR()), [self.level])
+
+    def in_words(self) -> str:
+        return f"the loss that only {self.tail_words} exceed (VaR)"
 
 
 @pytree
@@ -234,3 +251,6 @@ class WorstCase(Measure):
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         return (Hinges(1.0, OUTWEIGHS_THRESHOLD * jnp.sign(at.probabilities)),)
+
+    def in_words(self) -> str:
+        return "the largest loss in any scenario"

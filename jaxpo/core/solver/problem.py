@@ -42,6 +42,12 @@ class ArrayProblem(NamedTuple):
     limits: Any = None  # of each block; absolute ones are in the money of the budget
     risk_aversion: Any = None
     budget: Any = None
+    own_probabilities: Any = None  # (S,), for a point that weighs the scenarios otherwise
+
+    @property
+    def chances(self) -> Any:
+        """The probabilities at one point."""
+        return self.probabilities if self.own_probabilities is None else self.own_probabilities
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -55,7 +61,8 @@ class ArrayProblem(NamedTuple):
 
     def with_settings(self, settings: Any) -> "ArrayProblem":
         """The same data under other settings."""
-        return ArrayProblem._make([*self[:COMMON], *settings])
+        fields: list[Any] = [*self[:COMMON], *settings]
+        return ArrayProblem(*fields)
 
     def with_block(self, block: Block, limits: Any) -> "ArrayProblem":
         """The problem with further constraints."""
@@ -72,7 +79,8 @@ class ArrayProblem(NamedTuple):
             return np.broadcast_to(np.asarray(leaf, float), (count, *np.shape(leaf)))
 
         same = jax.tree.map(repeated, (self.risk, self.extra, self.limits))
-        return self.with_settings([*same, *(np.full(count, each, float) for each in given)])
+        own = [np.full(count, each, float) for each in given]
+        return self.with_settings([*same, *own, jax.tree.map(repeated, self.own_probabilities)])
 
     def take(self, index: Any) -> "ArrayProblem":
         """Some points of a batch, or one."""
@@ -98,7 +106,7 @@ class ArrayProblem(NamedTuple):
     def payoff(self, shares: Array) -> Payoff:
         """What the measures see of a portfolio at one point."""
         totals = self.net({name: table @ shares for name, table in self.tables.items()}, shares)
-        return Payoff(self.gain(totals, self.budget), self.probabilities, shares)
+        return Payoff(self.gain(totals, self.budget), self.chances, shares)
 
     def statement(self, xp: ModuleType = jnp) -> Statement:
         """The standard form of one point. With ``xp=numpy``, for its shape and traits alone."""
@@ -106,13 +114,7 @@ class ArrayProblem(NamedTuple):
         if rate is not None and xp is jnp:
             tables = tables | {"returns": tables["returns"] - rate}
         plain = Statement(
-            tables,
-            self.probabilities,
-            self.gain,
-            self.budget,
-            self.loss,
-            self.constraints(xp),
-            rate,
+            tables, self.chances, self.gain, self.budget, self.loss, self.constraints(xp), rate
         )
         return plain if self.trading is None else with_trading(plain, self.trading, xp)
 

@@ -54,10 +54,12 @@ def separator_of(lines: list[str]) -> str:
     if sample and "," not in sample[0] and all(is_number(x) and " " not in x for x in sample[1:]):
         return "\t"
 
-    def score(separator: str) -> tuple[int, int]:
+    def score(separator: str) -> tuple[float, float]:
         rows = [row for row in split(sample, separator) if len(row) > 1]
         cells = ([cell.strip(' "') for cell in row[1:SAMPLE_CELLS]] for row in rows)
-        return sum(any(is_number(x) or is_date(x) for x in row) for row in cells), len(rows)
+        numeric = sum(any(is_number(x) or is_date(x) for x in row) for row in cells)
+        # Spaces also split titles and dates.
+        return numeric * (0.75 if separator == " " else 1), len(rows)
 
     scores = {separator: score(separator) for separator in SEPARATORS}
     for which in (0, 1):

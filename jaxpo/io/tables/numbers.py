@@ -21,7 +21,7 @@ FORMULA_REMEDY = (
 )
 # Such as 1,234: three digits after a lone mark.
 EITHER_MARK = r"^\D*[1-9]\d{0,2}[.,]\d{3}\D*$"
-NUMERALS = b"0123456789+-eE%"
+NUMERALS = b"0123456789+-eE"
 SIGNS = "$", "\u20ac", "\xa3"
 
 
@@ -86,7 +86,9 @@ def plain_numbers(column: pa.Array, mark: str) -> tuple[np.ndarray, np.ndarray]:
     last = data[ends[1:] - 1] if data.size else np.zeros(len(column), np.uint8)
     plain = (ends[1:] > ends[:-1]) & ((last - ord("0") <= 9) | (last == ord("%")))
     cells = column if plain.all() else column.filter(plain)
-    if not characters(cells).translate(None, NUMERALS + mark.encode()):  # which spares the pattern
+    others = characters(cells).translate(None, NUMERALS + mark.encode())
+    # That spares the pattern, if each % ends its cell.
+    if others == b"%" * np.count_nonzero(plain & (last == ord("%"))):
         with contextlib.suppress(pa.ArrowInvalid):
             return plain, cast(cells, mark)
     sign = f"[{''.join(SIGNS)}]?"

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from jaxpo import InputError, JaxpoWarning, Scenarios
@@ -18,7 +18,7 @@ from tests.io.tables.samples import assert_same
 from tests.io.tables.writers import damaged, written
 
 SEEDS = int(os.environ.get("JAXPO_FUZZ", 500))
-FAILED_ONCE = 12_491, 13_119  # the tickers SUM and Total among numbered ones
+FAILED_ONCE = 12_491, 13_119, 16_932
 
 
 def test_any_table_in_any_layout_reads_back_the_same(read):
@@ -53,6 +53,7 @@ def test_a_damaged_file_gives_an_input_error_and_no_other(read):
     st.lists(st.text("0123456789" * 2 + "..,,+-eE% $€()n", max_size=9), min_size=1, max_size=4),
     st.sampled_from(".,"),
 )
+@example(["0%0"], ".")
 def test_a_column_at_once_is_its_cells_one_by_one(cells, mark):
     cells = [cell.strip() for cell in cells]
     expected = [number_in(cell, mark) for cell in cells]

@@ -1,0 +1,6 @@
+"""The questions that a manager asks: which option, and what does a better chance cost?"""
+
+from jaxpo.analysis.decisions.chance import Chance, ChanceCurve, best_chance
+from jaxpo.analysis.decisions.comparison import compare
+
+__all__ = ["Chance", "ChanceCurve", "best_chance", "compare"]

@@ -1,0 +1,217 @@
+"""What an optimum will do on fresh scenarios."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from jaxpo.analysis.optimum import optimize
+from jaxpo.analysis.optimum.portfolio import labelled
+from jaxpo.analysis.optimum.readings import gains_of
+from jaxpo.analysis.optimum.solver import Solver
+from jaxpo.analysis.validation.folds import Folds
+from jaxpo.core.distribution.hinges import Payoff
+from jaxpo.core.distribution.tails import Tail
+from jaxpo.core.pytree import pick, widened
+from jaxpo.core.solver.answer import figures_of
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.status import Status
+from jaxpo.errors import InputError
+from jaxpo.model.display import Displayed, Summary
+from jaxpo.model.numbers import BALANCED, aversion, whole
+from jaxpo.model.problem import Problem
+from jaxpo.model.smoothing import effective_count
+from jaxpo.runtime.programs import run
+
+FIGURES = ("mean", "risk", "objective")
+COVERAGE, DRAWS = 0.9, 200
+FEWEST_SCENARIOS, FEWEST_BLOCKS, FEWEST_IN_TAIL, HANDFUL = 20, 10, 2, 10
+# More dealings even out the luck of one. Together they hold out about this many scenarios.
+HELD_OUT, MOST_REPEATS = 500, 5
+# The bootstrap knows no loss beyond the worst one seen, and holds the folds' portfolios fixed.
+WIDENING = 1.4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation(Displayed):
+    """A portfolio's figures on the scenarios in hand, and those to expect on fresh ones.
+
+    Attributes:
+        mean: By case: "in sample", "out of sample", and the ends of a 90% interval around that,
+            "low" and "high".
+        risk: Likewise.
+        objective: Likewise.
+        weights: The portfolio, by asset.
+        notes: What limits the estimate.
+
+    Example:
+        >>> import jaxpo
+        >>> list(jaxpo.validate(jaxpo.Problem(jaxpo.datasets.energy().scenarios)).risk.index)
+        ['in sample', 'out of sample', 'low', 'high']
+    """
+
+    mean: pd.Series
+    risk: pd.Series
+    objective: pd.Series
+    weights: pd.Series
+    notes: tuple[str, ...]
+
+    def _summary(self) -> Summary:
+        table = pd.concat([getattr(self, name) for name in FIGURES], axis=1).T
+        return Summary("On fresh scenarios, with a 90% interval", {}, table, self.notes)
+
+
+def tail_count(problem: Problem) -> float | None:
+    """How many observed scenarios the risk's thinnest tail holds, if it has a confidence level."""
+    nodes = jax.tree.leaves(problem.risk, is_leaf=lambda node: isinstance(node, Tail))
+    parts = [1 - float(node.level) for node in nodes if hasattr(node, "level")]
+    count = effective_count(problem.scenarios.source[0].tables.probabilities)
+    return round(min(parts) * count, 6) if parts else None
+
+
+def tail_notes(problem: Problem) -> tuple[str, ...]:
+    """A sentence if the risk rests on a handful of scenarios."""
+    count = tail_count(problem)
+    if count is None or count >= HANDFUL:
+        return ()
+    few = (
+        "less than one scenario"
+        if count < 1
+        else f"about {count:.0f} scenario{'s' * (count >= 1.5)}"
+    )
+    return (
+        f"The risk rests on a tail of {few}. An optimum on so few understates its risk, and a "
+        "loss worse than any of them cannot be foreseen.",
+    )
+
+
+def enough_folds(problem: Problem, folds: int, block: int, seed: int) -> Folds:
+    """The folds for an estimate, unless there is too little to estimate from."""
+    probabilities = problem.scenarios.source[0].tables.probabilities
+    count, tail = effective_count(probabilities), tail_count(problem)
+    if round(count, 6) < FEWEST_SCENARIOS:
+        raise InputError(
+            f"there are too few scenarios to say what fresh ones will bring: they count as "
+            f"{count:.3g}, and it takes {FEWEST_SCENARIOS}."
+        )
+    if tail is not None and tail < FEWEST_IN_TAIL:
+        raise InputError(
+            f"there are too few scenarios to estimate this risk on fresh ones: its tail holds "
+            f"{tail:.2g} of them. It takes {count * FEWEST_IN_TAIL / tail:.0f} scenarios, or a "
+            "lower confidence level."
+        )
+    if (
+        blocks := math.ceil(np.count_nonzero(probabilities) / whole(block, "block"))
+    ) < FEWEST_BLOCKS:
+        raise InputError(
+            f"blocks of {block} scenarios are too few for an interval: there are {blocks}, and it "
+            f"takes {FEWEST_BLOCKS}."
+        )
+    repeats = int(np.clip(HELD_OUT // probabilities.size, 1, MOST_REPEATS))
+    return Folds(problem, folds, repeats=repeats, block=block, seed=seed)
+
+
+def mean_figures(point: ArrayProblem, gains: Array, probabilities: Array, shares: Array) -> Array:
+    """For each row of probabilities, the figures on average over the rows of gains."""
+
+    def under(chances: Array) -> Array:
+        found = jax.vmap(lambda row: figures_of(Payoff(row, chances, shares), point))(gains)
+        return jnp.stack([getattr(found, name).mean() for name in FIGURES])
+
+    return lax.map(under, probabilities)
+
+
+def outlook(folds: Folds, shares: np.ndarray, held_out: np.ndarray, a: float) -> Validation:
+    """The figures of held-out gains, with an interval from a bootstrap of the blocks."""
+    point = folds.observed.to_arrays()._replace(risk_aversion=a)
+    length = point.shape[0]
+    chances = widened(folds.bootstrap(DRAWS), length)
+
+    def figures(gains: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        gains = np.pad(gains, ((0, 0), (0, length - gains.shape[1])), mode="edge")
+        return run(mean_figures, point._replace(tables={}), gains, rows, shares, optimised=False)
+
+    seen = np.broadcast_to(gains_of(folds.observed, shares), held_out.shape)
+    inside, (outside, *draws) = figures(seen, chances)[0], figures(held_out, chances)
+    reach = WIDENING * NormalDist().inv_cdf((1 + COVERAGE) / 2)
+    low, high = (outside + side * reach * np.std(draws, axis=0) for side in (-1, 1))
+    if min(outside[1], *(draw[1] for draw in draws)) > 0:  # a positive risk errs by a factor
+        factor = np.exp(reach * np.std([np.log(draw[1]) for draw in draws]))
+        low[1], high[1] = outside[1] / factor, outside[1] * factor
+    cases = ["in sample", "out of sample", "low", "high"]
+    table = pd.DataFrame([inside, outside, low, high], cases, list(FIGURES))
+    notes = tail_notes(folds.problem)
+    weights = labelled(folds.problem, shares)
+    return Validation(table["mean"], table["risk"], table["objective"], weights, notes)
+
+
+def fold_optima(folds: Folds, a: float, options: dict[str, Any]) -> np.ndarray:
+    """The optimum without each fold. Unless they are resampled, all are solved as one batch."""
+
+    def optima(problem: Problem, training: np.ndarray | None) -> np.ndarray:
+        count = 1 if training is None else len(training)
+        solver = Solver(problem, points=count, **options)
+        points = solver.arrays.at(np.full(count, a))
+        if training is not None:
+            points = points._replace(own_probabilities=widened(training, points.shape[0]))
+        answers = solver.solve(points)
+        for row in np.flatnonzero(answers.status != Status.CONVERGED)[:1]:
+            error = solver.failure(pick(answers, row), points.take(row))
+            raise type(error)(f"once some scenarios are held out, {error}")
+        return answers.weights
+
+    if not folds.smoothing:
+        return optima(folds.problem, folds.training)
+    return np.concatenate([optima(problem, None) for problem in folds.problems()])
+
+
+def validate(
+    problem: Problem,
+    *,
+    risk_aversion: float = BALANCED,
+    seed: int = 0,
+    folds: int = 10,
+    block: int = 1,
+    starts: int = 1,
+    batch_size: int | None = None,
+) -> Validation:
+    """What the optimum will do on fresh scenarios, by repeated cross-validation.
+
+    Each scenario is judged under the optimum of the others. That assumes independent scenarios.
+    Resampled ones are validated on those that they came from, and resampled anew for each fold.
+
+    Args:
+        problem: The problem.
+        risk_aversion: a, from 0 to 1.
+        seed: Of the folds, the interval and any random starts.
+        folds: How many parts the scenarios are dealt into.
+        block: For a time series, how many rows in sequence stay together.
+        starts: As for ``optimize``.
+        batch_size: As for ``sweep``.
+
+    Returns:
+        The mean, the risk and the objective, in and out of sample, with a 90% interval.
+
+    Raises:
+        InputError: If there are too few scenarios, blocks, or scenarios in the tail.
+        InfeasibleError: If no portfolio meets the constraints, with or without a fold.
+        UnboundedError: If the objective has no maximum, likewise.
+        ConvergenceError: If an optimum could not be proved.
+
+    Example:
+        >>> import jaxpo
+        >>> risk = jaxpo.validate(jaxpo.Problem(jaxpo.datasets.energy().scenarios)).risk
+        >>> bool(risk["in sample"] < risk["out of sample"] < risk["high"])
+        True
+    """
+    a, options = aversion(risk_aversion), {"starts": starts, "seed": seed}
+    shares = optimize(problem, risk_aversion=a, **options).weights.to_numpy()
+    dealt = enough_folds(problem, folds, block, seed)
+    weights = fold_optima(dealt, a, options | {"batch_size": batch_size})
+    return outlook(dealt, shares, dealt.held_out(weights), a)

@@ -1,0 +1,120 @@
+"""The options of a study side by side: what each costs, buys, and will do on fresh scenarios."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpo.analysis.decisions import ChanceCurve, best_chance, compare
+from jaxpo.analysis.matching import match
+from jaxpo.analysis.optimum import gain_pdf
+from jaxpo.analysis.optimum.portfolio import Solution
+from jaxpo.analysis.validation.folds import Folds
+from jaxpo.analysis.validation.outlook import Validation, enough_folds, outlook, tail_notes
+from jaxpo.errors import InputError, JaxpoError, JaxpoWarning
+from jaxpo.model.pdf import GainPDF, pdf_of
+from jaxpo.model.problem import Problem
+from jaxpo.model.target import Region, Target
+from jaxpo.study.asked import BEST_CHANCE, MATCH, OPTIMUM
+from jaxpo.study.file import Study
+
+Fit = Callable[[Problem, np.ndarray], Any]
+"""An option's shares on the scenarios of one fold, given the optimum there."""
+
+
+@dataclass(frozen=True)
+class Option:
+    """One portfolio to choose."""
+
+    weights: pd.Series
+    figures: pd.Series  # its row of ``compare``
+    probability: float | None  # of the gains that the study asks about
+    outlook: Validation | None
+    fresh_probability: float | None
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The options by name. Trades are counted from the first."""
+
+    options: dict[str, Option]
+    region: Region | None
+    chances: ChanceCurve | None
+    warnings: tuple[str, ...]
+
+
+def chance_at(study: Study, problem: Problem, edge: dict[str, float], cost: Any) -> Any:
+    """``best_chance`` as the study asks for it."""
+    options: dict[str, Any] = edge | study.starts
+    return best_chance(problem, risk_aversion=study.risk_aversion, max_cost=cost, **options)
+
+
+def held_out_gains(
+    study: Study, folds: Folds, shares: dict[str, pd.Series], fits: dict[str, Fit], notes: list[str]
+) -> dict[str, np.ndarray]:
+    """For each option that has any, the gains on scenarios that it was not fitted to."""
+    gains = {
+        name: folds.held_out(np.tile(shares[name], (folds.count, 1))) for name in study.portfolios
+    }
+    name = OPTIMUM
+    try:
+        with warnings.catch_warnings(action="ignore", category=JaxpoWarning):
+            # One at a time, these need no program but the one that is compiled already.
+            optima = np.array([study.optimum(each).weights for each in folds.problems()])
+            gains[OPTIMUM] = folds.held_out(optima)
+            for name, fit in fits.items():  # which take longer, and so get one dealing
+                pairs = zip(optima[: folds.count], folds.problems(), strict=False)
+                gains[name] = folds.held_out(np.array([fit(each, x).weights for x, each in pairs]))
+    except JaxpoError as error:
+        notes.append(f"There is no estimate on fresh scenarios for the option {name}: {error}")
+    return gains
+
+
+def decide(
+    study: Study, optimum: Solution, pdf: GainPDF, target: Target | None, matched: pd.Series | None
+) -> Decision:
+    """Find the best chance, if the study asks for it, and judge all options alike."""
+    problem, a, fits = study.problem, study.risk_aversion, dict[str, Fit]()
+    shares = study.portfolios | {OPTIMUM: optimum.weights}
+    region, chances, notes = target.region if target else None, None, list(tail_notes(problem))
+    if study.chance is not None:
+        edge, costs = study.chance.edge(pdf), study.chance.costs
+        found = chance_at(study, problem, edge, costs)
+        chances = found if costs else ChanceCurve((found,))
+        chosen = chances.dearest
+        shares[BEST_CHANCE], region = chosen.weights, chosen.region
+        fits[BEST_CHANCE] = lambda each, _: chance_at(study, each, edge, chosen.max_cost)
+    if study.reshaping is not None and target is not None:
+        wanted = {"discrepancy": study.reshaping.discrepancy, "max_cost": study.reshaping.max_cost}
+        options: dict[str, Any] = wanted | {"risk_aversion": a}
+        shares[MATCH] = matched
+        fits[MATCH] = lambda each, start: match(each, target, start=start, **options)
+
+    folds, gains = None, {}
+    if study.validation is not None:
+        try:
+            folds = enough_folds(problem, **study.validation)
+        except InputError as error:
+            notes.append(f"There is no estimate on fresh scenarios, as {error}")
+        else:
+            gains = held_out_gains(study, folds, shares, fits, notes)
+    table = compare(problem, shares, risk_aversion=a, **study.starts)
+
+    def option(name: str) -> Option:
+        now = gain_pdf(problem, shares[name], bandwidth=pdf.bandwidth)
+        probability = region.probability(now) if region else None
+        if folds is None or name not in gains:
+            return Option(shares[name], table.loc[name], probability, None, None)
+        fresh = [pdf_of(row, folds.probabilities, bandwidth=pdf.bandwidth) for row in gains[name]]
+        return Option(
+            shares[name],
+            table.loc[name],
+            probability,
+            outlook(folds, shares[name].to_numpy(), gains[name], a),
+            float(np.mean(list(map(region.probability, fresh)))) if region else None,
+        )
+
+    return Decision({name: option(name) for name in shares}, region, chances, tuple(notes))

@@ -1,0 +1,143 @@
+"""A study's findings in sentences."""
+
+import re
+
+import numpy as np
+
+from jaxpo.analysis.optimum.portfolio import Solution
+from jaxpo.model.target import Region
+from jaxpo.study.asked import OPTIMUM
+from jaxpo.study.file import Study
+from jaxpo.study.findings import Findings, Reshaped, status_counts
+from jaxpo.study.units import gain_unit, measure_unit
+
+OUTCOMES = {
+    "converged": "solved",
+    "infeasible": "where the constraints cannot be met",
+    "unbounded": "with no finite optimum",
+}
+
+
+def region_words(study: Study, region: Region) -> str:
+    """A range of gains, in the way that the study writes gains."""
+    unit, edges = gain_unit(study), iter(region.edges)
+    return re.sub(
+        r"-?\d[\d.e+-]*", lambda _: f"{unit.factor * next(edges):.4g}{unit.sign}", str(region)
+    )
+
+
+def figure_words(study: Study, mean: float, risk: float) -> str:
+    """A mean and a risk."""
+    risk_unit = measure_unit(study, study.problem.risk.traits)
+    return f"mean gain is {gain_unit(study)(mean, 4)}, and its risk {risk_unit(risk)}"
+
+
+def problem_sentence(study: Study) -> str:
+    """What is to be solved."""
+    problem, a = study.problem, study.risk_aversion
+    observed, resampling = problem.scenarios.source
+    more = f", smoothed into {len(problem.scenarios.index):,}" * bool(resampling)
+    extra = "" if problem.extra is None else f" The objective also has {problem.extra.in_words()}."
+    return (
+        f"{len(problem.assets):,} assets, {len(observed.index):,} scenarios{more}, and a budget of "
+        f"{problem.budget:,.6g} {study.budget_unit}. The gain is the {problem.gain.label}. "
+        f"The risk is {problem.risk.in_words()}. The objective weighs the mean gain by {1 - a:.3g} "
+        f"against the risk by {a:.3g}.{extra}"
+    )
+
+
+def book_sentences(best: Solution) -> str:
+    """Cash, short positions and the cost of trading, where there are any."""
+    problem, shares, words = best.problem, best.weights, []
+    if problem.feasible_set.has_cash:
+        words += [f"{shares.sum():z.1%} of the budget is invested, and {best.cash:z.1%} is cash."]
+    if (shares < 0).any():
+        long, short = shares.clip(lower=0).sum(), -shares.clip(upper=0).sum()
+        words += [
+            f"Long positions add up to {long:.1%} of the budget, and short ones to {short:.1%}."
+        ]
+    if problem.trading is not None:
+        words += [f"Trading costs {best.trading_cost:.3%} of the budget; the gains are net of it."]
+    return " ".join(words)
+
+
+def optimum_sentence(found: Findings) -> str:
+    """The optimum's figures, and whether it is the best of all."""
+    study, best = found.study, found.optimum
+    aims = {
+        "best_ratio": f"has the best ratio of excess gain to risk, {best.objective:.4g}",
+        "risk_parity": "is at risk parity",
+    }
+    aim = f" It {aims[study.objective]}." if study.objective in aims else ""
+    proof = (
+        "No allowed portfolio is better; the optimum is global."
+        if best.is_global
+        else "No allowed portfolio near it is better; the optimum is local."
+    )
+    held = int(np.count_nonzero(best.weights))
+    figures = figure_words(study, best.mean, best.risk)
+    return f"It holds {held} asset{'s' * (held != 1)}. Its {figures}.{aim} {proof}"
+
+
+def match_sentences(found: Findings, reshaped: Reshaped) -> dict[str, str]:
+    """The match, its price and its check."""
+    study, cost, (before, after) = found.study, reshaped.cost, reshaped.probabilities
+    change, unit = reshaped.match.weights - found.optimum.weights, study.budget_unit
+    assert reshaped.target.region is not None
+    lines = {
+        "Match": (
+            f"{reshaped.match.removed:.1%} of the mismatch with the target is removed by moving "
+            f"{change.clip(lower=0).sum() * study.problem.budget:,.3g} {unit}. The chance of a "
+            f"gain {region_words(study, reshaped.target.region)} goes from {before:.1%} to "
+            f"{after:.1%}. Its {figure_words(study, reshaped.figures.mean, reshaped.figures.risk)}."
+        ),
+        "Marginal cost": cost.reason
+        if cost.delta_budget is None
+        else f"{cost.delta_budget:+.4g} {unit}. {cost.reason}",
+    }
+    if (check := reshaped.check) is not None:
+        priced = study.reshaping and study.reshaping.max_cost is not None
+        lines["Out of sample"] = (
+            f"On scenarios that were held out, in {len(check.weights)} turns, "
+            f"{'a match without the limit on cost' if priced else 'the match'} removes "
+            f"{check.removed['out of sample']:.1%} of the mismatch."
+        )
+    return lines
+
+
+def decision_sentences(found: Findings) -> dict[str, str]:
+    """What the optimum will do on fresh scenarios, and what a better chance costs."""
+    study, decision, lines = found.study, found.decision, {}
+    if (outlook := decision.options[OPTIMUM].outlook) is not None:
+        unit = measure_unit(study, study.problem.risk.traits)
+        seen, expected, low, high = unit.column(outlook.risk)
+        lines["Expect"] = (
+            f"On fresh scenarios, expect the optimum's risk to be {expected} {unit.words}".strip()
+            + f" (between {low} and {high}), where those in hand show {seen}."
+        )
+    if decision.chances is not None:
+        best = decision.chances.dearest
+        price = (
+            "At any cost"
+            if best.max_cost is None
+            else f"For a marginal cost of up to {best.max_cost:g} {study.budget_unit}"
+        )
+        lines["Best chance"] = " ".join(best.notes) or (
+            f"{price}, the chance of a gain {region_words(study, best.region)} goes from "
+            f"{best.initial_probability:.1%} to {best.probability:.1%}."
+        )
+    return lines
+
+
+def sentences(found: Findings) -> dict[str, str]:
+    """The findings in a few lines, by heading."""
+    lines = {"Problem": problem_sentence(found.study), "Optimum": optimum_sentence(found)}
+    if book := book_sentences(found.optimum):
+        lines["Book"] = book
+    lines |= decision_sentences(found)
+    lines |= match_sentences(found, found.reshaped) if found.reshaped else {}
+    if found.sweep is not None:
+        counts = status_counts(found.sweep).items()
+        ends = ", ".join(f"{count} {OUTCOMES.get(name, 'not solved')}" for name, count in counts)
+        lines["Sweep"] = f"{' x '.join(map(str, found.sweep.status.shape))} settings: {ends}."
+    return lines

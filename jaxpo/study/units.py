@@ -1,0 +1,54 @@
+"""A study's numbers as text, with their units and with even digits."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from jaxpo.core.distribution.measure import Traits
+from jaxpo.study.file import Study
+
+DIGITS = 3
+
+
+def decimals_for(values: Iterable[float], digits: int = DIGITS) -> int:
+    """The decimals at which the largest of some values shows so many digits."""
+    largest = max((abs(each) for each in values if math.isfinite(each)), default=0) or 1
+    return max(0, digits - 1 - math.floor(math.log10(largest)))
+
+
+class Unit(NamedTuple):
+    """How to write one kind of figure."""
+
+    words: str
+    factor: float = 1.0
+    sign: str = ""
+
+    def column(self, values: Iterable[float], digits: int = DIGITS) -> list[str]:
+        """Values with the same decimals, for a table whose heading names the unit."""
+        scaled = [self.factor * each for each in values]
+        decimals = decimals_for(scaled, digits)
+        return [f"{each:z,.{decimals}f}{self.sign}" for each in scaled]
+
+    def __call__(self, value: float, digits: int = DIGITS) -> str:
+        """One value with its unit."""
+        return f"{self.column([value], digits)[0]} {self.words}".strip()
+
+
+def gain_unit(study: Study) -> Unit:
+    """That of the gain and its mean."""
+    words = study.problem.gain.unit
+    if study.problem.gain.depends_on_budget:
+        return Unit(study.budget_unit)
+    return Unit(words, 100, "%") if words == "of the budget" else Unit(words)
+
+
+def measure_unit(study: Study, traits: Traits) -> Unit:
+    """That of a risk."""
+    if traits.standardised or not traits.of_gains:
+        return Unit("")
+    return Unit("in squared units of the gain") if traits.degree == 2 else gain_unit(study)
+
+
+def quantity_unit(study: Study) -> Unit:
+    """That of an asset's quantity."""
+    return Unit(study.budget_unit if (study.problem.unit_prices == 1).all() else "units")

@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxpo
+from benchmarks.chance_peer import ChanceByIpopt, chance_of
+from jaxpo import InputError, JaxpoWarning, best_chance
+from tests.support import energy_case, stages
+
+
+def energy(seed):
+    universe = jaxpo.datasets.energy(seed=seed)
+    limits = [jaxpo.Capacity(universe.capacities)]
+    return jaxpo.Problem(universe.scenarios, budget=250, constraints=limits), energy_case(
+        universe, 250
+    )
+
+
+@pytest.mark.parametrize("seed", [200, 201, 202])
+@pytest.mark.parametrize("side", ["above", "below"])
+def test_the_chance_is_that_of_ipopt_and_within_its_price(seed, side):
+    problem, case = energy(seed)
+    base = jaxpo.optimize(problem).weights.to_numpy()
+    pdf = jaxpo.gain_pdf(problem, base)
+    edge = pdf.quantile(0.8 if side == "above" else 0.2)
+    found = best_chance(problem, max_cost=40, **{side: edge})
+    floor = jaxpo.optimize(problem.replace(budget=290)).objective
+    theirs = ChanceByIpopt(case).solve(edge, pdf.bandwidth, floor, base)
+    ours, theirs = (
+        chance_of(case.gains(x), case.probabilities, edge, pdf.bandwidth)
+        for x in (found.weights.to_numpy(), theirs)
+    )
+    assert ours > theirs - 0.005
+    assert found.probability == pytest.approx(ours if side == "above" else 1 - ours)
+    assert found.initial_probability == pytest.approx(0.2)
+    assert case.is_feasible(found.weights.to_numpy())
+    assert abs(jaxpo.marginal_cost(problem, found.weights).delta_budget) <= 40
+
+
+def test_a_curve_is_one_batch_and_never_falls(study):
+    costs = [40, 0, 10, 20, 1000]
+    with stages() as ran:
+        curve = best_chance(study.problem, above=1.1, max_cost=costs)
+    assert [run.points for run in ran[-2:]] == [8, 8]
+    assert curve.costs.tolist() == costs
+    assert (np.diff(curve.probability[np.argsort(costs)]) > 0.01).all()
+    np.testing.assert_allclose(curve.weights[1], study.base.weights, atol=1e-12)
+    paid = jaxpo.marginal_costs(study.problem, curve.weights)["delta_budget"].abs()
+    assert (paid <= costs).all()
+    line, *_ = jaxpo.plot.chance_curve(curve).lines
+    assert line.get_xdata().tolist() == sorted(costs)
+
+
+def test_its_pdf_is_an_attainable_target(study):
+    found = best_chance(study.problem, above=1.1, max_cost=40)
+    assert found.pdf.bandwidth == pytest.approx(study.pdf.bandwidth)
+    assert jaxpo.match(study.problem, found.pdf, start=study.base.weights).removed > 0.95
+
+
+@pytest.mark.parametrize(
+    ("options", "limited", "sentence"),
+    [
+        ({"above": 5}, True, "above 5 is out of reach"),
+        ({"above": 1.5, "max_cost": 5}, True, "out of reach at a cost of 5"),
+        ({"below": 0.5}, True, "in every scenario already"),
+        ({"above": 1.1, "max_cost": 1e-7}, True, "buys no better chance"),
+        ({"above": 1.1, "max_cost": 40}, False, "No price buys anything"),
+    ],
+)
+def test_a_moot_question_gets_a_sentence_and_the_optimum(study, options, limited, sentence):
+    problem = study.problem if limited else study.problem.replace(constraints=[])
+    with pytest.warns(JaxpoWarning, match=sentence):
+        found = best_chance(problem, **options)
+    assert sentence in " ".join(repr(found).split())
+    np.testing.assert_allclose(found.weights, jaxpo.optimize(problem).weights, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"above": 1, "below": 2}, {"above": np.nan}, {"above": 1, "max_cost": [5, -1]}]
+)
+def test_bad_questions(study, options):
+    with pytest.raises(InputError, match=r"above|max_cost"):
+        best_chance(study.problem, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"risk": jaxpo.StandardDeviation(), "gain": jaxpo.TotalReturn()},
+        {
+            "trading": jaxpo.TradingCosts(0.5, rate=0.002),
+            "constraints": [jaxpo.Capacity([8, 9]), jaxpo.RiskLimit(jaxpo.CVaR(0.9), upper=0.06)],
+        },
+    ],
+)
+def test_two_assets_against_a_scan(more):
+    returns = np.random.default_rng(3).normal([0.02, 0.01], [0.06, 0.02], (60, 2))
+    problem = jaxpo.Problem(jaxpo.Scenarios(returns), **{"budget": 10} | more)
+    pdf = jaxpo.gain_pdf(problem, jaxpo.optimize(problem).weights)
+    edge, chances = pdf.quantile(0.85), []
+    for share in np.linspace(0, 1, 201):
+        if not jaxpo.evaluate(problem, [share, 1 - share]).violations:
+            gains = jaxpo.gain_pdf(problem, [share, 1 - share]).gains
+            chances.append(stats.norm.sf(edge, gains, pdf.bandwidth).mean())
+    found = best_chance(problem, above=edge)
+    assert found.probability == pytest.approx(max(chances), abs=0.003)
+    assert not jaxpo.evaluate(problem, found.weights).violations
+    cheap = best_chance(problem, above=edge, max_cost=4)
+    assert abs(jaxpo.marginal_cost(problem, cheap.weights).delta_budget) <= 4

@@ -1,0 +1,115 @@
+"""The decision in a study's results."""
+
+import html
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpo
+from jaxpo.cli import main
+from jaxpo.core.distribution.measure import Measure
+from jaxpo.study.fields import choices_of, required_keys
+from jaxpo.study.file import read_study
+
+STUDY = """
+scenarios = { returns = "returns.csv", costs = "costs.csv" }
+assets = "assets.csv"
+problem.budget = 250
+constraints = [{ type = "capacity", capacity = "capacity" }]
+report.budget_unit = "GW"
+"""
+ASKED = """
+portfolios."<b>Today</b>" = 0.025
+chance = { above = 1.1, max_cost = [40, 10] }
+target = { above_quantile = 0.8, extra = 0.1 }
+"""
+
+
+def run(folder, text, scenarios=100):
+    energy = jaxpo.datasets.energy(scenarios)
+    for name in "returns", "costs", "assets":
+        getattr(energy, name).to_csv(folder / f"{name}.csv")
+    (folder / "study.toml").write_text(text)
+    assert main(["run", str(folder / "study.toml"), "--out", str(folder / "out")]) == 0
+    page = (folder / "out" / "report.html").read_text(encoding="utf-8")
+    return json.loads((folder / "out" / "summary.json").read_text()), page
+
+
+def rows_under(page, heading):
+    table = page[page.index(heading) :].partition("</table>")[0]
+    rows = (re.findall(r"<td.*?>(.*?)</td>", row) for row in table.split("<tr>"))
+    return [[html.unescape(cell) for cell in row] for row in rows if row]
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("decision")
+    return *run(folder, STUDY + ASKED), pd.read_csv(folder / "out" / "weights.csv", index_col=0)
+
+
+def test_the_figures_are_those_of_the_library(results, study):
+    summary, _, weights = results
+    options, chance = (
+        summary["options"],
+        jaxpo.best_chance(study.problem, above=1.1, max_cost=[40, 10]),
+    )
+    assert list(options) == ["<b>Today</b>", "Optimum", "Best chance", "Match"]
+    assert options["Optimum"]["validation"]["risk"] == pytest.approx(
+        jaxpo.validate(study.problem).risk.to_dict(), rel=1e-3
+    )
+    assert options["Best chance"]["probability"] == pytest.approx(chance.probability[0])
+    assert options["Best chance"]["marginal_cost"] == pytest.approx(-40, abs=1e-3)
+    np.testing.assert_allclose(weights["chance_weight"], chance.weights[0], atol=1e-6)
+    own = options["<b>Today</b>"]
+    assert not own["feasible"]
+    assert own["validation"]["risk"]["out of sample"] == pytest.approx(own["risk"])
+
+
+def test_the_report_opens_with_the_decision_in_plain_words(results):
+    _, page, _ = results
+    assert re.search("<h2>(.*?)</h2>", page)[1] == "The decision"
+    assert "tail of about 5 scenarios" in page
+    assert "&lt;b&gt;Today&lt;/b&gt; is not allowed" in page
+    text = re.sub(r"(?s)<style.*?</style>|<[^>]*>", " ", page)
+    assert not re.search(r"\w\(|\w=|\bnan\b|None|\de-\d", text)
+
+
+def test_trades_add_up_with_the_largest_first_and_even_digits(results):
+    _, page, weights = results
+    rows = rows_under(page, "to Match</h3>")
+    change = weights["matched_quantity"] - 6.25
+    for verb, sign in ("Buy", 1), ("Sell", -1):
+        *named, last = (float(row[2]) for row in rows if row[0] == verb)
+        assert named == sorted(named, reverse=True)
+        assert sum(named) + last == pytest.approx((sign * change).clip(lower=0).sum(), abs=1)
+    assert any("smaller ones" in row[1] for row in rows)
+    assert len({len(row[2].partition(".")[2]) for row in rows}) == 1
+
+
+def test_a_limit_on_a_share_is_priced_for_one_point(tmp_path):
+    text = STUDY.replace("}]", '}, { type = "bounds", upper = 0.07 }]') + "validation = false"
+    summary, page = run(tmp_path, text)
+    dearest = next(row for row in rows_under(page, "Binding constraints") if row[0] == "Bounds")
+    assert dearest[2:4] == ["at most 7%", "1 point"]
+    problem = read_study(tmp_path / "study.toml").problem
+    change = jaxpo.LimitChange(jaxpo.Limit("Bounds", asset=dearest[1]), to=0.0701)
+    exact = jaxpo.marginal_cost(problem, change).delta_budget
+    assert float(dearest[4]) == pytest.approx(100 * abs(exact), rel=0.05)
+    assert summary["options"]["Optimum"]["validation"] is None
+
+
+def test_too_few_scenarios_get_a_sentence_and_no_estimate(tmp_path):
+    summary, page = run(tmp_path, STUDY.replace("}\nassets", ", resample.rows = 100 }\nassets"), 15)
+    assert "15 scenarios, smoothed into 100" in page
+    assert "no estimate on fresh scenarios, as there are too few" in summary["warnings"][-1]
+    assert "What to expect" not in page
+
+
+def test_every_measure_has_words():
+    kinds = [kind for kind in choices_of(Measure).values() if not required_keys(kind)]
+    total = sum(kind() for kind in kinds) - 2 * jaxpo.Relative(jaxpo.Shortfall(0.5, order=2), 0.0)
+    assert not re.search(r"\w\(|=", total.in_words())
+    assert "minus 2 times the average squared shortfall below 0.5" in total.in_words()
