@@ -1,6 +1,6 @@
 """Whether decisions hold where the truth is known, and best_chance beside IPOPT.
 
-The seeds start at 100. Defaults were chosen on seeds below 24.
+No default was chosen on the seeds of a table.
 """
 
 import functools
@@ -17,7 +17,7 @@ from benchmarks.local_peers import Ipopt
 from benchmarks.reference import Case, measure
 from benchmarks.timing import seconds, timed
 
-SEEDS, IN_HAND, FRESH, BUDGET = range(100, 132), 100, 8000, 250
+SEEDS, IN_HAND, FRESH, BUDGET = range(100, 164), 100, 8000, 250
 WINDOW, STEP = 104, 26
 
 
@@ -82,7 +82,7 @@ def removed_on(truth: jaxpo.Problem, target: jaxpo.Target, *shares: np.ndarray) 
 def fresh_matches() -> Iterator[str]:
     """What a match removes on fresh scenarios, and what cross_validate says of it."""
     rows: dict[tuple[float, str], list[tuple[float, float]]] = {}
-    for problem, other, truth in (world(seed, 4000) for seed in SEEDS[:16]):
+    for problem, other, truth in (world(seed, 4000) for seed in SEEDS[40:]):
         start = jaxpo.optimize(problem).weights
         pdf = jaxpo.gain_pdf(problem, start)
         ways = {
@@ -102,7 +102,10 @@ def fresh_matches() -> Iterator[str]:
                 rows.setdefault((extra, name), []).append(
                     (removed_on(truth, target, start, end), check)
                 )
-    yield "| Extra probability | Scenarios matched on | Removed on fresh ones | `cross_validate` | Its error on one seed |"
+    yield (
+        "| Extra probability | Scenarios matched on | Removed on fresh ones |"
+        " `cross_validate` | Its error on one seed |"
+    )
     yield "|---|---|---|---|---|"
     for (extra, name), found in sorted(rows.items(), key=lambda row: row[0][0]):
         true, said = np.transpose(found)
@@ -150,7 +153,7 @@ def chances() -> Iterator[str]:
     )
     yield "|---" * 8 + "|"
     for count, costs, seeds in (
-        (100, [40], SEEDS),
+        (100, [40], SEEDS[:32]),
         (100, [10, 20, 40, 80], SEEDS[:8]),
         (1000, [40], SEEDS[:4]),
     ):

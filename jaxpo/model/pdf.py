@@ -262,6 +262,12 @@ class GainPDF(Displayed):
         )
 
 
+def gridless_pdf(gains: np.ndarray, probabilities: np.ndarray, bandwidth: float) -> GainPDF:
+    """A PDF for its probabilities alone, at a bandwidth that no grid need resolve."""
+    possible, none = probabilities > 0, np.zeros(0)
+    return GainPDF(none, none, bandwidth, "gaussian", gains[possible], probabilities[possible])
+
+
 def pdf_of(
     gains: np.ndarray,
     probabilities: np.ndarray,

@@ -10,12 +10,12 @@ import pandas as pd
 
 from jaxpo.analysis.decisions import ChanceCurve, best_chance, compare
 from jaxpo.analysis.matching import match
-from jaxpo.analysis.optimum import gain_pdf
 from jaxpo.analysis.optimum.portfolio import Solution
+from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.analysis.validation.folds import Folds
 from jaxpo.analysis.validation.outlook import Validation, enough_folds, outlook, tail_notes
 from jaxpo.errors import InputError, JaxpoError, JaxpoWarning
-from jaxpo.model.pdf import GainPDF, pdf_of
+from jaxpo.model.pdf import GainPDF, gridless_pdf
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Region, Target
 from jaxpo.study.asked import BEST_CHANCE, MATCH, OPTIMUM
@@ -104,11 +104,15 @@ def decide(
     table = compare(problem, shares, risk_aversion=a, **study.starts)
 
     def option(name: str) -> Option:
-        now = gain_pdf(problem, shares[name], bandwidth=pdf.bandwidth)
+        now = gridless_pdf(
+            gains_of(problem, shares[name].to_numpy()),
+            problem.scenarios.tables.probabilities,
+            pdf.bandwidth,
+        )
         probability = region.probability(now) if region else None
         if folds is None or name not in gains:
             return Option(shares[name], table.loc[name], probability, None, None)
-        fresh = [pdf_of(row, folds.probabilities, bandwidth=pdf.bandwidth) for row in gains[name]]
+        fresh = [gridless_pdf(row, folds.probabilities, pdf.bandwidth) for row in gains[name]]
         return Option(
             shares[name],
             table.loc[name],

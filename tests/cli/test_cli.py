@@ -226,7 +226,7 @@ def test_the_report_in_chromium(own, tmp_path):
         check=True,
         timeout=120,
     ).stdout
-    assert 'data-seen="Own data,4,true"' in dom
+    assert 'data-seen="Own data,5,true"' in dom
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,8 @@ from jaxpo.model.target import Region
 
 # A smaller gain of probability is not worth leaving the optimum for.
 WORTH_HAVING = 1e-4
+# A riskless optimum has no bandwidth to speak of. A PDF has at least this part of its range as one.
+FINEST = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -209,7 +211,9 @@ def best_chance(
 
     chances = []
     for cost, shares, objective in zip(costs.tolist(), weights, objectives, strict=True):
-        pdf = pdf_of(gains_of(problem, shares), probabilities, bandwidth=width, label=before.label)
+        gains = gains_of(problem, shares)
+        own = max(width, FINEST * float(np.ptp(gains)))
+        pdf = pdf_of(gains, probabilities, bandwidth=own, label=before.label)
         reason = why_not(value, region, before, pdf, cost) if cost else ""
         if reason:
             shares, objective, pdf = optimum.weights, optimum.objective, before

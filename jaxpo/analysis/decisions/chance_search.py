@@ -28,6 +28,9 @@ from jaxpo.runtime.batch import Batcher
 # Each scenario that crosses the edge makes an optimum of its own. A first descent at a wider
 # bandwidth passes over those, and one at a narrower finds those that it would miss.
 BLURS = (2.0, 0.6)
+# Where the optimum's spread is slight beside its distance from the edge, as with cash, the search
+# starts at a bandwidth of the first of these parts of that distance, and narrows to the second.
+WIDEST, NARROWEST, NARROWING = 0.2, 0.01, 3.0
 # Floors are raised by this many of the value curve's tolerances, so that rounding breaks none.
 MARGIN = 100
 
@@ -85,9 +88,9 @@ class ChanceSearch:
         points = ObjectiveFloor.at(self.point.at(1.0), floors)
         return points._replace(risk=OddsAgainst(np.full(floors.size, self.edge), widths))
 
-    def _descend(self, floors: np.ndarray, starts: np.ndarray, blur: Any, aim: Aim) -> Answer:
+    def _descend(self, floors: np.ndarray, starts: np.ndarray, widths: Any, aim: Aim) -> Answer:
         raised = floors + MARGIN * self.value.tolerance
-        points = self._points(raised, np.full(floors.size, self.bandwidth) * blur)
+        points = self._points(raised, np.full(floors.size, widths))
         found = self.batcher.solve(points, starts, aim)
         lost = ~np.isfinite(found.weights).all(axis=1) | (found.status == Status.UNBOUNDED)
         return found._replace(weights=np.where(lost[:, None], starts, found.weights))
@@ -96,15 +99,20 @@ class ChanceSearch:
         """Several for each floor, from the optimum and from the other starts."""
         each = np.tile(floors, len(BLURS))
         starts = np.tile(self.value.optimum.weights, (each.size, 1))
-        first = self._descend(each, starts, np.repeat(BLURS, floors.size), Aim.ALTERNATIVE)
+        distance = abs(self.edge - float(self.value.optimum.mean))
+        width, last = (max(self.bandwidth, part * distance) for part in (WIDEST, NARROWEST))
+        first = self._descend(each, starts, width * np.repeat(BLURS, floors.size), Aim.ALTERNATIVE)
         starts = np.vstack([first.weights, np.repeat(others, floors.size, axis=0)])
         each = np.tile(floors, len(BLURS) + len(others))
-        found = self._descend(each, starts, 1.0, Aim.ALTERNATIVE)
+        found = self._descend(each, starts, width, Aim.ALTERNATIVE)
+        while width > last:
+            width = max(width / NARROWING, last)
+            found = self._descend(each, found.weights, width, Aim.ALTERNATIVE)
         open_floors = ~(found.status == Status.CONVERGED).reshape(-1, floors.size).any(axis=0)
         if not open_floors.any():
             return found.weights
         ends = found.weights[: floors.size][open_floors]
-        patient = self._descend(floors[open_floors], ends, 1.0, Aim.DESCENT)
+        patient = self._descend(floors[open_floors], ends, width, Aim.DESCENT)
         if (patient.status != Status.CONVERGED).any():
             raise ConvergenceError(
                 "the search for a better chance came to no end, so none is returned. Give finite "

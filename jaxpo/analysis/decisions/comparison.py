@@ -11,10 +11,11 @@ from jaxpo.analysis.costs.questions import price_on
 from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.analysis.optimum import evaluate, gain_pdf
 from jaxpo.analysis.optimum.portfolio import Allocation
-from jaxpo.analysis.optimum.readings import shares_of
+from jaxpo.analysis.optimum.readings import gains_of, shares_of
 from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.errors import InputError, naming
 from jaxpo.model.numbers import BALANCED, aversion, number
+from jaxpo.model.pdf import gridless_pdf
 from jaxpo.model.problem import Problem
 
 # Figures that differ by less than this part of their size are equal.
@@ -100,9 +101,9 @@ def compare(
     chances = np.full(len(weights), np.nan)
     if above is not None:
         edge, width = number(above, "above"), gain_pdf(problem, value.optimum.weights).bandwidth
-        chances[:] = [
-            gain_pdf(problem, x, bandwidth=width).probability_above(edge) for x in weights
-        ]
+        stated = problem.scenarios.tables.probabilities
+        pdfs = (gridless_pdf(gains_of(problem, each), stated, width) for each in weights)
+        chances[:] = [pdf.probability_above(edge) for pdf in pdfs]
     table = pd.DataFrame(
         {name: [getattr(each, name) for each in judged] for name in ("mean", "risk", "objective")},
         pd.Index(list(shares), name="portfolio", tupleize_cols=False),

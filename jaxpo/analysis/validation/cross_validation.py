@@ -12,20 +12,20 @@ from jaxpo.analysis.matching.questions import finished
 from jaxpo.analysis.matching.result import Task, part_removed
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.analysis.validation.folds import Folds
-from jaxpo.core.distribution.discrepancies import Discrepancy
+from jaxpo.core.distribution.discrepancies import Discrepancy, Mismatch
 from jaxpo.core.distribution.measure import Measure
-from jaxpo.core.pytree import pick
+from jaxpo.core.pytree import pick, replaced
 from jaxpo.errors import warn
 from jaxpo.model.display import Displayed, Summary
-from jaxpo.model.pdf import GainPDF
+from jaxpo.model.pdf import GainPDF, spread_of
 from jaxpo.model.problem import Problem
-from jaxpo.model.smoothing import smoothed_tables
-from jaxpo.model.tables import Tables
+from jaxpo.model.smoothing import effective_count
 from jaxpo.model.target import Target
 from jaxpo.runtime.programs import run
 
 DRAWS = 51
-Sample = tuple[np.ndarray, np.ndarray]
+# In place of Scott's 1.06, at which the bumps that are left made the estimate too low by a tenth.
+SMOOTHER = 1.6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +33,8 @@ class CrossValidation(Displayed):
     """A match judged in sample and on held-out scenarios.
 
     Attributes:
-        discrepancy: By case: "start", "in sample" and "out of sample".
+        discrepancy: By case: "start", "in sample" and "out of sample", which is the one to expect
+            on fresh scenarios.
         tail_probability: For the same cases, the probability of the target's ``Region``; with
             any other weight, the weighted probability.
         pdf: Of the held-out gains.
@@ -78,21 +79,23 @@ def fold_matches(
     return np.array([finished(found).weights for found in results])
 
 
-def smoothed_samples(gains: np.ndarray, folds: Folds) -> list[Sample]:
-    """Held-out gains smoothed as the scenarios were; then the same for bootstrap draws of them.
+def fresh_discrepancy(mismatch: Mismatch, gains: np.ndarray, folds: Folds) -> float:
+    """The discrepancy to expect on many fresh scenarios, from a few held-out gains.
 
-    Smoothing hides how far the scenarios in hand differ from fresh ones. The draws restore that.
+    Their own PDF has bumps that fresh scenarios will not have, so it is smoothed, at the same
+    variance. Fresh scenarios differ from those in hand as bootstrap draws do.
 
     Returns:
-        The gains and the probabilities of each.
+        The median over the draws.
     """
-    assert folds.smoothing is not None
-    chances = folds.bootstrap(DRAWS)
-    tables = [
-        smoothed_tables(Tables({"returns": gains[:, None]}, row), folds.smoothing)[0]
-        for row in chances
-    ]
-    return [(each["returns"][:, 0], each.probabilities) for each in tables]
+    noise, left = 1 / np.hypot(1, effective_count(folds.probabilities) ** 0.2 / SMOOTHER), []
+    for chances in folds.bootstrap(DRAWS)[1:]:
+        mean, spread = chances @ gains, spread_of(gains, chances)
+        width: Any = np.hypot(mismatch.target.bandwidth, noise * spread)
+        wider = replaced(mismatch, target=mismatch.target._replace(bandwidth=width))
+        drawn_in = mean + np.sqrt(1 - noise**2) * (gains - mean)
+        left.append(run(Measure.__call__, wider, drawn_in, chances))
+    return float(np.median(left))
 
 
 def cross_validate(
@@ -152,20 +155,16 @@ def cross_validate(
     )
     weights = fold_matches(matcher, task, dealt, lambda each: Matcher(each, *options))
     mismatch = pick(matcher.mismatch([task]), 0)
-
-    def left_by(sample: Sample) -> float:
-        return float(run(Measure.__call__, mismatch, *sample))
-
     held_out = dealt.held_out(weights[:-1])[0]
     cases = {
         "start": (gains_of(problem, task.start), matcher.probabilities),
         "in sample": (gains_of(problem, weights[-1]), matcher.probabilities),
         "out of sample": (held_out, dealt.probabilities),
     }
-    left = {name: left_by(sample) for name, sample in cases.items()}
-    if dealt.smoothing:
-        cases["out of sample"], *others = smoothed_samples(held_out, dealt)
-        left["out of sample"] = float(np.median(list(map(left_by, others))))
+    left = {
+        name: float(run(Measure.__call__, mismatch, *cases[name]))
+        for name in ("start", "in sample")
+    } | {"out of sample": fresh_discrepancy(mismatch, held_out, dealt)}
     pdfs = {name: task.pdf(problem, *sample) for name, sample in cases.items()}
     tails = {
         name: task.target.region.probability(pdf)

@@ -1,7 +1,9 @@
 """What an optimum will do on fresh scenarios."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import repeat
 from statistics import NormalDist
 from typing import Any
 
@@ -9,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array, lax
+from jax import Array
 
 from jaxpo.analysis.optimum import optimize
 from jaxpo.analysis.optimum.portfolio import labelled
@@ -25,17 +27,19 @@ from jaxpo.core.status import Status
 from jaxpo.errors import InputError
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import BALANCED, aversion, whole
+from jaxpo.model.pdf import spread_of
 from jaxpo.model.problem import Problem
 from jaxpo.model.smoothing import effective_count
 from jaxpo.runtime.programs import run
 
 FIGURES = ("mean", "risk", "objective")
-COVERAGE, DRAWS = 0.9, 200
+RISK = FIGURES.index("risk")
+COVERAGE, DRAWS = 0.9, 100
 FEWEST_SCENARIOS, FEWEST_BLOCKS, FEWEST_IN_TAIL, HANDFUL = 20, 10, 2, 10
 # More dealings even out the luck of one. Together they hold out about this many scenarios.
 HELD_OUT, MOST_REPEATS = 500, 5
-# The bootstrap knows no loss beyond the worst one seen, and holds the folds' portfolios fixed.
-WIDENING = 1.4
+# The draws hold the folds' portfolios fixed, and so miss a part of the error.
+WIDENING = 1.25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,36 +122,45 @@ def enough_folds(problem: Problem, folds: int, block: int, seed: int) -> Folds:
 
 
 def mean_figures(point: ArrayProblem, gains: Array, probabilities: Array, shares: Array) -> Array:
-    """For each row of probabilities, the figures on average over the rows of gains."""
+    """The figures, on average over the rows of gains."""
+    found = jax.vmap(lambda row: figures_of(Payoff(row, probabilities, shares), point))(gains)
+    return jnp.stack([getattr(found, name).mean() for name in FIGURES])
 
-    def under(chances: Array) -> Array:
-        found = jax.vmap(lambda row: figures_of(Payoff(row, chances, shares), point))(gains)
-        return jnp.stack([getattr(found, name).mean() for name in FIGURES])
 
-    return lax.map(under, probabilities)
+def interval(centre: np.ndarray, draws: list[np.ndarray]) -> np.ndarray:
+    """The ends around each figure, by whichever set of draws spreads more."""
+    sides = WIDENING * NormalDist().inv_cdf((1 + COVERAGE) / 2) * np.array([-1, 1])
+    ends = centre + np.outer(sides, np.std(draws, axis=1).max(axis=0))
+    risks = np.array(draws)[:, :, RISK]
+    if min(centre[RISK], risks.min()) > 0:  # a positive risk errs by a factor
+        ends[:, RISK] = centre[RISK] * np.exp(sides * np.log(risks).std(axis=1).max())
+    return ends
 
 
 def outlook(folds: Folds, shares: np.ndarray, held_out: np.ndarray, a: float) -> Validation:
     """The figures of held-out gains, with an interval from a bootstrap of the blocks."""
     point = folds.observed.to_arrays()._replace(risk_aversion=a)
-    length = point.shape[0]
-    chances = widened(folds.bootstrap(DRAWS), length)
+    length, stated = point.shape[0], folds.probabilities
 
-    def figures(gains: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        gains = np.pad(gains, ((0, 0), (0, length - gains.shape[1])), mode="edge")
-        return run(mean_figures, point._replace(tables={}), gains, rows, shares, optimised=False)
+    def figures(gains: Iterable[np.ndarray], chances: Iterable[np.ndarray]) -> np.ndarray:
+        """In turn, so that many scenarios take no more memory than one draw."""
+        rows = (np.pad(each, ((0, 0), (0, length - stated.size)), mode="edge") for each in gains)
+        draws = zip(rows, (widened(each, length) for each in chances), strict=False)
+        bare = point._replace(tables={})
+        return np.array([run(mean_figures, bare, *draw, shares, optimised=False) for draw in draws])
 
     seen = np.broadcast_to(gains_of(folds.observed, shares), held_out.shape)
-    inside, (outside, *draws) = figures(seen, chances)[0], figures(held_out, chances)
-    reach = WIDENING * NormalDist().inv_cdf((1 + COVERAGE) / 2)
-    low, high = (outside + side * reach * np.std(draws, axis=0) for side in (-1, 1))
-    if min(outside[1], *(draw[1] for draw in draws)) > 0:  # a positive risk errs by a factor
-        factor = np.exp(reach * np.std([np.log(draw[1]) for draw in draws]))
-        low[1], high[1] = outside[1] / factor, outside[1] * factor
+    inside, outside = figures([seen, held_out], repeat(stated))
+    draws = [figures(repeat(held_out), folds.bootstrap(DRAWS)[1:])]
+    # A tail that is mild by luck makes its bootstrap narrow too. Normal gains set a floor.
+    if not point.traits.per_scenario:
+        mean, spread = held_out[0] @ stated, spread_of(held_out[0], stated)
+        generator = np.random.default_rng(folds.seed)
+        normal = (generator.normal(mean, spread, stated.size) for _ in range(DRAWS))
+        draws += [figures((np.broadcast_to(x, seen.shape) for x in normal), repeat(stated))]
     cases = ["in sample", "out of sample", "low", "high"]
-    table = pd.DataFrame([inside, outside, low, high], cases, list(FIGURES))
-    notes = tail_notes(folds.problem)
-    weights = labelled(folds.problem, shares)
+    table = pd.DataFrame([inside, outside, *interval(outside, draws)], cases, list(FIGURES))
+    weights, notes = labelled(folds.problem, shares), tail_notes(folds.problem)
     return Validation(table["mean"], table["risk"], table["objective"], weights, notes)
 
 

@@ -87,6 +87,11 @@ class ArrayProblem(NamedTuple):
         return self.with_settings(pick(self.settings, index))
 
     @property
+    def capped(self) -> list[Measure]:
+        """The measures that have a limit."""
+        return [measure for block in self.blocks.values() for measure in block.measures]
+
+    @property
     def loss(self) -> Measure:
         """Minus the objective."""
         # The mean is linear, so it keeps its place among the convex terms with either sign.
@@ -120,10 +125,9 @@ class ArrayProblem(NamedTuple):
 
     def snapped(self, shares: Array) -> Array:
         """The shares, with those that are a rounding error off a kink on it: no trade is none."""
-        capped = [measure for block in self.blocks.values() for measure in block.measures]
         inside = self.constraints()
         for centre in (
-            each.centre for each in (*capped, self.trading) if isinstance(each, Distance)
+            each.centre for each in (*self.capped, self.trading) if isinstance(each, Distance)
         ):
             near = jnp.abs(shares - centre) <= tolerances(shares).rounding
             shares = jnp.where(
@@ -138,8 +142,7 @@ class ArrayProblem(NamedTuple):
     @property
     def traits(self) -> Traits:
         """Those of the objective and of all capped measures together."""
-        capped = [measure for block in self.blocks.values() for measure in block.measures]
-        return sum(capped, self._replace(risk_aversion=1.0).loss).traits
+        return sum(self.capped, self._replace(risk_aversion=1.0).loss).traits
 
     @property
     def is_convex(self) -> bool:

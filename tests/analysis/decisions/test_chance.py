@@ -108,3 +108,12 @@ def test_two_assets_against_a_scan(more):
     assert not jaxpo.evaluate(problem, found.weights).violations
     cheap = best_chance(problem, above=edge, max_cost=4)
     assert abs(jaxpo.marginal_cost(problem, cheap.weights).delta_budget) <= 4
+
+
+@pytest.mark.slow
+def test_a_riskless_optimum_does_not_hide_what_can_be_reached():
+    returns = jaxpo.datasets.market(60, 8).assign(cash=0.0)
+    found = best_chance(jaxpo.Problem(jaxpo.Scenarios(returns)), above=0.01)
+    assert found.initial_probability == 0
+    assert found.probability == pytest.approx((returns @ found.weights > 0.01).mean(), abs=0.005)
+    assert found.probability >= (returns > 0.01).mean().max()
