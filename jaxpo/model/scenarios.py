@@ -195,9 +195,12 @@ class Scenarios:
         return np.flatnonzero(named), pd.Series(one_each(means, labels, "the means"), labels)
 
     def _with(self, tables: Mapping[str, np.ndarray], probabilities: np.ndarray) -> "Scenarios":
+        if self._origin is not None:  # else validation would take the new rows for observed ones
+            raise InputError(
+                "these scenarios are resampled. Set means or views first, then resample."
+            )
         other = copy.copy(self)
         other.tables = Tables(dict(self.tables) | dict(tables), probabilities)
-        other._origin = None  # noqa: SLF001 - they no longer stand for what was observed
         return other
 
     def reweighted(self, probabilities: np.ndarray) -> "Scenarios":

@@ -71,3 +71,10 @@ def test_the_seed_decides():
 def test_bad_arguments(count, options, cause):
     with pytest.raises(InputError, match=cause):
         jaxpo.datasets.energy(count).scenarios.resampled(**options)
+
+
+def test_views_come_before_resampling():
+    given = Scenarios({"A": [0.1, 0.2, -0.1], "B": [0.0, 0.1, 0.1]})
+    assert given.with_means({"A": 0.3}).resampled(99).returns["A"].mean() == pytest.approx(0.3)
+    with pytest.raises(InputError, match="first, then resample"):
+        given.resampled(99).with_views({"A": 0.1})

@@ -77,6 +77,11 @@ def adds_up(values: np.ndarray, slack: float) -> bool:
     return bool((values >= 0).all()) and min(abs(total - 1), abs(total / 100 - 1)) <= slack
 
 
+def stands_apart(column: np.ndarray, values: np.ndarray) -> bool:
+    """Whether a column is unlike the rest of a table, which has losses or far larger values."""
+    return bool((values < 0).any() or np.nanmean(values) > 2 * column.mean())
+
+
 def check_assets(table: Columns, assets: pd.Index, values: np.ndarray) -> None:
     """Refuse a column of probabilities among the assets, and doubt one of totals."""
     if len(assets) < 2 or table.options.column_names is not None:
@@ -86,21 +91,15 @@ def check_assets(table: Columns, assets: pd.Index, values: np.ndarray) -> None:
         senses, column = mentioned(name, "probabilities"), values[:, place]
         cause = f"the column {name!r} holds probabilities, it seems, and is no asset"
         sure = senses == ["probability"] and len(words_in(name)) == 1 and name != "PROB"
-        if sure or (
-            senses and adds_up(column, 0.01) and ("probability" in senses or (values < 0).any())
-        ):
+        likely = senses and adds_up(column, 0.01)
+        if sure or (likely and ("probability" in senses or stands_apart(column, values))):
             remedy = leave if table.from_file else "Take it out of the table."
             raise InputError(f"{cause}. {remedy} Then pass it to Scenarios as probabilities=.")
         if place not in (0, len(assets) - 1) or len(values) < FEWEST_PROBABILITIES:
             continue
         # Cash at 1% in 100 scenarios adds up to 1 too, but is the same in each.
-        if (
-            adds_up(column, 1e-9)
-            and np.ptp(column) > 0
-            and column.min() > 0
-            and column.max() < 1
-            and (values < 0).any()
-        ):
+        varied = adds_up(column, 1e-9) and 0 < column.min() < column.max() < 1
+        if varied and stands_apart(column, values):
             table.doubt(cause, leave)
         if summary_sense(name) and is_statistic(column, np.delete(values, place, 1).T):
             table.doubt(f"the column {listing([name])} is a statistic of the others", leave)

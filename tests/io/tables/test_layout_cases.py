@@ -74,7 +74,7 @@ def test_gaps_and_long_tables(cases, clean, prices):
     assert_same(found, clean.set_axis(["SUM", "NORD", "Total"], axis=1))
     for name in "long_symbol_price.csv", "prices_date_for_each_asset.csv":
         found = read_table(cases / name)
-        assert found.isna().sum(axis=None).sum() == 3
+        assert found.isna().to_numpy().sum() == 3
         assert_same(found, prices.mask(found.isna()), 1e-9)
     assert list(found.isna().idxmax().astype(str)) == ["2023-12-31", "2023-03-31", "2023-07-31"]
 

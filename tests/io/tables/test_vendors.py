@@ -88,8 +88,9 @@ def test_a_price_among_its_like_is_no_marker(read):
 def test_probabilities_are_no_asset(read, name, place):
     table, chances = NUMBERED.copy(), np.arange(1, 15) / 105
     table.insert(place, name, chances)
-    with pytest.raises(InputError, match=r"holds probabilities.*columns="):
-        read(table.to_csv())
+    for each in table, table + (table.columns != name):  # returns, and gross ones
+        with pytest.raises(InputError, match=r"holds probabilities.*columns="):
+            read(each.to_csv())
     assert_same(read(table.to_csv(), columns=list(RETURNS)), RETURNS)
     np.testing.assert_array_equal(read(table.to_csv(), columns=name)[name], chances)
 
