@@ -28,6 +28,7 @@ def example(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_demo_is_the_example_study(example, tmp_path):
     printed = subprocess.run(
         [sys.executable, "-m", "jaxpo", "demo", "--out", tmp_path],

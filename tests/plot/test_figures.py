@@ -43,16 +43,18 @@ def test_each_figure_takes_and_returns_labelled_axes(study, results):
         (plot.frontier, results["land"]),
         (plot.marginal_cost, results["cost"]),
         (plot.match_curve, results["curve"]),
+        (plot.chance_curve, jaxpo.best_chance(study.problem, above=1.1, max_cost=[0, 40])),
+        (plot.compare, study.problem, {"Optimum": study.base}),
     ]
-    assert {function.__name__ for function, _ in calls} == set(plot.__all__)
-    for function, result in calls:
+    assert {function.__name__ for function, *_ in calls} == set(plot.__all__)
+    for function, result, *more in calls:
         ax = plt.subplots()[1]
-        assert function(result, ax=ax) is ax
+        assert function(result, *more, ax=ax) is ax
         assert ax.get_xlabel()
         assert ax.get_ylabel()
         assert ax.has_data()
         with pytest.raises(jaxpo.InputError, match="first argument"):
-            function(None)
+            function(None, *more)
 
 
 def test_the_pdf_shows_the_three_curves(study):

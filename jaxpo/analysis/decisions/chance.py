@@ -205,6 +205,8 @@ def best_chance(
     region = Region(above=above, below=below, softness=width)
     before = pdf_of(gains, probabilities, bandwidth=width, label=problem.gain.label)
     floors = -costs if max_cost is None else value.lowest_within(costs)
+    if before.cdf(edge) < WORTH_HAVING:  # nothing is left to gain
+        floors = np.full(costs.size, optimum.objective)
     weights, objectives = ChanceSearch(value, edge, width).search(
         floors, whole(starts, "starts"), seed
     )

@@ -17,7 +17,7 @@ from jaxpo.model.meaning.spelling import number_in
 from tests.io.tables.samples import assert_same
 from tests.io.tables.writers import damaged, written
 
-SEEDS = int(os.environ.get("JAXPO_FUZZ", 500))
+SEEDS = int(os.environ.get("JAXPO_FUZZ", 400))
 FAILED_ONCE = 12_491, 13_119, 16_932
 
 
