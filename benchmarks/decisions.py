@@ -1,6 +1,6 @@
 """Whether decisions hold where the truth is known, and best_chance beside IPOPT.
 
-No default was chosen on the seeds of a table.
+The methods' constants were chosen on other seeds than those of each table.
 """
 
 import functools
