@@ -16,6 +16,7 @@ def boosted(stated, extra=0.2):
     return problem, jaxpo.boost_high_gains(pdf, above=pdf.quantile(0.8), extra=extra), start
 
 
+@pytest.mark.slow
 def test_a_match_keeps_every_limit_and_still_gains():
     stated = full_mandate()
     problem, target, start = boosted(stated)
