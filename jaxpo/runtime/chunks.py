@@ -70,6 +70,7 @@ def solve_chunk(
             multipliers=multipliers,
             unique=roles < 0,
             riskless=roles < 0,
+            gap=None,
         )
         return lax.fori_loop(0, jnp.sum(jnp.any(roles != VACANT, axis=1)), step, blank)
 

@@ -10,6 +10,7 @@ import jax
 from jax._src import xla_bridge
 
 from jaxpo.errors import JaxpoError
+from jaxpo.runtime.clock import check_wait
 
 T = TypeVar("T")
 
@@ -89,7 +90,7 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int 
         for _ in range(min(threads, len(items))):
             threading.Thread(target=work, name="jaxpo", daemon=True).start()
         while items and not stop.wait(WAKE):
-            pass
+            check_wait()
     finally:
         stop.set()
     if errors:

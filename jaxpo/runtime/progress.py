@@ -1,9 +1,11 @@
 """Tell someone who is watching what they are waiting for."""
 
 import contextlib
+import contextvars
 import sys
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,6 +14,8 @@ SECONDS_BEFORE_BAR, SECONDS_BEFORE_NOTICE = 3, 1
 COMPILING = "compiling for this kind of problem"
 # The bars of the sweeps that are running, each with the choice that its caller made.
 BARS: list[tuple[Any, bool | None]] = []
+# What writes on the line of the call that is running.
+LINE = contextvars.ContextVar[Callable[[str], None] | None]("line", default=None)
 
 
 def is_shown(progress: bool | None) -> bool:
@@ -27,12 +31,49 @@ def progress_bar(total: int, done: int, progress: bool | None) -> Iterator[Any]:
     from tqdm import tqdm
 
     delay, hidden = 0 if progress else SECONDS_BEFORE_BAR, not is_shown(progress)
-    with tqdm(total=total, initial=done, unit="point", disable=hidden, delay=delay) as bar:
+    with tqdm(
+        total=total, initial=done, unit="point", disable=hidden, delay=delay, miniters=0
+    ) as bar:
         BARS.append((bar, progress))
         try:
             yield bar
         finally:
             BARS[:] = [each for each in BARS if each[0] is not bar]
+
+
+@contextlib.contextmanager
+def status_line(progress: bool | None) -> Iterator[None]:
+    """A line for the reports of searches, unless an outer call has one. It goes at the end."""
+    began, lines = time.monotonic(), list[Any]()
+
+    def write(text: str) -> None:
+        elapsed = time.monotonic() - began
+        if not is_shown(progress) or (elapsed < SECONDS_BEFORE_BAR and not progress):
+            return
+        from tqdm import tqdm
+
+        text = f"jaxpo: {tqdm.format_interval(elapsed)}, {text}"
+        if not lines:
+            lines.append(tqdm(desc=text, bar_format="{desc}", leave=False, miniters=0))
+        lines[0].set_description_str(text, refresh=False)
+        lines[0].update(0)
+
+    token = LINE.set((progress is None and LINE.get()) or write)
+    try:
+        yield
+    finally:
+        LINE.reset(token)
+        for line in lines:
+            line.close()
+
+
+def report(text: str) -> None:
+    """Say how a search stands: on the sweep's bar, or on the line of the call."""
+    if BARS:
+        BARS[-1][0].set_postfix_str(text, refresh=False)
+        BARS[-1][0].update(0)
+    elif write := LINE.get():
+        write(text)
 
 
 @contextlib.contextmanager

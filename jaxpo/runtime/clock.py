@@ -1,0 +1,74 @@
+"""The time that a call may still spend on searches, and how its steps divide that."""
+
+import contextlib
+import contextvars
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+# From that of the whole call to that of the step under way.
+DEADLINES = contextvars.ContextVar[tuple[float, ...]]("deadlines", default=())
+# When a wait for work in other threads is given up.
+LAST_WAIT = contextvars.ContextVar("last wait", default=math.inf)
+
+
+class OverdueError(Exception):
+    """Ends a wait within ``impatient``."""
+
+
+def is_timed() -> bool:
+    """Whether the caller gave a time limit, even an infinite one."""
+    return bool(DEADLINES.get())
+
+
+def seconds_left(*, overall: bool = False) -> float:
+    """Of this step, or of the whole call. Never negative, and infinite without a limit."""
+    deadlines = DEADLINES.get() or (math.inf,)
+    return max(0.0, deadlines[0 if overall else -1] - time.monotonic())
+
+
+@contextlib.contextmanager
+def time_limited(seconds: float | None) -> Iterator[None]:
+    """Searches in here end after so long, or sooner if an outer limit says so."""
+    if seconds is None:
+        yield
+        return
+    token = DEADLINES.set((*DEADLINES.get(), time.monotonic() + min(seconds, seconds_left())))
+    try:
+        yield
+    finally:
+        DEADLINES.reset(token)
+
+
+def part_of_the_time(part: float) -> contextlib.AbstractContextManager[None]:
+    """Searches in here get this part of the time that is left."""
+    return time_limited(part * seconds_left() if is_timed() else None)
+
+
+def in_turn(function: Callable[[Any], T], items: Iterable[Any], count: int) -> list[T]:
+    """Map ``function`` over the first ``count`` items, each with an even part of the time left."""
+    results = []
+    for left, item in zip(range(count, 0, -1), items, strict=False):
+        with part_of_the_time(1 / left):
+            results.append(function(item))
+    return results
+
+
+@contextlib.contextmanager
+def impatient(grace: float) -> Iterator[None]:
+    """Leave this block if it still waits for a solve or a compilation so long after the limit."""
+    token = LAST_WAIT.set(time.monotonic() + seconds_left() + grace)
+    try:
+        with contextlib.suppress(OverdueError):
+            yield
+    finally:
+        LAST_WAIT.reset(token)
+
+
+def check_wait() -> None:
+    """Called while waiting for work in other threads."""
+    if time.monotonic() > LAST_WAIT.get():
+        raise OverdueError

@@ -1,0 +1,151 @@
+"""Mixed-integer linear programs, solved by HiGHS in another process.
+
+Nothing can interrupt ``scipy.optimize.milp``, but its process can be ended.
+"""
+
+import atexit
+import contextlib
+import io
+import json
+import math
+import os
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jaxpo.runtime.process import WAKE
+
+# Processes that have answered, and wait for the next program.
+IDLE: list[subprocess.Popen[bytes]] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=IDLE.clear)
+
+
+class Milp:
+    """Minimise ``cost @ x``, with bounds on the variables and on some rows."""
+
+    def __init__(self) -> None:
+        names = "lower", "upper", "whole", "low", "high", "entries", "rows", "columns"
+        self.pieces: dict[str, list[np.ndarray]] = {name: [] for name in names}
+        self.costs: list[tuple[np.ndarray, Any]] = []
+        self.width = self.height = 0
+
+    def _extend(self, **arrays: Any) -> None:
+        for name, array in zip(arrays, np.broadcast_arrays(*arrays.values()), strict=True):
+            self.pieces[name].append(array.ravel())
+
+    def variables(self, count: int, lower: Any, upper: Any, *, whole: bool = False) -> np.ndarray:
+        """Add variables, and return their columns."""
+        self._extend(lower=lower, upper=upper, whole=np.full(count, int(whole)))
+        self.width += count
+        return np.arange(self.width - count, self.width)
+
+    def rows(self, terms: list[tuple[Any, Any]], low: Any, high: Any) -> None:
+        """Add ``low <= sum of the terms <= high``.
+
+        A term is its columns and their coefficients, which broadcast to one row for each limit.
+        """
+        low, high = np.broadcast_arrays(np.atleast_1d(low), high)
+        numbers = self.height + np.arange(low.size)[:, None]
+        for term in terms:
+            rows, columns, entries = np.broadcast_arrays(numbers, *term)
+            used = entries != 0
+            self._extend(rows=rows[used], columns=columns[used], entries=entries[used])
+        self._extend(low=low, high=high)
+        self.height += low.size
+
+    def packed(self) -> bytes:
+        """The program as the other process reads it."""
+        cost, packed = np.zeros(self.width), io.BytesIO()
+        for columns, coefficients in self.costs:
+            cost[columns] += coefficients
+        arrays: dict[str, Any] = {name: np.concatenate(each) for name, each in self.pieces.items()}
+        np.savez(packed, cost=cost, **arrays)
+        return packed.getvalue()
+
+
+class Outcome(NamedTuple):
+    """What HiGHS found. By default nothing is known."""
+
+    variables: list[float] | None = None
+    bound: float | None = None  # below the least cost
+    is_optimal: bool = False
+    is_infeasible: bool = False
+
+
+def worker() -> subprocess.Popen[bytes]:
+    """An idle process, or a new one that finds the same packages as this one."""
+    with contextlib.suppress(IndexError):
+        while (process := IDLE.pop()).poll() is not None:
+            end(process)
+        return process
+    return subprocess.Popen(
+        [sys.executable, "-P", str(Path(__file__).with_name("highs.py"))],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(str(each) for each in sys.path if each)},
+    )
+
+
+def end(process: subprocess.Popen[bytes]) -> None:
+    """End a process, and close its pipes."""
+    process.kill()
+    with contextlib.suppress(OSError), process:
+        pass
+
+
+@atexit.register
+def end_idle() -> None:
+    """End the processes that wait."""
+    while IDLE:
+        end(IDLE.pop())
+
+
+class Job:
+    """A program that is being solved. If its process fails, nothing is known."""
+
+    def __init__(self, program: Milp, options: dict[str, Any], seconds: float) -> None:
+        self.outcome, self.has_answered = Outcome(), False
+        self.process: subprocess.Popen[bytes] | None = None
+        options = options | ({"time_limit": seconds} if math.isfinite(seconds) else {})
+        self.thread = threading.Thread(target=self._ask, args=(program, options), daemon=True)
+        # A frozen application would start itself, not Python.
+        with contextlib.suppress(OSError):
+            self.process = worker() if sys.executable and not hasattr(sys, "frozen") else None
+        self.thread.start()
+
+    def _ask(self, program: Milp, options: dict[str, Any]) -> None:
+        if (process := self.process) is None:
+            return
+        assert process.stdin
+        assert process.stdout
+        packed = program.packed()
+        with contextlib.suppress(OSError, ValueError):
+            process.stdin.write(json.dumps([len(packed), options]).encode() + b"\n" + packed)
+            process.stdin.flush()
+            self.outcome, self.has_answered = Outcome(**json.loads(process.stdout.readline())), True
+
+    def wait(self, seconds: float) -> bool:
+        """Whether it has ended, after at most so long."""
+        until = time.monotonic() + seconds
+        while self.thread.is_alive() and (left := until - time.monotonic()) > 0:
+            self.thread.join(min(left, WAKE))
+        return not self.thread.is_alive()
+
+    def close(self) -> None:
+        """Keep the process for the next program, or end it if it is still at work."""
+        process, self.process = self.process, None
+        if process is not None:
+            IDLE.append(process) if self.has_answered else end(process)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
