@@ -36,6 +36,7 @@ class Answer(NamedTuple):
     risk_scale: Any = None  # likewise for the risk; only at the risk aversions 0 and 1
     unique: Any = None  # whether it is known there that no other portfolio ties
     riskless: Any = None  # whether it failed because the optimum would have no spread
+    gap: Any = None  # under discrete limits, a bound on what it lacks of the optimum; NaN for none
 
 
 def noticeable(answers: Answer) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpo.core.distribution.gains import Gain, Totals
+from jaxpo.core.distribution.gains import Gain, Return, Totals
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.distribution.moments import Mean
@@ -69,6 +69,13 @@ class ArrayProblem(NamedTuple):
         return self._replace(
             blocks=self.blocks | {block.name: block}, limits=self.limits | {block.name: limits}
         )
+
+    def on_polytope(self, returns: Any, risk: Measure, risk_aversion: float) -> "ArrayProblem":
+        """Another objective, on one scenario of returns, within this point's polyhedral blocks."""
+        blocks = {name: block for name, block in self.blocks.items() if block.is_polyhedral}
+        limits = {name: self.limits[name] for name in blocks}
+        bare = ArrayProblem({"returns": returns[None]}, np.ones(1), Return(), blocks)
+        return bare.with_settings((risk, None, limits, risk_aversion, self.budget))
 
     def at(self, risk_aversion: Any, budget: Any = None) -> "ArrayProblem":
         """A batch of points in NumPy. Each argument is one number, or one for each point."""
