@@ -5,10 +5,12 @@ import jaxpo.datasets as datasets
 import jaxpo.plot as plot
 from jaxpo.analysis.costs import (
     HeldOptimum,
+    HoldingsCurve,
     IsoLine,
     IsoValue,
     LimitChange,
     MarginalCost,
+    holdings_curve,
     iso_line,
     marginal_cost,
     marginal_costs,
@@ -54,6 +56,7 @@ from jaxpo.errors import (
 )
 from jaxpo.io.tables import read_table
 from jaxpo.model.constraints import Bounds, Capacity, Group, Limit, Linear, Turnover
+from jaxpo.model.discrete import Holdings, Lots, MinimumSize
 from jaxpo.model.mandate import Invested, Leverage, RiskLimit, TradingCosts
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.problem import Problem

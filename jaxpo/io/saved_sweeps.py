@@ -60,7 +60,9 @@ def write_sweep(
             partial.unlink()
 
 
-def read_sweep(path: str | os.PathLike[str], variables: Iterable[str]) -> dict[str, Any]:
+def read_sweep(
+    path: str | os.PathLike[str], variables: Iterable[str], optional: Iterable[str]
+) -> dict[str, Any]:
     """The axes, assets, facts and variables that ``write_sweep`` stored, by name."""
     import xarray
 
@@ -74,7 +76,8 @@ def read_sweep(path: str | os.PathLike[str], variables: Iterable[str]) -> dict[s
         description = json.loads(dataset.attrs["jaxpo_sweep"])
         dataset = dataset.transpose(*description["axes"].values(), "asset")
         labels = [tuple(each) if isinstance(each, list) else each for each in description["assets"]]
-        return {name: dataset[name].to_numpy() for name in variables} | {
+        stored = [*variables, *(name for name in optional if name in dataset.data_vars)]
+        return {name: dataset[name].to_numpy() for name in stored} | {
             "axes": {name: dataset[each].to_numpy() for name, each in description["axes"].items()},
             "assets": pd.Index(labels),
             "is_global": description["is_global"],

@@ -21,6 +21,8 @@ from jaxpo.model.numbers import floats
 
 Side = Literal["lower", "upper", "both"]
 SIDE_WORDS = {"lower": "at least", "upper": "at most", "both": "exactly"}
+# How far a row, scaled to a largest coefficient of 1, may be broken and still count as met.
+MET = 1e-9
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,16 @@ class Part:
     whole: float | None = None  # for a limit in shares, the most that a long-only portfolio uses
     # Whether it limits shares or quantities as they are, or their sum, and not in other units.
     is_plain: bool = True
+    words: str = ""  # what precedes a limit in a sentence, if not the usual for its side
+
+    @property
+    def side_words(self) -> str:
+        """Such as "at most"."""
+        return self.words or SIDE_WORDS[self.side]
+
+    def scale(self, budget: float) -> np.ndarray:
+        """For each item, from the user's units to those of the polytope."""
+        return np.broadcast_to(self.factor, self.values.size) / (budget if self.absolute else 1)
 
     @property
     def is_share(self) -> bool:

@@ -13,7 +13,8 @@ from jaxpo.core.feasible.constraints import BOUNDS, Constraints, constraints_at,
 from jaxpo.core.kinds import kinds_of
 from jaxpo.core.pytree import pick
 from jaxpo.errors import InputError, listing, suggestion
-from jaxpo.model.constraints import SIDE_WORDS, Constraint, Limit, Part
+from jaxpo.model.constraints import MET, Constraint, Limit, Part
+from jaxpo.model.discrete import Discrete, LotAmounts, check_discrete
 from jaxpo.model.labels import order_of
 from jaxpo.model.mandate import with_benchmarks
 from jaxpo.model.mistakes import warn_of_percent
@@ -21,8 +22,6 @@ from jaxpo.model.numbers import expect
 from jaxpo.model.scenarios import Scenarios
 
 LONG_ONLY = "long only"
-# How far a row, scaled to a largest coefficient of 1, may be broken and still count as met.
-MET = 1e-9
 
 Moves = Mapping[Limit | str, Any]
 """New values for some limits: a number each, or one number for each of several points."""
@@ -54,13 +53,15 @@ class Entry(NamedTuple):
         return float(self.part.values[self.item])
 
     def price(self, multipliers: Mapping[str, np.ndarray]) -> float:
-        """The objective's change for a unit more of the limit, if it is the one that binds."""
+        """The objective's change for a unit more of the limit, if it binds; NaN for a count."""
         name, position = self.place
-        return float(multipliers[name][position] * self.rate) + 0.0
+        return (
+            float(multipliers[name][position] * self.rate) + 0.0 if name in multipliers else np.nan
+        )
 
     def __str__(self) -> str:
         where = "" if self.label is None else f" for {listing([self.label])}"
-        return f"{self.part.name}{where} ({SIDE_WORDS[self.part.side]} {self.limit:.10g})"
+        return f"{self.part.name}{where} ({self.part.side_words} {self.limit:.10g})"
 
 
 class FeasibleSet:
@@ -86,6 +87,7 @@ class FeasibleSet:
             zeros = np.zeros(len(assets))
             self.parts.append(Part(LONG_ONLY, "lower", Floors(), zeros, assets))
         for part in self.parts:
+            check_discrete(part, part.values)
             if (part.values == (np.inf if part.side == "lower" else -np.inf)).any():
                 raise InputError(
                     f"{part.name}: no portfolio meets an infinite {part.side} limit of that sign."
@@ -101,7 +103,8 @@ class FeasibleSet:
         implied += [] if self.has_cash else [(Total(total, np.zeros(1)), np.ones(1))]
         self.implied = {block.name: limits for block, limits in implied}
         self.blocks: dict[str, Block] = {block.name: block for block, _ in implied}
-        for block in (part.block for part in self.parts):
+        self.discrete = {part.block.name: part.block for part in self.discrete_parts}
+        for block in (part.block for part in self.parts if part.block.name not in self.discrete):
             earlier = self.blocks.get(block.name)
             self.blocks[block.name] = block if earlier is None else earlier.stacked(block)
         for part in self.parts:
@@ -112,6 +115,23 @@ class FeasibleSet:
         """Each set of lower bounds on the shares."""
         return [part.values for part in self.parts if part.block.name == Floors.name]
 
+    @property
+    def discrete_parts(self) -> list[Part]:
+        """The limits on holdings, minimum sizes and lots. The polytope lacks them."""
+        return [part for part in self.parts if isinstance(part.block, Discrete)]
+
+    @property
+    def discrete_names(self) -> list[str]:
+        """The names of their constraints."""
+        return list(dict.fromkeys(part.name for part in self.discrete_parts))
+
+    @property
+    def has_lots(self) -> bool:
+        """Whether any asset comes in whole lots."""
+        return any(
+            isinstance(part.block, LotAmounts) and part.values.any() for part in self.discrete_parts
+        )
+
     def check_meant(self, part: Part, values: np.ndarray) -> None:
         """Warn if values for a limit look like percentages."""
         borrowed = max(0.0, self.polytope(1.0).net_range[1] - 1) if self.has_cash else 0.0
@@ -119,7 +139,7 @@ class FeasibleSet:
 
     @property
     def has_risk_limits(self) -> bool:
-        """Whether there are constraints that the polytope lacks."""
+        """Whether there are caps on measures that the polytope lacks."""
         return not all(block.is_polyhedral for block in self.blocks.values())
 
     @property
@@ -174,12 +194,13 @@ class FeasibleSet:
         values = {id(part): part.values for part in self.parts}
         for moved, new in (moves or {}).items():
             part, mask = self.find(moved)
+            check_discrete(part, new)
             values[id(part)] = np.where(mask, np.reshape(new, (-1, 1)), values[id(part)])
         stated = defaultdict(list, {name: [limit] for name, limit in self.implied.items()})
         for part in self.parts:
             stated[part.block.name].append(values[id(part)] * part.factor)
         return {
-            name: self.blocks[name].stacked_limits(
+            name: (self.blocks | self.discrete)[name].stacked_limits(
                 [np.broadcast_to(limit, (count, limit.shape[-1])) for limit in limits]
             )
             for name, limits in stated.items()
@@ -196,9 +217,11 @@ class FeasibleSet:
         entries, taken = [], Counter({name: limit.size for name, limit in self.implied.items()})
         for part in self.parts:
             block, slot, count = part.block, part.block.slot, part.values.size
+            if isinstance(block, Discrete):
+                continue
             first = 0 if slot in BOUNDS else taken[slot]
             taken[slot] += count
-            scale = np.broadcast_to(part.factor, count) / (budget if part.absolute else 1)
+            scale = part.scale(budget)
             if self.blocks[block.name].is_polyhedral:
                 slack, unit = np.asarray(block.margins(part.values * scale, on_shares(shares))), 1.0
             elif risks is not None:
@@ -213,6 +236,29 @@ class FeasibleSet:
             ]
         return entries
 
+    def discrete_entries(self, shares: np.ndarray, budget: float, within: float) -> list[Entry]:
+        """The same for the discrete limits. A minimum size acts as a bound on the side held."""
+        entries = []
+        for part in self.discrete_parts:
+            assert isinstance(part.block, Discrete)
+            slack = part.block.slack(shares, part.values * (scale := part.scale(budget)))
+            for item in np.flatnonzero(slack <= within).tolist():
+                place = part.block.place(shares, item)
+                entries.append(
+                    Entry(part, item, place, slack[item], part.block.sense * scale[item])
+                )
+        return entries
+
+    def quantities(self, shares: np.ndarray, budget: float, unit_prices: np.ndarray) -> np.ndarray:
+        """What the shares buy. A rounding error off a lot or a minimum size is taken out."""
+        bought = shares * budget / unit_prices
+        for part in self.discrete_parts:
+            if part.is_quantity:
+                sizes = np.where(part.values > 0, part.values, np.inf)
+                whole = np.round(bought / sizes) * part.values + 0.0
+                bought = np.where(np.abs(bought - whole) <= 1e-13 * np.abs(whole), whole, bought)
+        return bought
+
     def violations(
         self, shares: np.ndarray, budget: float, risks: Risks | None = None
     ) -> tuple[str, ...]:
@@ -220,6 +266,7 @@ class FeasibleSet:
         broken = [
             f"{entry} is broken by {abs(entry.slack / entry.rate):.6g}"
             for entry in self.entries(shares, budget, -MET, risks)
+            + self.discrete_entries(shares, budget, -MET)
         ]
         if not self.has_cash and abs(shares.sum() - 1) > MET:
             broken.insert(0, f"the shares add up to {shares.sum():.12g}, not 1")

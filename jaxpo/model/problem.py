@@ -40,7 +40,8 @@ class Problem:
         budget: B. The quantity bought of an asset is ``share * B / unit price``.
         unit_prices: The budget that one unit of each asset takes.
         constraints: Any of ``Bounds``, ``Capacity``, ``Group``, ``Linear``, ``Turnover``,
-            ``Invested``, ``Leverage`` and ``RiskLimit``. By default the shares add up to 1.
+            ``Invested``, ``Leverage``, ``RiskLimit``, ``Holdings``, ``MinimumSize`` and ``Lots``.
+            By default the shares add up to 1.
         extra: A measure to add to the objective as it is, such as ``0.2 * ProfitCVaR()``.
         default: The unit price of assets that a mapping leaves out.
         riskless_rate: What cash earns, for the period of a scenario; and what ``best_ratio`` takes
@@ -211,14 +212,24 @@ class Problem:
             An opaque pytree that serves any precision.
 
         Raises:
-            InputError: If there is a ``RiskLimit``, which a projection cannot keep.
+            InputError: If there is a ``RiskLimit`` or a discrete limit, which a projection cannot
+                keep.
         """
+        self._check_continuous("a projection would break them. match keeps them")
         if self.feasible_set.has_risk_limits:
             raise InputError(
                 "a RiskLimit is no face of a polytope, so a projection would break it. Use "
                 "core.solve or match, which keep it, or leave it out with replace(constraints=...)."
             )
         return jax.tree.map(np.array, self.feasible_set.polytope(self.budget))
+
+    def _check_continuous(self, consequence: str) -> None:
+        if names := self.feasible_set.discrete_names:
+            raise InputError(
+                f"the limits of {' and '.join(names)} leave gaps between the allowed portfolios, "
+                f"so {consequence}. For jaxpo.core, leave them out with replace(constraints=...), "
+                "and fix the assets held with Bounds."
+            )
 
     def _arrays(self, values: Callable[[str | None], Any]) -> ArrayProblem:
         """``values`` gives each table, and the probabilities for None."""
@@ -230,7 +241,14 @@ class Problem:
 
         Returns:
             A pytree of floats, with ``tables``, ``probabilities``, ``risk`` and ``limits``.
+
+        Raises:
+            InputError: If there is a discrete limit.
         """
+        self._check_continuous(
+            "the optimum jumps: it has no derivative, and core.solve cannot trace the search for "
+            "it. optimize and sweep keep them"
+        )
         tables = self.scenarios.tables
         arrays = self._arrays(lambda name: tables.probabilities if name is None else tables[name])
         return jax.tree.map(jnp.array, arrays._replace(limits=NamedLimits(arrays.limits)))

@@ -3,7 +3,7 @@
 from jaxpo.plot._allocation import allocation
 from jaxpo.plot._decisions import chance_curve, compare
 from jaxpo.plot._matching import convergence, match_curve, pdf
-from jaxpo.plot._values import frontier, landscape, marginal_cost
+from jaxpo.plot._values import frontier, holdings_curve, landscape, marginal_cost
 
 __all__ = [
     "allocation",
@@ -11,6 +11,7 @@ __all__ = [
     "compare",
     "convergence",
     "frontier",
+    "holdings_curve",
     "landscape",
     "marginal_cost",
     "match_curve",

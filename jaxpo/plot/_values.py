@@ -1,10 +1,10 @@
 """Figures of the optimal value: over a grid, along the budget and along the frontier."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpo.analysis.costs import MarginalCost
+from jaxpo.analysis.costs import HoldingsCurve, MarginalCost
 from jaxpo.analysis.sweeps.result import Sweep
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
@@ -178,6 +178,62 @@ def marginal_cost(
         ax.annotate(
             text, (sum(ends) / 2, cost.value), (0, -14), textcoords="offset points", ha="center"
         )
+    ax.legend(frameon=False)
+    return ax
+
+
+def holdings_curve(
+    curve: HoldingsCurve, *, unit: str = "budget units", ax: "Axes | None" = None
+) -> "Axes":
+    """The size of the marginal cost against the limit on holdings.
+
+    Where no limit has a marginal cost, as when V is flat in the budget, the figure shows the
+    objective given up. A hollow point is not proved, so its true price may be lower.
+
+    Args:
+        curve: From ``holdings_curve``.
+        unit: Of the budget, for the labels.
+        ax: Where to draw; on new axes by default.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the first argument is not the result that it draws.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.0, 0.1]})
+        >>> jaxpo.plot.holdings_curve(jaxpo.holdings_curve(jaxpo.Problem(scenarios))).get_xlabel()
+        'Largest number of holdings'
+    """
+    from matplotlib.ticker import MaxNLocator
+
+    expect(curve, HoldingsCurve, "the first argument", "the result of holdings_curve")
+    table = curve.to_pandas().sort_index()
+    is_priced = (table["delta_budget"].abs() > 0).any()
+    values = table["delta_budget"].abs() if is_priced else table["objective_given_up"]
+    ax = labelled_axes(
+        ax,
+        "Largest number of holdings",
+        f"Size of the marginal cost ({unit})" if is_priced else "Objective given up",
+    )
+    ax.plot(values.index, values.to_numpy(), color=BLUE)
+    solved, proved, edge = table["objective"].notna(), table["gap"] == 0, 0 * values.index
+    marks: list[tuple[Any, Any, str, dict[str, Any]]] = [
+        (proved & values.notna(), values, "Proved", {"marker": "o", "color": BLUE}),
+        (~proved & values.notna(), values, "Best found", {"marker": "o", "mec": BLUE, "mfc": "w"}),
+        (solved & values.isna(), edge + 1, "No budget gives up as much", {"marker": "^"}),
+        (~solved, edge, "No portfolio", {"marker": "x", "color": GREY}),
+    ]
+    for shown, heights, label, style in marks:
+        if shown.any():
+            place = ax.transData if heights is values else ax.get_xaxis_transform()
+            options: Any = {"color": VERMILION, "transform": place, "clip_on": False} | style
+            ax.plot(values.index[shown], heights[shown], linestyle="", label=label, **options)
+    ax.set_xlim(values.index.min() - 0.5, values.index.max() + 0.5)
+    ax.set_ylim(bottom=0)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend(frameon=False)
     return ax
 

@@ -8,6 +8,19 @@ import pytest
 import jaxpo
 from jaxpo import plot
 
+HOLDINGS = jaxpo.HoldingsCurve(
+    holdings=np.array([5, 4, 3, 2]),
+    delta_budget=np.array([0, -7, np.nan, np.nan]),
+    objective=np.array([3, 2, 1, np.nan]),
+    objective_given_up=np.array([0, 1, 2, np.nan]),
+    gap=np.array([0, 0.1, 0, np.nan]),
+    status=np.array([0, 0, 0, 1]),
+    weights=np.zeros((4, 5)),
+    reasons=("",) * 4,
+    assets=pd.RangeIndex(5),
+    notes=(),
+)
+
 
 @pytest.fixture(autouse=True)
 def closed_figures():
@@ -44,6 +57,7 @@ def test_each_figure_takes_and_returns_labelled_axes(study, results):
         (plot.marginal_cost, results["cost"]),
         (plot.match_curve, results["curve"]),
         (plot.chance_curve, jaxpo.best_chance(study.problem, above=1.1, max_cost=[0, 40])),
+        (plot.holdings_curve, HOLDINGS),
         (plot.compare, study.problem, {"Optimum": study.base}),
     ]
     assert {function.__name__ for function, *_ in calls} == set(plot.__all__)
@@ -55,6 +69,16 @@ def test_each_figure_takes_and_returns_labelled_axes(study, results):
         assert ax.has_data()
         with pytest.raises(jaxpo.InputError, match="first argument"):
             function(None, *more)
+
+
+def test_the_price_of_holdings_tells_proved_points_from_the_others():
+    _, *marks = plot.holdings_curve(HOLDINGS).lines
+    assert {line.get_label(): line.get_xydata().tolist() for line in marks} == {
+        "Proved": [[5, 0]],
+        "Best found": [[4, 7]],
+        "No budget gives up as much": [[3, 1]],
+        "No portfolio": [[2, 0]],
+    }
 
 
 def test_the_pdf_shows_the_three_curves(study):

@@ -149,6 +149,7 @@ class LimitChange(Change):
             for each in setters
             if each.part is part and items[each.item]
         )
+        gain = np.nan if problem.feasible_set.has_lots else gain
         subject = f"Moving {self.limit} to {self.to:g} is worth as much as keeping it"
         refusal = (
             None

@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxpo.analysis.costs.changes import Change, OtherPortfolio, Question
 from jaxpo.analysis.costs.roots import Curve
-from jaxpo.analysis.costs.value_curve import ValueCurve
+from jaxpo.analysis.costs.value_curve import STEPS, ValueCurve
+from jaxpo.analysis.discrete.effort import searching
 from jaxpo.analysis.optimum.conflicts import BUDGET_REACH
 from jaxpo.analysis.optimum.readings import shares_of
 from jaxpo.analysis.optimum.solver import Solver
@@ -28,7 +29,7 @@ class MarginalCost(Displayed):
     Attributes:
         delta_budget: The exact root whose budget is nearest to B, or None if there is none.
         reason: What the figure means or why there is none, in plain words.
-        first_order: The estimate from the slope of V at B, or None where that is zero.
+        first_order: The estimate from the slope of V at B, or None where there is none.
         other_roots: Any further values of ``delta_budget``.
         equivalent_budget: The budget at the root.
         objective_gap: What the change gives up at budget B, in units of the objective.
@@ -75,6 +76,9 @@ def no_root(value: ValueCurve, curve: Curve, gap: float) -> str:
             "There is no marginal cost: the optimal value is flat in the budget, as the gain "
             f"does not depend on it and no limit, such as a Capacity, is in absolute units. {loss}"
         )
+    if value.problem.feasible_set.has_lots:
+        estimate = f" With divisible assets, that would cost about {gap / (value.slope or 1):.3g}."
+        return f"There is no marginal cost: {STEPS}. {loss}{estimate * bool(value.slope)}"
     least, most = value.budgets
     if most - least <= 1e-9 * budget:
         return f"There is no marginal cost: {budget:.6g} is the only feasible budget. {loss}"
@@ -83,7 +87,7 @@ def no_root(value: ValueCurve, curve: Curve, gap: float) -> str:
             "There is no marginal cost: the optimal value is flat over all feasible budgets. "
             f"{loss}"
         )
-    if jumps := curve.jumps():
+    if jumps := sorted(curve.jumps(), key=lambda jump: abs(jump - budget)):
         return (
             "There is no exact marginal cost: the value jumps past the one sought at a budget of "
             f"{jumps[0]:.6g}, where the optimal portfolio changes at once. {loss}"
@@ -125,18 +129,20 @@ def meaning(question: Question, budget: float, roots: list[float]) -> str:
 
 def priced(value: ValueCurve, question: Question, curve: Curve) -> MarginalCost:
     """The result for one change, from its sampled residual."""
-    budget, slope = value.problem.budget, float(value.optimum.budget_slope)
+    budget, slope = value.problem.budget, value.slope
     here = float(curve.y[curve.x == budget][0])
     gap = -question.direction * here
     roots = [budget] if abs(here) <= curve.tolerance else curve.roots(budget)
     deltas = [question.direction * (root - budget) + 0.0 for root in roots]
+    reason = meaning(question, budget, roots) if roots else question.refusal
+    nearest = min([*roots[:1], *curve.jumps()], key=lambda each: abs(each - budget), default=None)
+    if roots and nearest != roots[0]:
+        reason = f"{reason} But at {nearest:.6g}, which is nearer, the value jumps past that."
     return MarginalCost(
         delta_budget=deltas[0] if roots else None,
-        reason=meaning(question, budget, roots)
-        if roots
-        else question.refusal or no_root(value, curve, gap),
+        reason=" ".join([reason or no_root(value, curve, gap), *value.notes]),
         first_order=float(question.first_order_gap / slope) + 0.0
-        if slope and not question.refusal
+        if slope and not question.refusal and np.isfinite(question.first_order_gap)
         else None,
         other_roots=tuple(deltas[1:]),
         equivalent_budget=roots[0] if roots else None,
@@ -159,6 +165,7 @@ def price_all(
     starts: int,
     seed: int,
     default: float | None,
+    time_limit: float | None,
 ) -> list[MarginalCost]:
     """Price changes or portfolios together, so that they share their solves."""
     solver = Solver(problem, starts=starts, seed=seed)
@@ -167,7 +174,8 @@ def price_all(
         for each in given
     ]
     candidates = np.array([each.shares for each in changes if isinstance(each, OtherPortfolio)])
-    return price_on(ValueCurve(solver, aversion(risk_aversion), candidates), changes)
+    with searching(time_limit):
+        return price_on(ValueCurve(solver, aversion(risk_aversion), candidates), changes)
 
 
 def price_on(value: ValueCurve, changes: Sequence[Change]) -> list[MarginalCost]:
@@ -199,6 +207,7 @@ def marginal_cost(
     starts: int = 1,
     seed: int = 0,
     default: float | None = None,
+    time_limit: float | None = None,
 ) -> MarginalCost:
     """What a portfolio q costs in budget units: the dB with ``F_a(q at B) = V(a, B - dB)``.
 
@@ -212,6 +221,7 @@ def marginal_cost(
         starts: As for ``optimize``.
         seed: As for ``optimize``.
         default: The share of assets that a mapping of ``weights`` leaves out.
+        time_limit: As for ``optimize``, and for all its searches together.
 
     Returns:
         The cost with its meaning in words, or the reason why there is none.
@@ -229,7 +239,7 @@ def marginal_cost(
         >>> round(jaxpo.marginal_cost(problem, [0.5, 0.5], risk_aversion=0).delta_budget, 6)
         -20.0
     """
-    return price_all(problem, [weights], risk_aversion, starts, seed, default)[0]
+    return price_all(problem, [weights], risk_aversion, starts, seed, default, time_limit)[0]
 
 
 def marginal_costs(
@@ -240,6 +250,7 @@ def marginal_costs(
     starts: int = 1,
     seed: int = 0,
     default: float | None = None,
+    time_limit: float | None = None,
 ) -> pd.DataFrame:
     """Many marginal costs in one batch, so that they share their solves.
 
@@ -250,6 +261,7 @@ def marginal_costs(
         starts: As for ``optimize``.
         seed: As for ``optimize``.
         default: The share of assets that a mapping leaves out.
+        time_limit: As for ``optimize``, and for all its searches together.
 
     Returns:
         A row for each change, with the fields of ``MarginalCost``; NaN where a figure does not
@@ -282,7 +294,7 @@ def marginal_costs(
             for number, each in enumerate(given)
         ]
     )
-    costs = price_all(problem, given, risk_aversion, starts, seed, default)
+    costs = price_all(problem, given, risk_aversion, starts, seed, default, time_limit)
     figures = ["delta_budget", "first_order", "equivalent_budget", "objective_gap"]
     columns = {
         name: [getattr(cost, name) for cost in costs]

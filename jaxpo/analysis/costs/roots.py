@@ -5,11 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-MAX_PASSES = 60
+from jaxpo.runtime.clock import seconds_left
+
+MAX_PASSES, MAX_CHECKS = 60, 8
 # A bracket this narrow, relative to its place, holds a root or a jump.
 NARROW = 1e-13
 # A root is refined to this part of the tolerance within which a value counts as zero.
 REFINED = 1e-4
+# A search is exact to within so many of those tolerances.
+CONFIRMED = 100
+# On a jump itself, rounding decides what is feasible.
+BESIDE_A_JUMP = (1 - 1e-6, 1 + 1e-6)
+
+Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""The values for some curve numbers and places."""
 
 
 @dataclass
@@ -96,8 +105,8 @@ class Curve:
         return self.x[:-1][(self.y[:-1] * self.y[1:] < 0) & large[:-1] & large[1:]].tolist()
 
 
-def refine(curves: list[Curve], evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> None:
-    """Sample until no curve wants more. ``evaluate`` takes curve numbers and places."""
+def refine(curves: list[Curve], evaluate: Evaluate) -> None:
+    """Sample until no curve wants more."""
     open_curves = list(range(len(curves)))
     for _ in range(MAX_PASSES):
         wishes = {number: wish for number in open_curves if (wish := curves[number].wanted())}
@@ -109,3 +118,39 @@ def refine(curves: list[Curve], evaluate: Callable[[np.ndarray, np.ndarray], np.
         values = evaluate(which, places)
         for number in open_curves:
             curves[number].add(places[which == number], values[which == number])
+
+
+def refined_by_guesses(
+    known: Callable[[], list[Curve]], guess: Evaluate, evaluate: Evaluate, near: float
+) -> tuple[list[Curve], bool]:
+    """Refine with cheap guesses, and evaluate only where they put a root or a jump.
+
+    If a guess was wrong there, begin again from what is ``known`` by then.
+
+    Returns:
+        The curves, and whether their roots and jumps were confirmed in time.
+    """
+
+    def estimate(which: np.ndarray, places: np.ndarray) -> np.ndarray:
+        values = guess(which, places)
+        if (unknown := np.isnan(values)).any() and seconds_left():
+            values[unknown] = evaluate(which[unknown], places[unknown])
+        return values
+
+    for _ in range(MAX_CHECKS):
+        curves = known()
+        exact = [curve.x for curve in curves]
+        refine(curves, estimate)
+        checks = [
+            (number, place, curve.tolerance)
+            for number, curve in enumerate(curves)
+            for place in [*curve.roots(near), *np.outer(curve.jumps(), BESIDE_A_JUMP).flat]
+            if place not in exact[number]
+        ]
+        if not checks or not seconds_left():
+            return curves, not checks
+        which, places, tolerances = map(np.array, zip(*checks, strict=True))
+        errors = np.abs(estimate(which, places) - evaluate(which, places))
+        if not (errors > CONFIRMED * tolerances).any():
+            return curves, True
+    return curves, False

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.analysis.decisions.chance_search import ChanceSearch
+from jaxpo.analysis.discrete.effort import searching
 from jaxpo.analysis.optimum.portfolio import Allocation, labelled
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.analysis.optimum.solver import Solver
@@ -125,7 +126,14 @@ class ChanceCurve(Displayed):
         return Summary(title, {}, self.to_pandas().drop(columns="note"), notes)
 
 
-def why_not(value: ValueCurve, region: Region, before: GainPDF, after: GainPDF, cost: float) -> str:
+def why_not(
+    value: ValueCurve,
+    region: Region,
+    before: GainPDF,
+    after: GainPDF,
+    cost: float,
+    is_searched: bool,
+) -> str:
     """Why a portfolio is not worth its price over the optimum; empty text if it is."""
     (edge,), upward = region.edges, str(region).startswith("above")
     price = f" at a cost of {cost:g}" if np.isfinite(cost) else ""
@@ -135,7 +143,7 @@ def why_not(value: ValueCurve, region: Region, before: GainPDF, after: GainPDF, 
             "No price buys anything, since the optimal value does not depend on the budget: no "
             "limit, such as a Capacity, is in absolute units. Leave max_cost out to allow any."
         )
-    if after.gains.max() <= edge:
+    if is_searched and after.gains.max() <= edge:
         return (
             f"A gain above {edge:g} is out of reach{price}: no portfolio was found that has one "
             f"in any scenario, and the highest seen is {after.gains.max():.5g}."
@@ -156,6 +164,7 @@ def best_chance(
     max_cost: Any = None,
     starts: int = 1,
     seed: int = 0,
+    time_limit: float | None = None,
 ) -> Any:
     """The portfolio with the most probability above a gain, or the least below one, at a price.
 
@@ -171,6 +180,7 @@ def best_chance(
             solved as one batch.
         starts: Besides the optimum, one less than this many other starts are tried.
         seed: Of those.
+        time_limit: As for ``optimize``, and for all its searches together.
 
     Returns:
         A ``Chance``; for a list of costs, a ``ChanceCurve``.
@@ -198,25 +208,27 @@ def best_chance(
         if max_cost is None
         else finite_list(max_cost, "max_cost, a size,", low=0)
     )
-    value = ValueCurve(Solver(problem, starts=starts, seed=seed), aversion(risk_aversion))
+    with searching(time_limit):
+        value = ValueCurve(Solver(problem, starts=starts, seed=seed), aversion(risk_aversion))
+        floors = -costs if max_cost is None else value.lowest_within(costs)
     optimum, probabilities = value.optimum, problem.scenarios.tables.probabilities
     gains = gains_of(problem, optimum.weights)
     width = bandwidth_for(gains, probabilities, None)
     region = Region(above=above, below=below, softness=width)
     before = pdf_of(gains, probabilities, bandwidth=width, label=problem.gain.label)
-    floors = -costs if max_cost is None else value.lowest_within(costs)
+    search = ChanceSearch(value, edge, width)
+    has_room = search.leaves_room(floors)
     if before.cdf(edge) < WORTH_HAVING:  # nothing is left to gain
         floors = np.full(costs.size, optimum.objective)
-    weights, objectives = ChanceSearch(value, edge, width).search(
-        floors, whole(starts, "starts"), seed
-    )
+    weights, objectives = search.search(floors, whole(starts, "starts"), seed)
 
     chances = []
-    for cost, shares, objective in zip(costs.tolist(), weights, objectives, strict=True):
+    rows = zip(costs.tolist(), has_room, weights, objectives, strict=True)
+    for cost, is_searched, shares, objective in rows:
         gains = gains_of(problem, shares)
         own = max(width, FINEST * float(np.ptp(gains)))
         pdf = pdf_of(gains, probabilities, bandwidth=own, label=before.label)
-        reason = why_not(value, region, before, pdf, cost) if cost else ""
+        reason = why_not(value, region, before, pdf, cost, is_searched) if cost else ""
         if reason:
             shares, objective, pdf = optimum.weights, optimum.objective, before
         chances.append(
@@ -229,7 +241,7 @@ def best_chance(
                 None if max_cost is None else cost,
                 max(float(optimum.objective - objective), 0.0),
                 pdf,
-                (f"{reason} The answer is the optimum.",) if reason else (),
+                (f"{reason} The answer is the optimum.",) if reason else value.notes,
             )
         )
     curve = ChanceCurve(tuple(chances))

@@ -4,6 +4,7 @@ The usual solver minimises the logarithm of the odds against, with a cap on minu
 Every floor and every start is a point of one batch.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,9 @@ from jax import Array
 from jax.scipy.special import log_ndtr, logsumexp
 
 from jaxpo.analysis.costs.value_curve import ValueCurve
+from jaxpo.analysis.discrete.domain import is_discrete
+from jaxpo.analysis.discrete.effort import Effort
+from jaxpo.analysis.discrete.search import searched
 from jaxpo.analysis.optimum.frontier_limits import FrontierLimit
 from jaxpo.analysis.optimum.solver import random_starts
 from jaxpo.core.distribution.hinges import Payoff
@@ -82,7 +86,11 @@ class ChanceSearch:
         self.point = value.solver.arrays._replace(
             risk=OddsAgainst(edge, bandwidth), extra=None
         ).with_block(block, np.zeros(1))
-        self.batcher = Batcher(self.point)
+
+    @functools.cached_property
+    def batcher(self) -> Batcher:
+        """What runs the descents."""
+        return Batcher(self.point)
 
     def _points(self, floors: np.ndarray, widths: np.ndarray) -> ArrayProblem:
         points = ObjectiveFloor.at(self.point.at(1.0), floors)
@@ -120,6 +128,14 @@ class ChanceSearch:
             )
         return np.vstack([found.weights, patient.weights])
 
+    def _allowed(self, floors: np.ndarray, relaxed: Candidates) -> np.ndarray:
+        """For each floor, a portfolio within the discrete limits: near the best, or the optimum."""
+        widths = np.full(floors.size, self.bandwidth)
+        points = self._points(floors + MARGIN * self.value.tolerance, widths)
+        found = self.batcher.solve(points, relaxed.weights[relaxed.best(floors)], Aim.ALTERNATIVE)
+        found = searched(self.batcher, points, found, Effort.GOOD, hint=self.value.optimum.weights)
+        return found.weights[found.status == Status.CONVERGED]
+
     def _judged(self, weights: np.ndarray) -> Candidates:
         count = len(weights)
         free = self._points(np.full(count, -np.inf), np.full(count, self.bandwidth))
@@ -128,16 +144,22 @@ class ChanceSearch:
         usable = (violation <= DOUBLE.feasible) & np.isfinite(figures.risk)
         return Candidates(weights, np.where(usable, figures.risk, np.inf), own.objective.copy())
 
+    def leaves_room(self, floors: np.ndarray) -> np.ndarray:
+        """Whether each floor is far enough below the optimum for a search."""
+        return floors < self.value.optimum.objective - MARGIN * self.value.tolerance
+
     def search(self, floors: np.ndarray, starts: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """The best portfolio at each floor, and its objective. All floors share what is found."""
         optimum = self.value.optimum
-        room = np.unique(floors[floors < optimum.objective - MARGIN * self.value.tolerance])
+        room = np.unique(floors[self.leaves_room(floors)])
         if not room.size:
             return np.tile(optimum.weights, (floors.size, 1)), np.full(
                 floors.size, optimum.objective
             )
         others = random_starts(starts - 1, optimum.weights.size, seed)
         found = self._judged(np.vstack([optimum.weights, self._local_optima(room, others)]))
+        if is_discrete(self.point):
+            found = self._judged(np.vstack([optimum.weights, self._allowed(room, found)]))
         found.objective[0] = optimum.objective  # which meets every floor, rounding aside
         best = found.best(floors)
         return found.weights[best], found.objective[best]

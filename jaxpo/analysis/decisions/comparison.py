@@ -9,6 +9,7 @@ import pandas as pd
 from jaxpo.analysis.costs.changes import OtherPortfolio
 from jaxpo.analysis.costs.questions import price_on
 from jaxpo.analysis.costs.value_curve import ValueCurve
+from jaxpo.analysis.discrete.effort import searching
 from jaxpo.analysis.optimum import evaluate, gain_pdf
 from jaxpo.analysis.optimum.portfolio import Allocation
 from jaxpo.analysis.optimum.readings import gains_of, shares_of
@@ -57,6 +58,7 @@ def compare(
     starts: int = 1,
     seed: int = 0,
     default: float | None = None,
+    time_limit: float | None = None,
 ) -> pd.DataFrame:
     """One table for several portfolios. One that breaks a limit is shown and flagged.
 
@@ -69,6 +71,7 @@ def compare(
         starts: As for ``optimize``.
         seed: As for ``optimize``.
         default: The share of assets that a mapping leaves out.
+        time_limit: As for ``optimize``, and for all its searches together.
 
     Returns:
         A row for each, with ``mean``, ``risk``, ``objective``, ``probability_above``,
@@ -96,8 +99,9 @@ def compare(
         with naming(f"the portfolio {name!r}"):
             judged.append(evaluate(problem, each, risk_aversion=a))
     weights = np.array(list(shares.values()))
-    value = ValueCurve(solver, a, weights)
-    costs = price_on(value, list(map(OtherPortfolio, weights)))
+    with searching(time_limit):
+        value = ValueCurve(solver, a, weights)
+        costs = price_on(value, list(map(OtherPortfolio, weights)))
     chances = np.full(len(weights), np.nan)
     if above is not None:
         edge, width = number(above, "above"), gain_pdf(problem, value.optimum.weights).bandwidth
@@ -116,5 +120,7 @@ def compare(
     return table.assign(
         dominated_by=dominators(table),
         violations=[each.violations for each in judged],
-        note=[cost.reason if cost.delta_budget is None else "" for cost in costs],
+        note=[
+            cost.reason if cost.delta_budget is None else " ".join(value.notes) for cost in costs
+        ],
     )

@@ -1,16 +1,19 @@
 """Prepare matches of one problem, run them in a batch and label the results."""
 
+import copy
 import functools
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxpo.analysis.discrete.domain import on_supports, relaxation
+from jaxpo.analysis.matching.keeper import Keeper
 from jaxpo.analysis.matching.result import Match, Task
-from jaxpo.analysis.matching.risk_limits import RiskKeeper
 from jaxpo.analysis.optimum.cap_conflicts import why_infeasible
 from jaxpo.analysis.optimum.conflicts import projected
 from jaxpo.analysis.optimum.denominators import check_problem
+from jaxpo.analysis.optimum.discrete_conflicts import exists, none_found
 from jaxpo.analysis.optimum.portfolio import labelled
 from jaxpo.analysis.optimum.readings import gains_of, shares_of, violations_of, without_objective
 from jaxpo.analysis.optimum.solver import random_starts
@@ -20,6 +23,7 @@ from jaxpo.core.distribution.kernels import kernel_named
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.pytree import pick, widened
 from jaxpo.core.solver.matching import Matched, Optimizer, match_batch
+from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError
 from jaxpo.model import sizes
@@ -89,14 +93,24 @@ class Matcher:
             )
         self.tolerance = number(tolerance, "tolerance", positive=True)
         self.max_steps = whole(max_steps, "max_steps")
-        self.optimizer, self.polytope = optimizer, problem.feasible_set.polytope(problem.budget)
+        self.optimizer = optimizer
         # A descent that stalls may sit in a shallow minimum. It starts again from as far beyond
         # its end as it came, and then from each of these.
         self.other_starts = random_starts(whole(starts, "starts"), len(problem.assets), seed)
         self.batch_size = None if batch_size is None else whole(batch_size, "batch_size")
-        self.arrays = without_objective(problem.to_arrays())
-        self.keeper = RiskKeeper(self.arrays)
         self.probabilities = problem.scenarios.tables.probabilities
+        self.keep(without_objective(problem.to_arrays()))
+
+    def keep(self, point: ArrayProblem) -> None:
+        """Take the limits of this point."""
+        self.arrays, self.keeper = relaxation(point), Keeper(point)
+        self.polytope = point.constraints(np).polytope
+
+    def on_support(self, shares: np.ndarray) -> "Matcher":
+        """The same for the assets that a portfolio holds, and with no discrete limits left."""
+        other, points = copy.copy(self), self.keeper.point.at(1.0)
+        other.keep(relaxation(on_supports(points, shares[None], lots=False).take(0)))
+        return other
 
     def task(self, target: Target | GainPDF, start: Any, default: float | None = None) -> Task:
         """Check a target, and make a start feasible."""
@@ -119,7 +133,9 @@ class Matcher:
         inside = self.keeper.restored(found.shares) if found.status == Status.CONVERGED else None
         if inside is None:
             conflicts = found.status in (Status.INFEASIBLE, Status.CONVERGED)
-            raise (conflicts and why_infeasible(problem, self.arrays)) or ConvergenceError(
+            if self.keeper.domain is not None and exists(self.keeper.point) is None:
+                raise none_found(self.keeper.point, "near the start")
+            raise (conflicts and why_infeasible(problem, self.keeper.point)) or ConvergenceError(
                 "the start could not be projected onto the constraints. Start from a feasible "
                 "portfolio, such as the optimum."
             )
@@ -141,7 +157,7 @@ class Matcher:
                 "gains can hide between them and the discrepancy misleads. Give it more points, "
                 "or a larger bandwidth.",
             )
-        return Task(target, width, shares, notes)
+        return Task(target, width, shares, notes + self.keeper.notes)
 
     def mismatch(self, tasks: list[Task]) -> Mismatch:
         """The tasks' discrepancies, stacked. Short grids repeat their last point: no area."""
@@ -241,18 +257,35 @@ class Matcher:
                 if found.status == Status.CONVERGED and gain > self.tolerance:
                     results[row] = followed_by(results[row], found)
         return [
-            self._keeper_for(pick(probabilities, row)).mended(
-                pick(mismatch, row), task.start, found, self.tolerance
-            )
+            self._kept(task, pick(mismatch, row), found, pick(probabilities, row))
             for row, (task, found) in enumerate(zip(tasks, results, strict=True))
         ]
 
-    def _keeper_for(self, probabilities: np.ndarray | None) -> RiskKeeper:
+    def _kept(self, task: Task, mismatch: Mismatch, free: Matched, chances: Any) -> Matched:
+        """A match of the polytope, brought within the other limits."""
+        keeper = self._keeper_for(chances)
+        if keeper.domain is None or free.status == Status.NON_FINITE or keeper.holds(free.weights):
+            return keeper.mended(mismatch, task.start, free, self.tolerance)
+        tried = [Matched(task.start, free.history[0], free.history[:1], 0, Status.CONVERGED)]
+        weights = self.probabilities if chances is None else chances
+        for start in task.start, keeper.restored(free.weights):
+            if start is None:
+                continue
+            (found,) = self.on_support(start).run([task._replace(start=start)], pick(chances, None))
+            if (shares := keeper.restored(found.weights)) is None:
+                continue
+            if shares is not found.weights:  # the steps before the rounding were not allowed
+                left = run(Measure.__call__, mismatch, gains_of(self.problem, shares), weights)
+                found = Matched(shares, left, np.array([left]), 0, found.status)
+            tried.append(followed_by(tried[0], found))
+        return min(tried, key=lambda each: each.discrepancy)
+
+    def _keeper_for(self, probabilities: np.ndarray | None) -> Keeper:
         """A match on other probabilities keeps the limits on risks under those."""
         if probabilities is None:
             return self.keeper
-        return RiskKeeper(
-            self.arrays._replace(probabilities=widened(probabilities, self.arrays.shape[0]))
+        return Keeper(
+            self.keeper.point._replace(probabilities=widened(probabilities, self.arrays.shape[0]))
         )
 
     def _widths(self, count: int, table_size: int, nodes: int) -> tuple[int, int]:

@@ -16,6 +16,7 @@ import pandas as pd
 from jax import Array
 
 from jaxpo.analysis.costs.value_curve import ValueCurve
+from jaxpo.analysis.discrete.domain import is_discrete, on_supports
 from jaxpo.analysis.matching.matcher import Matcher
 from jaxpo.analysis.matching.result import Task
 from jaxpo.core.distribution.discrepancies import Mismatch
@@ -108,6 +109,7 @@ class PenaltySearch:
     natural: float  # the middle of the range of weights
     penalty: float
     start: np.ndarray
+    support: np.ndarray  # a portfolio whose assets it keeps, under discrete limits
     above: Candidate | None = None
     below: Candidate | None = None
 
@@ -184,6 +186,8 @@ class PricedSearch:
         """Maximise each penalised objective: by the user's optimizer, then by the solver."""
         penalties = np.array([search.penalty for search in searches])
         points, starts = self._points(penalties), np.array([search.start for search in searches])
+        if is_discrete(points):
+            points = on_supports(points, np.array([each.support for each in searches]), lots=False)
         if (optimizer := self.matcher.optimizer) is not None:
             best, initials = (
                 np.full_like(penalties, each)
@@ -216,9 +220,11 @@ class PricedSearch:
                 # The start may match already and still be too dear.
                 mismatch = max(self.start.discrepancy, self.optimum.discrepancy)
                 natural = max(self.optimum.objective - floor, self.resolution) / mismatch
+                # Under discrete limits, only the optimum's assets may reach the floor.
+                origins = [(self.start, 1), (self.free, 30)]
                 searches += [
-                    PenaltySearch(floor, natural, natural, self.start.weights),
-                    PenaltySearch(floor, natural, 30 * natural, self.free.weights),
+                    PenaltySearch(floor, natural, factor * natural, each.weights, each.weights)
+                    for each, factor in origins + [(self.optimum, 1)] * is_discrete(self.point)
                 ]
         running, history = searches, [[self.start.discrepancy] * floors.size]
         while running and len(history) <= MAX_PASSES:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxpo.analysis.costs.changes import OtherPortfolio
 from jaxpo.analysis.costs.questions import price_on
 from jaxpo.analysis.costs.value_curve import ValueCurve
+from jaxpo.analysis.discrete.effort import searching
 from jaxpo.analysis.matching.matcher import MAX_STEPS, TOLERANCE, Matcher
 from jaxpo.analysis.matching.priced import MatchCurve, PricedSearch
 from jaxpo.analysis.matching.result import Match, Task
@@ -69,6 +70,7 @@ def match(
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
     default: float | None = None,
+    time_limit: float | None = None,
 ) -> Match:
     """The feasible portfolio whose gain PDF comes closest to ``target``, by projected gradient.
 
@@ -91,6 +93,7 @@ def match(
             50 steps gain less than a tenth of that.
         max_steps: Beyond this many, ``ConvergenceError`` is raised.
         default: The share of assets that a mapping for ``start`` leaves out.
+        time_limit: As for ``optimize``, and for all its searches together.
 
     Returns:
         The best iterate, with its discrepancy and the way there.
@@ -115,9 +118,11 @@ def match(
         found = matcher.run([task])[0]
     else:
         allowance = np.array([number(max_cost, "max_cost, a size,", low=0)])
-        value, search = priced_search(matcher, task, risk_aversion)
-        task = task._replace(notes=(*task.notes, FLAT)) if value.is_flat else task
-        (found,) = search.search(value.lowest_within(allowance))
+        with searching(time_limit):
+            value, search = priced_search(matcher, task, risk_aversion)
+            floors = value.lowest_within(allowance)
+        task = task._replace(notes=task.notes + (FLAT,) * value.is_flat + value.notes)
+        (found,) = search.search(floors)
     result = matcher.result(task, finished(found))
     for note in result.notes:
         warn(note)
@@ -186,6 +191,27 @@ def match_many(
     return list(map(matcher.result, tasks, matcher.run(tasks)))
 
 
+def floors_for(
+    value: ValueCurve, search: PricedSearch, costs: Any, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The costs of a curve, given or at these parts of the full cost; and the floor of each."""
+    if costs is not None and value.is_flat:
+        raise InputError(
+            "the optimal value is flat in the budget, so costs buy no room. Leave costs out to "
+            "price in objective given up."
+        )
+    if costs is not None:
+        allowances = finite_list(costs, "each cost, a size,", low=0)
+    else:
+        full = price_on(value, [OtherPortfolio(search.free.weights)])[0].delta_budget
+        allowances = steps * (np.nan if full is None else abs(full) * (1 + 1e-9))
+    if np.isnan(allowances).any():
+        floors = np.interp(steps, [0, 1], [search.optimum.objective, search.free.objective])
+    else:
+        floors = value.lowest_within(allowances)
+    return allowances, floors
+
+
 def match_curve(
     problem: Problem,
     target: Target,
@@ -199,6 +225,7 @@ def match_curve(
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
     default: float | None = None,
+    time_limit: float | None = None,
 ) -> MatchCurve:
     """Mismatch against cost: ``match(max_cost=c)`` for many c in one batch.
 
@@ -216,6 +243,7 @@ def match_curve(
         tolerance: As for ``match``.
         max_steps: As for ``match``.
         default: The share of assets that a mapping leaves out.
+        time_limit: As for ``optimize``, and for all its searches together.
 
     Returns:
         The portfolio and its discrepancy at each price.
@@ -236,27 +264,15 @@ def match_curve(
     matcher = Matcher(problem, discrepancy, tolerance, max_steps, optimizer)
     task = matcher.task(target, start, default)
     steps = np.linspace(0, 1, whole(points, "points", 2))
-    value, search = priced_search(matcher, task, risk_aversion)
-    if costs is not None and value.is_flat:
-        raise InputError(
-            "the optimal value is flat in the budget, so costs buy no room. Leave costs out to "
-            "price in objective given up."
-        )
-    if costs is not None:
-        allowances = finite_list(costs, "each cost, a size,", low=0)
-    else:
-        full = price_on(value, [OtherPortfolio(search.free.weights)])[0].delta_budget
-        allowances = steps * (np.nan if full is None else abs(full) * (1 + 1e-9))
-    if np.isnan(allowances).any():
-        floors = np.interp(steps, [0, 1], [search.optimum.objective, search.free.objective])
-    else:
-        floors = value.lowest_within(allowances)
+    with searching(time_limit):
+        value, search = priced_search(matcher, task, risk_aversion)
+        allowances, floors = floors_for(value, search, costs, steps)
     results = search.search(floors)
     weights = np.array([found.weights for found in results])
     objectives = np.array(
         [evaluate(problem, shares, risk_aversion=risk_aversion).objective for shares in weights]
     )
-    for note in task.notes:
+    for note in task.notes + value.notes:
         warn(note)
     return MatchCurve(
         costs=allowances,

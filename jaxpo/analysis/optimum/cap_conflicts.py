@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from jaxpo.analysis.discrete.domain import is_discrete
+from jaxpo.analysis.discrete.effort import Effort
+from jaxpo.analysis.discrete.search import searched
 from jaxpo.analysis.optimum.conflicts import (
     budget_remedy,
     company,
@@ -9,6 +12,7 @@ from jaxpo.analysis.optimum.conflicts import (
     infeasibility,
     overreach,
 )
+from jaxpo.analysis.optimum.discrete_conflicts import discrete_conflict, exists
 from jaxpo.analysis.optimum.readings import risks_of
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.feasible.blocks import RiskCaps
@@ -17,7 +21,8 @@ from jaxpo.core.solver.answer import Answer
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.errors import InfeasibleError
-from jaxpo.model.feasible_set import MET, Entry, tightest
+from jaxpo.model.constraints import MET
+from jaxpo.model.feasible_set import Entry, tightest
 from jaxpo.model.numbers import rounded_toward
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.batch import Batcher
@@ -29,7 +34,9 @@ def least_under(point: ArrayProblem, measure: Measure, lifted: list[Entry]) -> A
     for entry in lifted:
         limits[entry.place[0]][entry.place[1]] = np.inf
     point = point._replace(risk=measure, extra=None, limits=limits)
-    return pick(Batcher(point).solve_afresh(point.at(1.0)), 0)
+    batcher, points = Batcher(point), point.at(1.0)
+    found = batcher.solve_afresh(points)
+    return pick(searched(batcher, points, found, Effort.BEST) if is_discrete(point) else found, 0)
 
 
 def cap_error(
@@ -47,10 +54,13 @@ def cap_error(
     if isinstance(cap.part.block, RiskCaps):
         # At the very least of a curved measure, no multiplier exists.
         what, value = str(cap.part.block.measures[cap.item]), value + MET * abs(value)
-    nearest, search = rounded_toward(value, 1), "" if point.is_convex else " in a local search"
-    budget = "" if feasible.has_risk_limits else budget_remedy(feasible, point.budget)
+    nearest, is_proved = rounded_toward(value, 1), point.is_convex and not least.gap
+    search = "" if is_proved else " in a local search"
+    discrete = feasible.discrete_names
+    beside = " and ".join([company(feasible, others), *discrete])
+    budget = "" if feasible.has_risk_limits or discrete else budget_remedy(feasible, point.budget)
     return InfeasibleError(
-        f"{cap} cannot be met with {company(feasible, others)}: the least {what} allowed by the "
+        f"{cap} cannot be met with {beside}: the least {what} allowed by the "
         f"other limits{search} is {nearest:g}. {budget}{'move' if budget else 'Move'} that limit "
         f"to {nearest:g} or beyond, or relax one of the others."
         + (f" Even then, {described(later)} must move too." if later else "")
@@ -75,7 +85,12 @@ def cap_conflict(problem: Problem, point: ArrayProblem) -> InfeasibleError | Non
 def why_infeasible(problem: Problem, point: ArrayProblem) -> InfeasibleError | None:
     """The error that names conflicting limits and a way out; None if none is found."""
     feasible = problem.feasible_set
+    is_empty = overreach(feasible, point.budget)
+    if feasible.discrete and not is_empty:
+        if feasible.has_risk_limits and exists(point) is not False:
+            return cap_conflict(problem, point)
+        return discrete_conflict(feasible, point)
     found = cap_conflict(problem, point)
-    if found is None and (overreach(feasible, point.budget) or not feasible.has_risk_limits):
+    if found is None and (is_empty or not feasible.has_risk_limits):
         return infeasibility(feasible, point.budget)
     return found

@@ -4,7 +4,6 @@ import weakref
 
 import numpy as np
 
-from jaxpo.core.distribution.gains import Return
 from jaxpo.core.distribution.moments import Mean
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.answer import Answer
@@ -20,11 +19,8 @@ CHECKED: weakref.WeakSet[Problem] = weakref.WeakSet()
 
 def vanishing_cost(costs: np.ndarray, point: ArrayProblem) -> tuple[int, np.ndarray] | None:
     """A scenario and feasible shares whose cost in it is not positive, if there are any."""
-    blocks = {name: block for name, block in point.blocks.items() if block.is_polyhedral}
-    settings = Mean(), None, {name: point.limits[name] for name in blocks}, 0.0, point.budget
     for scenario, _ in suspects(costs, point.constraints(np)):
-        tables = {"returns": -costs[scenario : scenario + 1]}
-        least_cost = ArrayProblem(tables, np.ones(1), Return(), blocks).with_settings(settings)
+        least_cost = point.on_polytope(-costs[scenario], Mean(), 0.0)
         cheapest = pick(Batcher(least_cost).solve_afresh(least_cost.at(0.0)), 0)
         if cheapest.status == Status.INFEASIBLE:
             return None

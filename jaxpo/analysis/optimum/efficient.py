@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpo.analysis.discrete.effort import Effort
 from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR, RiskCap
 from jaxpo.analysis.optimum.portfolio import Solution, solution
 from jaxpo.analysis.optimum.solver import Solver
@@ -15,9 +16,12 @@ from jaxpo.core.status import Status
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.errors import InfeasibleError, UnboundedError
 from jaxpo.runtime.batch import overwrite
+from jaxpo.runtime.clock import part_of_the_time
 
 # Where optima are local, a search under a limit also starts from this many efficient portfolios.
 FRONTIER_SAMPLES = 9
+# The part of the time left that goes to a search which only prepares another.
+PREPARATION = 0.2
 
 
 class Efficient:
@@ -44,11 +48,14 @@ class Efficient:
     @functools.cached_property
     def sampled(self) -> Answer:
         """Local optima over the range of risk aversions."""
-        answers = self.solver.solve(self.arrays.at(np.linspace(0, 1, FRONTIER_SAMPLES)))
+        points = self.arrays.at(np.linspace(0, 1, FRONTIER_SAMPLES))
+        with part_of_the_time(PREPARATION):
+            answers = self.solver.solve(points, effort=Effort.GOOD)
         return pick(answers, answers.status == Status.CONVERGED)
 
     def _best(self, points: ArrayProblem) -> Answer | None:
-        end = self.solver.solve(points)
+        with part_of_the_time(PREPARATION):
+            end = self.solver.solve(points)
         return None if end.status[0] == Status.UNBOUNDED else self.solver.checked(end, points)
 
     def _unlimited(self, risk_aversion: float) -> Answer | None:
@@ -72,6 +79,7 @@ class Efficient:
             objective=figures.objective,
             multipliers={name: np.zeros((count, each.shape[-1])) for name, each in like.items()},
             budget_slope=np.zeros(count),
+            gap=None if end.gap is None else np.full(count, np.nan if end.gap else 0.0),
         )
 
     def solve(self, points: ArrayProblem) -> Answer:
@@ -123,13 +131,17 @@ class Efficient:
         if mean > top + 1e-12 * abs(top):
             low = -np.inf if self.least_risk is None else self.least_risk.mean
             raise InfeasibleError(
-                f"min_mean={mean:.10g} is out of reach{self._caveat()}: efficient portfolios have "
-                f"means from {low:.10g} to {top:.10g}. Ask for less, or relax a constraint."
+                f"min_mean={mean:.10g} is out of reach{self._caveat(self.most_mean)}: efficient "
+                f"portfolios have means from {low:.10g} to {top:.10g}. Ask for less, or relax a "
+                "constraint."
             )
         return min(mean, top)
 
-    def _caveat(self) -> str:
-        return "" if self.solver.is_convex else " of a local search (try more starts=)"
+    def _caveat(self, end: Answer | None) -> str:
+        if end is None or self.solver.is_proved(end):
+            return ""
+        remedy = "a longer time_limit" if self.solver.is_convex else "more starts="
+        return f" of a local search (try {remedy})"
 
     def _only_portfolio(self, risk: float) -> Answer | None:
         """The portfolio of least risk, if a cap of ``risk`` allows no riskier one."""
@@ -140,8 +152,9 @@ class Efficient:
         tolerance = 1e-11 * abs(risk) + DOUBLE.rounding * size * (1 + abs(least.mean) / spread)
         if least.risk > risk + tolerance + DOUBLE.slope * size:
             raise InfeasibleError(
-                f"max_risk={risk:.10g} is out of reach{self._caveat()}: efficient portfolios have "
-                f"risks from {least.risk:.10g} to {top:.10g}. Allow more, or relax a constraint."
+                f"max_risk={risk:.10g} is out of reach{self._caveat(least)}: efficient portfolios "
+                f"have risks from {least.risk:.10g} to {top:.10g}. Allow more, or relax a "
+                "constraint."
             )
         return least if least.risk >= risk - tolerance else None
 
@@ -167,10 +180,16 @@ class Efficient:
     def with_risk(self, risk: float) -> Solution:
         """The best mean at ``risk`` or less."""
         problem, free, is_global = self.problem, self._unlimited(0.0), self.solver.is_convex
-        if free is not None and free.risk <= risk:
+        if free is not None and free.risk <= risk and not (is_global and free.gap):
             return solution(problem, free, is_global, None)
         solver = self.solver.under(RiskCap((self.arrays.risk.times(RiskCap.sign),)))
-        only, points = self._only_portfolio(risk), RiskCap.at(solver.arrays.at(0.0), risk)
+        points = RiskCap.at(solver.arrays.at(0.0), risk)
+        if solver.is_discrete and is_global:  # to prove the least risk may take far longer
+            with part_of_the_time(1 - PREPARATION):
+                answer = pick(solver.solve(points), 0)
+            if answer.status == Status.CONVERGED:
+                return solution(problem, answer, True, None, RiskCap.binding(risk, answer))
+        only = self._only_portfolio(risk)
         if only is None or problem.extra is not None:
             answers = solver.solve(points)
             if not is_global or answers.status[0] != Status.CONVERGED:

@@ -9,9 +9,8 @@ from jaxpo.analysis.optimum.solver import COMPARED_TOGETHER, Solver
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.answer import Answer, noticeable
 from jaxpo.core.solver.problem import ArrayProblem
-from jaxpo.core.solver.schedule import Aim
 from jaxpo.core.status import Status
-from jaxpo.model.feasible_set import MET
+from jaxpo.model.constraints import MET
 
 
 def neighbour_pairs(axes: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -32,7 +31,7 @@ def repair_grid(
 ) -> None:
     """On a grid, solve again each point that a neighbour's portfolio beats, until none is."""
     changed = np.ones(len(answers.status), bool)
-    while changed.any() and not solver.is_convex:
+    while changed.any() and not solver.is_proved(answers):
         sources, changed = changed, np.zeros_like(changed)
         for here, there in neighbour_pairs(axes):
             useful = sources[there] & (answers.status[there] == Status.CONVERGED)
@@ -43,9 +42,7 @@ def repair_grid(
                 points = points_at(at)
                 beaten = np.flatnonzero(beats(solver, points, candidates, pick(answers, at)))
                 if beaten.size:
-                    fresh = solver.batcher.solve(
-                        points.take(beaten), candidates[beaten], Aim.DESCENT
-                    )
+                    fresh = solver.descend(points.take(beaten), candidates[beaten])
                     changed[keep_better(answers, at[beaten], fresh)] = True
 
 

@@ -25,6 +25,7 @@ NO_BUDGET_PRICE = (
     "the optimal value does not change with the budget here, so no change of budget is worth as "
     "much"
 )
+NO_DERIVATIVE = "the optimal value moves in steps here, so it has no derivative; sweep the limit"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,9 +38,9 @@ class Allocation(Displayed):
     @property
     def quantities(self) -> pd.Series:
         """``weights * budget / unit_prices``."""
-        return (self.weights * self.problem.budget / self.problem.unit_prices.to_numpy()).rename(
-            "quantity"
-        )
+        problem, prices = self.problem, self.problem.unit_prices.to_numpy()
+        bought = problem.feasible_set.quantities(self.weights.to_numpy(), problem.budget, prices)
+        return pd.Series(bought, self.weights.index, name="quantity")
 
     @property
     def cash(self) -> float:
@@ -141,8 +142,9 @@ class Solution(Portfolio):
 
     Attributes:
         status: Always ``CONVERGED``: anything else raises.
-        is_global: Whether the problem is convex. If not, the optimum is local.
-        budget_slope: The derivative of the optimal value in the budget.
+        is_global: Whether it is proved that no portfolio is better. If not, the optimum is local,
+            or the best that a search under discrete limits found.
+        budget_slope: The derivative of the optimal value in the budget; NaN with ``Lots``.
 
     Example:
         >>> import jaxpo
@@ -158,6 +160,12 @@ class Solution(Portfolio):
     budget_slope: float
     _multipliers: dict[str, np.ndarray] = field(kw_only=True)
     _frontier_limit: tuple[str, str, float, float] | None = field(kw_only=True, default=None)
+    _gap: float | None = field(kw_only=True, default=None)
+
+    @property
+    def gap(self) -> float | None:
+        """A proved bound on how far the objective is below the global optimum, or None."""
+        return 0.0 if self.is_global else self._gap
 
     @functools.cached_property
     def binding(self) -> pd.DataFrame:
@@ -166,7 +174,8 @@ class Solution(Portfolio):
         ``shadow_price`` is the objective's change for one unit more of the limit.
         ``budget_price`` is the first-order marginal cost of that unit, in budget units; where
         the budget has no effect it is NaN, and ``note`` says so. Where limits coincide, one of
-        them carries the whole price.
+        them carries the whole price. Under discrete limits the prices hold while the same assets
+        are held; a count has none, and with ``Lots`` no limit has.
         """
         entries = binding_at(self.problem, self.weights.to_numpy())
         setters = tightest(entries)
@@ -180,8 +189,10 @@ class Solution(Portfolio):
             rows.append((self._frontier_limit[0], None, *self._frontier_limit[1:]))
         table = pd.DataFrame(rows, columns=["constraint", "asset", "side", "limit", "shadow_price"])
         table["asset"] = pd.Series([row[1] for row in rows], dtype=object)
+        table["shadow_price"] *= np.nan if self.problem.feasible_set.has_lots else 1
         table["budget_price"] = -table["shadow_price"] / (self.budget_slope or np.nan)
         table["note"] = "" if self.budget_slope else NO_BUDGET_PRICE
+        table.loc[table["shadow_price"].isna(), "note"] = NO_DERIVATIVE
         return table
 
     def _summary(self) -> Summary:
@@ -190,7 +201,11 @@ class Solution(Portfolio):
             f"{name} ({count})" if count > 1 else str(name) for name, count in names.items()
         )
         title = f"{'Global' if self.is_global else 'Local'} optimum"
-        return Summary(title, self._facts() | {"binding": binding or "none"}, self._largest())
+        facts = self._facts() | {"binding": binding or "none"}
+        if self.problem.feasible_set.discrete and not self.is_global:
+            title = "Best portfolio found"
+            facts |= {"gap": "no bound is known" if self.gap is None else self.gap}
+        return Summary(title, facts, self._largest())
 
 
 def risk_gradient(point: ArrayProblem, shares: Array) -> Array:
@@ -206,7 +221,7 @@ def labelled(problem: Problem, shares: np.ndarray) -> pd.Series:
 def solution(
     problem: Problem,
     answer: Answer,
-    is_global: bool,
+    is_convex: bool,
     risk_aversion: float | None,
     frontier_limit: tuple[str, str, float, float] | None = None,
 ) -> Solution:
@@ -221,8 +236,9 @@ def solution(
         risk_aversion,
         (),
         Status.CONVERGED,
-        is_global,
+        is_convex and not answer.gap,
         slope,
         _multipliers=answer.multipliers,
         _frontier_limit=frontier_limit,
+        _gap=None if answer.gap is None or np.isnan(answer.gap) else float(answer.gap),
     )

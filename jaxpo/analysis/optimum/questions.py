@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpo.analysis.discrete.effort import searching
 from jaxpo.analysis.optimum.denominators import check_problem
 from jaxpo.analysis.optimum.efficient import Efficient
 from jaxpo.analysis.optimum.portfolio import Portfolio, Solution, labelled, solution
@@ -23,6 +24,8 @@ def optimize(
     max_risk: float | None = None,
     starts: int = 1,
     seed: int = 0,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> Solution:
     """The optimal portfolio for a risk aversion, a least mean or a largest risk.
 
@@ -35,6 +38,10 @@ def optimize(
             plus that term.
         starts: For a problem that is not convex, how many starts to take the best of.
         seed: Of the random starts.
+        time_limit: The seconds after which a search under ``Holdings``, ``MinimumSize`` or ``Lots``
+            returns its best portfolio, with its ``gap``. Other problems need no search.
+        progress: Whether to show how a search stands; by default after a few seconds, in terminals
+            and notebooks.
 
     Returns:
         The shares, their figures and the prices of the limits that bind.
@@ -43,7 +50,7 @@ def optimize(
         InputError: If more than one goal is given, or the objective is not finite.
         InfeasibleError: If no portfolio meets the constraints, or the mean or risk asked for.
         UnboundedError: If the objective has no maximum.
-        ConvergenceError: If no optimum could be proved.
+        ConvergenceError: If no optimum could be proved, or a search found no portfolio.
 
     Example:
         >>> import jaxpo
@@ -55,14 +62,13 @@ def optimize(
     if sum(value is not None for value in (risk_aversion, min_mean, max_risk)) > 1:
         raise InputError("give only one of risk_aversion, min_mean and max_risk.")
     solver = Solver(problem, starts=starts, seed=seed, once=True)
-    if min_mean is not None:
-        return Efficient(solver).with_mean(number(min_mean, "min_mean"))
-    if max_risk is not None:
-        return Efficient(solver).with_risk(number(max_risk, "max_risk"))
-    risk_aversion = BALANCED if risk_aversion is None else aversion(risk_aversion)
-    return solution(
-        problem, solver.one(solver.arrays.at(risk_aversion)), solver.is_convex, risk_aversion
-    )
+    with searching(time_limit, progress):
+        if min_mean is not None:
+            return Efficient(solver).with_mean(number(min_mean, "min_mean"))
+        if max_risk is not None:
+            return Efficient(solver).with_risk(number(max_risk, "max_risk"))
+        a = BALANCED if risk_aversion is None else aversion(risk_aversion)
+        return solution(problem, solver.one(solver.arrays.at(a)), solver.is_convex, a)
 
 
 def evaluate(

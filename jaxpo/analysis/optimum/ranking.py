@@ -26,5 +26,8 @@ def keep_better(answers: Answer, index: np.ndarray, fresh: Answer) -> np.ndarray
         (old.status != Status.CONVERGED) | (fresh.objective[best] > old.objective + noticeable(old))
     )
     best = best[better & (old.status != Status.UNBOUNDED)]
-    overwrite(answers, index[best], pick(fresh, best))
+    fresh, old = pick(fresh, best), pick(answers, index[best])
+    if old.gap is not None:  # the bound still holds
+        fresh = fresh._replace(gap=np.maximum(old.objective + old.gap - fresh.objective, 0))
+    overwrite(answers, index[best], fresh)
     return index[best]

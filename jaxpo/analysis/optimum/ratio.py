@@ -6,17 +6,27 @@ Dinkelbach's method, which ends after a few solves; for degree 2 the secant rule
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxpo.analysis.discrete.domain import Domain, on_supports
+from jaxpo.analysis.discrete.effort import searching
+from jaxpo.analysis.discrete.search import with_budget_slope
 from jaxpo.analysis.optimum.portfolio import Solution, solution
 from jaxpo.analysis.optimum.solver import Solver
+from jaxpo.core.distribution.hinges import Payoff
+from jaxpo.core.distribution.measure import Measure, Traits
+from jaxpo.core.pytree import pytree
 from jaxpo.core.solver.answer import Answer
 from jaxpo.core.status import Status
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.errors import ConvergenceError, InfeasibleError, InputError, UnboundedError
 from jaxpo.model.problem import Problem
+from jaxpo.runtime.clock import part_of_the_time
 
 MAX_PRICES = 100
 # The search ends at this relative error in the price. The ratio's is about its square.
@@ -25,6 +35,26 @@ PRICED_WITHIN = 1e-9
 NO_RISK = 1e-6
 # Without a better guess, the price moves by this factor.
 PRICE_STEP = 8.0
+# The part of the time left that a search at one price gets.
+ONE_PRICE = 0.5
+
+
+@pytree
+class SquareRoot(Measure, internal=True):
+    """The root of a convex measure of degree two: a norm, and so convex as well."""
+
+    measure: Measure
+
+    @property
+    def traits(self) -> Traits:
+        return self.measure.traits._replace(exact=False, degree=1)
+
+    def value(self, at: Payoff) -> Array:
+        square = self.measure.value(at)
+        return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+
+    def mapped(self, change: Callable[[Measure], Measure]) -> Measure:
+        return SquareRoot(change(self.measure))
 
 
 class Tangent(NamedTuple):
@@ -69,8 +99,9 @@ def next_price(found: list[Tangent], low: float, high: float) -> float:
 def optimum_at(solver: Solver, price: float, found: list[Tangent]) -> Answer | None:
     """The optimum at a price of risk; None if it is unbounded."""
     point, batcher = solver.arrays.at(price / (1 + price)), solver.batcher
-    if not solver.is_convex:
-        answers = solver.solve(point)
+    if not solver.is_convex or solver.is_discrete:
+        with part_of_the_time(ONE_PRICE if price else ONE_PRICE / 4):
+            answers = solver.solve(point)
         if found:
             solver.retry(point, answers, np.zeros(1, int), found[-1].answer.weights[None])
     elif len(found) > 2 or (found and not batcher.guess_steps):
@@ -125,10 +156,31 @@ def tangent_portfolio(solver: Solver, rate: float) -> Tangent:
         )
     if not found or high - low > PRICED_WITHIN * low:
         raise ConvergenceError("no best ratio was proved, so none is returned. Try finite Bounds.")
-    return max(found, key=lambda each: each.ratio)
+    best = max(found, key=lambda each: each.ratio)
+    unproved = solver.is_discrete and any(each.answer.gap for each in found)
+    return best._replace(answer=best.answer._replace(gap=math.nan)) if unproved else best
 
 
-def best_ratio(problem: Problem, *, starts: int = 1, seed: int = 0) -> Solution:
+def discrete_tangent(solver: Solver, rate: float) -> Tangent:
+    """The same under discrete limits. Its gap is 0 or, in the ratio, not known."""
+    arrays = solver.arrays
+    if arrays.risk.traits.degree == 1:
+        best = tangent_portfolio(solver, rate)
+    else:
+        # On a frontier with gaps, only Dinkelbach's method is sure to end at the best ratio.
+        rooted = tangent_portfolio(solver.of(arrays._replace(risk=SquareRoot(arrays.risk))), rate)
+        limits = on_supports(arrays.at(1.0), rooted.answer.weights[None]).take(0).limits
+        continuous = solver.of(arrays._replace(limits=limits))
+        continuous.is_discrete = False
+        best = tangent_portfolio(continuous, rate)
+        answer = with_budget_slope(Domain(arrays), best.answer)
+        best = best._replace(answer=answer._replace(gap=rooted.answer.gap))
+    return best._replace(answer=best.answer._replace(gap=math.nan if best.answer.gap else 0.0))
+
+
+def best_ratio(
+    problem: Problem, *, starts: int = 1, seed: int = 0, time_limit: float | None = None
+) -> Solution:
     """The portfolio with the most excess gain for each unit of risk.
 
     Maximises ``(mean - riskless_rate) / risk``, with a risk of degree two by its square root: the
@@ -138,6 +190,7 @@ def best_ratio(problem: Problem, *, starts: int = 1, seed: int = 0) -> Solution:
         problem: Its risk is the denominator. Under ``TotalReturn`` the rate is on the whole budget.
         starts: As for ``optimize``.
         seed: As for ``optimize``.
+        time_limit: As for ``optimize``. A search that it cuts short has no ``gap``.
 
     Returns:
         A solution whose ``objective`` is the ratio, and whose prices are in units of that. Its
@@ -167,12 +220,14 @@ def best_ratio(problem: Problem, *, starts: int = 1, seed: int = 0) -> Solution:
             f"{problem.risk} has no unit, so a gain for each unit of it has no meaning."
         )
     in_money = problem.gain.linear and problem.gain.depends_on_budget
-    best = tangent_portfolio(solver, problem.riskless_rate * (problem.budget if in_money else 1))
+    rate = problem.riskless_rate * (problem.budget if in_money else 1)
+    with searching(time_limit):
+        best = (discrete_tangent if solver.is_discrete else tangent_portfolio)(solver, rate)
     answer, per_ratio = best.answer, (1 + best.price) / best.denominator
     slope = per_ratio * answer.budget_slope - in_money * problem.riskless_rate / best.denominator
     answer = answer._replace(
         objective=best.ratio,
-        budget_slope=slope if abs(slope) * problem.budget > DOUBLE.path * best.ratio else 0.0,
+        budget_slope=0.0 if abs(slope) * problem.budget <= DOUBLE.path * best.ratio else slope,
         multipliers={name: per_ratio * each for name, each in answer.multipliers.items()},
     )
     return solution(problem, answer, solver.is_convex, best.price / (1 + best.price))

@@ -11,7 +11,8 @@ from jaxpo.core.solver.answer import risk_scale
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.errors import InputError, listing
-from jaxpo.model.feasible_set import MET, Entry, Risks
+from jaxpo.model.constraints import MET
+from jaxpo.model.feasible_set import Entry, Risks
 from jaxpo.model.labels import one_each
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.programs import run
@@ -76,4 +77,6 @@ def violations_of(problem: Problem, shares: np.ndarray) -> tuple[str, ...]:
 
 def binding_at(problem: Problem, shares: np.ndarray) -> list[Entry]:
     """The limits that a portfolio sits on."""
-    return problem.feasible_set.entries(shares, problem.budget, MET, risks_of(problem, shares))
+    feasible, budget = problem.feasible_set, problem.budget
+    entries = feasible.entries(shares, budget, MET, risks_of(problem, shares))
+    return entries + feasible.discrete_entries(shares, budget, MET)

@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxpo.analysis.discrete.effort import Effort
+from jaxpo.analysis.discrete.incumbent import WIDEST_BATCH, with_room_for_a_cut
+from jaxpo.analysis.discrete.search import descended, searched
 from jaxpo.analysis.optimum.cap_conflicts import why_infeasible
 from jaxpo.analysis.optimum.denominators import check_problem, mark_undefined
+from jaxpo.analysis.optimum.discrete_conflicts import none_found
 from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR, FrontierLimit
 from jaxpo.analysis.optimum.ranking import keep_better
 from jaxpo.analysis.optimum.refinements import Refinement, refinements_for
@@ -63,6 +67,9 @@ class Solver:
     ) -> None:
         check_problem(problem)
         points *= whole(starts, "starts")
+        self.is_discrete = bool(problem.feasible_set.discrete)
+        if self.is_discrete:  # a search is many solves, and the clock decides how many
+            points, spread, once = max(points, WIDEST_BATCH), False, False
         width = None if batch_size is None else min(whole(batch_size, "batch_size"), points)
         self.problem, self.once, self.seed = problem, once, seed
         self.options: dict[str, Any] = {"points": points, "width": width, "spread": spread}
@@ -78,7 +85,8 @@ class Solver:
     def batcher(self) -> Batcher:
         """What runs the points."""
         spare = spare_blocks(self.arrays) if self.once else None
-        return Batcher(self.arrays, spare=spare, **self.options)
+        arrays = with_room_for_a_cut(self.arrays) if self.is_discrete else self.arrays
+        return Batcher(arrays, spare=spare, **self.options)
 
     @functools.cached_property
     def refinements(self) -> list[Refinement]:
@@ -86,16 +94,35 @@ class Solver:
         starts, points = len(self.other_starts) + 1, self.options["points"]
         return refinements_for(self.problem, starts, self.seed, points)
 
-    def under(self, block: FrontierLimit) -> "Solver":
-        """The same with a limit that picks a point of the frontier, and that each point sets."""
+    def of(self, arrays: ArrayProblem) -> "Solver":
+        """The same for a variant of the problem."""
         solver = copy.copy(self)
         solver.__dict__.pop("batcher", None)
-        solver.arrays, solver.frontier_limit = self.arrays.with_block(block, np.zeros(1)), block
-        solver.is_convex = solver.arrays.is_convex
+        solver.arrays, solver.is_convex = arrays, arrays.is_convex
         return solver
 
-    def solve(self, points: ArrayProblem, *, neighbours: bool = False) -> Answer:
+    def under(self, block: FrontierLimit) -> "Solver":
+        """The same with a limit that picks a point of the frontier, and that each point sets."""
+        solver = self.of(self.arrays.with_block(block, np.zeros(1)))
+        solver.frontier_limit = block
+        return solver
+
+    def is_proved(self, answers: Answer) -> bool:
+        """Whether all that converged are global optima."""
+        solved = answers.status == Status.CONVERGED
+        return self.is_convex and not (self.is_discrete and np.any(solved & (answers.gap != 0)))
+
+    def solve(
+        self, points: ArrayProblem, *, neighbours: bool = False, effort: Effort = Effort.BEST
+    ) -> Answer:
         """The best answer for each point. ``neighbours`` says that points in a row are alike."""
+        answers = self.relaxed(points, neighbours=neighbours)
+        if self.is_discrete:
+            return searched(self.batcher, points, answers, effort, self.relaxed)
+        return answers
+
+    def relaxed(self, points: ArrayProblem, *, neighbours: bool = False) -> Answer:
+        """The same without the discrete limits."""
         answers = self.batcher.solve_afresh(points, neighbours=neighbours)
         count = len(answers.status)
         together = max(1, COMPARED_TOGETHER // count)
@@ -105,23 +132,23 @@ class Solver:
                 starts = np.repeat(family[first : first + together], count, axis=0)
                 index = np.arange(len(starts)) % count
                 starts = self.batcher.guess(points.take(index), starts) if smooth else starts
-                self.retry(points, answers, index, starts, Aim.OPTIMUM)
+                keep_better(answers, index, self.batcher.solve(points.take(index), starts))
         for refine in self.refinements:
             refine(self.batcher, points, answers)
         mark_undefined(self.problem, points, answers)
         return answers
 
+    def descend(self, points: ArrayProblem, starts: np.ndarray) -> Answer:
+        """The optimum near each start. It keeps the start's holdings and lots, if they count."""
+        if self.is_discrete:
+            return descended(self.batcher, points, starts)
+        return self.batcher.solve(points, starts, Aim.DESCENT)
+
     def retry(
-        self,
-        points: ArrayProblem,
-        answers: Answer,
-        index: np.ndarray,
-        starts: np.ndarray,
-        aim: Aim = Aim.DESCENT,
+        self, points: ArrayProblem, answers: Answer, index: np.ndarray, starts: np.ndarray
     ) -> None:
         """Solve the points at ``index`` again from ``starts``, and keep what is better."""
-        fresh = self.batcher.solve(points.take(index), starts, aim)
-        keep_better(answers, index, fresh)
+        keep_better(answers, index, self.descend(points.take(index), starts))
         mark_undefined(self.problem, points, answers)
 
     def one(self, points: ArrayProblem) -> Answer:
@@ -157,6 +184,8 @@ class Solver:
                 f"{where}. Check your own functions for a division by zero or a root or logarithm "
                 "of a negative, and the data for overflow."
             )
+        if self.is_discrete:
+            return none_found(point, where)
         return ConvergenceError(
             f"no optimum was proved {where}, so none is returned. If the objective has a function "
             "of your own, check it for jumps. Otherwise try more starts=, or finite Bounds."

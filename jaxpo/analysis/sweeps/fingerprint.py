@@ -51,6 +51,7 @@ def fingerprint(problem: Problem, axes: dict[str, np.ndarray], options: list[Any
         *options,
     ]
     words += [f"{part.name} {part.side}" for part in feasible.parts]
+    words += sorted(feasible.discrete)
     capped = feasible.blocks.get(RiskCaps.name, RiskCaps(()))
     words += [str(measure) for measure in capped.measures]
     digest = hashlib.sha256("\0".join(map(str, words)).encode())

@@ -1,5 +1,6 @@
 """Work through the points of a sweep block by block, with a checkpoint and a progress bar."""
 
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -21,12 +22,15 @@ from jaxpo.errors import InputError
 from jaxpo.io.checkpoints import Checkpoint, write_points
 from jaxpo.model.constraints import Limit
 from jaxpo.model.problem import Problem
+from jaxpo.runtime.clock import part_of_the_time
 from jaxpo.runtime.process import double_precision
 from jaxpo.runtime.progress import progress_bar
 
 KEPT = (*FIGURES, "weights")
 # Without a checkpoint each thread gets up to this many chunks at a time, to even out their work.
 MOST_CHUNKS = 16
+# Likewise so many searches, each of which tries the portfolio before it.
+SEARCHES = 8
 
 
 def from_first_process(values: Any) -> Any:
@@ -84,7 +88,7 @@ class Grid:
         return MEAN_FLOOR.at(points, at[MEAN_FLOOR.name]) if MEAN_FLOOR.name in at else points
 
     def _resume(
-        self, path: str | os.PathLike[str], options: list[Any], arrays: dict[str, np.ndarray]
+        self, path: str | os.PathLike[str], arrays: dict[str, np.ndarray]
     ) -> tuple[Checkpoint | None, int]:
         """Fill ``arrays`` from the checkpoint, which only the first process touches."""
         checkpoint, done, refusal = None, 0, None
@@ -94,11 +98,10 @@ class Grid:
                 name: np.array([axis.size]) if name == MEAN_FLOOR.name else axis
                 for name, axis in self.axes.items()
             }
+            options = [len(self.solver.other_starts), self.solver.seed, *self.held.values()]
             try:
                 checkpoint = Checkpoint(
-                    path,
-                    fingerprint(self.problem, stated, [*options, *self.held.values()]),
-                    probe(self.problem),
+                    path, fingerprint(self.problem, stated, options), probe(self.problem)
                 )
                 done = checkpoint.restore(arrays)
             except InputError as error:
@@ -114,41 +117,46 @@ class Grid:
     def solve(
         self,
         path: str | os.PathLike[str] | None,
-        options: list[Any],
         progress: bool | None,
         solve: Callable[[ArrayProblem], Answer] | None = None,
     ) -> Sweep:
-        """Solve every point. ``options`` are those, beside the grid, that decide the result."""
+        """Solve every point."""
         problem, solver = self.problem, self.solver
-        arrays = {name: np.zeros(self.size) for name in KEPT}
+        kept = [*KEPT, "gap"] if solver.is_discrete else KEPT
+        arrays = {name: np.zeros(self.size) for name in kept}
         arrays |= {
             "status": np.zeros(self.size, np.int32),
             "weights": np.zeros((self.size, len(problem.assets))),
         }
-        checkpoint, done = (None, 0) if path is None else self._resume(path, options, arrays)
+        checkpoint, done = (None, 0) if path is None else self._resume(path, arrays)
         chunks = (
             1
             if path is not None
             else max(1, min(MOST_CHUNKS, 2**17 // problem.scenarios.tables["returns"].size))
         )
         block_size = solver.batcher.chunk_size * chunks
+        if solver.is_discrete:
+            block_size = SEARCHES if path is None else 1
         with progress_bar(self.size, done, progress) as bar:
             while done < self.size:
                 points = self.points(np.arange(done, min(done + block_size, self.size)))
-                answers = solver.solve(points, neighbours=True) if solve is None else solve(points)
-                block = {name: getattr(answers, name) for name in KEPT}
+                with part_of_the_time(points.budget.size / (self.size - done)):
+                    answers = (solve or functools.partial(solver.solve, neighbours=True))(points)
+                block = {name: getattr(answers, name) for name in kept}
                 if checkpoint is not None:
                     checkpoint.add(done, block)
                 done = write_points(arrays, done, block)
                 bar.update(points.budget.size)
         repair_grid(solver, self.points, Answer(**arrays), list(self.axes.values()))
+        is_global = solver.is_proved(Answer(**arrays))
 
-        for name in set(KEPT) - {"status"}:
+        for name in set(kept) - {"status"}:
             arrays[name][arrays["status"] != Status.CONVERGED] = np.nan
         shaped = {
             name: array.reshape(self.shape + array.shape[1:]) for name, array in arrays.items()
         }
         settings = self.held | {"gain": problem.gain.label, "risk": str(problem.risk)}
+        gaps = shaped.pop("gap", None)
         return Sweep(
-            self.axes, problem.assets, is_global=solver.is_convex, settings=settings, **shaped
+            self.axes, problem.assets, is_global=is_global, settings=settings, _gaps=gaps, **shaped
         )

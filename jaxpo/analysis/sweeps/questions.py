@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpo.analysis.discrete.effort import searching
 from jaxpo.analysis.optimum.denominators import check_problem
 from jaxpo.analysis.optimum.efficient import Efficient
 from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR
@@ -18,6 +19,7 @@ from jaxpo.core.distribution.tails import check_level
 from jaxpo.errors import InputError
 from jaxpo.model import sizes
 from jaxpo.model.constraints import Limit
+from jaxpo.model.discrete import check_discrete
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, floats, whole
 from jaxpo.model.problem import Problem
 
@@ -67,13 +69,15 @@ def axes_of(
             raise InputError(f"the risk {problem.risk} has no confidence level to sweep.")
     for limit, values in (limits or {}).items():
         part, _ = problem.feasible_set.find(limit)
-        name = f"{limit} limit" if str(limit) in RESERVED else str(limit)
+        is_taken = str(limit) in RESERVED or (problem.feasible_set.discrete and str(limit) == "gap")
+        name = f"{limit} limit" if is_taken else str(limit)
         given = np.atleast_1d(floats(values, name))
         # An infinite limit on the loose side is no limit, which is a fair point of a sweep.
         finite_list(
             np.where(given == {"upper": np.inf, "lower": -np.inf}.get(part.side, np.nan), 0, given),
             f"each value of {name}",
         )
+        check_discrete(part, given)
         if (given > 1).all():  # a sweep may well end where the limit no longer binds
             problem.feasible_set.check_meant(part, given)
         axes[name], moved[name] = given.copy(), limit
@@ -93,6 +97,7 @@ def sweep(
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Sweep:
     """The optimum at every combination of the values given, on all of JAX's devices.
 
@@ -113,6 +118,8 @@ def sweep(
             up to 1,024 on an accelerator. It shrinks to fit the memory.
         checkpoint: A file that keeps finished points. The same call resumes from it.
         progress: Whether to show a bar; by default after a few seconds, in terminals and notebooks.
+        time_limit: As for ``optimize``, and for all points together. Once it is up, each point
+            that is left is only rounded to an allowed portfolio.
 
     Returns:
         The figures and the shares at each point.
@@ -138,9 +145,8 @@ def sweep(
     solver = Solver(
         problem, starts=starts, seed=seed, points=count, batch_size=batch_size, spread=True
     )
-    return Grid(solver, axes, moved, held).solve(
-        checkpoint, [len(solver.other_starts), seed], progress
-    )
+    with searching(time_limit, progress):
+        return Grid(solver, axes, moved, held).solve(checkpoint, progress)
 
 
 def landscape(
@@ -153,6 +159,7 @@ def landscape(
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Sweep:
     """The optimal value over budgets (rows) and risk aversions (columns).
 
@@ -165,6 +172,7 @@ def landscape(
         batch_size: As for ``sweep``.
         checkpoint: As for ``sweep``.
         progress: As for ``sweep``.
+        time_limit: As for ``sweep``.
 
     Returns:
         A sweep with those two axes.
@@ -187,6 +195,7 @@ def landscape(
         "batch_size": batch_size,
         "checkpoint": checkpoint,
         "progress": progress,
+        "time_limit": time_limit,
     }
     return sweep(problem, budgets=budgets, risk_aversions=risk_aversions, **options)
 
@@ -201,6 +210,7 @@ def frontier(
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Sweep:
     """The efficient frontier, at given risk aversions or at points evenly spaced in mean.
 
@@ -214,6 +224,7 @@ def frontier(
         batch_size: As for ``sweep``.
         checkpoint: As for ``sweep``.
         progress: As for ``sweep``.
+        time_limit: As for ``sweep``.
 
     Returns:
         A sweep with one axis.
@@ -238,13 +249,14 @@ def frontier(
             risk_aversions=risk_aversions,
             checkpoint=checkpoint,
             progress=progress,
+            time_limit=time_limit,
             **options,
         )
     count = whole(20 if points is None else points, "points")
     check_problem(problem)
     check_points(problem, count)
     efficient = Efficient(Solver(problem, points=count, spread=True, **options))
-    solver, means = efficient.floored, efficient.even_means(count)
-    return Grid(solver, {MEAN_FLOOR.name: means}, {}, 1.0).solve(
-        checkpoint, [len(solver.other_starts), seed], progress, efficient.solve
-    )
+    with searching(time_limit, progress):
+        means = efficient.even_means(count)
+        grid = Grid(efficient.floored, {MEAN_FLOOR.name: means}, {}, 1.0)
+        return grid.solve(checkpoint, progress, efficient.solve)

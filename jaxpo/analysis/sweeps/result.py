@@ -1,7 +1,7 @@
 """The result of a sweep, as arrays and as tables."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,7 +32,7 @@ class Sweep(Displayed):
         budget_slope: The derivative of the optimal value in the budget.
         status: Integers that compare equal to members of ``Status``.
         weights: The shares.
-        is_global: Whether the problem is convex.
+        is_global: Whether every optimum is proved to be global.
         settings: What was held fixed, and descriptions of the gain and the risk.
 
     Example:
@@ -53,6 +53,18 @@ class Sweep(Displayed):
     weights: np.ndarray
     is_global: bool
     settings: dict[str, Any]
+    _gaps: np.ndarray | None = field(kw_only=True, default=None)
+
+    @property
+    def gap(self) -> np.ndarray:
+        """As ``Solution.gap``, with NaN for None. Tables have it under discrete limits."""
+        if self._gaps is not None:
+            return self._gaps
+        return np.where(self.is_global & (self.status == Status.CONVERGED), 0.0, np.nan)
+
+    @property
+    def _figures(self) -> tuple[str, ...]:
+        return FIGURES if self._gaps is None else (*FIGURES, "gap")
 
     def _axis(self, name: str) -> np.ndarray:
         return self.axes[name] if name in self.axes else np.array([self.settings[name]])
@@ -84,7 +96,9 @@ class Sweep(Displayed):
             return pd.DataFrame(
                 self.weights.reshape(len(index), -1), index=index, columns=self.assets, copy=True
             )
-        table = pd.DataFrame({name: getattr(self, name).ravel() for name in FIGURES}, index=index)
+        table = pd.DataFrame(
+            {name: getattr(self, name).ravel() for name in self._figures}, index=index
+        )
         return table.assign(
             status=pd.Categorical.from_codes(
                 self.status.ravel(), pd.Index([each.name for each in Status])
@@ -94,7 +108,7 @@ class Sweep(Displayed):
     def _dataset(self, dimensions: list[str], labels: Any) -> "xarray.Dataset":
         import xarray
 
-        variables = {name: (dimensions, getattr(self, name)) for name in FIGURES}
+        variables = {name: (dimensions, getattr(self, name)) for name in self._figures}
         variables["weights"] = ([*dimensions, "asset"], self.weights)
         dataset = xarray.Dataset(
             variables,
@@ -141,7 +155,8 @@ class Sweep(Displayed):
         Raises:
             InputError: If it is no whole sweep, or of a later format.
         """
-        return cls(**read_sweep(path, (*FIGURES, "weights")))
+        stored = read_sweep(path, (*FIGURES, "weights"), optional=["gap"])
+        return cls(_gaps=stored.pop("gap", None), **stored)
 
     def _summary(self) -> Summary:
         facts = {
@@ -154,5 +169,5 @@ class Sweep(Displayed):
             f"{count} {Status(code).name.lower()}"
             for code, count in zip(codes, counts, strict=True)
         )
-        table = self.to_pandas()[["objective", "mean", "risk", "status"]]
+        table = self.to_pandas().drop(columns="budget_slope")
         return Summary(f"Sweep of {'global' if self.is_global else 'local'} optima", facts, table)

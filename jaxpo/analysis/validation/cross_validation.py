@@ -89,7 +89,7 @@ def fresh_discrepancy(mismatch: Mismatch, gains: np.ndarray, folds: Folds) -> fl
         The median over the draws.
     """
     noise, left = 1 / np.hypot(1, effective_count(folds.probabilities) ** 0.2 / SMOOTHER), []
-    for chances in folds.bootstrap(DRAWS)[1:]:
+    for chances in folds.bootstrap(DRAWS):
         mean, spread = chances @ gains, spread_of(gains, chances)
         width: Any = np.hypot(mismatch.target.bandwidth, noise * spread)
         wider = replaced(mismatch, target=mismatch.target._replace(bandwidth=width))

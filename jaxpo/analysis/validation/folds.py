@@ -57,11 +57,10 @@ class Folds:
         gains = np.array([gains_of(self.observed, shares) for shares in weights])
         return gains[self.dealt[: len(weights) // self.count], np.arange(self.probabilities.size)]
 
-    def bootstrap(self, draws: int) -> np.ndarray:
-        """The probabilities; then rows of them for blocks that are drawn with replacement."""
-        blocks = self.units.max() + 1
-        counts = np.random.default_rng([self.seed, 1]).multinomial(
-            blocks, np.full(blocks, 1 / blocks), draws
-        )
-        chances = np.vstack([np.ones(blocks), counts])[:, self.units] * self.probabilities
-        return chances / chances.sum(axis=1, keepdims=True)
+    def bootstrap(self, draws: int) -> Iterator[np.ndarray]:
+        """The probabilities under each of some draws of the blocks, with replacement."""
+        blocks, generator = self.units.max() + 1, np.random.default_rng([self.seed, 1])
+        for _ in range(draws):
+            counts = generator.multinomial(blocks, np.full(blocks, 1 / blocks))
+            chances = counts[self.units] * self.probabilities
+            yield chances / chances.sum()

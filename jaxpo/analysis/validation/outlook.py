@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxpo.analysis.discrete.effort import searching
 from jaxpo.analysis.optimum import optimize
+from jaxpo.analysis.optimum.denominators import check_problem
 from jaxpo.analysis.optimum.portfolio import labelled
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.analysis.optimum.solver import Solver
@@ -30,6 +32,7 @@ from jaxpo.model.numbers import BALANCED, aversion, whole
 from jaxpo.model.pdf import spread_of
 from jaxpo.model.problem import Problem
 from jaxpo.model.smoothing import effective_count
+from jaxpo.runtime.clock import in_turn, part_of_the_time
 from jaxpo.runtime.programs import run
 
 FIGURES = ("mean", "risk", "objective")
@@ -151,7 +154,7 @@ def outlook(folds: Folds, shares: np.ndarray, held_out: np.ndarray, a: float) ->
 
     seen = np.broadcast_to(gains_of(folds.observed, shares), held_out.shape)
     inside, outside = figures([seen, held_out], repeat(stated))
-    draws = [figures(repeat(held_out), folds.bootstrap(DRAWS)[1:])]
+    draws = [figures(repeat(held_out), folds.bootstrap(DRAWS))]
     # A tail that is mild by luck makes its bootstrap narrow too. Normal gains set a floor.
     if not point.traits.per_scenario:
         mean, spread = held_out[0] @ stated, spread_of(held_out[0], stated)
@@ -181,7 +184,9 @@ def fold_optima(folds: Folds, a: float, options: dict[str, Any]) -> np.ndarray:
 
     if not folds.smoothing:
         return optima(folds.problem, folds.training)
-    return np.concatenate([optima(problem, None) for problem in folds.problems()])
+    return np.concatenate(
+        in_turn(lambda each: optima(each, None), folds.problems(), len(folds.training))
+    )
 
 
 def validate(
@@ -193,6 +198,7 @@ def validate(
     block: int = 1,
     starts: int = 1,
     batch_size: int | None = None,
+    time_limit: float | None = None,
 ) -> Validation:
     """What the optimum will do on fresh scenarios, by repeated cross-validation.
 
@@ -207,6 +213,7 @@ def validate(
         block: For a time series, how many rows in sequence stay together.
         starts: As for ``optimize``.
         batch_size: As for ``sweep``.
+        time_limit: As for ``optimize``, and for all its searches together.
 
     Returns:
         The mean, the risk and the objective, in and out of sample, with a 90% interval.
@@ -223,8 +230,11 @@ def validate(
         >>> bool(risk["in sample"] < risk["out of sample"] < risk["high"])
         True
     """
-    a, options = aversion(risk_aversion), {"starts": starts, "seed": seed}
-    shares = optimize(problem, risk_aversion=a, **options).weights.to_numpy()
+    a, options = aversion(risk_aversion), dict[str, Any](starts=starts, seed=seed)
+    check_problem(problem)
     dealt = enough_folds(problem, folds, block, seed)
-    weights = fold_optima(dealt, a, options | {"batch_size": batch_size})
+    with searching(time_limit):
+        with part_of_the_time(1 / folds):
+            shares = optimize(problem, risk_aversion=a, **options).weights.to_numpy()
+        weights = fold_optima(dealt, a, options | {"batch_size": batch_size})
     return outlook(dealt, shares, dealt.held_out(weights), a)

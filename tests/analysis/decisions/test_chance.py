@@ -117,3 +117,8 @@ def test_a_riskless_optimum_does_not_hide_what_can_be_reached():
     assert found.initial_probability == 0
     assert found.probability == pytest.approx((returns @ found.weights > 0.01).mean(), abs=0.005)
     assert found.probability >= (returns > 0.01).mean().max()
+
+
+def test_a_price_too_small_to_search_calls_no_gain_out_of_reach(study):
+    with pytest.warns(jaxpo.JaxpoWarning, match="buys no better chance"):
+        jaxpo.best_chance(study.problem, above=study.pdf.gains.max() + 0.01, max_cost=1e-9)

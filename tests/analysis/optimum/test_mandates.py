@@ -165,6 +165,7 @@ def test_the_marginal_cost_of_a_limit_on_risk():
     )
 
 
+@pytest.mark.slow
 def test_an_infeasible_mandate_names_the_nearest_limit_that_works():
     tail = Risk("CVaR", 0.8)
     stated = mandate(bounds=(0, 0.2), limits=((tail, 0.01),))

@@ -103,6 +103,7 @@ def test_one_wide_batch_meets_them_too_and_agrees_with_the_default(shared, energ
         assert wide.to_xarray()["objective"].sel(budget=budget, risk_aversion=a) >= objective - 1e-8
 
 
+@pytest.mark.slow
 def test_the_whole_study_runs_on_the_energy_files(energy):
     base = jaxpo.optimize(energy, risk_aversion=0.6)
     pdf = jaxpo.gain_pdf(energy, base.weights)

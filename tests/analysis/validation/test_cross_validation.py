@@ -16,7 +16,7 @@ def test_cross_validation_shows_the_overfit(study):
         [case.gains(check.weights[fold])[row] for row, fold in enumerate(check.folds)]
     )
     target, left, noise = study.target, [], 1.6 / np.hypot(1.6, 100**0.2)
-    for chances in Folds(study.problem, 5).bootstrap(51)[1:]:
+    for chances in Folds(study.problem, 5).bootstrap(51):
         mean, variance = chances @ held_out, np.cov(held_out, aweights=chances, ddof=0)
         centres = mean + np.sqrt(1 - noise**2) * (held_out - mean)
         width = np.sqrt(target.bandwidth**2 + noise**2 * variance)

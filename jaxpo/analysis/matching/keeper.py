@@ -1,4 +1,4 @@
-"""Keep a match within limits on risks, which no projection does: the solver takes over there."""
+"""Keep a match within limits that no projection keeps: those on risks, and discrete ones."""
 
 import functools
 import math
@@ -6,26 +6,34 @@ from typing import Any
 
 import numpy as np
 
+from jaxpo.analysis.discrete.domain import Domain, is_discrete
+from jaxpo.analysis.discrete.effort import Effort
+from jaxpo.analysis.discrete.search import searched
 from jaxpo.analysis.optimum.readings import capped_measures, without_objective
 from jaxpo.core.distribution.discrepancies import Mismatch
 from jaxpo.core.distribution.shares import SquaredDistance
-from jaxpo.core.pytree import pick
 from jaxpo.core.solver.matching import Matched
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import Aim
 from jaxpo.core.status import Status
-from jaxpo.model.feasible_set import MET
+from jaxpo.model.constraints import MET
 from jaxpo.runtime.batch import Batcher
 from jaxpo.runtime.programs import run
 
 MOST_PASSES = 25
+FIXED_SUPPORT = (
+    "to keep the limits on holdings and sizes, the match runs on a fixed support: the assets of "
+    "the start, or those nearest to a match without these limits. Other assets may match better."
+)
+ROUNDED = "the match is made with divisible assets, and then rounded to whole lots."
 
 
-class RiskKeeper:
-    """The limits on the risks of one problem."""
+class Keeper:
+    """The limits of one problem that its polytope lacks."""
 
     def __init__(self, point: ArrayProblem) -> None:
         self.point = without_objective(point)
+        self.domain = Domain(point) if is_discrete(point) else None
         self.nearest_batcher = functools.cache(
             lambda: Batcher(self._toward(np.zeros(point.shape[1])))
         )
@@ -35,6 +43,8 @@ class RiskKeeper:
 
     def holds(self, shares: np.ndarray) -> bool:
         """Whether a portfolio of the polytope meets them all."""
+        if self.domain is not None and not self.domain.allows(shares):
+            return False
         if all(block.is_polyhedral for block in self.point.blocks.values()):
             return True
         risks = run(capped_measures, self.point, shares, optimised=False).items()
@@ -47,8 +57,20 @@ class RiskKeeper:
         """The nearest portfolio that meets them; None if none is found."""
         if self.holds(shares):
             return shares
-        found = pick(self.nearest_batcher().solve(self._toward(shares).at(1.0), shares[None]), 0)
-        return found.weights if found.status == Status.CONVERGED else None
+        batcher, points = self.nearest_batcher(), self._toward(shares).at(1.0)
+        found = batcher.solve(points, shares[None])
+        if self.domain is not None:
+            found = searched(batcher, points, found, Effort.GOOD)
+        return found.weights[0] if found.status[0] == Status.CONVERGED else None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a match does about discrete limits."""
+        if self.domain is None:
+            return ()
+        return (FIXED_SUPPORT,) * bool(self.domain.switched.any()) + (
+            (ROUNDED,) * self.domain.has_lots
+        )
 
     def mended(
         self, mismatch: Mismatch, start: np.ndarray, free: Matched, tolerance: float

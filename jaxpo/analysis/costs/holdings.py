@@ -1,0 +1,185 @@
+"""What it costs to hold few assets."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpo.analysis.costs.changes import OtherPortfolio
+from jaxpo.analysis.costs.questions import price_on
+from jaxpo.analysis.costs.value_curve import ValueCurve
+from jaxpo.analysis.discrete.domain import fewest_holdings
+from jaxpo.analysis.discrete.effort import searching
+from jaxpo.analysis.optimum.denominators import check_problem
+from jaxpo.analysis.optimum.solver import Solver
+from jaxpo.analysis.sweeps import sweep
+from jaxpo.core.status import Status
+from jaxpo.model.discrete import Count, Holdings, Lots
+from jaxpo.model.display import Displayed, Summary
+from jaxpo.model.numbers import BALANCED, aversion, finite_list
+from jaxpo.model.problem import Problem
+from jaxpo.runtime.clock import part_of_the_time
+
+# Without a list of counts, the curve has at most so many.
+MOST_COUNTS = 20
+# The parts of the time left for the optimum without the limit, and then for those under it.
+FOR_THE_BASE, FOR_THE_COUNTS = 0.5, 0.8
+WITH_LOTS = "The costs are against divisible assets, so they include that of the lots."
+UNPROVED = "Not every portfolio is proved to be the best, so a cost may be too high."
+UNSOLVED = {
+    Status.INFEASIBLE: "No portfolio of so few assets meets the constraints.",
+    Status.MAX_STEPS: "The search found no portfolio, nor proved that there is none.",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HoldingsCurve(Displayed):
+    """The price of each limit on holdings. Every array has one row for each; NaN if unsolved.
+
+    Attributes:
+        holdings: The limits.
+        delta_budget: The marginal cost, in budget units; NaN where there is none.
+        objective: Of the best portfolio under the limit.
+        objective_given_up: How far that is below the optimum without a limit.
+        gap: As ``Solution.gap``, with NaN for None. If it is not 0, the price may be too high.
+        status: Of each search.
+        weights: The portfolios.
+        reasons: What each cost means, or why there is none.
+        assets: The labels of the columns of ``weights``.
+        notes: What the user should know of the prices.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.0, 0.1]})
+        >>> curve = jaxpo.holdings_curve(jaxpo.Problem(scenarios), upper=[1, 2])
+        >>> list(curve.to_pandas())
+        ['delta_budget', 'objective', 'objective_given_up', 'gap', 'reason']
+    """
+
+    holdings: np.ndarray
+    delta_budget: np.ndarray
+    objective: np.ndarray
+    objective_given_up: np.ndarray
+    gap: np.ndarray
+    status: np.ndarray
+    weights: np.ndarray
+    reasons: tuple[str, ...]
+    assets: pd.Index
+    notes: tuple[str, ...]
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The curve as a table.
+
+        Returns:
+            One row for each limit, without the weights.
+        """
+        names = "delta_budget", "objective", "objective_given_up", "gap"
+        columns = {name: getattr(self, name) for name in names} | {"reason": self.reasons}
+        return pd.DataFrame(columns, pd.Index(self.holdings, name="holdings"))
+
+    def _summary(self) -> Summary:
+        table = self.to_pandas()
+        unpriced = table["reason"][table["delta_budget"].isna()].str.partition(" It gives up")
+        notes = *self.notes, *(unpriced[0].unique()[:3] if len(unpriced) else ())
+        return Summary(
+            "Marginal cost of holding few assets", {}, table.drop(columns="reason"), notes
+        )
+
+
+def checked_counts(counts: Any, what: str) -> np.ndarray:
+    """One or more limits on holdings."""
+    values = finite_list(counts, what)
+    Count().check(values, what)
+    return values
+
+
+def without(problem: Problem, *kinds: type) -> Problem:
+    """The problem without some kinds of constraint."""
+    return problem.replace(
+        constraints=[each for each in problem.constraints if not isinstance(each, kinds)]
+    )
+
+
+def holdings_curve(
+    problem: Problem,
+    *,
+    upper: Any = None,
+    risk_aversion: float = BALANCED,
+    starts: int = 1,
+    seed: int = 0,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> HoldingsCurve:
+    """The marginal cost of holding at most k assets, for many k.
+
+    It is the dB with ``V(a, B; at most k) = V(a, B - dB; any number)``. With ``Lots`` the value on
+    the right is that of divisible assets, so each cost includes that of the lots.
+
+    Args:
+        problem: Its own ``Holdings``, if it has any, gives way to each k.
+        upper: The values of k. By default up to 20 of them, from the fewest that the caps allow to
+            the number that the optimum without a limit holds.
+        risk_aversion: a, from 0 to 1.
+        starts: As for ``optimize``.
+        seed: As for ``optimize``.
+        time_limit: As for ``optimize``, and for all its searches together.
+        progress: As for ``sweep``.
+
+    Returns:
+        The cost, the portfolio and its gap for each k.
+
+    Raises:
+        InputError: If a k is no whole number, 1 or more.
+        InfeasibleError: If no portfolio meets the other constraints.
+        UnboundedError: If the objective has no maximum without the limit.
+        ConvergenceError: If that optimum could not be proved.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, budget=100, constraints=[jaxpo.Capacity([60, 200])])
+        >>> curve = jaxpo.holdings_curve(problem, risk_aversion=0)
+        >>> curve.holdings.tolist(), curve.objective_given_up.round(6).tolist()
+        ([1, 2], [0.09, 0.0])
+    """
+    check_problem(problem)
+    a, free = aversion(risk_aversion), without(problem, Holdings)
+    counts = None if upper is None else checked_counts(upper, "upper")
+    base, options = without(free, Lots), dict[str, Any](starts=starts, seed=seed)
+    with searching(time_limit, progress):
+        with part_of_the_time(FOR_THE_BASE):
+            value = ValueCurve(Solver(base, **options), a)
+        if counts is None:
+            held = max(1, int(np.count_nonzero(value.optimum.weights)))
+            polytope = base.feasible_set.polytope(base.budget)
+            fewest = min(held, fewest_holdings(np.asarray(polytope.upper), polytope.net_range[0]))
+            counts = np.unique(np.linspace(fewest, held, MOST_COUNTS).round())
+        limited = free.replace(constraints=[*free.constraints, Holdings(upper=1, name=Count.name)])
+        with part_of_the_time(FOR_THE_COUNTS):
+            found = sweep(
+                limited, limits={Count.name: counts}, risk_aversion=a, progress=progress, **options
+            )
+        solved = np.flatnonzero(found.status == Status.CONVERGED)
+        if np.any(found.objective[solved] > value.optimum.objective + value.tolerance):
+            value = ValueCurve(value.solver, a, found.weights[solved])
+        costs = (
+            price_on(value, list(map(OtherPortfolio, found.weights[solved]))) if solved.size else []
+        )
+    prices = np.full(counts.size, np.nan)
+    reasons = [UNSOLVED.get(status, "The objective has no optimum.") for status in found.status]
+    for row, cost in zip(solved, costs, strict=True):
+        prices[row], reasons[row] = cost.delta_budget, cost.reason
+    notes = (WITH_LOTS,) * problem.feasible_set.has_lots + (UNPROVED,) * (not found.is_global)
+    return HoldingsCurve(
+        counts.astype(int),
+        prices,
+        found.objective,
+        np.maximum(value.optimum.objective - found.objective, 0),
+        found.gap,
+        found.status,
+        found.weights,
+        tuple(reasons),
+        problem.assets,
+        notes,
+    )
