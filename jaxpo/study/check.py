@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpo.analysis.optimum.conflicts import infeasibility, overreach
 from jaxpo.analysis.optimum.denominators import check_problem
+from jaxpo.analysis.optimum.discrete_conflicts import discrete_conflict, exists
 from jaxpo.errors import InputError, naming
 from jaxpo.model.meaning.options import Options
 from jaxpo.study.file import read_study
@@ -21,9 +22,15 @@ def checked_study(path: Path) -> dict[str, dict[str, str]]:
         check_problem(problem)
     if overreach(feasible, problem.budget):
         raise infeasibility(feasible, problem.budget)
+    point = problem.to_arrays()
+    is_met = exists(point) if feasible.discrete else True
+    if is_met is False:
+        raise discrete_conflict(feasible, point)
     lines = {
         "Problem": problem_sentence(study),
-        "Constraints": "They can all be met."
+        "Constraints": (
+            "They can all be met." if is_met else "A short search did not meet them all."
+        )
         + " Limits on risks were not tried: that takes a solve." * feasible.has_risk_limits,
     }
     if study.sweep:

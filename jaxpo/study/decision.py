@@ -14,10 +14,11 @@ from jaxpo.analysis.optimum.portfolio import Solution
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.analysis.validation.folds import Folds
 from jaxpo.analysis.validation.outlook import Validation, enough_folds, outlook, tail_notes
-from jaxpo.errors import InputError, JaxpoError, JaxpoWarning
+from jaxpo.errors import ConvergenceError, InputError, JaxpoError, JaxpoWarning
 from jaxpo.model.pdf import GainPDF, gridless_pdf
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Region, Target
+from jaxpo.runtime.clock import in_turn, part_of_the_time, seconds_left
 from jaxpo.study.asked import BEST_CHANCE, MATCH, OPTIMUM
 from jaxpo.study.file import Study
 
@@ -57,19 +58,34 @@ def held_out_gains(
 ) -> dict[str, np.ndarray]:
     """For each option that has any, the gains on scenarios that it was not fitted to."""
     gains = {
-        name: folds.held_out(np.tile(shares[name], (folds.count, 1))) for name in study.portfolios
+        name: gains_of(folds.observed, shares[name].to_numpy())[None] for name in study.portfolios
     }
-    name = OPTIMUM
-    try:
-        with warnings.catch_warnings(action="ignore", category=JaxpoWarning):
+    optima: list[np.ndarray] = []
+
+    def fit(name: str, problem: Problem, start: np.ndarray) -> Any:
+        if problem.feasible_set.discrete and not seconds_left():
+            raise ConvergenceError("the time_limit left no time for it.")
+        return fits[name](problem, start)
+
+    def refit(name: str) -> None:
+        if name == OPTIMUM:
             # One at a time, these need no program but the one that is compiled already.
-            optima = np.array([study.optimum(each).weights for each in folds.problems()])
-            gains[OPTIMUM] = folds.held_out(optima)
-            for name, fit in fits.items():  # which take longer, and so get one dealing
-                pairs = zip(optima[: folds.count], folds.problems(), strict=False)
-                gains[name] = folds.held_out(np.array([fit(each, x).weights for x, each in pairs]))
-    except JaxpoError as error:
-        notes.append(f"There is no estimate on fresh scenarios for the option {name}: {error}")
+            found = in_turn(study.optimum, folds.problems(), len(folds.training))
+            optima.extend(each.weights.to_numpy() for each in found)
+        else:  # these take longer, and so get one dealing
+            starts = optima or [shares[OPTIMUM].to_numpy()] * folds.count
+            pairs = zip(folds.problems(), starts, strict=False)
+            found = in_turn(lambda pair: fit(name, *pair), pairs, folds.count)
+        gains[name] = folds.held_out(np.array([each.weights for each in found]))
+
+    def attempt(name: str) -> None:
+        try:
+            with warnings.catch_warnings(action="ignore", category=JaxpoWarning):
+                refit(name)
+        except JaxpoError as error:
+            notes.append(f"There is no estimate on fresh scenarios for the option {name}: {error}")
+
+    in_turn(attempt, [OPTIMUM, *fits], 1 + len(fits))
     return gains
 
 
@@ -82,7 +98,8 @@ def decide(
     region, chances, notes = target.region if target else None, None, list(tail_notes(problem))
     if study.chance is not None:
         edge, costs = study.chance.edge(pdf), study.chance.costs
-        found = chance_at(study, problem, edge, costs)
+        with part_of_the_time(1 / 3):
+            found = chance_at(study, problem, edge, costs)
         chances = found if costs else ChanceCurve((found,))
         chosen = chances.dearest
         shares[BEST_CHANCE], region = chosen.weights, chosen.region
@@ -93,6 +110,8 @@ def decide(
         shares[MATCH] = matched
         fits[MATCH] = lambda each, start: match(each, target, start=start, **options)
 
+    with part_of_the_time(1 if study.validation is None else 1 / 2):
+        table = compare(problem, shares, risk_aversion=a, **study.starts)
     folds, gains = None, {}
     if study.validation is not None:
         try:
@@ -101,7 +120,6 @@ def decide(
             notes.append(f"There is no estimate on fresh scenarios, as {error}")
         else:
             gains = held_out_gains(study, folds, shares, fits, notes)
-    table = compare(problem, shares, risk_aversion=a, **study.starts)
 
     def option(name: str) -> Option:
         now = gridless_pdf(

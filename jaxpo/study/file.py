@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpo.analysis.costs.holdings import checked_counts
+from jaxpo.analysis.discrete.effort import checked_time_limit
 from jaxpo.analysis.optimum.parity import risk_parity
 from jaxpo.analysis.optimum.portfolio import Solution
 from jaxpo.analysis.optimum.questions import optimize
@@ -70,6 +72,7 @@ PROBLEM: Schema = {
     "unit_prices": PER_ASSET,
     "starts": int,
     "seed": int,
+    "time_limit": float,
 }
 SWEEP: Schema = {
     "budgets": (list, dict),
@@ -77,7 +80,7 @@ SWEEP: Schema = {
     "limits": dict,
     "batch_size": int,
 }
-REPORT: Schema = {"budget_unit": str, "group_by": str, "folds": int}
+REPORT: Schema = {"budget_unit": str, "group_by": str, "folds": int, "holdings": list}
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,8 @@ class Study:
     objective: str  # the name of what it optimises
     risk_aversion: float
     starts: dict[str, Any]  # the options starts and seed
+    time_limit: float | None  # for all its searches together
+    holdings: np.ndarray | None  # the limits on holdings to price
     reshaping: Reshaping | None
     chance: WantedChance | None
     portfolios: dict[str, pd.Series]  # the user's own, to compare
@@ -250,6 +255,10 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             objective=optimum.func.__name__,
             risk_aversion=aversion(settings.get("risk_aversion", BALANCED)),
             starts=settings.only("starts", "seed"),
+            time_limit=checked_time_limit(settings.get("time_limit")),
+            holdings=checked_counts(report["holdings"], "holdings in [report]")
+            if "holdings" in report
+            else None,
             reshaping=wanted,
             chance=chance_from(study["chance"]) if "chance" in study else None,
             portfolios=portfolios_from(study.get("portfolios", {}), problem, inputs),

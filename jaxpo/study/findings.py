@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpo.analysis.costs import MarginalCost, marginal_cost
+from jaxpo.analysis.costs import HoldingsCurve, MarginalCost, holdings_curve, marginal_cost
+from jaxpo.analysis.discrete.effort import searching
 from jaxpo.analysis.matching import match
 from jaxpo.analysis.matching.result import Match
 from jaxpo.analysis.optimum import evaluate, gain_pdf
@@ -19,9 +20,13 @@ from jaxpo.core.status import Status
 from jaxpo.model.feasible_set import LONG_ONLY
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.target import Target
+from jaxpo.runtime.clock import part_of_the_time
 from jaxpo.study.asked import Reshaping
 from jaxpo.study.decision import Decision, decide
 from jaxpo.study.file import Study
+
+# The part of a study's time limit that its optimum gets.
+FOR_THE_OPTIMUM = 0.5
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,12 @@ class Findings:
     reshaped: Reshaped | None
     sweep: Sweep | None
     decision: Decision
+    holdings: HoldingsCurve | None
+
+    @property
+    def is_priced(self) -> bool:
+        """Whether limits have a price in budget units."""
+        return abs(self.optimum.budget_slope) > 0
 
     @property
     def binding(self) -> pd.DataFrame:
@@ -74,18 +85,26 @@ def reshape(study: Study, wanted: Reshaping, optimum: Solution, pdf: GainPDF) ->
 
 
 def carry_out(study: Study) -> Findings:
-    """The optimum and its PDF; then the match, the best chance and the sweep, if asked for."""
-    optimum = study.optimum(study.problem)
-    if optimum.risk_aversion is not None:
-        study = dataclasses.replace(study, risk_aversion=optimum.risk_aversion)
-    pdf = gain_pdf(study.problem, optimum.weights)
-    reshaped = None if study.reshaping is None else reshape(study, study.reshaping, optimum, pdf)
-    options: dict[str, Any] = study.sweep | study.starts
-    options |= {} if "risk_aversions" in options else {"risk_aversion": study.risk_aversion}
-    target, matched = (reshaped.target, reshaped.match.weights) if reshaped else (None, None)
-    decision = decide(study, optimum, pdf, target, matched)
-    swept = sweep(study.problem, **options) if study.sweep else None
-    return Findings(study, optimum, pdf, reshaped, swept, decision)
+    """The optimum and its PDF; then the match, the best chance and the sweeps, if asked for."""
+    with searching(study.time_limit):
+        problem, later = study.problem, bool(study.sweep) + (study.holdings is not None)
+        with part_of_the_time(FOR_THE_OPTIMUM):
+            optimum = study.optimum(problem)
+        if optimum.risk_aversion is not None:
+            study = dataclasses.replace(study, risk_aversion=optimum.risk_aversion)
+        pdf, wanted = gain_pdf(problem, optimum.weights), study.reshaping
+        with part_of_the_time(1 / (2 + later)):
+            reshaped = None if wanted is None else reshape(study, wanted, optimum, pdf)
+        target, matched = (reshaped.target, reshaped.match.weights) if reshaped else (None, None)
+        with part_of_the_time(1 / (1 + later)):
+            decision = decide(study, optimum, pdf, target, matched)
+        options: dict[str, Any] = study.starts | {"risk_aversion": study.risk_aversion}
+        with part_of_the_time(1 / max(1, later)):
+            counts = study.holdings
+            holdings = None if counts is None else holdings_curve(problem, upper=counts, **options)
+        options = study.sweep | (study.starts if "risk_aversions" in study.sweep else options)
+        swept = sweep(problem, **options) if study.sweep else None
+    return Findings(study, optimum, pdf, reshaped, swept, decision, holdings)
 
 
 def status_counts(swept: Sweep) -> dict[str, int]:

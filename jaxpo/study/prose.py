@@ -4,7 +4,9 @@ import re
 
 import numpy as np
 
+from jaxpo.analysis.costs import HoldingsCurve
 from jaxpo.analysis.optimum.portfolio import Solution
+from jaxpo.model.numbers import rounded_toward
 from jaxpo.model.target import Region
 from jaxpo.study.asked import OPTIMUM
 from jaxpo.study.file import Study
@@ -61,6 +63,31 @@ def book_sentences(best: Solution) -> str:
     return " ".join(words)
 
 
+def proof_words(best: Solution) -> str:
+    """Whether any portfolio is better."""
+    if best.is_global:
+        return "No allowed portfolio is better; the optimum is global."
+    if not best.problem.feasible_set.discrete:
+        return "No allowed portfolio near it is better; the optimum is local."
+    if best.gap is None:
+        return "It is the best that the search found; there is no proof that none is better."
+    return (
+        "It is the best that the search found. No allowed portfolio has an objective more than "
+        f"{rounded_toward(best.gap, 1):g} above its {best.objective:.4g}."
+    )
+
+
+def holdings_sentence(study: Study, curve: HoldingsCurve) -> str:
+    """What each limit on holdings costs."""
+    words = []
+    for count, row in curve.to_pandas().iterrows():
+        cost, loss = abs(row["delta_budget"]), row["objective_given_up"]
+        price = f"gives up {loss:.3g} of the objective" if loss >= 0 else "allows no portfolio"
+        price = f"costs {cost:,.3g} {study.budget_unit}" if cost >= 0 else price
+        words.append(f"of {count} {price}")
+    return " ".join([f"Against no limit on holdings, a limit {'; '.join(words)}.", *curve.notes])
+
+
 def optimum_sentence(found: Findings) -> str:
     """The optimum's figures, and whether it is the best of all."""
     study, best = found.study, found.optimum
@@ -69,14 +96,9 @@ def optimum_sentence(found: Findings) -> str:
         "risk_parity": "is at risk parity",
     }
     aim = f" It {aims[study.objective]}." if study.objective in aims else ""
-    proof = (
-        "No allowed portfolio is better; the optimum is global."
-        if best.is_global
-        else "No allowed portfolio near it is better; the optimum is local."
-    )
     held = int(np.count_nonzero(best.weights))
     figures = figure_words(study, best.mean, best.risk)
-    return f"It holds {held} asset{'s' * (held != 1)}. Its {figures}.{aim} {proof}"
+    return f"It holds {held} asset{'s' * (held != 1)}. Its {figures}.{aim} {proof_words(best)}"
 
 
 def match_sentences(found: Findings, reshaped: Reshaped) -> dict[str, str]:
@@ -136,6 +158,8 @@ def sentences(found: Findings) -> dict[str, str]:
         lines["Book"] = book
     lines |= decision_sentences(found)
     lines |= match_sentences(found, found.reshaped) if found.reshaped else {}
+    if found.holdings is not None:
+        lines["Holdings"] = holdings_sentence(found.study, found.holdings)
     if found.sweep is not None:
         counts = status_counts(found.sweep).items()
         ends = ", ".join(f"{count} {OUTCOMES.get(name, 'not solved')}" for name, count in counts)

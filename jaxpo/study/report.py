@@ -27,6 +27,7 @@ PICTURES = (
     "allocation",
     "groups",
     "marginal_cost",
+    "holdings",
     "landscape",
     "frontier",
 )
@@ -104,6 +105,11 @@ def pictures(found: Findings) -> dict[str, Picture]:
             "The best objective at each budget. The marginal cost is the change of budget that "
             "gives up as much as the match.",
         )
+    if (holdings := found.holdings) is not None:
+        shown["holdings"] = rendered(
+            lambda ax: plot.holdings_curve(holdings, unit=unit, ax=ax),
+            "What each limit on the number of assets costs, against having none.",
+        )
     if (
         swept is not None
         and swept.status.ndim == 2
@@ -151,6 +157,7 @@ def page(found: Findings, shown: dict[str, Picture], notes: list[str]) -> str:
         trades=trade_tables(found),
         holdings=holdings_table(found),
         limits=limits_table(found),
-        priced=bool(found.optimum.budget_slope),
+        priced=found.is_priced,
+        stepped=found.binding["shadow_price"].isna().any(),
         check=None if found.reshaped is None else found.reshaped.check,
     )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxpo.errors import InputError
 from jaxpo.model.constraints import SIDE_WORDS
+from jaxpo.model.discrete import Count
 from jaxpo.study.asked import OPTIMUM
 from jaxpo.study.decision import Option
 from jaxpo.study.findings import Findings
@@ -166,6 +167,8 @@ def limits_table(found: Findings) -> TextTable:
         part = parts.get(limit.constraint)
         if part is not None and part.is_share:
             step, value, words = POINT, f"{100 * limit.limit:.4g}%", "1 point"
+        elif part is not None and isinstance(part.block, Count):
+            step, value, words = 1.0, f"{limit.limit:g} assets", "1 asset"
         elif part is not None and part.is_quantity:
             noun = quantity_unit(study).words
             step, value, words = 1.0, f"{limit.limit:,.6g} {noun}", f"1 {noun.removesuffix('s')}"
@@ -175,14 +178,17 @@ def limits_table(found: Findings) -> TextTable:
         asset = "" if limit.asset is None else str(limit.asset)
         names = [limit.constraint, asset, f"{SIDE_WORDS[limit.side]} {value}", words]
         rows.append((names, step * limit.shadow_price, step * limit.budget_price))
-    rows.sort(key=lambda row: -abs(row[1]))
-    priced, gain = bool(found.optimum.budget_slope), gain_unit(study)
+    rows.sort(key=lambda row: -np.nan_to_num(abs(row[1])))
+    priced, gain = found.is_priced, gain_unit(study)
     unit = Unit(study.budget_unit) if priced else gain
     worth = unit.column(
         [math.copysign(cost, price) if priced else price for _, price, cost in rows]
     )
     return TextTable(
         ["Constraint", "Asset", "Limit", "Raised by", f"Is worth{in_brackets(unit)}"],
-        [[*row[0], text] for row, text in zip(rows, worth, strict=True)],
+        [
+            [*names, "\u2013" if math.isnan(price) else text]
+            for (names, price, _), text in zip(rows, worth, strict=True)
+        ],
         4,
     )

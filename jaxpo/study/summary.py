@@ -50,7 +50,7 @@ def summary_json(found: Findings) -> str:
         "gain": type(study.problem.gain).__name__,
         "risk": str(study.problem.risk),
         "optimum": fields(
-            found.optimum, *figures, "is_global", "budget_slope", "cash", "trading_cost"
+            found.optimum, *figures, "is_global", "gap", "budget_slope", "cash", "trading_cost"
         )
         | {"binding": found.binding.to_dict("records")},
     }
@@ -78,6 +78,8 @@ def summary_json(found: Findings) -> str:
             "initial_probability": chances[0].initial_probability,
             "curve": [fields(each, "max_cost", "probability", "notes") for each in chances.chances],
         }
+    if found.holdings is not None:
+        summary["holdings"] = found.holdings.to_pandas().reset_index().to_dict("records")
     if found.sweep is not None:
         summary["sweep"] = status_counts(found.sweep)
     return json.dumps(jsonable(summary), indent=2) + "\n"

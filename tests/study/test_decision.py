@@ -3,14 +3,17 @@
 import html
 import json
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxpo
+from jaxpo.analysis.validation.folds import Folds
 from jaxpo.cli import main
 from jaxpo.core.distribution.measure import Measure
+from jaxpo.study.decision import held_out_gains
 from jaxpo.study.fields import choices_of, required_keys
 from jaxpo.study.file import read_study
 
@@ -113,3 +116,18 @@ def test_every_measure_has_words():
     total = sum(kind() for kind in kinds) - 2 * jaxpo.Relative(jaxpo.Shortfall(0.5, order=2), 0.0)
     assert not re.search(r"\w\(|=", total.in_words())
     assert "minus 2 times the average squared shortfall below 0.5" in total.in_words()
+
+
+def test_an_option_that_fails_on_a_fold_takes_no_other_estimate_with_it(study):
+    def fails(problem, start):
+        raise jaxpo.ConvergenceError("it stalled.")
+
+    notes, shares = [], {"Optimum": study.base.weights}
+    stand_in = SimpleNamespace(portfolios={}, optimum=lambda problem: study.base)
+    fits = {"first": fails, "second": lambda problem, start: study.matched, "third": fails}
+    gains = held_out_gains(stand_in, Folds(study.problem, 2), shares, fits, notes)
+    assert list(gains) == ["Optimum", "second"]
+    assert [note.split("option ")[1] for note in notes] == [
+        "first: it stalled.",
+        "third: it stalled.",
+    ]

@@ -64,6 +64,7 @@ def by_clarabel(upper=0.2, budget=12):
     return pytest.approx(value.value, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_they_are_solved_swept_priced_and_projected():
     best = jaxpo.optimize(problem(), risk_aversion=AVERSION)
     assert best.is_global

@@ -1,12 +1,14 @@
 """A mandate in a study file, and in its report."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxpo
+from benchmarks.discrete_cases import Buildable
 from benchmarks.mandates import Risk
 from jaxpo.cli import main
 from tests.support import CURRENT, RATES, assert_optimal, full_mandate, index_of, mandate
@@ -106,3 +108,51 @@ def test_a_drawdown_is_refused_with_the_reason(name, run, capsys):
     for text in f'risk = "{name}"', limit:
         assert run(PLAIN.format("", text)) is None
         assert "depends on the order of the scenarios" in capsys.readouterr().err
+
+
+DISCRETE = """
+risk = { type = "CVaR", level = 0.9 }
+risk_aversion = 0.3
+budget = 200
+time_limit = 600
+[[constraints]]
+type = "bounds"
+upper = 0.6
+[[constraints]]
+type = "holdings"
+upper = 3
+[[constraints]]
+type = "minimum_size"
+size = 50
+absolute = true
+[[constraints]]
+type = "lots"
+size = 10
+[report]
+holdings = [1, 2]
+"""
+
+
+@pytest.mark.slow
+def test_discrete_limits_are_kept_priced_and_reported(run, tmp_path):
+    stated = mandate(bounds=(0, 0.6))
+    shares, theirs = run(PLAIN.format("", DISCRETE)), Buildable(stated, 3, 0.25, 0.05).by_milp()
+    np.testing.assert_allclose(shares, theirs, atol=1e-9)
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert (summary["optimum"]["gap"], summary["optimum"]["budget_slope"]) == (0, None)
+    assert [row["objective"] for row in summary["holdings"]] == [
+        None,
+        pytest.approx(stated.objective(Buildable(stated, 2, 0.25, 0.05).by_milp())),
+    ]
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "a limit of 1 allows no portfolio" in page
+    assert "nan" not in re.sub("<[^>]*>", " ", page).split()
+    assert (tmp_path / "out" / "holdings.png").exists()
+
+
+def test_check_tries_discrete_limits(run, tmp_path, capsys):
+    for most, code, words in (3, 0, "can all be met"), (1, 1, "capped at 60% reaches only 60%"):
+        text = PLAIN.format("", DISCRETE.replace("upper = 3", f"upper = {most}"))
+        (tmp_path / "study.toml").write_text(text)
+        assert main(["check", str(tmp_path / "study.toml")]) == code
+        assert words in "".join(capsys.readouterr())
