@@ -19,6 +19,7 @@ from pathlib import Path
 import jax
 
 from benchmarks.decisions import DECISIONS
+from benchmarks.discrete import discrete_limits, discrete_limits_afresh
 from benchmarks.mandate_races import mandates
 from benchmarks.processes import PROCESSES
 from benchmarks.races import RACES
@@ -90,6 +91,7 @@ def main() -> None:
         "after_compilation": lambda: raced(RACES + RESHAPING),
         "scaling": lambda: scaling(PAGE.with_name("scaling.png")),
     } | {each.__name__: each for each in (waiting, mandates, reading, *DECISIONS, *TABLES)}
+    tables |= {each.__name__: each for each in (discrete_limits, discrete_limits_afresh)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -2,12 +2,14 @@
 
 python -m benchmarks.stress [--problems 20000] [--seed 0] [--forms 0 1 2]
 python -m benchmarks.stress --mandates [--problems 2400] [--seed 0] [--forms 0 1 2]
+python -m benchmarks.stress --discrete [--problems 600] [--seed 0] [--forms 0 1 2]
 
 The exit code is 1 if any answer is wrong, fewer than 99.95% are solved, or over 2% are unconfirmed.
 """
 
 import argparse
 import collections
+import contextlib
 import functools
 import multiprocessing
 import sys
@@ -20,6 +22,7 @@ from unittest import mock
 import numpy as np
 
 import jaxpo
+from benchmarks.discrete_cases import Buildable, by_highs_alone, draw_buildable
 from benchmarks.hard_cases import FORMS, draw
 from benchmarks.local_peers import by_local_peer
 from benchmarks.mandates import Mandate, draw_mandate
@@ -28,7 +31,7 @@ from jaxpo.core.solver import schedule
 
 # The parts of the problems that may go unsolved, and unconfirmed because the peer failed.
 UNSOLVED, UNCONFIRMED = 0.0005, 0.02
-MANDATE_FORMS = 48
+MANDATE_FORMS, DISCRETE_FORMS = 48, 20
 # Shares, or why there are none.
 Outcome = np.ndarray | str
 Tally = collections.Counter[tuple[str, str]]
@@ -112,9 +115,9 @@ def verdicts(case: Case, methods: tuple[Callable[[Case], Outcome], ...] = METHOD
         return [judged(case, method(case), optimum) for method in methods]
 
 
-def mandate_verdicts(mandate: Mandate, methods: Any = METHODS) -> list[str]:
-    """One for each method. Clarabel's answer counts as far as it is feasible."""
-    theirs, found = attempt(mandate.by_clarabel), []
+def mandate_verdicts(mandate: Mandate, methods: Any = METHODS, peer: Any = None) -> list[str]:
+    """One for each method. The peer's answer, or Clarabel's, counts as far as it is feasible."""
+    theirs, found = attempt(peer or mandate.by_clarabel), []
     usable = not isinstance(theirs, str) and mandate.violation(theirs) <= 1e-9
     for ours in (method(mandate) for method in methods):
         if isinstance(ours, str):
@@ -140,13 +143,44 @@ def on_mandate(seed: int, number: int) -> tuple[list[str], Any]:
     return mandate_verdicts(mandate), (*names, mandate.returns.shape, f"a={mandate.risk_aversion}")
 
 
+def by_search(case: Buildable) -> Outcome:
+    """A search that ends without a proof counts as not solved."""
+    try:
+        best = jaxpo.optimize(case.problem(), risk_aversion=case.mandate.risk_aversion)
+    except jaxpo.InfeasibleError:
+        return "infeasible"
+    except jaxpo.ConvergenceError:
+        return "max_steps"
+    assert case.allows(best.weights.to_numpy())
+    return best.weights.to_numpy() if best.is_global else "max_steps"
+
+
+def by_highs(case: Buildable) -> Outcome:
+    """The same with the tree switched off, if HiGHS takes the problem."""
+    with by_highs_alone() if case.is_linear else contextlib.nullcontext():
+        return by_search(case)
+
+
+SEARCHES = by_search, by_highs
+
+
+def on_buildable(seed: int, number: int) -> tuple[list[str], Any]:
+    """The verdicts on a random mandate with discrete limits, and words for it."""
+    case = draw_buildable(seed, number % DISCRETE_FORMS, number)
+    methods = [lambda _, each=each: each(case) for each in SEARCHES]
+    about = case.mandate.risk.name, case.most, case.least.max(), case.lot.max()
+    return mandate_verdicts(case.mandate, methods, case.by_peer), about
+
+
 def on_hard_case(seed: int, number: int) -> tuple[list[str], Any]:
     """The verdicts on a hard case, and words for it."""
     (case, twists), form = draw(seed, number), FORMS[number % len(FORMS)]
     return verdicts(case), (*form[:3], "ROI" * form.roi, f"a={case.risk_aversion:.3g}", *twists)
 
 
-def tally_of(numbers: range, seed: int, judge: Callable[[int, int], Any]) -> Tally:
+def tally_of(
+    numbers: range, seed: int, judge: Callable[[int, int], Any], methods: Any = METHODS
+) -> Tally:
     """The verdicts on all problems of one form. Those that are not agreed are printed."""
     tally: Tally = collections.Counter()
     for number in numbers:
@@ -154,8 +188,8 @@ def tally_of(numbers: range, seed: int, judge: Callable[[int, int], Any]) -> Tal
             found, about = judge(seed, number)
         except Exception:  # one crash must not hide the rest of the tally
             traceback.print_exc()
-            found, about = ["wrong"] * len(METHODS), ()
-        for method, verdict in zip(METHODS, found, strict=True):
+            found, about = ["wrong"] * len(methods), ()
+        for method, verdict in zip(methods, found, strict=True):
             tally[verdict, method.__name__] += 1
             if not verdict.startswith("agreed"):
                 print(number, verdict, method.__name__, *about, flush=True)
@@ -180,14 +214,17 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--forms", type=int, nargs="*")
     parser.add_argument("--mandates", action="store_true", help="random mandates instead")
+    parser.add_argument("--discrete", action="store_true", help="the same with discrete limits")
     options = parser.parse_args()
     judge, count = (on_mandate, MANDATE_FORMS) if options.mandates else (on_hard_case, len(FORMS))
+    judge, count = (on_buildable, DISCRETE_FORMS) if options.discrete else (judge, count)
+    methods = SEARCHES if options.discrete else METHODS
     forms = [range(form, options.problems, count) for form in options.forms or range(count)]
-    work = functools.partial(tally_of, seed=options.seed, judge=judge)
+    work = functools.partial(tally_of, seed=options.seed, judge=judge, methods=methods)
     with multiprocessing.get_context("spawn").Pool() as pool:
         tally: Tally = sum(pool.imap_unordered(work, forms), collections.Counter())
     for verdict in sorted({verdict for verdict, _ in tally} | {"wrong", "not solved"}):
-        print(f"| {verdict} |", *(f"{tally[verdict, each.__name__]:,} |" for each in METHODS))
+        print(f"| {verdict} |", *(f"{tally[verdict, each.__name__]:,} |" for each in methods))
     return int(not passes(tally))
 
 
