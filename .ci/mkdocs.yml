@@ -17,6 +17,7 @@ nav:
   - studies.md
   - objectives.md
   - mandates.md
+  - discrete.md
   - matching.md
   - decisions.md
   - costs.md
