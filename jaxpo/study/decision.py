@@ -1,7 +1,9 @@
 """The options of a study side by side: what each costs, buys, and will do on fresh scenarios."""
 
+import functools
+import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,6 +55,21 @@ def chance_at(study: Study, problem: Problem, edge: dict[str, float], cost: Any)
     return best_chance(problem, risk_aversion=study.risk_aversion, max_cost=cost, **options)
 
 
+def refitted(folds: Folds, fit: Fit, starts: Iterable[np.ndarray], count: int) -> np.ndarray:
+    """An option's shares without each of the first folds."""
+    # One at a time, these need no program but the one that is compiled already.
+    with warnings.catch_warnings(action="ignore", category=JaxpoWarning):
+        found = in_turn(lambda pair: fit(*pair), zip(folds.problems(), starts, strict=False), count)
+    return np.array([each.weights for each in found])
+
+
+def only_in_time(fit: Fit, problem: Problem, start: np.ndarray) -> Any:
+    """A fit, unless it takes searches and their time is up."""
+    if problem.feasible_set.discrete and not seconds_left():
+        raise ConvergenceError("the time_limit left no time for it.")
+    return fit(problem, start)
+
+
 def held_out_gains(
     study: Study, folds: Folds, shares: dict[str, pd.Series], fits: dict[str, Fit], notes: list[str]
 ) -> dict[str, np.ndarray]:
@@ -60,32 +77,20 @@ def held_out_gains(
     gains = {
         name: gains_of(folds.observed, shares[name].to_numpy())[None] for name in study.portfolios
     }
-    optima: list[np.ndarray] = []
-
-    def fit(name: str, problem: Problem, start: np.ndarray) -> Any:
-        if problem.feasible_set.discrete and not seconds_left():
-            raise ConvergenceError("the time_limit left no time for it.")
-        return fits[name](problem, start)
-
-    def refit(name: str) -> None:
-        if name == OPTIMUM:
-            # One at a time, these need no program but the one that is compiled already.
-            found = in_turn(study.optimum, folds.problems(), len(folds.training))
-            optima.extend(each.weights.to_numpy() for each in found)
-        else:  # these take longer, and so get one dealing
-            starts = optima or [shares[OPTIMUM].to_numpy()] * folds.count
-            pairs = zip(folds.problems(), starts, strict=False)
-            found = in_turn(lambda pair: fit(name, *pair), pairs, folds.count)
-        gains[name] = folds.held_out(np.array([each.weights for each in found]))
-
-    def attempt(name: str) -> None:
+    # The other options take longer than the optimum, and so get one dealing.
+    tasks: dict[str, tuple[Fit, int]] = {
+        OPTIMUM: (lambda each, _: study.optimum(each), len(folds.training))
+    } | {name: (functools.partial(only_in_time, fit), folds.count) for name, fit in fits.items()}
+    starts: Any = itertools.repeat(shares[OPTIMUM].to_numpy())
+    for place, (name, (fit, count)) in enumerate(tasks.items()):
         try:
-            with warnings.catch_warnings(action="ignore", category=JaxpoWarning):
-                refit(name)
+            with part_of_the_time(1 / (len(tasks) - place)):
+                weights = refitted(folds, fit, starts, count)
+            gains[name] = folds.held_out(weights)
         except JaxpoError as error:
             notes.append(f"There is no estimate on fresh scenarios for the option {name}: {error}")
-
-    in_turn(attempt, [OPTIMUM, *fits], 1 + len(fits))
+        else:
+            starts = weights if name == OPTIMUM else starts
     return gains
 
 
