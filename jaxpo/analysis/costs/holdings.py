@@ -80,8 +80,10 @@ class HoldingsCurve(Displayed):
 
     def _summary(self) -> Summary:
         table = self.to_pandas()
-        unpriced = table["reason"][table["delta_budget"].isna()].str.partition(" It gives up")
-        notes = *self.notes, *(unpriced[0].unique()[:3] if len(unpriced) else ())
+        # The first sentence has the cause, and the rest differs from row to row.
+        unpriced = table["reason"][table["delta_budget"].isna()]
+        causes = dict.fromkeys(reason.replace(". ", ".\n").splitlines()[0] for reason in unpriced)
+        notes = *self.notes, *list(causes)[:3]
         return Summary(
             "Marginal cost of holding few assets", {}, table.drop(columns="reason"), notes
         )
