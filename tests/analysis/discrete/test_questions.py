@@ -83,6 +83,15 @@ def test_a_marginal_cost_is_taken_against_the_optimum_under_the_limit():
     assert table["marginal_cost"].iloc[0] == 0
 
 
+@slow
+def test_an_iso_line_keeps_the_value_under_the_limit():
+    problem = capped(Holdings(upper=3))
+    line = jaxpo.iso_line(problem, risk_aversion=0.3, budgets=[150, 260, 400])
+    assert np.isnan(line.risk_aversions[2])
+    for budget, a in zip(line.budgets[:2], line.risk_aversions, strict=False):
+        assert value(3, budget, a=a) == pytest.approx(value(3), abs=1e-9)
+
+
 def test_a_root_is_found_where_the_best_support_is_not_that_of_any_sample():
     def exact(which, places):
         known[0].add(places, values := np.maximum(1 - places, 2.4 - 2 * places))
@@ -154,6 +163,8 @@ def test_a_match_and_a_chance_keep_them(study, limits, words):
     target = jaxpo.boost_high_gains(pdf, above=pdf.quantile(0.8), extra=0.1)
     with pytest.warns(jaxpo.JaxpoWarning, match=words):
         found = [jaxpo.match(problem, target, start=best.weights)]
+    with pytest.warns(jaxpo.JaxpoWarning, match=words):
+        others = list(np.array(jaxpo.cross_validate(problem, target, start=best.weights).weights))
     found += jaxpo.match_many(problem, target, starts=1 / 40)
     assert all(each.removed > 0.5 for each in found)
     assert all(each.history.min() == each.discrepancy for each in found)
@@ -165,6 +176,12 @@ def test_a_match_and_a_chance_keep_them(study, limits, words):
         assert priced.removed > 0.05
         floor = jaxpo.optimize(problem.replace(budget=265)).objective
         assert jaxpo.evaluate(problem, priced.weights).objective >= floor - 1e-9
+        with pytest.warns(jaxpo.JaxpoWarning, match=words):
+            curve = jaxpo.match_curve(problem, target, start=best.weights, costs=[5, 15])
+        assert curve.discrepancy[1] < curve.discrepancy[0] < curve.initial_discrepancy
+        others += list(curve.weights)
+    for shares in others:
+        assert jaxpo.evaluate(problem, shares).violations == ()
     for each in found:
         held = each.quantities[each.quantities != 0]
         assert (held % 1 == 0).all() if words == "lots" else len(held) <= 15 and held.min() >= 4

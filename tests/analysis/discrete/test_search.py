@@ -209,3 +209,21 @@ def test_the_prices_of_a_minimum_size_are_the_derivatives():
     assert by_size < 0
     assert prices.sum() == pytest.approx(by_size, rel=1e-5)
     assert best().budget_slope == pytest.approx(by_budget, rel=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("seed", range(3))
+def test_value_at_risk_gets_the_best_pair_from_the_advised_starts(seed):
+    returns, values = mandate(seed).returns, []
+    for first, second in itertools.combinations(returns.T, 2):
+        # Between two crossings of scenarios the objective is linear in the share.
+        slopes = first - second
+        with np.errstate(invalid="ignore"):
+            shares = (second - second[:, None]) / (slopes[:, None] - slopes)
+        gains = second + np.outer([0, 1, *shares[(shares > 0) & (shares < 1)]], slopes)
+        values.append(np.max(gains.mean(axis=1) + np.sort(gains)[:, 5]) / 2)
+    limits = [jaxpo.Holdings(upper=2)]
+    problem = jaxpo.Problem(jaxpo.Scenarios(returns), risk=jaxpo.VaR(0.91), constraints=limits)
+    best = jaxpo.optimize(problem, starts=8)
+    assert best.gap is None
+    assert best.objective == pytest.approx(max(values), abs=1e-9)
