@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpo.analysis.costs.roots import Curve, refine, refined_by_guesses
 from jaxpo.analysis.discrete.effort import Effort
-from jaxpo.analysis.discrete.search import searched
+from jaxpo.analysis.discrete.points import searched
 from jaxpo.analysis.optimum.conflicts import budget_range, overreach
 from jaxpo.analysis.optimum.neighbours import repair_grid
 from jaxpo.analysis.optimum.ranking import judged

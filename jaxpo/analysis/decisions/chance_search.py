@@ -15,7 +15,7 @@ from jax.scipy.special import log_ndtr, logsumexp
 from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.analysis.discrete.domain import is_discrete
 from jaxpo.analysis.discrete.effort import Effort
-from jaxpo.analysis.discrete.search import searched
+from jaxpo.analysis.discrete.points import searched
 from jaxpo.analysis.optimum.frontier_limits import FrontierLimit
 from jaxpo.analysis.optimum.solver import random_starts
 from jaxpo.core.distribution.hinges import Payoff

@@ -1,4 +1,4 @@
-"""The values that each share may take at one point, and boxes of them."""
+"""The values that each share may take at a point, and boxes of them."""
 
 import functools
 import math
@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpo.core.feasible.constraints import constraints_at
+from jaxpo.core.solver.answer import Answer
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.model.constraints import MET
 from jaxpo.model.discrete import Count, LeastAmounts, LeastShares, LotAmounts
-from jaxpo.runtime.batch import stack
 
 DISCRETE = {each.name for each in (Count, LeastShares, LeastAmounts, LotAmounts)}
 # Lots are counted in a common unit if the budget holds at most this many of it.
@@ -32,7 +33,9 @@ class Box(NamedTuple):
 
 
 class Domain:
-    """The discrete limits and the bounds of one point, in shares.
+    """The discrete limits and the bounds of a point, in shares.
+
+    One point takes any number of boxes or portfolios, and a batch takes one for each point.
 
     Attributes:
         most: The largest number of holdings.
@@ -44,12 +47,13 @@ class Domain:
     """
 
     def __init__(self, point: ArrayProblem) -> None:
-        self.point, limits, constraints = point, point.limits, point.constraints(np)
+        self.point, limits, budget = point, point.limits, np.expand_dims(point.budget, -1)
+        constraints = constraints_at(point.blocks, limits, budget, np)
         self.size = size = point.shape[1]
-        none = np.zeros(size)
-        self.most = int(min(size, *limits.get(Count.name, [size])))
-        self.lot = limits.get(LotAmounts.name, none) / point.budget
-        self.least_amounts = limits.get(LeastAmounts.name, none) / point.budget
+        none = np.zeros(constraints.lower.shape)
+        self.most = np.min(limits.get(Count.name, ()), axis=-1, initial=size).astype(int)
+        self.lot = limits.get(LotAmounts.name, none) / budget
+        self.least_amounts = limits.get(LeastAmounts.name, none) / budget
         least = np.maximum(limits.get(LeastShares.name, none), self.least_amounts)
         self.least = np.maximum(self._in_lots(least), self.lot)
         self.stated = Box(np.asarray(constraints.lower), np.asarray(constraints.upper), none > 0)
@@ -64,12 +68,11 @@ class Domain:
     @property
     def switched(self) -> np.ndarray:
         """The assets for which it matters whether they are held, beside their lots."""
-        return (self.most < self.size) | (self.least > self.lot)
+        return (self.most < self.size)[..., None] | (self.least > self.lot)
 
     def _in_lots(self, shares: np.ndarray) -> np.ndarray:
-        count = shares / np.where(self.lot > 0, self.lot, 1)
-        count = np.ceil(count * (1 - np.sign(count) * DOUBLE.rounding) - DOUBLE.rounding)
-        return np.where(self.lot > 0, count * np.where(self.lot > 0, self.lot, 1), shares)
+        lot = np.where(self.lot > 0, self.lot, 1)
+        return np.where(self.lot > 0, rounded_up(shares / lot) * lot, shares)
 
     def above(self, shares: np.ndarray) -> np.ndarray:
         """For each share, the least allowed value that is no smaller, whatever the bounds."""
@@ -113,7 +116,7 @@ class Domain:
 
     def reach(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on the sum of the shares in each box, with no more holdings than allowed."""
-        counted = np.arange(self.size) < self.most - box.held.sum(axis=-1, keepdims=True)
+        counted = np.arange(self.size) < (self.most - box.held.sum(axis=-1))[..., None]
 
         def highest(ends: np.ndarray) -> np.ndarray:
             others = -np.sort(np.where(box.held, 0, -ends), axis=-1)
@@ -132,42 +135,64 @@ class Domain:
         root = self.root
         sizes = np.where(root.held, np.inf, np.where(np.abs(patterns) > MET, np.abs(patterns), 0))
         rank = np.argsort(np.argsort(-sizes, axis=-1, kind="stable"), axis=-1)
-        shares = self.nearest(np.where((rank < self.most) & (sizes > 0), patterns, 0))
+        shares = self.nearest(np.where((rank < self.most[..., None]) & (sizes > 0), patterns, 0))
         shares = np.clip(shares, root.lower, root.upper)
         any_size = self.least == self.lot
         lower = np.where(any_size | (shares < 0), root.lower, np.where(shares > 0, self.least, 0))
         upper = np.where(any_size | (shares > 0), root.upper, np.where(shares < 0, -self.least, 0))
         lower, upper = (np.where(lots & (self.lot > 0), shares, each) for each in (lower, upper))
         box = Box(np.maximum(lower, root.lower), np.minimum(upper, root.upper), shares != 0)
-        return self.tightened(box.excluding(~box.held & (self.most < self.size)))
+        return self.tightened(box.excluding(~box.held & (self.most < self.size)[..., None]))
 
     def confined(self, boxes: Box) -> ArrayProblem:
         """One point for each box. Stated bounds stay where they count, with their derivatives."""
-        points = self.point.at(np.full(len(boxes.lower), self.point.risk_aversion))
+        points = self.point
+        if not np.ndim(points.budget):
+            points = points.at(np.full(len(boxes.lower), points.risk_aversion))
         upper = np.where(boxes.upper < self.stated.upper, boxes.upper, points.limits["upper"])
         return points._replace(limits=points.limits | {"lower": boxes.lower, "upper": upper})
 
+    def on_supports(self, starts: np.ndarray, *, lots: bool = True) -> ArrayProblem:
+        """One point for the box around each start. An empty box stays empty."""
+        boxes, is_open = self.around(starts, lots=lots)
+        lower = np.where(is_open[:, None], boxes.lower, boxes.upper + 1)
+        return self.confined(boxes._replace(lower=lower))
+
+    def with_budget_slope(self, answer: Answer) -> Answer:
+        """Add what minimum quantities do to the slope in the budget. Lots leave no slope."""
+        shares, (lower, upper, _) = answer.weights, self.stated
+        at_least = (np.abs(shares) == self.least_amounts) & (lower < shares) & (shares < upper)
+        prices = np.where(shares > 0, answer.multipliers["lower"], answer.multipliers["upper"])
+        eased = (prices * at_least * self.least_amounts).sum(axis=-1) / self.point.budget
+        eased += np.where(self.lot.any(axis=-1), np.nan, 0)
+        return answer._replace(budget_slope=answer.budget_slope + eased)
+
     @functools.cached_property
-    def whole_sum(self) -> tuple[np.ndarray, Fraction] | None:
-        """If lots alone must make up a fixed sum: each lot and that sum, in their common unit."""
-        (least, most), usable = self.net_range, (self.stated.lower < 0) | (self.stated.upper > 0)
-        if least != most or not usable.any() or not self.lot[usable].all():
+    def whole_sum(self) -> tuple[np.ndarray, float, float] | None:
+        """If lots alone make up the sum: each lot, and the sum's range, in their common unit."""
+        usable = (self.stated.lower < 0) | (self.stated.upper > 0)
+        if not usable.any() or not self.lot[usable].all():
             return None
-        values = [most, *np.where(usable, self.lot, 0).tolist()]
-        total, *lots = fractions = [
-            Fraction(each).limit_denominator(FINEST_UNIT) for each in values
-        ]
-        common = math.lcm(*(each.denominator for each in fractions))
-        if common > FINEST_UNIT or not np.allclose(np.array(fractions, float), values, 1e-15, 0):
+        sizes, places = np.unique(np.where(usable, self.lot, 0), return_inverse=True)
+        lots = [Fraction(each).limit_denominator(FINEST_UNIT) for each in sizes.tolist()]
+        common = math.lcm(*(each.denominator for each in lots))
+        if common > FINEST_UNIT or not np.allclose(np.array(lots, float), sizes, 1e-15, 0):
             return None
         unit = Fraction(math.gcd(*(int(each * common) for each in lots)), common)
-        return np.array([float(each / unit) for each in lots]), total / unit
+        least, most = (end / float(unit) for end in self.net_range)
+        counts = np.array([float(each / unit) for each in lots])
+        return counts[places], float(rounded_up(least)), -float(rounded_up(-most))
 
     @property
     def is_empty(self) -> bool:
         """Whether the bounds or the lots show by themselves that no portfolio is allowed."""
-        indivisible = self.whole_sum is not None and self.whole_sum[1].denominator > 1
+        indivisible = self.whole_sum is not None and self.whole_sum[1] > self.whole_sum[2]
         return indivisible or not self._is_open
+
+
+def rounded_up(count: Any) -> Any:
+    """The next whole number, unless ``count`` is a rounding error above one."""
+    return np.ceil(count * (1 - np.sign(count) * DOUBLE.rounding) - DOUBLE.rounding)
 
 
 def fewest_holdings(caps: np.ndarray, total: float) -> int:
@@ -185,13 +210,3 @@ def relaxation(point: ArrayProblem) -> ArrayProblem:
     return point._replace(
         limits={name: each for name, each in point.limits.items() if name not in DISCRETE}
     )
-
-
-def on_supports(points: ArrayProblem, starts: np.ndarray, *, lots: bool = True) -> ArrayProblem:
-    """Each point confined to the box around its start. An empty box stays empty."""
-    limits = []
-    for row, start in enumerate(starts):
-        domain = Domain(points.take(row))
-        box, is_open = domain.around(start[None], lots=lots)
-        limits.append(domain.confined(box if is_open else box._replace(lower=box.upper + 1)).limits)
-    return points._replace(limits=stack(limits))

@@ -1,4 +1,4 @@
-"""Where to look next: a rounder box, and portfolios one exchange away."""
+"""Where to look next: a rounder box, whole lots, and portfolios one exchange away."""
 
 import numpy as np
 
@@ -27,6 +27,19 @@ def rounded_further(domain: Domain, box: Box, shares: np.ndarray) -> Box:
     chosen = np.isin(places, clearest[: max(1, off.size // DIVE_STEP)])
     lower = np.where(chosen & (nearest > shares), nearest, box.lower)
     return Box(lower, np.where(chosen & (nearest < shares), nearest, box.upper), box.held)
+
+
+def apportioned(domain: Domain, shares: np.ndarray) -> np.ndarray:
+    """Each portfolio in whole lots. The closest calls go the way that brings its sum in range."""
+    nearest = domain.nearest(shares)
+    total = nearest.sum(axis=-1)
+    lacking = (np.clip(total, *domain.net_range) - total)[..., None]
+    other = np.where(lacking > 0, domain.above(shares), domain.below(shares))
+    steps = np.abs(other - nearest)
+    order = np.argsort(np.abs(other - shares) / np.maximum(steps, MET), axis=-1)
+    earlier = np.take_along_axis(steps, order, -1).cumsum(axis=-1)
+    earlier = np.take_along_axis(earlier, order.argsort(axis=-1), -1) - steps
+    return np.where(earlier < np.abs(lacking) - MET, other, nearest)
 
 
 def neighbours_of(domain: Domain, shares: np.ndarray, slopes: np.ndarray) -> np.ndarray:

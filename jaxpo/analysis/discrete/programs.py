@@ -117,8 +117,8 @@ class Formulation:
         counts, zeros = self.program.variables(assets.size, *ends, whole=True), np.zeros(lot.size)
         self.program.rows([(assets[:, None], 1 / lot[:, None]), (counts[:, None], -1.0)], zeros, 0)
         if domain.whole_sum is not None:  # in whole numbers, no tolerance blurs the sum
-            units, total = domain.whole_sum
-            self.program.rows([(counts, units[assets])], float(total), float(total))
+            units, least, most = domain.whole_sum
+            self.program.rows([(counts, units[assets])], least, most)
 
     def _add_indicators(self, domain: Domain, box: Box) -> None:
         assets = np.flatnonzero(domain.switched)

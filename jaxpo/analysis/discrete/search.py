@@ -5,10 +5,9 @@ import itertools
 import math
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
-from jaxpo.analysis.discrete.domain import Box, Domain, on_supports
+from jaxpo.analysis.discrete.domain import Box, Domain
 from jaxpo.analysis.discrete.effort import Effort
 from jaxpo.analysis.discrete.incumbent import Incumbent
 from jaxpo.analysis.discrete.programs import nearest_allowed
@@ -17,10 +16,9 @@ from jaxpo.analysis.discrete.tree import Tree
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.answer import Answer, noticeable
 from jaxpo.core.solver.problem import ArrayProblem
-from jaxpo.core.solver.schedule import Aim
 from jaxpo.core.status import Status
 from jaxpo.runtime.batch import Batcher
-from jaxpo.runtime.clock import impatient, in_turn, is_timed, part_of_the_time, seconds_left
+from jaxpo.runtime.clock import impatient, is_timed, part_of_the_time, seconds_left
 from jaxpo.runtime.process import WAKE
 from jaxpo.runtime.progress import report
 
@@ -170,7 +168,7 @@ class Search:
             found = pick(self.afresh(self.domain.confined(box)), 0)
             as_good = found.objective >= best.objective - noticeable(best)
             best = found if found.status == Status.CONVERGED and as_good else best
-        return with_budget_slope(self.domain, best)._replace(gap=self.gap)
+        return self.domain.with_budget_slope(best)._replace(gap=self.gap)
 
     def run(self, effort: Effort = Effort.BEST, hints: np.ndarray | None = None) -> Answer:
         """The best allowed portfolio found, with its gap. ``hints`` are patterns to try first."""
@@ -181,7 +179,7 @@ class Search:
             return relaxed._replace(status=Status.INFEASIBLE, gap=math.nan)
         is_solved = relaxed.status == Status.CONVERGED
         if is_solved and self.is_convex and domain.allows(self.start):
-            return with_budget_slope(domain, relaxed)._replace(gap=0.0)
+            return domain.with_budget_slope(relaxed)._replace(gap=0.0)
         if hints is not None:
             incumbent.offer(hints)
         afresh = self.afresh if effort is not Effort.ANY and not self.is_convex else None
@@ -196,46 +194,3 @@ class Search:
         status = Status.INFEASIBLE if self.bound == -math.inf else Status.MAX_STEPS
         status = Status.UNBOUNDED if self.tree.is_unbounded else status
         return relaxed._replace(status=status, gap=math.nan)
-
-
-def with_budget_slope(domain: Domain, answer: Answer) -> Answer:
-    """Add what minimum quantities do to the slope in the budget. With lots there is no slope."""
-    if domain.has_lots:
-        return answer._replace(budget_slope=math.nan)
-    shares, (lower, upper, _) = answer.weights, domain.stated
-    at_least = (np.abs(shares) == domain.least_amounts) & (lower < shares) & (shares < upper)
-    prices = np.where(shares > 0, answer.multipliers["lower"], answer.multipliers["upper"])
-    eased = (prices * at_least) @ domain.least_amounts / domain.point.budget
-    return answer._replace(budget_slope=answer.budget_slope + eased)
-
-
-def searched(
-    batcher: Batcher,
-    points: ArrayProblem,
-    relaxed: Answer,
-    effort: Effort,
-    afresh: Afresh | None = None,
-    hint: np.ndarray | None = None,
-) -> Answer:
-    """The search at each point. They divide the time, and each tries the portfolio before it."""
-    before: list[np.ndarray] = []
-
-    def at(row: int) -> Answer:
-        hints = before[-1:] + ([] if hint is None else [hint])
-        search = Search(batcher, points.take(row), pick(relaxed, row), afresh)
-        found = search.run(effort, np.array(hints) if hints else None)
-        before.extend([found.weights] * int(found.status == Status.CONVERGED))
-        return found
-
-    found = in_turn(at, itertools.count(), relaxed.status.size)
-    return jax.tree.map(lambda *leaves: np.array(leaves), *found)
-
-
-def descended(batcher: Batcher, points: ArrayProblem, starts: np.ndarray) -> Answer:
-    """The optimum at each point among the portfolios with the holdings and lots of its start."""
-    found = batcher.solve(on_supports(points, starts), starts, Aim.DESCENT)
-    rows = [
-        with_budget_slope(Domain(points.take(row)), pick(found, row)) for row in range(len(starts))
-    ]
-    slopes = np.array([each.budget_slope for each in rows])
-    return found._replace(budget_slope=slopes, gap=np.full(slopes.size, math.nan))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpo.analysis.discrete.domain import Domain, is_discrete
 from jaxpo.analysis.discrete.effort import Effort
-from jaxpo.analysis.discrete.search import searched
+from jaxpo.analysis.discrete.points import searched
 from jaxpo.analysis.optimum.readings import capped_measures, without_objective
 from jaxpo.core.distribution.discrepancies import Mismatch
 from jaxpo.core.distribution.shares import SquaredDistance

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpo.analysis.discrete.domain import on_supports, relaxation
+from jaxpo.analysis.discrete.domain import Domain, relaxation
 from jaxpo.analysis.matching.keeper import Keeper
 from jaxpo.analysis.matching.result import Match, Task
 from jaxpo.analysis.optimum.cap_conflicts import why_infeasible
@@ -109,7 +109,7 @@ class Matcher:
     def on_support(self, shares: np.ndarray) -> "Matcher":
         """The same for the assets that a portfolio holds, and with no discrete limits left."""
         other, points = copy.copy(self), self.keeper.point.at(1.0)
-        other.keep(relaxation(on_supports(points, shares[None], lots=False).take(0)))
+        other.keep(relaxation(Domain(points).on_supports(shares[None], lots=False).take(0)))
         return other
 
     def task(self, target: Target | GainPDF, start: Any, default: float | None = None) -> Task:

@@ -16,7 +16,7 @@ import pandas as pd
 from jax import Array
 
 from jaxpo.analysis.costs.value_curve import ValueCurve
-from jaxpo.analysis.discrete.domain import is_discrete, on_supports
+from jaxpo.analysis.discrete.domain import Domain, is_discrete
 from jaxpo.analysis.matching.matcher import Matcher
 from jaxpo.analysis.matching.result import Task
 from jaxpo.core.distribution.discrepancies import Mismatch
@@ -187,7 +187,8 @@ class PricedSearch:
         penalties = np.array([search.penalty for search in searches])
         points, starts = self._points(penalties), np.array([search.start for search in searches])
         if is_discrete(points):
-            points = on_supports(points, np.array([each.support for each in searches]), lots=False)
+            supports = np.array([each.support for each in searches])
+            points = Domain(points).on_supports(supports, lots=False)
         if (optimizer := self.matcher.optimizer) is not None:
             best, initials = (
                 np.full_like(penalties, each)

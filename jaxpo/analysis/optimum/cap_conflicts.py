@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxpo.analysis.discrete.domain import is_discrete
 from jaxpo.analysis.discrete.effort import Effort
-from jaxpo.analysis.discrete.search import searched
+from jaxpo.analysis.discrete.points import searched
 from jaxpo.analysis.optimum.conflicts import (
     budget_remedy,
     company,

@@ -60,7 +60,7 @@ def in_bounds(feasible: FeasibleSet, domain: Domain) -> str | None:
 
 def in_sum(domain: Domain) -> str | None:
     """The conflict of the bounds and sizes with the sum of the shares."""
-    (least, most), root, count = domain.net_range, domain.root, domain.most
+    (least, most), root, count = domain.net_range, domain.root, int(domain.most)
     low, high = map(float, domain.reach(root))
     if low > most + MET:
         return (

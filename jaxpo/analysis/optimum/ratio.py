@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpo.analysis.discrete.domain import Domain, on_supports
+from jaxpo.analysis.discrete.domain import Domain, relaxation
 from jaxpo.analysis.discrete.effort import searching
-from jaxpo.analysis.discrete.search import with_budget_slope
 from jaxpo.analysis.optimum.portfolio import Solution, solution
 from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.core.distribution.hinges import Payoff
@@ -169,11 +168,10 @@ def discrete_tangent(solver: Solver, rate: float) -> Tangent:
     else:
         # On a frontier with gaps, only Dinkelbach's method is sure to end at the best ratio.
         rooted = tangent_portfolio(solver.of(arrays._replace(risk=SquareRoot(arrays.risk))), rate)
-        limits = on_supports(arrays.at(1.0), rooted.answer.weights[None]).take(0).limits
-        continuous = solver.of(arrays._replace(limits=limits))
-        continuous.is_discrete = False
-        best = tangent_portfolio(continuous, rate)
-        answer = with_budget_slope(Domain(arrays), best.answer)
+        domain = Domain(arrays)
+        support = domain.on_supports(rooted.answer.weights[None]).take(0)
+        best = tangent_portfolio(solver.of(relaxation(support)), rate)
+        answer = domain.with_budget_slope(best.answer)
         best = best._replace(answer=answer._replace(gap=rooted.answer.gap))
     return best._replace(answer=best.answer._replace(gap=math.nan if best.answer.gap else 0.0))
 

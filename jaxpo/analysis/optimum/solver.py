@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxpo.analysis.discrete.domain import is_discrete
 from jaxpo.analysis.discrete.effort import Effort
 from jaxpo.analysis.discrete.incumbent import WIDEST_BATCH, with_room_for_a_cut
-from jaxpo.analysis.discrete.search import descended, searched
+from jaxpo.analysis.discrete.points import descended, searched
 from jaxpo.analysis.optimum.cap_conflicts import why_infeasible
 from jaxpo.analysis.optimum.denominators import check_problem, mark_undefined
 from jaxpo.analysis.optimum.discrete_conflicts import none_found
@@ -67,19 +68,23 @@ class Solver:
     ) -> None:
         check_problem(problem)
         points *= whole(starts, "starts")
-        self.is_discrete = bool(problem.feasible_set.discrete)
+        self.arrays = problem.to_arrays()
         if self.is_discrete:  # a search is many solves, and the clock decides how many
             points, spread, once = max(points, WIDEST_BATCH), False, False
         width = None if batch_size is None else min(whole(batch_size, "batch_size"), points)
         self.problem, self.once, self.seed = problem, once, seed
         self.options: dict[str, Any] = {"points": points, "width": width, "spread": spread}
-        self.arrays = problem.to_arrays()
         self.frontier_limit: FrontierLimit | None = None
         self.is_convex = self.arrays.is_convex
         others = whole(starts, "starts") - 1
         self.other_starts = random_starts(
             0 if self.is_convex else others, len(problem.assets), seed
         )
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether a point takes a search."""
+        return is_discrete(self.arrays)
 
     @functools.cached_property
     def batcher(self) -> Batcher:

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpo.analysis.discrete.points import FEW_SEARCHES
 from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR
 from jaxpo.analysis.optimum.neighbours import repair_grid
 from jaxpo.analysis.optimum.solver import Solver
@@ -22,15 +23,15 @@ from jaxpo.errors import InputError
 from jaxpo.io.checkpoints import Checkpoint, write_points
 from jaxpo.model.constraints import Limit
 from jaxpo.model.problem import Problem
-from jaxpo.runtime.clock import part_of_the_time
+from jaxpo.runtime.clock import part_of_the_time, seconds_left
 from jaxpo.runtime.process import double_precision
 from jaxpo.runtime.progress import progress_bar
 
 KEPT = (*FIGURES, "weights")
 # Without a checkpoint each thread gets up to this many chunks at a time, to even out their work.
 MOST_CHUNKS = 16
-# Likewise so many searches, each of which tries the portfolio before it.
-SEARCHES = 8
+# Searches learn from the others of their block. A sweep has at most so many blocks of them.
+MOST_BLOCKS = 16
 
 
 def from_first_process(values: Any) -> Any:
@@ -114,6 +115,15 @@ class Grid:
         arrays.update(from_first_process(arrays) if done else {})
         return checkpoint, done
 
+    def _block_size(self, *, is_saved: bool) -> int:
+        """How many points to solve next. With a checkpoint, little work is left at risk."""
+        if self.solver.is_discrete:
+            is_long = is_saved and seconds_left() > 0
+            return 1 if is_long else max(FEW_SEARCHES, self.size // MOST_BLOCKS)
+        fitting = 2**17 // self.problem.scenarios.tables["returns"].size
+        chunks = 1 if is_saved else max(1, min(MOST_CHUNKS, fitting))
+        return self.solver.batcher.chunk_size * chunks
+
     def solve(
         self,
         path: str | os.PathLike[str] | None,
@@ -129,17 +139,10 @@ class Grid:
             "weights": np.zeros((self.size, len(problem.assets))),
         }
         checkpoint, done = (None, 0) if path is None else self._resume(path, arrays)
-        chunks = (
-            1
-            if path is not None
-            else max(1, min(MOST_CHUNKS, 2**17 // problem.scenarios.tables["returns"].size))
-        )
-        block_size = solver.batcher.chunk_size * chunks
-        if solver.is_discrete:
-            block_size = SEARCHES if path is None else 1
         with progress_bar(self.size, done, progress) as bar:
             while done < self.size:
-                points = self.points(np.arange(done, min(done + block_size, self.size)))
+                end = min(done + self._block_size(is_saved=path is not None), self.size)
+                points = self.points(np.arange(done, end))
                 with part_of_the_time(points.budget.size / (self.size - done)):
                     answers = (solve or functools.partial(solver.solve, neighbours=True))(points)
                 block = {name: getattr(answers, name) for name in kept}

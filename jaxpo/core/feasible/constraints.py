@@ -101,14 +101,15 @@ class Constraints(NamedTuple):
         return Plane(jnp.zeros_like(self.lower), jnp.zeros_like(self.lower[0]))
 
     @property
-    def net_range(self) -> tuple[float, float]:
-        """The least and the largest sum of the shares. This runs on the host."""
+    def net_range(self) -> tuple[Any, Any]:
+        """The least and the largest sum of the shares, at each point. This runs on the host."""
 
-        def tightest(name: str, sign: int) -> float:
-            return float(np.min(sign * self.limits.get(name, np.zeros(0)), initial=np.inf))
+        def tightest(name: str, sign: int) -> Any:
+            return np.min(sign * np.asarray(self.limits.get(name, ())), axis=-1, initial=np.inf)
 
-        low = -min(tightest(Total.name, -1), tightest(LeastInvested.name, 1))
-        return low, min(tightest(Total.name, 1), tightest(MostInvested.name, 1))
+        low = -np.minimum(tightest(Total.name, -1), tightest(LeastInvested.name, 1))
+        high = np.minimum(tightest(Total.name, 1), tightest(MostInvested.name, 1))
+        return (low, high) if low.ndim or high.ndim else (float(low), float(high))
 
     @property
     def caps(self) -> list[Cap]:
