@@ -26,7 +26,7 @@ MOST_COUNTS = 20
 # The parts of the time left for the optimum without the limit, and then for those under it.
 FOR_THE_BASE, FOR_THE_COUNTS = 0.5, 0.8
 WITH_LOTS = "The costs are against divisible assets, so they include that of the lots."
-UNPROVED = "Not every portfolio is proved to be the best, so a cost may be too high."
+UNPROVED = "Not every portfolio is proved to be the best, so a cost may be overstated."
 UNSOLVED = {
     Status.INFEASIBLE: "No portfolio of so few assets meets the constraints.",
     Status.MAX_STEPS: "The search found no portfolio, nor proved that there is none.",
@@ -42,7 +42,7 @@ class HoldingsCurve(Displayed):
         delta_budget: The marginal cost, in budget units; NaN where there is none.
         objective: Of the best portfolio under the limit.
         objective_given_up: How far that is below the optimum without a limit.
-        gap: As ``Solution.gap``, with NaN for None. If it is not 0, the price may be too high.
+        gap: As ``Solution.gap``, with NaN for None. If it is not 0, the price may be overstated.
         status: Of each search.
         weights: The portfolios.
         reasons: What each cost means, or why there is none.
