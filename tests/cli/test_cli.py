@@ -230,6 +230,7 @@ def test_the_report_in_chromium(own, tmp_path):
     assert 'data-seen="Own data,5,true"' in dom
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tables", "cause"),
     [

@@ -101,6 +101,7 @@ def test_the_histogram_is_refused_with_the_reason(study):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "discrepancy", [jaxpo.Lp(1), jaxpo.KullbackLeibler(), jaxpo.Wasserstein(1)], ids=str
 )
@@ -156,6 +157,7 @@ def test_a_riskless_start_stays_finite():
     assert jaxpo.match(case.problem(), target, start=np.eye(8)[0]).removed > 0.9
 
 
+@pytest.mark.slow
 def test_a_batch_gives_what_single_calls_do(study):
     targets = [
         boosted(study.problem, study.base.weights, extra) for extra in (0.02, 0.05, 0.08, 0.1, 0.12)

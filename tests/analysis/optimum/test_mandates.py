@@ -14,6 +14,7 @@ from jaxpo import Status
 from tests.support import CURRENT, RATES, assert_optimal, full_mandate, index_of, mandate, small
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_all_of_them_together(seed):
     for a in 0, 0.05, 0.5, 1:
@@ -60,6 +61,7 @@ def test_a_measure_with_costs_and_an_l2_penalty(risk):
         assert_optimal(stated.but(probabilities=chances if seed else None))
 
 
+@pytest.mark.slow
 def test_evar_where_the_worst_scenarios_tie_and_fill_the_tail():
     stated = mandate(risk=Risk("EVaR", 0.95), risk_aversion=1.0)
     best = jaxpo.optimize(stated.problem(), risk_aversion=1)
@@ -124,6 +126,7 @@ def test_roi_with_trading_costs_wastes_no_money_as_a_hedge(a):
     assert max(objective(shares + move) for move in moves) <= best.objective + 1e-13
 
 
+@pytest.mark.slow
 def test_limits_are_swept_and_priced():
     stated = full_mandate()
     problem, (tracking, tail) = stated.problem(), stated.limits

@@ -13,6 +13,7 @@ from tests.support import assert_exact, grouped, small
 CURRENT = np.array([0.3, 0, 0.1, 0.1, 0.2, 0.1, 0.2, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "risk",
     ["CVaR", "WorstCase", "MeanAbsoluteDeviation", "Variance", "Semivariance", "StandardDeviation"],

@@ -122,6 +122,7 @@ def test_risk_parity_against_clarabel(risk):
             np.testing.assert_allclose(again, parts * best.risk, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_parity_that_does_not_exist_says_why(study):
     variance = mandate(risk=Risk("Variance"))
     with pytest.raises(jaxpo.InputError, match="ROI"):
