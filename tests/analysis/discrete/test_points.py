@@ -12,6 +12,7 @@ from jaxpo import Holdings, Lots, MinimumSize
 from jaxpo.analysis.discrete.domain import Domain
 from jaxpo.analysis.discrete.moves import apportioned
 from jaxpo.analysis.discrete.search import Search
+from jaxpo.model.discrete import Count
 from jaxpo.runtime import progress
 from tests.support import mandate
 
@@ -47,7 +48,7 @@ def test_once_time_is_up_few_points_are_searched_and_all_gaps_are_true(limits, s
 def test_a_batch_of_points_has_the_boxes_of_each():
     limits = Holdings(upper=3), MinimumSize(30, absolute=True), Lots(7), jaxpo.Capacity(90)
     points = mandate(bounds=(-0.4, 0.9)).problem(*limits).to_arrays().at(0.5, AXES["budgets"])
-    points = points._replace(limits=points.limits | {"Holdings": np.arange(1.0, 13)[:, None]})
+    points = points._replace(limits=points.limits | {Count.name: np.arange(1.0, 13)[:, None]})
     starts = np.random.default_rng(0).normal(0.12, 0.2, (12, 8))
     together = Domain(points).on_supports(starts, lots=False).limits
     assert 0 < (together["lower"] <= together["upper"]).all(axis=1).sum() < 12
