@@ -49,6 +49,18 @@ def stack(trees: list[T]) -> T:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
+def best_first(answers: Answer) -> np.ndarray:
+    """The rows by falling objective, and then those that did not converge."""
+    solved = answers.status == Status.CONVERGED
+    return np.argsort(-np.where(solved, answers.objective, -np.inf), kind="stable")
+
+
+def best_of_each(answers: Answer, index: np.ndarray) -> np.ndarray:
+    """The row of the best answer to each point, where ``index`` has the point of each row."""
+    order = best_first(answers)
+    return order[np.unique(index[order], return_index=True)[1]]
+
+
 def overwrite(tree: T, index: Any, part: T) -> None:
     """Write ``part`` into the leaves of ``tree``, but for the fields that are None there."""
 

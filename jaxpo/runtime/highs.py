@@ -35,7 +35,6 @@ def solved(program: Any, options: dict[str, Any]) -> dict[str, Any]:
     return {
         "variables": None if found.x is None else found.x.tolist(),
         "bound": found.fun if found.mip_dual_bound is None else found.mip_dual_bound,
-        "is_optimal": found.status == 0,
         # A program that HiGHS refuses gets this status too.
         "is_infeasible": found.status == 2 and "infeasible" in found.message.lower(),
     }

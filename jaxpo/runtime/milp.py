@@ -74,7 +74,6 @@ class Outcome(NamedTuple):
 
     variables: list[float] | None = None
     bound: float | None = None  # below the least cost
-    is_optimal: bool = False
     is_infeasible: bool = False
 
 

@@ -22,8 +22,7 @@ def checked_study(path: Path) -> dict[str, dict[str, str]]:
         check_problem(problem)
     if overreach(feasible, problem.budget):
         raise infeasibility(feasible, problem.budget)
-    point = problem.to_arrays()
-    is_met = exists(point) if feasible.discrete else True
+    is_met = exists(point := problem.to_arrays()) if feasible.discrete else True
     if is_met is False:
         raise discrete_conflict(feasible, point)
     lines = {

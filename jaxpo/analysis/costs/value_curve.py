@@ -122,8 +122,7 @@ class ValueCurve:
             points = solver.arrays.at(self.risk_aversion, budgets[1:])
             starts = np.broadcast_to(self.optimum.weights, (5, self.optimum.weights.size))
             found = solver.batcher.solve(points, starts)
-            if solver.is_discrete:
-                found = searched(solver.batcher, points, found, Effort.ANY, hint=starts[0])
+            found = searched(solver.batcher, points, found, Effort.ANY, hint=starts[0])
             last = np.flatnonzero([True, *(found.status == Status.CONVERGED)])[-1]
             if last == len(starts):
                 return outside

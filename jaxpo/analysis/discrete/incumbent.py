@@ -17,7 +17,7 @@ from jaxpo.core.status import Status
 from jaxpo.model.constraints import MET
 from jaxpo.model.discrete import Count
 from jaxpo.model.pdf import spread_of
-from jaxpo.runtime.batch import Batcher, stack
+from jaxpo.runtime.batch import Batcher, best_first, stack
 from jaxpo.runtime.clock import seconds_left
 
 # A gap counts as none below these parts of the objective's scale, and of that of a riskless
@@ -126,11 +126,12 @@ class Incumbent:
 
     def _keep(self, answers: Answer) -> bool:
         """Take the best of some allowed answers, if it is better."""
-        objectives = np.where(answers.status == Status.CONVERGED, answers.objective, -np.inf)
-        best = pick(answers, objectives.argmax())
-        if not objectives.max() > self.objective + noticeable(best):
+        best = pick(answers, best_first(answers)[0])
+        if best.status != Status.CONVERGED or not best.objective > self.objective + noticeable(
+            best
+        ):
             return False
-        self.best, self.objective, self.tolerance = best, objectives.max(), self._tolerance(best)
+        self.best, self.objective, self.tolerance = best, best.objective, self._tolerance(best)
         return True
 
     def _tolerance(self, answer: Answer) -> float:

@@ -6,7 +6,7 @@ import math
 import jax
 import numpy as np
 
-from jaxpo.analysis.discrete.domain import Domain
+from jaxpo.analysis.discrete.domain import Domain, is_discrete
 from jaxpo.analysis.discrete.effort import Effort
 from jaxpo.analysis.discrete.moves import apportioned
 from jaxpo.analysis.discrete.search import Afresh, Search
@@ -15,7 +15,7 @@ from jaxpo.core.solver.answer import Answer, noticeable
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import Aim
 from jaxpo.core.status import Status
-from jaxpo.runtime.batch import Batcher
+from jaxpo.runtime.batch import Batcher, best_of_each
 from jaxpo.runtime.clock import part_of_the_time, seconds_left
 
 # So many searches are short enough to be made even once time is up.
@@ -41,8 +41,7 @@ def best_descent(
         is_solved = divisible.status == Status.CONVERGED
         shares = apportioned(domain, np.where(is_solved[:, None], divisible.weights, shares))
     found = descended(batcher, domain.point, shares)
-    order = np.argsort(-np.where(found.status == Status.CONVERGED, found.objective, -np.inf))
-    best = pick(found, order[np.unique(rows[order], return_index=True)[1]])
+    best = pick(found, best_of_each(found, rows))
     gap = relaxed.objective - best.objective
     return best._replace(gap=np.where(gap > noticeable(best), gap, 0)) if points.is_convex else best
 
@@ -60,7 +59,9 @@ def searched(
     afresh: Afresh | None = None,
     hint: np.ndarray | None = None,
 ) -> Answer:
-    """The search at each point. They divide the time, and each tries its neighbours' portfolios."""
+    """A search at each point, if they need one. They divide the time and trade portfolios."""
+    if not is_discrete(points):
+        return relaxed
     found: dict[int, Answer] = {}
     solved: list[int] = []
 

@@ -17,7 +17,7 @@ from jaxpo.core.pytree import pick
 from jaxpo.core.solver.answer import Answer, noticeable
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
-from jaxpo.runtime.batch import Batcher
+from jaxpo.runtime.batch import Batcher, best_first
 from jaxpo.runtime.clock import impatient, is_timed, part_of_the_time, seconds_left
 from jaxpo.runtime.process import WAKE
 from jaxpo.runtime.progress import report
@@ -92,10 +92,9 @@ class Search:
         if is_open.any():
             boxes = pick(boxes, is_open)
             answers = incumbent.solve(boxes, boxes.lower, lambda points, _: afresh(points))
-            count, solved = answers.status.size, answers.status == Status.CONVERGED
+            count = answers.status.size
             self.tree.add(pick(boxes, slice(count)), answers, np.full(count, np.inf))
-            ranks = np.argsort(-np.where(solved, answers.objective, -np.inf), kind="stable")
-            self._from_each_asset(pick(boxes, ranks[:FINALISTS]))
+            self._from_each_asset(pick(boxes, best_first(answers)[:FINALISTS]))
             return count == is_open.sum()
         return True
 

@@ -58,9 +58,7 @@ class Keeper:
         if self.holds(shares):
             return shares
         batcher, points = self.nearest_batcher(), self._toward(shares).at(1.0)
-        found = batcher.solve(points, shares[None])
-        if self.domain is not None:
-            found = searched(batcher, points, found, Effort.GOOD)
+        found = searched(batcher, points, batcher.solve(points, shares[None]), Effort.GOOD)
         return found.weights[0] if found.status[0] == Status.CONVERGED else None
 
     @property

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxpo.analysis.discrete.domain import is_discrete
 from jaxpo.analysis.discrete.effort import Effort
 from jaxpo.analysis.discrete.points import searched
 from jaxpo.analysis.optimum.conflicts import (
@@ -35,8 +34,7 @@ def least_under(point: ArrayProblem, measure: Measure, lifted: list[Entry]) -> A
         limits[entry.place[0]][entry.place[1]] = np.inf
     point = point._replace(risk=measure, extra=None, limits=limits)
     batcher, points = Batcher(point), point.at(1.0)
-    found = batcher.solve_afresh(points)
-    return pick(searched(batcher, points, found, Effort.BEST) if is_discrete(point) else found, 0)
+    return pick(searched(batcher, points, batcher.solve_afresh(points), Effort.BEST), 0)
 
 
 def cap_error(

@@ -5,7 +5,7 @@ import numpy as np
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.answer import Answer, noticeable
 from jaxpo.core.status import Status
-from jaxpo.runtime.batch import overwrite
+from jaxpo.runtime.batch import best_of_each, overwrite
 
 
 def judged(
@@ -18,9 +18,7 @@ def judged(
 
 def keep_better(answers: Answer, index: np.ndarray, fresh: Answer) -> np.ndarray:
     """Write the best of ``fresh`` over the answers at ``index`` that it beats; return those."""
-    solved = fresh.status == Status.CONVERGED
-    order = np.argsort(-np.where(solved, fresh.objective, -np.inf), kind="stable")
-    best = order[np.unique(index[order], return_index=True)[1]]
+    solved, best = fresh.status == Status.CONVERGED, best_of_each(fresh, index)
     old = pick(answers, index[best])
     better = solved[best] & (
         (old.status != Status.CONVERGED) | (fresh.objective[best] > old.objective + noticeable(old))

@@ -122,9 +122,7 @@ class Solver:
     ) -> Answer:
         """The best answer for each point. ``neighbours`` says that points in a row are alike."""
         answers = self.relaxed(points, neighbours=neighbours)
-        if self.is_discrete:
-            return searched(self.batcher, points, answers, effort, self.relaxed)
-        return answers
+        return searched(self.batcher, points, answers, effort, self.relaxed)
 
     def relaxed(self, points: ArrayProblem, *, neighbours: bool = False) -> Answer:
         """The same without the discrete limits."""
