@@ -14,7 +14,7 @@ from benchmarks.local_peers import Ipopt
 from benchmarks.reference import Case
 from benchmarks.timing import Row, compiled, timed, typical
 from jaxpo.core.solver.schedule import Aim, Stage
-from jaxpo.core.solver.subsolvers import INTERIOR_THEN_PIVOTS, PIVOTS, Subsolver
+from jaxpo.core.solver.sequential.subsolvers import INTERIOR_THEN_PIVOTS, PIVOTS, Subsolver
 from jaxpo.runtime.batch import Batcher
 
 AVERSIONS = np.arange(1, 33) / 32

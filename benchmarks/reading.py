@@ -16,7 +16,7 @@ from benchmarks.timing import timed
 ROWS, ASSETS, REPEATS = 50_000, 100, 5
 # The rise of the peak of resident memory, in a process of its own.
 PEAK = """
-import re, pandas, jaxpo.io.tables.reader
+import re, pandas, jaxpo.tables.reading.reader
 def peak():
     return int(re.search(r"VmHWM:(.*)kB", open("/proc/self/status").read())[1])
 before = peak()

@@ -54,7 +54,6 @@ from jaxpo.errors import (
     JaxpoWarning,
     UnboundedError,
 )
-from jaxpo.io.tables import read_table
 from jaxpo.model.constraints import Bounds, Capacity, Group, Limit, Linear, Turnover
 from jaxpo.model.discrete import Holdings, Lots, MinimumSize
 from jaxpo.model.mandate import Invested, Leverage, RiskLimit, TradingCosts
@@ -63,3 +62,4 @@ from jaxpo.model.problem import Problem
 from jaxpo.model.reshaping import add_modes, boost_band, boost_high_gains, trim_losses
 from jaxpo.model.scenarios import Scenarios
 from jaxpo.model.target import Region, Target
+from jaxpo.tables.reading import read_table

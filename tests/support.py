@@ -121,8 +121,8 @@ def compilations():
 @contextlib.contextmanager
 def programs_run():
     """A set that gets the signature of each program that is run, compiled already or not."""
-    used, usual = set(), programs.remembered
-    with mock.patch.object(programs, "remembered", lambda each: used.add(each) or usual(each)):
+    used, usual = set(), programs.look_up
+    with mock.patch.object(programs, "look_up", lambda each: used.add(each) or usual(each)):
         yield used
 
 

@@ -15,13 +15,13 @@ from pathlib import Path
 from typing import Any
 
 from jaxpo.errors import JaxpoError, JaxpoWarning
-from jaxpo.model.meaning.options import Options
 from jaxpo.study.check import checked
 from jaxpo.study.file import read_study
 from jaxpo.study.findings import carry_out
 from jaxpo.study.inputs import READING
 from jaxpo.study.output import RESULTS, check_destination, write_example, write_results
 from jaxpo.study.prose import sentences
+from jaxpo.tables.schema.options import Options
 
 __all__ = ["main"]
 

@@ -28,7 +28,10 @@ class Status(enum.IntEnum):
     NON_FINITE = 4
 
 
+# Two codes that never reach the user. A method is still iterating; or it has ended without a
+# proof, so that the next method of the schedule takes over. After the last, that is ``MAX_STEPS``.
 RUNNING = -1
+UNPROVED = -2
 
 
 def first_status(*cases: tuple[Array | bool, int], otherwise: int | Array = RUNNING) -> Array:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxpo.model import sizes
 from jaxpo.model.numbers import number, whole
 from jaxpo.model.scenarios import Scenarios
+from jaxpo.runtime import sizes
 
 COUNTRIES = ("France", "Germany", "Spain", "Italy", "Denmark")
 CONTRACTS = ("Secure", "Merchant")

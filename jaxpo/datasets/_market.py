@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxpo.model import sizes
 from jaxpo.model.numbers import number, whole
+from jaxpo.runtime import sizes
 
 SECTORS = 5
 BLOCK = 2**16

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxpo.errors import InputError
 from jaxpo.io.files import check_version
-from jaxpo.model import sizes
+from jaxpo.runtime import sizes
 
 if TYPE_CHECKING:
     import xarray

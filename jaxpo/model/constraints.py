@@ -14,10 +14,10 @@ from jaxpo.core.feasible.blocks import Block, Capacities, Ceilings, Floors, Rows
 from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.kinds import Kind
 from jaxpo.errors import InputError
-from jaxpo.model.frames import as_table, is_frame
 from jaxpo.model.gaps import located
 from jaxpo.model.labels import Members, PerAsset, aligned, as_series, members_of, one_each
 from jaxpo.model.numbers import floats
+from jaxpo.tables.frames import as_table, is_frame
 
 Side = Literal["lower", "upper", "both"]
 SIDE_WORDS = {"lower": "at least", "upper": "at most", "both": "exactly"}

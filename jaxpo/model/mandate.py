@@ -15,9 +15,9 @@ from jaxpo.core.feasible.distance import GrossExposures
 from jaxpo.core.pytree import replaced
 from jaxpo.errors import InputError, listing
 from jaxpo.model.constraints import Constraint, Part, TwoSided, one_limit, own_copies
-from jaxpo.model.frames import as_frame, is_frame
 from jaxpo.model.labels import PerAsset, as_series, as_spelt_in, one_each
 from jaxpo.model.numbers import expect
+from jaxpo.tables.frames import as_frame, is_frame
 
 T = TypeVar("T")
 

@@ -11,9 +11,9 @@ from jax import Array, lax
 from jaxpo.core.distribution.density import DIRECT_BLOCK, estimate, inner_nodes
 from jaxpo.core.distribution.kernels import kernel_named
 from jaxpo.errors import InputError, listing, warn
-from jaxpo.model import sizes
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import finite_list, floats, number, whole
+from jaxpo.runtime import sizes
 from jaxpo.runtime.padding import padded_length
 from jaxpo.runtime.programs import run
 

@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, listing, naming
-from jaxpo.model import gaps, sizes
+from jaxpo.model import gaps
 from jaxpo.model.labels import Labelled, aligned, as_series, one_each, order_of, probabilities_of
-from jaxpo.model.meaning.chronology import date_order
-from jaxpo.model.meaning.fields import choose_field
-from jaxpo.model.meaning.tables import Meaning, meaning_in_memory, role_of
-from jaxpo.model.meaning.words import field_sense, words_in
 from jaxpo.model.mistakes import warn_of_returns
 from jaxpo.model.smoothing import Resampling, smoothed_tables
 from jaxpo.model.tables import Tables
 from jaxpo.model.views import probabilities_for
+from jaxpo.runtime import sizes
+from jaxpo.tables.schema.chronology import date_order
+from jaxpo.tables.schema.fields import choose_field
+from jaxpo.tables.schema.tables import Meaning, meaning_in_memory, role_of
+from jaxpo.tables.schema.words import field_sense, words_in
 
 
 def from_long(meaning: Meaning) -> tuple[dict[str, Labelled], pd.Series | None]:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpo.errors import InputError
-from jaxpo.model import sizes
 from jaxpo.model.numbers import number, whole
 from jaxpo.model.tables import Tables
+from jaxpo.runtime import sizes
 
 # With fewer scenarios than this for each column, an optimizer fits their noise.
 ENOUGH_PER_COLUMN = 4

@@ -12,10 +12,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.answer import Answer, Figures, noticeable
+from jaxpo.core.solver.answer import Answer, Statistics, noticeable
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import SMOOTHING_STEPS, Aim, Setting, Stage, lane_bytes, schedule
-from jaxpo.core.status import Status
+from jaxpo.core.status import UNPROVED, Status
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.runtime.chunks import (
     FOLLOWS,
@@ -27,6 +27,7 @@ from jaxpo.runtime.chunks import (
     project_portfolios,
     solve_chunk,
 )
+from jaxpo.runtime.host import outline_of
 from jaxpo.runtime.memory import batch_memory
 from jaxpo.runtime.padding import Padding, is_small
 from jaxpo.runtime.process import double_precision, in_threads, usable_cores
@@ -94,11 +95,11 @@ class Batcher:
             spare: For a problem that is solved once, the blocks that the next one may add. If it is
                 small, it then gets a program that is quick to compile and serves that one too.
         """
-        statement = problem.statement(np)
+        statement = outline_of(problem)
         self.finely_padded = functools.cache(functools.partial(Batcher, problem))
         self.padding = Padding(problem, statement, spare if is_small(statement) else None)
         self.optimised = not self.padding.is_coarse
-        statement = self.padding.points(problem).statement(np)
+        statement = outline_of(self.padding.points(problem))
         devices, platform = jax.devices() if spread else [None], jax.default_backend()
         self.mesh = Mesh(np.array(devices), ("lanes",)) if len(devices) > 1 else None
         self.devices, self.is_convex = len(devices), statement.is_convex
@@ -235,16 +236,17 @@ class Batcher:
             worse = (violation <= DOUBLE.feasible) & (
                 before.objective > answers.objective + noticeable(answers)
             )
-            answers.status[worse], answers.weights[worse] = Status.MAX_STEPS, starts[worse]
-        if not np.any(answers.status == Status.MAX_STEPS):
+            answers.status[worse], answers.weights[worse] = UNPROVED, starts[worse]
+        if not np.any(answers.status == UNPROVED):
             return answers
         # Later stages are rare and take many rounds, which coarse sizes would make very slow.
         batcher = self.finely_padded() if self.padding.is_coarse else self
         for stage in batcher.schedule(aim).stages[1:]:
-            again = np.flatnonzero(answers.status == Status.MAX_STEPS)
+            again = np.flatnonzero(answers.status == UNPROVED)
             if again.size:
                 found = batcher.by_stage(stage, points.take(again), answers.weights[again], False)
                 overwrite(answers, again, found)
+        answers.status[answers.status == UNPROVED] = Status.MAX_STEPS
         return answers
 
     def solve_afresh(self, points: ArrayProblem, *, neighbours: bool = False) -> Answer:
@@ -270,7 +272,7 @@ class Batcher:
         parts = self._each(call, list(blocks))
         return pick(stack(parts), slice(count))
 
-    def judge(self, points: ArrayProblem, shares: np.ndarray) -> tuple[Figures, np.ndarray]:
+    def judge(self, points: ArrayProblem, shares: np.ndarray) -> tuple[Statistics, np.ndarray]:
         """The figures and the violation of one portfolio at each point."""
         return self._for_portfolios(judge_portfolios, points, shares)
 

@@ -14,11 +14,11 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxpo.core.feasible.projection import nearest
-from jaxpo.core.solver.answer import Answer, Figures, judge_point, solve_point
+from jaxpo.core.solver.answer import Answer, Statistics, judge_point, solve_point
 from jaxpo.core.solver.lanes import across_lanes
 from jaxpo.core.solver.problem import COMMON, ArrayProblem
+from jaxpo.core.solver.projected_gradient.warm_start import first_guess
 from jaxpo.core.solver.statement import Method
-from jaxpo.core.solver.warm_start import first_guess
 from jaxpo.core.status import Status
 
 LANES = PartitionSpec(None, "lanes")
@@ -93,7 +93,7 @@ def guess_chunk(points: ArrayProblem, starts: Array, steps: int, mesh: Mesh | No
     return across_devices(on_device, mesh, points, starts)
 
 
-def judge_portfolios(points: ArrayProblem, shares: Array) -> tuple[Figures, Array]:
+def judge_portfolios(points: ArrayProblem, shares: Array) -> tuple[Statistics, Array]:
     """``judge_point`` for one portfolio at each point."""
     return across_points(judge_point, points, shares)
 

@@ -141,7 +141,7 @@ def loaded(signature: Signature, entry: Path) -> Program | None:
     return Program(executable, jax.tree.structure(results), optimised)
 
 
-def remembered(signature: Signature) -> Program | None:
+def look_up(signature: Signature) -> Program | None:
     """The program from memory."""
     with LOOKING:
         if (program := PROGRAMS.get(signature)) is not None:
@@ -149,10 +149,10 @@ def remembered(signature: Signature) -> Program | None:
         return program
 
 
-def obtained(signature: Signature, leaves: list[Any], optimised: bool) -> Program:
+def load_or_compile(signature: Signature, leaves: list[Any], optimised: bool) -> Program:
     """Load or build a program, and forget the one unused longest to make room."""
     with BUILDING:
-        known = remembered(signature)
+        known = look_up(signature)
         if known is not None and known.serves(optimised):
             return known
         optimised = optimised or known is not None
@@ -194,14 +194,14 @@ def run(function: Callable[..., Any], *data: Any, optimised: bool = True, **stat
         leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         signature = Signature(function, tuple(static.items()), tree, shapes, default_device())
-        program, optimised = remembered(signature), optimised or signature.device.platform != "cpu"
+        program, optimised = look_up(signature), optimised or signature.device.platform != "cpu"
         if program is None and any(map(is_foreign, static_parts(signature))):
             digest = digest_of(
                 functools.partial(function, **static), *jax.tree.unflatten(tree, leaves)
             )
-            program = remembered(signature := signature._replace(digest=digest))
+            program = look_up(signature := signature._replace(digest=digest))
         if program is None or not program.serves(optimised):
-            (program,) = in_threads(lambda _: obtained(signature, leaves, optimised), [None])
+            (program,) = in_threads(lambda _: load_or_compile(signature, leaves, optimised), [None])
         start = time.perf_counter()
         results = program.executable(*leaves)
         results = [np.asarray(each) if each.is_fully_addressable else each for each in results]

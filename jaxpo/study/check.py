@@ -8,10 +8,10 @@ from jaxpo.analysis.optimum.conflicts import infeasibility, overreach
 from jaxpo.analysis.optimum.denominators import check_problem
 from jaxpo.analysis.optimum.discrete_conflicts import discrete_conflict, exists
 from jaxpo.errors import InputError, naming
-from jaxpo.model.meaning.options import Options
 from jaxpo.study.file import read_study
 from jaxpo.study.inputs import read_input
 from jaxpo.study.prose import problem_sentence
+from jaxpo.tables.schema.options import Options
 
 
 def checked_study(path: Path) -> dict[str, dict[str, str]]:

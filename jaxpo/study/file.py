@@ -23,14 +23,12 @@ from jaxpo.core.distribution.gains import Gain
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.tails import CVaRDeviation
 from jaxpo.errors import InputError, naming
-from jaxpo.io.tables.sources import read_bytes
-from jaxpo.io.tables.text import as_utf8
-from jaxpo.model import sizes
 from jaxpo.model.constraints import Constraint
 from jaxpo.model.labels import one_each
 from jaxpo.model.mandate import TradingCosts
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, whole
 from jaxpo.model.problem import Problem
+from jaxpo.runtime import sizes
 from jaxpo.study.asked import (
     Reshaping,
     WantedChance,
@@ -42,6 +40,8 @@ from jaxpo.study.asked import (
 from jaxpo.study.fields import PER_ASSET, choices_of, instance_of, kind_named, schema_of, typed
 from jaxpo.study.inputs import SOURCE, Inputs
 from jaxpo.study.section import Schema, Section, choice
+from jaxpo.tables.reading.sources import read_bytes
+from jaxpo.tables.reading.text import as_utf8
 
 FORMAT_VERSION = 1
 DEEPEST = 32

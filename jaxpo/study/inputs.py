@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, listing, suggestion, warn
-from jaxpo.io.tables.accounts import account
-from jaxpo.io.tables.asset_table import AssetTable
-from jaxpo.io.tables.reader import Reading, about
-from jaxpo.model.frames import is_unlabelled
-from jaxpo.model.meaning.fields import choose_field
-from jaxpo.model.meaning.options import Options
-from jaxpo.model.meaning.tables import Meaning
-from jaxpo.model.meaning.words import folded
 from jaxpo.model.scenarios import Scenarios
 from jaxpo.study.section import Schema, Section
+from jaxpo.tables.frames import is_unlabelled
+from jaxpo.tables.reading.accounts import account
+from jaxpo.tables.reading.asset_table import AssetTable
+from jaxpo.tables.reading.reader import Reading, about
+from jaxpo.tables.schema.fields import choose_field
+from jaxpo.tables.schema.options import Options
+from jaxpo.tables.schema.tables import Meaning
+from jaxpo.tables.schema.words import folded
 
 SOURCE = (str, dict)
 READING: Schema = {

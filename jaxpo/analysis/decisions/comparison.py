@@ -19,7 +19,7 @@ from jaxpo.model.numbers import BALANCED, aversion, number
 from jaxpo.model.pdf import gridless_pdf
 from jaxpo.model.problem import Problem
 
-# Figures that differ by less than this part of their size are equal.
+# Statistics that differ by less than this part of their size are equal.
 TIED = 1e-9
 
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpo.core.feasible.constraints import constraints_at
 from jaxpo.core.solver.answer import Answer
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.model.constraints import MET
 from jaxpo.model.discrete import Count, LeastAmounts, LeastShares, LotAmounts
+from jaxpo.runtime.host import constraints_of
 
 DISCRETE = {each.name for each in (Count, LeastShares, LeastAmounts, LotAmounts)}
 # Lots are counted in a common unit if the budget holds at most this many of it.
@@ -48,7 +48,7 @@ class Domain:
 
     def __init__(self, point: ArrayProblem) -> None:
         self.point, limits, budget = point, point.limits, np.expand_dims(point.budget, -1)
-        constraints = constraints_at(point.blocks, limits, budget, np)
+        constraints = constraints_of(point)
         self.size = size = point.shape[1]
         none = np.zeros(constraints.lower.shape)
         self.most = np.min(limits.get(Count.name, ()), axis=-1, initial=size).astype(int)

@@ -139,7 +139,9 @@ class Incumbent:
         if not point.is_convex:
             return noticeable(answer)
         totals = {name: np.asarray(table) @ answer.weights for name, table in point.tables.items()}
-        spread = spread_of(np.asarray(point.gain(totals, point.budget)), np.asarray(point.chances))
+        spread = spread_of(
+            np.asarray(point.gain(totals, point.budget)), np.asarray(point.effective_probabilities)
+        )
         single = (1 - a) * answer.spread + a * answer.spread**point.risk.traits.degree
         scale = (1 - a) * spread + a * abs(answer.risk)
         return float(max(PROVED * scale, PROVED_RISKLESS * single, noticeable(answer)))

@@ -12,8 +12,8 @@ from jaxpo.analysis.discrete.points import searched
 from jaxpo.analysis.optimum.readings import capped_measures, without_objective
 from jaxpo.core.distribution.discrepancies import Mismatch
 from jaxpo.core.distribution.shares import SquaredDistance
-from jaxpo.core.solver.matching import Matched
 from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.projected_gradient.matching import Matched
 from jaxpo.core.solver.schedule import Aim
 from jaxpo.core.status import Status
 from jaxpo.model.constraints import MET

@@ -22,15 +22,16 @@ from jaxpo.core.distribution.discrepancies import Discrepancy, Lp, Mismatch, Tar
 from jaxpo.core.distribution.kernels import kernel_named
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.pytree import pick, widened
-from jaxpo.core.solver.matching import Matched, Optimizer, match_batch
 from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.projected_gradient.matching import Matched, Optimizer, match_batch
 from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError
-from jaxpo.model import sizes
 from jaxpo.model.numbers import expect, number, whole
 from jaxpo.model.pdf import GainPDF, bandwidth_for
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
+from jaxpo.runtime import sizes
+from jaxpo.runtime.host import constraints_of
 from jaxpo.runtime.process import in_threads
 from jaxpo.runtime.programs import run
 
@@ -104,7 +105,7 @@ class Matcher:
     def keep(self, point: ArrayProblem) -> None:
         """Take the limits of this point."""
         self.arrays, self.keeper = relaxation(point), Keeper(point)
-        self.polytope = point.constraints(np).polytope
+        self.polytope = constraints_of(point).polytope
 
     def on_support(self, shares: np.ndarray) -> "Matcher":
         """The same for the assets that a portfolio holds, and with no discrete limits left."""

@@ -23,9 +23,9 @@ from jaxpo.core.distribution.discrepancies import Mismatch
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.pytree import pick, pytree
-from jaxpo.core.solver.answer import figures_of
-from jaxpo.core.solver.matching import Matched
+from jaxpo.core.solver.answer import statistics_of
 from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.projected_gradient.matching import Matched
 from jaxpo.core.solver.schedule import Aim
 from jaxpo.core.status import Status
 from jaxpo.model.display import Displayed, Summary
@@ -137,7 +137,7 @@ class PenaltySearch:
 def worth(point: ArrayProblem, mismatch: Mismatch, shares: Array) -> tuple[Array, Array]:
     """A portfolio's objective and discrepancy."""
     at = point.payoff(shares)
-    return figures_of(at, point).objective, mismatch.value(at)
+    return statistics_of(at, point).objective, mismatch.value(at)
 
 
 @pytree

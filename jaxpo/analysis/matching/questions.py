@@ -15,7 +15,7 @@ from jaxpo.analysis.matching.result import Match, Task
 from jaxpo.analysis.optimum import evaluate
 from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.core.distribution.discrepancies import Discrepancy
-from jaxpo.core.solver.matching import Matched, Optimizer
+from jaxpo.core.solver.projected_gradient.matching import Matched, Optimizer
 from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError, warn
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, number, whole

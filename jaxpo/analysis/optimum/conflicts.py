@@ -4,13 +4,13 @@ from collections import defaultdict
 
 import numpy as np
 
-from jaxpo.core.feasible.box import box_gap
 from jaxpo.core.feasible.constraints import BOUNDS, Constraints
 from jaxpo.core.feasible.projection import Projection, nearest
 from jaxpo.core.status import Status
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.errors import InfeasibleError, listing
 from jaxpo.model.feasible_set import LONG_ONLY, Entry, FeasibleSet, Place, tightest
+from jaxpo.runtime.host import box_gap_of
 from jaxpo.runtime.programs import run
 
 # Budgets are searched up to this factor either way from the problem's own.
@@ -25,7 +25,7 @@ def projected(shares: np.ndarray, polytope: Constraints) -> Projection:
 def overreach(feasible: FeasibleSet, budget: float) -> float:
     """By how much the constraints conflict at ``budget``; 0 if they do not."""
     polytope, size = feasible.polytope(budget), len(feasible.assets)
-    gap = box_gap(polytope, np)
+    gap = box_gap_of(polytope)
     if gap > DOUBLE.plane / 100 or polytope.is_box:
         return float(gap) if gap > DOUBLE.plane / 100 else 0.0
     found = projected(np.full(size, 1 / size), polytope)

@@ -13,13 +13,14 @@ from jaxpo.model.denominators import surely_positive, suspects, vanishes, vanish
 from jaxpo.model.numbers import expect
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.batch import Batcher
+from jaxpo.runtime.host import constraints_of
 
 CHECKED: weakref.WeakSet[Problem] = weakref.WeakSet()
 
 
 def vanishing_cost(costs: np.ndarray, point: ArrayProblem) -> tuple[int, np.ndarray] | None:
     """A scenario and feasible shares whose cost in it is not positive, if there are any."""
-    for scenario, _ in suspects(costs, point.constraints(np)):
+    for scenario, _ in suspects(costs, constraints_of(point)):
         least_cost = point.on_polytope(-costs[scenario], Mean(), 0.0)
         cheapest = pick(Batcher(least_cost).solve_afresh(least_cost.at(0.0)), 0)
         if cheapest.status == Status.INFEASIBLE:

@@ -26,9 +26,9 @@ from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import Aim
 from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError, JaxpoError, UnboundedError
-from jaxpo.model import sizes
 from jaxpo.model.numbers import whole
 from jaxpo.model.problem import Problem
+from jaxpo.runtime import sizes
 from jaxpo.runtime.batch import Batcher
 
 # Portfolios are compared in blocks of this many, to bound the memory of large sweeps.

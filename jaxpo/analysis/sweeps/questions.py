@@ -17,11 +17,11 @@ from jaxpo.analysis.sweeps.grid import Grid
 from jaxpo.analysis.sweeps.result import FIGURES, Sweep
 from jaxpo.core.distribution.tails import check_level
 from jaxpo.errors import InputError
-from jaxpo.model import sizes
 from jaxpo.model.constraints import Limit
 from jaxpo.model.discrete import check_discrete
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, floats, whole
 from jaxpo.model.problem import Problem
+from jaxpo.runtime import sizes
 
 RESERVED = (*FIGURES, "weights", "asset", "budget", "risk_aversion", "level", "min_mean")
 

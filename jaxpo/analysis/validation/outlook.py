@@ -23,7 +23,7 @@ from jaxpo.analysis.validation.folds import Folds
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.tails import Tail
 from jaxpo.core.pytree import pick, widened
-from jaxpo.core.solver.answer import figures_of
+from jaxpo.core.solver.answer import statistics_of
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
@@ -126,7 +126,7 @@ def enough_folds(problem: Problem, folds: int, block: int, seed: int) -> Folds:
 
 def mean_figures(point: ArrayProblem, gains: Array, probabilities: Array, shares: Array) -> Array:
     """The figures, on average over the rows of gains."""
-    found = jax.vmap(lambda row: figures_of(Payoff(row, probabilities, shares), point))(gains)
+    found = jax.vmap(lambda row: statistics_of(Payoff(row, probabilities, shares), point))(gains)
     return jnp.stack([getattr(found, name).mean() for name in FIGURES])
 
 

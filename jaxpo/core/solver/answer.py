@@ -13,7 +13,7 @@ from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.statement import Method
 
 
-class Figures(NamedTuple):
+class Statistics(NamedTuple):
     """What a portfolio is worth at a point."""
 
     objective: Any
@@ -44,13 +44,13 @@ def noticeable(answers: Answer) -> Any:
     return 1e-11 * abs(answers.risk) + 1e-13 * (abs(answers.objective) + abs(answers.mean))
 
 
-def figures_of(at: Payoff, point: ArrayProblem) -> Figures:
+def statistics_of(at: Payoff, point: ArrayProblem) -> Statistics:
     """The reported figures, from the portfolio alone."""
     mean, risk = at.probabilities @ at.gains, point.risk.value(at)
     objective = (1 - point.risk_aversion) * mean - point.risk_aversion * risk
     if point.extra is not None:
         objective += point.extra.value(at)
-    return Figures(objective, mean, risk)
+    return Statistics(objective, mean, risk)
 
 
 def risk_scale(at: Payoff, risk: Measure, value: Array, spread: Array) -> Array:
@@ -66,12 +66,12 @@ def solve_point(point: ArrayProblem, start: Array, method: Method) -> Answer:
     """One solve by one method."""
     statement, no = point.statement(), jnp.bool_(False)
     result = method(statement, point.variables(start))
-    at, spread = statement.payoff(result.shares, result.totals), result.scale.spread
+    at, spread = statement.payoff(result.shares, result.totals), result.scale.gain_scale
     lifting, convex = Lifting(statement, at, result.active.ranked_by), statement.is_convex
     shares = point.snapped(result.shares[: start.size])
     slots = {block.slot: point.limits[name].size for name, block in point.blocks.items()}
     at = at if point.trading is None else point.payoff(shares)
-    figures = figures_of(at, point)
+    figures = statistics_of(at, point)
 
     def about_ties() -> tuple[Array, Array]:
         unique = is_strict_vertex(lifting, result) if convex and method.ends_on_vertex else no
@@ -94,7 +94,7 @@ def solve_point(point: ArrayProblem, start: Array, method: Method) -> Answer:
     )
 
 
-def judge_point(point: ArrayProblem, shares: Array) -> tuple[Figures, Array]:
+def judge_point(point: ArrayProblem, shares: Array) -> tuple[Statistics, Array]:
     """The figures of any portfolio, and the most by which it breaks a constraint."""
     at = point.payoff(shares)
-    return figures_of(at, point), jnp.max(point.constraints().excess(at))
+    return statistics_of(at, point), jnp.max(point.constraints().excess(at))

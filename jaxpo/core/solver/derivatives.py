@@ -64,7 +64,7 @@ def scaled_multipliers(lifting: Lifting, result: Result, parts: list[Array]) -> 
         statement, result
     )
     on_hinges = [
-        part * weights[family.term] * family.weights * family.size(result.scale.spread)
+        part * weights[family.term] * family.weights * family.size(result.scale.gain_scale)
         for family, part in zip(lifting.families, parts, strict=True)
     ]
     return jnp.concatenate([on_constraints, *on_hinges]) / result.scale.slopes[0]

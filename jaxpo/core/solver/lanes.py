@@ -11,10 +11,10 @@ from jax.custom_batching import custom_vmap
 
 from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import pick
+from jaxpo.core.solver.projected_gradient.warm_start import first_guess
 from jaxpo.core.solver.schedule import Setting, schedule
 from jaxpo.core.solver.statement import Result, Statement
-from jaxpo.core.solver.warm_start import first_guess
-from jaxpo.core.status import Status
+from jaxpo.core.status import UNPROVED, Status
 
 # Wider groups of the first-order stage fall out of a CPU's cache.
 CPU_GUESS_WIDTH = 32
@@ -94,11 +94,12 @@ def solve_lanes(statement: Statement, starts: Array, batched: Statement) -> Resu
     first, *later = plan.stages
     result = in_groups(first.method, (statement, starts), first.width, batched=flags)
     for method, width in later:
-        earlier = result, result.status == Status.MAX_STEPS
+        earlier = result, result.status == UNPROVED
         result = in_groups(
             method, (statement, result.shares), width, batched=flags, earlier=earlier
         )
-    return result
+    exhausted = result.status == UNPROVED
+    return result._replace(status=jnp.where(exhausted, jnp.int32(Status.MAX_STEPS), result.status))
 
 
 def with_lanes(batched: Statement) -> Callable[[Statement, Array], Result]:

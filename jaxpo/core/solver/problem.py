@@ -45,7 +45,7 @@ class ArrayProblem(NamedTuple):
     own_probabilities: Any = None  # (S,), for a point that weighs the scenarios otherwise
 
     @property
-    def chances(self) -> Any:
+    def effective_probabilities(self) -> Any:
         """The probabilities at one point."""
         return self.probabilities if self.own_probabilities is None else self.own_probabilities
 
@@ -118,7 +118,7 @@ class ArrayProblem(NamedTuple):
     def payoff(self, shares: Array) -> Payoff:
         """What the measures see of a portfolio at one point."""
         totals = self.net({name: table @ shares for name, table in self.tables.items()}, shares)
-        return Payoff(self.gain(totals, self.budget), self.chances, shares)
+        return Payoff(self.gain(totals, self.budget), self.effective_probabilities, shares)
 
     def statement(self, xp: ModuleType = jnp) -> Statement:
         """The standard form of one point. With ``xp=numpy``, for its shape and traits alone."""
@@ -126,7 +126,13 @@ class ArrayProblem(NamedTuple):
         if rate is not None and xp is jnp:
             tables = tables | {"returns": tables["returns"] - rate}
         plain = Statement(
-            tables, self.chances, self.gain, self.budget, self.loss, self.constraints(xp), rate
+            tables,
+            self.effective_probabilities,
+            self.gain,
+            self.budget,
+            self.loss,
+            self.constraints(xp),
+            rate,
         )
         return plain if self.trading is None else with_trading(plain, self.trading, xp)
 

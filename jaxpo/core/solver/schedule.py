@@ -5,11 +5,11 @@ import enum
 import math
 from typing import NamedTuple
 
-from jaxpo.core.solver.bundle import Bundle
-from jaxpo.core.solver.interior_point import InteriorPoint
-from jaxpo.core.solver.sequential import Sequential
+from jaxpo.core.solver.bundle.method import Bundle
+from jaxpo.core.solver.interior_point.method import InteriorPoint
+from jaxpo.core.solver.sequential.method import Sequential
+from jaxpo.core.solver.sequential.subsolvers import INTERIOR_POINT, INTERIOR_THEN_PIVOTS, PIVOTS
 from jaxpo.core.solver.statement import Method, Statement
-from jaxpo.core.solver.subsolvers import INTERIOR_POINT, INTERIOR_THEN_PIVOTS, PIVOTS
 from jaxpo.core.solver.trading import EitherSide, may_waste
 
 # Up to this many scenarios, a method on all of them is as quick as the first-order stage alone.

@@ -102,7 +102,7 @@ class Statement(NamedTuple):
 class Scale(NamedTuple):
     """The sizes by which a method brought the problem to order one."""
 
-    spread: Array  # of the single assets' gains
+    gain_scale: Array  # the typical difference between the gains of single assets
     slopes: Array  # of each of Statement.measures, for a unit change of the shares
     smoothing: Smoothing
 
@@ -150,4 +150,4 @@ class Method(Protocol):
         """About how many vectors of N numbers it holds, with so many rows of constraints."""
 
     def __call__(self, statement: Statement, start: Array) -> Result:
-        """The status ``MAX_STEPS`` hands the problem to the next method."""
+        """The status ``UNPROVED`` hands the problem to the next method."""

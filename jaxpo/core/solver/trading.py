@@ -22,7 +22,7 @@ from jaxpo.core.feasible.blocks import Block, Caps, Rows
 from jaxpo.core.feasible.constraints import Constraints, on_shares
 from jaxpo.core.pytree import choose, pytree, replaced
 from jaxpo.core.solver.statement import Method, Result, Statement
-from jaxpo.core.status import Status
+from jaxpo.core.status import UNPROVED, Status
 from jaxpo.core.tolerances import tolerances
 
 
@@ -143,13 +143,13 @@ class EitherSide:
             relaxed = statement._replace(constraints=Constraints(blocks, limits | {name: one}))
             result = self.method(relaxed, truthful(start))
             shares, sizes = truthful(result.shares), result.scale.slopes
-            allowed = tolerances(start).gap * jnp.where(sizes > 0, sizes, result.scale.spread)
+            allowed = tolerances(start).gap * jnp.where(sizes > 0, sizes, result.scale.gain_scale)
             tight = jnp.all(excess(shares) <= excess(result.shares) + allowed)
             tight &= (result.status != Status.UNBOUNDED) | (shares[-1] >= result.shares[-1] / 2)
             final = tight | jnp.isin(
                 result.status, jnp.array([Status.INFEASIBLE, Status.NON_FINITE])
             )
-            failed = result._replace(shares=truthful(start), status=jnp.int32(Status.MAX_STEPS))
+            failed = result._replace(shares=truthful(start), status=jnp.int32(UNPROVED))
             return choose(final, result, failed), final
 
         first = jnp.int32(0)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxpo
 from benchmarks.reference import maximised
-from jaxpo.core.solver.bundle import Bundle
+from jaxpo.core.solver.bundle.method import Bundle
 from tests.support import assert_exact, grouped, small, stages
 
 ABSOLUTE = jaxpo.GainsMeasure(lambda gains, chances: chances @ jnp.abs(gains - chances @ gains))

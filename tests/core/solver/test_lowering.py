@@ -12,7 +12,7 @@ from benchmarks.wide import as_accelerator
 from jaxpo import core
 from jaxpo.analysis.matching.matcher import Matcher
 from jaxpo.core.precision import full_precision
-from jaxpo.core.solver.matching import match_batch
+from jaxpo.core.solver.projected_gradient.matching import match_batch
 from jaxpo.core.solver.schedule import Setting, schedule
 from jaxpo.runtime.chunks import guess_chunk, solve_chunk
 from jaxpo.runtime.memory import LARGEST_BATCH

@@ -7,7 +7,7 @@ from benchmarks.peers import highs_dual
 from benchmarks.reference import Case
 from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.core.solver.schedule import Setting, schedule
-from jaxpo.core.solver.sequential import first_state, sequential_round
+from jaxpo.core.solver.sequential.method import first_state, sequential_round
 from jaxpo.core.status import RUNNING
 from jaxpo.runtime.memory import LARGEST_BATCH
 from tests.support import assert_exact, stages

@@ -8,7 +8,7 @@ from benchmarks.reference import cvxpy_parts, maximised, normalised
 from jaxpo import Status
 from jaxpo.core.feasible.blocks import Rows
 from jaxpo.core.pytree import pytree
-from jaxpo.core.solver.interior_point import InteriorPoint
+from jaxpo.core.solver.interior_point.method import InteriorPoint
 from jaxpo.core.solver.schedule import Setting, schedule
 from jaxpo.runtime.memory import LARGEST_BATCH
 from tests.support import small

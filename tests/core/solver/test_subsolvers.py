@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from benchmarks.reference import maximised
-from jaxpo.core.solver import subsolvers
-from jaxpo.core.solver.screening import working_set
+from jaxpo.core.solver.sequential import subsolvers
+from jaxpo.core.solver.sequential.screening import working_set
+from jaxpo.core.solver.sequential.subsolvers import INTERIOR_POINT, INTERIOR_THEN_PIVOTS, PIVOTS
 from jaxpo.core.solver.subproblem import Subproblem
-from jaxpo.core.solver.subsolvers import INTERIOR_POINT, INTERIOR_THEN_PIVOTS, PIVOTS
 
 pytestmark = pytest.mark.usefixtures("x64")
 SUBSOLVERS = [

@@ -13,8 +13,8 @@ from benchmarks.steps import counting
 from benchmarks.wide import VMAPPED, Landscape, as_accelerator
 from jaxpo import Status, core
 from jaxpo.core.solver import schedule
-from jaxpo.core.solver.interior_point import InteriorPoint
-from jaxpo.core.solver.subsolvers import INTERIOR_POINT
+from jaxpo.core.solver.interior_point.method import InteriorPoint
+from jaxpo.core.solver.sequential.subsolvers import INTERIOR_POINT
 from jaxpo.runtime import batch
 from jaxpo.runtime.chunks import solve_chunk
 from jaxpo.runtime.memory import LARGEST_BATCH

@@ -1,0 +1,1 @@
+"""The primal active-set method, which solves a subproblem by pivots."""

@@ -1,0 +1,1 @@
+"""The spectral projected gradient method, for first guesses and for matches."""
