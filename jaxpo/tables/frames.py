@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, naming
-from jaxpo.model.labels import Labelled, comes_from, refuse_repeats
-from jaxpo.model.numbers import floats
 from jaxpo.runtime import sizes
+from jaxpo.tables.arrays import floats
+from jaxpo.tables.labels import Labelled, comes_from, refuse_repeats
 from jaxpo.tables.schema.words import asset_sense, label_sense
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, listing
-from jaxpo.model.labels import Labelled
+from jaxpo.tables.labels import Labelled
 from jaxpo.tables.reading.reader import Reading
 from jaxpo.tables.schema.chronology import time_keys
 

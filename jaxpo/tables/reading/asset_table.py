@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, listing
-from jaxpo.model.labels import order_of, refuse_repeats
+from jaxpo.tables.labels import order_of, refuse_repeats
 from jaxpo.tables.reading.accounts import left_out_line
 from jaxpo.tables.reading.cells import Cells, Sample, cells_of
 from jaxpo.tables.reading.columns import FileColumns

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from jaxpo.errors import InputError, listing, naming
-from jaxpo.model.labels import Labelled, order_of, refuse_repeats
+from jaxpo.tables.labels import Labelled, order_of, refuse_repeats
 from jaxpo.tables.reading import sources
 from jaxpo.tables.reading.cells import Cells
 from jaxpo.tables.reading.delimited import delimited_cells

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, naming
-from jaxpo.model.labels import refuse_repeats
+from jaxpo.tables.labels import refuse_repeats
 from jaxpo.tables.schema.columns import Columns, Content
 from jaxpo.tables.schema.options import column_letters
 from jaxpo.tables.schema.row_labels import is_dated

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, warn
-from jaxpo.model.labels import refuse_repeats
+from jaxpo.tables.labels import refuse_repeats
 from jaxpo.tables.schema import calendars
 from jaxpo.tables.schema.dates import are_dates, dates_in, runs_one_way
 from jaxpo.tables.schema.spelling import is_missing

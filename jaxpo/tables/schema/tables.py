@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, listing, naming, warn
-from jaxpo.model.labels import Labelled, order_of, refuse_repeats
 from jaxpo.runtime import sizes
 from jaxpo.tables.frames import as_frame, as_table, check_shape, with_own_labels
+from jaxpo.tables.labels import Labelled, order_of, refuse_repeats
 from jaxpo.tables.schema import calendars
 from jaxpo.tables.schema.blocks import dated_blocks, joined
 from jaxpo.tables.schema.columns import SAMPLE_CELLS, Columns, Content, FrameColumns, texts_in
