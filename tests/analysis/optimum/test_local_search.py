@@ -6,7 +6,7 @@ from scipy.optimize import milp
 
 import jaxpo
 from benchmarks import stress
-from benchmarks.hard_cases import draw
+from tests.stored_cases import load_case
 from tests.support import small
 
 
@@ -56,15 +56,20 @@ def test_cash_that_pays_more_leaves_kurtosis_no_optimum_until_it_is_capped():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("seed", "number"),
-    [(1, 2982), (1, 3474), (53, 6286), (53, 9099), (53, 6059)],
-    ids=["better vertex of an ROI", "long valley", "gentle slope", "along a row", "with cash"],
+    "name",
+    [
+        "roi_with_a_better_vertex",
+        "skewness_in_a_long_valley",
+        "skewness_on_a_gentle_slope",
+        "kurtosis_along_a_row",
+        "kurtosis_with_cash",
+    ],
 )
-def test_a_local_peer_finds_nothing_better_from_our_answer(seed, number):
-    assert stress.verdicts(draw(seed, number)[0], (stress.by_pivots,)) == ["agreed: local optimum"]
+def test_a_local_peer_finds_nothing_better_from_our_answer(name):
+    assert stress.verdicts(load_case(name), (stress.by_pivots,)) == ["agreed: local optimum"]
 
 
 @pytest.mark.slow
 def test_the_gentlest_slope_toward_cash_is_followed():
-    (verdict,) = stress.verdicts(draw(67, 18636)[0], (stress.by_pivots,))
+    (verdict,) = stress.verdicts(load_case("skewness_sloping_toward_cash"), (stress.by_pivots,))
     assert verdict.startswith("agreed")

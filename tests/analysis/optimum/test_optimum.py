@@ -12,6 +12,7 @@ from benchmarks import hard_cases, stress
 from benchmarks.local_peers import Ipopt
 from benchmarks.reference import Case, by_highs
 from jaxpo.core.solver import schedule
+from tests.stored_cases import load_case
 from tests.support import assert_exact, compilations, energy_case, grouped, programs_run, small
 
 seeds, aversions = st.integers(0, 10**6), st.sampled_from([0.0, 0.2, 0.5, 0.9, 1.0])
@@ -87,26 +88,40 @@ def test_hard_but_valid_problems(twist, risk):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "number"), [(31, 10606), (31, 16801), (2026, 8782)])
-def test_positions_of_millions_of_budgets_under_redundant_rows(seed, number):
-    case, _ = hard_cases.draw(seed, number)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "huge_positions_with_riskless_assets",
+        "huge_positions_with_nearly_equal_gains",
+        "huge_positions_with_rounded_returns",
+    ],
+)
+def test_positions_of_millions_of_budgets_under_redundant_rows(name):
+    case = load_case(name)
     assert np.abs(solved(case).weights).max() > 1e6
     assert stress.verdicts(case, (stress.by_pivots,))[0] in ("agreed: exact", "peer failed")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [6472, 7954, 18670])
-def test_semivariance_near_zero_in_large_units(number):
-    case, twists = hard_cases.draw(31, number)
-    assert "other_units" in twists
+@pytest.mark.parametrize(
+    "name",
+    [
+        "semivariance_near_zero_with_riskless_assets",
+        "semivariance_near_zero_beside_the_mean",
+        "semivariance_near_zero_with_short_positions",
+    ],
+)
+def test_semivariance_near_zero_in_large_units(name):
+    case = load_case(name)
+    assert case.returns.std() > 1e4
     assert stress.verdicts(case) == ["agreed: exact"] * 2
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "number"), [(31, 7612), (61, 12134)])
-def test_a_riskless_arbitrage_in_large_units_never_passes_for_an_optimum(seed, number):
+@pytest.mark.parametrize("name", ["arbitrage_under_redundant_rows", "arbitrage_with_pinned_shares"])
+def test_a_riskless_arbitrage_in_large_units_never_passes_for_an_optimum(name):
     """Its slope is 1e-11 of the variance's, so the solver may give up before it has followed it."""
-    verdicts = stress.verdicts(hard_cases.draw(seed, number)[0])
+    verdicts = stress.verdicts(load_case(name))
     assert set(verdicts) <= {"agreed: unbounded", "not solved"}
 
 

@@ -7,7 +7,6 @@ import pytest
 
 import jaxpo
 from benchmarks import stress
-from benchmarks.hard_cases import draw
 from benchmarks.reference import Unsolved, by_convex_peer, by_highs
 from benchmarks.steps import counting
 from benchmarks.wide import VMAPPED, Landscape, as_accelerator
@@ -19,6 +18,7 @@ from jaxpo.runtime import batch
 from jaxpo.runtime.chunks import solve_chunk
 from jaxpo.runtime.memory import LARGEST_BATCH
 from tests.core.solver.test_screening import large
+from tests.stored_cases import load_case
 from tests.support import assert_exact, grouped, small, stages
 
 CAPACITY = np.array([3.0, 2.5, 2.2, 3.1, 2.9, 3.3, 1.7, 2.6])
@@ -195,14 +195,23 @@ def test_the_estimate_of_a_batch_is_above_what_the_compiler_allots(x64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "number"), [(1, 1514), (2026, 12426), (1, 2918), (1, 4552)])
-def test_lanes_whose_gains_differ_only_in_their_last_digits(seed, number):
+@pytest.mark.parametrize(
+    "name",
+    [
+        "nearly_flat_worst_case",
+        "nearly_flat_cvar_deviation",
+        "nearly_flat_unbounded_with_tied_means",
+        "nearly_flat_unbounded_with_riskless_assets",
+    ],
+)
+def test_lanes_whose_gains_differ_only_in_their_last_digits(name):
     """Two have a nearly flat optimum. Two are unbounded, so the first stage ends far out."""
-    case, twists = draw(seed, number)
-    assert "tiny_spread" in twists
+    case = load_case(name)
+    assert np.abs(case.returns - 1).max() < 1e-4
     assert stress.verdicts(case, (stress.by_interior_point,))[0].startswith("agreed")
 
 
 @pytest.mark.slow
 def test_a_tie_among_riskless_portfolios_is_broken_at_no_risk():
-    assert stress.verdicts(draw(31, 1303)[0], (stress.by_interior_point,)) == ["agreed: exact"]
+    case = load_case("tie_among_riskless_portfolios")
+    assert stress.verdicts(case, (stress.by_interior_point,)) == ["agreed: exact"]
