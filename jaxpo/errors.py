@@ -53,7 +53,7 @@ class UnboundedError(JaxpoError):
 
 
 class ConvergenceError(JaxpoError):
-    """The solver could not prove an answer, so it returns none.
+    """The solver did not converge to a result that it could verify, so it returns none.
 
     Example:
         >>> import jaxpo
@@ -78,15 +78,17 @@ class JaxpoWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a ``JaxpoWarning`` that points at the caller's own line."""
-    frame, level = inspect.currentframe(), 1
+    """Issue a ``JaxpoWarning`` that points at the first caller outside jaxpo."""
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxpo."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, JaxpoWarning, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:
-    """Labels for a message: the first few, and how many more there are."""
+    """List labels for a message: the first ``most``, and how many more there are."""
     words = [repr(item) if isinstance(item, str) else str(item) for item in items]
     more = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + more

@@ -1,4 +1,4 @@
-"""The only caller of SciPy's solver. This file is the script of a process of its own.
+"""The only caller of SciPy's solver. This file runs as a script, in a worker process.
 
 It reads programs from its input and writes an outcome for each, until the input closes.
 """
@@ -18,10 +18,10 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csc_array
 
 
-def solved(program: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """The fields of an ``Outcome``."""
-    shape = program["low"].size, program["cost"].size
+def solve_program(program: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Solve a serialised ``Milp``, and return the fields of an ``Outcome``."""
     rows, columns = (program[name].astype(np.int32) for name in ("rows", "columns"))
+    shape = program["low"].size, program["cost"].size
     matrix = csc_array((program["entries"], (rows, columns)), shape)
     # SciPy warns of each option that it hands on unchecked, or that its HiGHS lacks.
     with warnings.catch_warnings(action="ignore"):
@@ -35,13 +35,13 @@ def solved(program: Any, options: dict[str, Any]) -> dict[str, Any]:
     return {
         "variables": None if found.x is None else found.x.tolist(),
         "bound": found.fun if found.mip_dual_bound is None else found.mip_dual_bound,
-        # A program that HiGHS refuses gets this status too.
+        # SciPy gives status 2 to a rejected model too. Only its message tells the two apart.
         "is_infeasible": found.status == 2 and "infeasible" in found.message.lower(),
     }
 
 
 def listen(requests: "queue.Queue[tuple[Any, Any]]") -> None:
-    """Queue what comes in. The input closes when the parent ends, however it does."""
+    """Queue the incoming programs. Exit when the input closes, as it does if the parent dies."""
     try:
         while line := sys.stdin.buffer.readline():
             size, options = json.loads(line)
@@ -53,14 +53,14 @@ def listen(requests: "queue.Queue[tuple[Any, Any]]") -> None:
 def serve() -> None:
     """Answer each program with one line."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # HiGHS prints now and then, whatever its options.
+    # HiGHS sometimes prints whatever its options, so the replies get a descriptor of their own.
     replies = os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     requests = queue.Queue[tuple[Any, Any]]()
     threading.Thread(target=listen, args=(requests,), daemon=True).start()
     try:
         while True:
-            print(json.dumps(solved(*requests.get())), file=replies, flush=True)
+            print(json.dumps(solve_program(*requests.get())), file=replies, flush=True)
     finally:
         os._exit(1)  # Python's own exit would wait for the input
 

@@ -7,18 +7,19 @@ import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-# Wider batches than fit in this many bytes run no quicker.
+# In bytes. A batch that takes more memory than this runs no faster.
 LARGEST_BATCH = 2**31
 
 
 def cgroup_limits(root: Path) -> Iterator[int]:
-    """The limits of this process's control group and of each group above it, in either version."""
+    """The memory limits of this process's cgroup (version 1 or 2) and of each one above it."""
     for line in (root / "proc/self/cgroup").read_text().splitlines():
         _, controllers, path = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
         names = ["memory.limit_in_bytes"] if controllers else ["memory.max", "memory.high"]
-        mount, group = root / "sys/fs/cgroup" / controllers, PurePosixPath(path.lstrip("/"))
+        mount = root / "sys/fs/cgroup" / controllers
+        group = PurePosixPath(path.lstrip("/"))
         # A container sees its own group at the mount point, whatever the path says.
         for file in (mount / folder / name for folder in (group, *group.parents) for name in names):
             with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
@@ -29,7 +30,7 @@ def cgroup_limits(root: Path) -> Iterator[int]:
 def machine_memory(root: Path = Path("/")) -> float:
     """The machine's memory in bytes, or the limit of a container or batch job if that is lower."""
     limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows does not say
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with contextlib.suppress(ValueError, OSError):
         limits.extend(cgroup_limits(root))
@@ -47,5 +48,5 @@ def memory_ceiling() -> float:
 
 
 def batch_memory() -> float:
-    """The bytes that the lanes of one device may take together."""
+    """The bytes that one batch of solves may take on one device."""
     return min(LARGEST_BATCH, memory_ceiling() / 4)

@@ -20,7 +20,7 @@ import numpy as np
 
 from jaxpo.runtime.process import WAKE
 
-# Processes that have answered, and wait for the next program.
+# Worker processes that have answered and are waiting for the next program.
 IDLE: list[subprocess.Popen[bytes]] = []
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=IDLE.clear)
@@ -32,15 +32,15 @@ class Milp:
     def __init__(self) -> None:
         names = "lower", "upper", "whole", "low", "high", "entries", "rows", "columns"
         self.pieces: dict[str, list[np.ndarray]] = {name: [] for name in names}
-        self.costs: list[tuple[np.ndarray, Any]] = []
-        self.width = self.height = 0
+        self.costs: list[tuple[np.ndarray, Any]] = []  # columns, and their coefficients
+        self.width = self.height = 0  # the numbers of variables and of rows
 
     def _extend(self, **arrays: Any) -> None:
         for name, array in zip(arrays, np.broadcast_arrays(*arrays.values()), strict=True):
             self.pieces[name].append(array.ravel())
 
     def variables(self, count: int, lower: Any, upper: Any, *, whole: bool = False) -> np.ndarray:
-        """Add variables, and return their columns."""
+        """Add variables, integer ones if ``whole``, and return their columns."""
         self._extend(lower=lower, upper=upper, whole=np.full(count, int(whole)))
         self.width += count
         return np.arange(self.width - count, self.width)
@@ -59,21 +59,22 @@ class Milp:
         self._extend(low=low, high=high)
         self.height += low.size
 
-    def packed(self) -> bytes:
-        """The program as the other process reads it."""
-        cost, packed = np.zeros(self.width), io.BytesIO()
+    def serialise(self) -> bytes:
+        """Write the program as the ``.npz`` archive that the worker process reads."""
+        cost = np.zeros(self.width)
         for columns, coefficients in self.costs:
             cost[columns] += coefficients
         arrays: dict[str, Any] = {name: np.concatenate(each) for name, each in self.pieces.items()}
-        np.savez(packed, cost=cost, **arrays)
-        return packed.getvalue()
+        archive = io.BytesIO()
+        np.savez(archive, cost=cost, **arrays)
+        return archive.getvalue()
 
 
 class Outcome(NamedTuple):
     """What HiGHS found. By default nothing is known."""
 
     variables: list[float] | None = None
-    bound: float | None = None  # below the least cost
+    bound: float | None = None  # a lower bound on the optimal cost
     is_infeasible: bool = False
 
 
@@ -81,7 +82,7 @@ def worker() -> subprocess.Popen[bytes]:
     """An idle process, or a new one that finds the same packages as this one."""
     with contextlib.suppress(IndexError):
         while (process := IDLE.pop()).poll() is not None:
-            end(process)
+            end_process(process)
         return process
     return subprocess.Popen(
         [sys.executable, "-P", str(Path(__file__).with_name("highs.py"))],
@@ -92,7 +93,7 @@ def worker() -> subprocess.Popen[bytes]:
     )
 
 
-def end(process: subprocess.Popen[bytes]) -> None:
+def end_process(process: subprocess.Popen[bytes]) -> None:
     """End a process, and close its pipes."""
     process.kill()
     with contextlib.suppress(OSError), process:
@@ -101,37 +102,38 @@ def end(process: subprocess.Popen[bytes]) -> None:
 
 @atexit.register
 def end_idle() -> None:
-    """End the processes that wait."""
+    """End the idle worker processes."""
     while IDLE:
-        end(IDLE.pop())
+        end_process(IDLE.pop())
 
 
 class Job:
-    """A program that is being solved. If its process fails, nothing is known."""
+    """A program that is being solved. If its process fails, ``outcome`` stays empty."""
 
     def __init__(self, program: Milp, options: dict[str, Any], seconds: float) -> None:
-        self.outcome, self.has_answered = Outcome(), False
+        self.outcome = Outcome()
+        self.has_answered = False
         self.process: subprocess.Popen[bytes] | None = None
         options = options | ({"time_limit": seconds} if math.isfinite(seconds) else {})
-        self.thread = threading.Thread(target=self._ask, args=(program, options), daemon=True)
+        self.thread = threading.Thread(target=self._exchange, args=(program, options), daemon=True)
         # A frozen application would start itself, not Python.
         with contextlib.suppress(OSError):
             self.process = worker() if sys.executable and not hasattr(sys, "frozen") else None
         self.thread.start()
 
-    def _ask(self, program: Milp, options: dict[str, Any]) -> None:
-        if (process := self.process) is None:
+    def _exchange(self, program: Milp, options: dict[str, Any]) -> None:
+        """Send the program to the worker process, and wait for its reply."""
+        if (process := self.process) is None or not (process.stdin and process.stdout):
             return
-        assert process.stdin
-        assert process.stdout
-        packed = program.packed()
+        archive = program.serialise()
         with contextlib.suppress(OSError, ValueError):
-            process.stdin.write(json.dumps([len(packed), options]).encode() + b"\n" + packed)
+            process.stdin.write(json.dumps([len(archive), options]).encode() + b"\n" + archive)
             process.stdin.flush()
-            self.outcome, self.has_answered = Outcome(**json.loads(process.stdout.readline())), True
+            self.outcome = Outcome(**json.loads(process.stdout.readline()))
+            self.has_answered = True
 
     def wait(self, seconds: float) -> bool:
-        """Whether it has ended, after at most so long."""
+        """Wait at most ``seconds``, and return whether the job has ended."""
         until = time.monotonic() + seconds
         while self.thread.is_alive() and (left := until - time.monotonic()) > 0:
             self.thread.join(min(left, WAKE))
@@ -139,9 +141,13 @@ class Job:
 
     def close(self) -> None:
         """Keep the process for the next program, or end it if it is still at work."""
-        process, self.process = self.process, None
-        if process is not None:
-            IDLE.append(process) if self.has_answered else end(process)
+        if (process := self.process) is None:
+            return
+        self.process = None
+        if self.has_answered:
+            IDLE.append(process)
+        else:
+            end_process(process)
 
     def __enter__(self) -> Self:
         return self

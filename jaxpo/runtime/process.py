@@ -20,21 +20,23 @@ WAKE = 0.2
 FORKED = threading.Event()
 
 
-def has_started() -> bool:
-    """Whether JAX runs. Its own function for this takes a lock, which a fork may have copied."""
-    return bool(xla_bridge._backends)  # noqa: SLF001
+def note_fork() -> None:
+    """In a forked child, record whether JAX had started in the parent."""
+    # JAX's own function for this takes a lock, which the fork may have copied while it was held.
+    if xla_bridge._backends:  # noqa: SLF001
+        FORKED.set()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: FORKED.set() if has_started() else None)
+    os.register_at_fork(after_in_child=note_fork)
 
 
 @contextlib.contextmanager
 def double_precision() -> Iterator[None]:
     """Compute in float64 in this thread, whatever the global settings.
 
-    Programs mark what is absent with NaN or infinity and report faults by status, so JAX's own
-    checks for those values are off.
+    Programs use NaN and infinity for absent values and report failures by status, so JAX's own
+    checks for those values are switched off.
 
     Raises:
         JaxpoError: In a process that was forked while JAX ran.
@@ -63,17 +65,19 @@ def chosen_device() -> Any:
 def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int = 1) -> list[T]:
     """Map ``function`` over ``items`` in other threads, in double precision.
 
-    Python hears Ctrl-C only outside XLA, so the caller just waits. If it is interrupted, or an item
-    fails, the items that have not begun are dropped and those that have are left to end unseen.
+    Python handles Ctrl-C only outside XLA, so the calling thread does nothing but wait. If it is
+    interrupted, or an item raises, the items that have not begun are dropped. Those that have
+    begun finish in the background, and their results are discarded.
 
     Returns:
         The results, in the order of the items.
     """
     results: dict[int, T] = {}
     errors: list[BaseException] = []
-    queue, stop, device = enumerate(items), threading.Event(), chosen_device()
+    queue = enumerate(items)  # shared, so that each item goes to one thread
+    stop = threading.Event()
 
-    def work() -> None:
+    def work(device: Any) -> None:
         try:
             with double_precision(), jax.default_device(device):
                 for number, item in queue:
@@ -88,7 +92,7 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int 
 
     try:
         for _ in range(min(threads, len(items))):
-            threading.Thread(target=work, name="jaxpo", daemon=True).start()
+            threading.Thread(target=work, args=[chosen_device()], name="jaxpo", daemon=True).start()
         while items and not stop.wait(WAKE):
             check_wait()
     finally:

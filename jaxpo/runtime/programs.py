@@ -1,6 +1,6 @@
 """Run traceable functions as compiled programs, which are kept in memory and on disk.
 
-``jax.jit`` would keep every program for good, and trace each anew in the next process.
+``jax.jit`` would never free a program, and would trace each one again in the next process.
 """
 
 import collections
@@ -26,49 +26,51 @@ from jaxpo.runtime import progress, store
 from jaxpo.runtime.process import chosen_device, double_precision, in_threads
 
 # A solver's program holds hundreds of memory maps on a CPU, and Linux allows a process 65,530.
-MOST_PROGRAMS = 32
-# A program that has run this many seconds unoptimised is worth the time to compile it properly.
+MAX_PROGRAMS = 32
+# An unoptimised program is compiled again, with optimisation, once it has run this many seconds.
 PATIENCE = 5.0
 
 
 class Signature(NamedTuple):
-    """All that a program depends on."""
+    """The cache key of a program: everything that its code depends on."""
 
     function: Callable[..., Any]
     static: tuple[tuple[str, Any], ...]
     tree: Any
     shapes: tuple[Any, ...]
     device: Any
-    digest: str = ""  # of the whole trace, if it runs code of the user's that may have changed
+    digest: str = ""  # of the whole trace, if it runs a user's code, which may have changed
 
 
 @dataclasses.dataclass
 class Program:
-    """An executable from leaves to leaves."""
+    """A compiled function from the leaves of its arguments to the leaves of its results."""
 
     executable: Any
-    results: Any  # their tree
+    result_tree: Any
     optimised: bool
-    seconds: float = 0.0  # that it has run
+    seconds: float = 0.0  # its total running time so far
 
-    def serves(self, optimised: bool) -> bool:
-        """Whether it is as optimised as a caller asks, and as its use so far deserves."""
+    def is_fast_enough(self, optimised: bool) -> bool:
+        """False if it is unoptimised, and the caller or its running time calls for optimisation."""
         return self.optimised or not (optimised or self.seconds > PATIENCE)
 
 
+# The programs in memory, least recently used first.
 PROGRAMS: collections.OrderedDict[Signature, Program] = collections.OrderedDict()
-# One for the table, and one so that threads that need the same program compile it once.
-LOOKING, BUILDING = threading.Lock(), threading.Lock()
+PROGRAMS_LOCK = threading.Lock()
+# Threads that need the same program wait here, so that it is compiled only once.
+COMPILE_LOCK = threading.Lock()
 
 
 def portable_name(part: Any) -> str:
-    """A static part of a signature in words that mean the same in any process.
+    """Name a static part of a signature by text that means the same in any process.
 
     Returns:
         Its digest, its value or its qualified name.
 
     Raises:
-        LookupError: If there are none, as for a class of the user's or a mesh of devices.
+        LookupError: If it has no such name, as for a user's class or a mesh of devices.
     """
     if isinstance(part, Pinned):
         return part.digest
@@ -85,56 +87,58 @@ def compiler_options(optimised: bool) -> dict[str, Any]:
     """On a CPU, options that shorten compilation."""
     if jax.default_backend() != "cpu":
         return {}
-    # With JAX 0.10 these halve it, and the programs run as fast. Later versions refuse the first.
+    # With JAX 0.10 these halve the compile time at no cost in speed. Later ones reject the first.
     usual = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
     options = usual if jax.__version__.startswith("0.10.") else {}
     return options if optimised else options | {"xla_backend_optimization_level": 0}
 
 
-def built(signature: Signature, leaves: list[Any], entry: Path | None, optimised: bool) -> Program:
-    """Trace and compile, and store the program as ``entry``."""
-    function = functools.partial(signature.function, **dict(signature.static))
+def compile_program(
+    signature: Signature, leaves: list[Any], optimised: bool, entry: Path | None
+) -> Program:
+    """Trace and compile a function, and store the program on disk if ``entry`` gives a path."""
     trees: list[Any] = []
 
     def flat(*leaves: Any) -> list[Any]:
-        results, tree = jax.tree.flatten(function(*signature.tree.unflatten(leaves)))
+        returned = signature.function(*signature.tree.unflatten(leaves), **dict(signature.static))
+        results, tree = jax.tree.flatten(returned)
         trees.append(tree)
         return results
 
-    # A program from JAX's own cache would be stored without its code, so the name keeps it out.
+    # A program that comes from JAX's own cache is serialised without its code. A unique name makes
+    # that cache miss.
     flat.__name__ = signature.function.__name__ + ("" if entry is None else f"_{uuid.uuid4().hex}")
-    with progress.compiling():
-        lowered = jax.jit(full_precision(flat)).lower(*leaves)
-        executable = lowered.compile(compiler_options(optimised))
+    with progress.announce_compilation():
+        executable = (
+            jax.jit(full_precision(flat)).lower(*leaves).compile(compiler_options(optimised))
+        )
     if entry is not None:
-        with contextlib.suppress(Exception):  # a callback, or a backend that cannot do it
-            saved = serialize_executable.serialize(executable)
+        # Programs with callbacks cannot be serialised, nor can those of some backends.
+        with contextlib.suppress(Exception):
+            code = serialize_executable.serialize(executable)[0]
             results = trees[0].unflatten(range(trees[0].num_leaves))
-            store.write(entry, pickle.dumps((saved[0], results, optimised)))
+            store.write(entry, pickle.dumps((code, results, optimised)))
     return Program(executable, trees[0], optimised)
 
 
 @functools.cache
-def start_linear_algebra() -> None:
-    """JAX links LAPACK when it lowers a call to it; a loaded program would crash without."""
+def link_lapack() -> None:
+    """Lower a call to LAPACK, which makes JAX link it. Without that, a loaded program crashes."""
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
 
 
-def loaded(signature: Signature, entry: Path) -> Program | None:
-    """The program from disk, if it is there and usable."""
+def load_program(signature: Signature, entry: Path) -> Program | None:
+    """Load a program from disk; None if it is absent or unusable."""
     if (content := store.read(entry)) is None:
         return None
     try:
         code, results, optimised = pickle.loads(content)
         if b"lapack_" in code or signature.device.platform != "cpu":
-            start_linear_algebra()
+            link_lapack()
         arguments = jax.tree.structure(((0,) * len(signature.shapes), {}))
+        flat_results = jax.tree.structure(jax.tree.leaves(results))
         executable = serialize_executable.deserialize_and_load(
-            code,
-            arguments,
-            jax.tree.structure(jax.tree.leaves(results)),
-            signature.device.client,
-            [signature.device],
+            code, arguments, flat_results, signature.device.client, [signature.device]
         )
     except Exception:
         return None
@@ -142,36 +146,43 @@ def loaded(signature: Signature, entry: Path) -> Program | None:
 
 
 def look_up(signature: Signature) -> Program | None:
-    """The program from memory."""
-    with LOOKING:
+    """Find a program in memory and mark it as just used; None if it is absent."""
+    with PROGRAMS_LOCK:
         if (program := PROGRAMS.get(signature)) is not None:
             PROGRAMS.move_to_end(signature)
         return program
 
 
 def load_or_compile(signature: Signature, leaves: list[Any], optimised: bool) -> Program:
-    """Load or build a program, and forget the one unused longest to make room."""
-    with BUILDING:
+    """Get a program from memory, else from disk, else by compiling it.
+
+    An unoptimised program is passed over if it is no longer fast enough. The result is kept in
+    memory, where it may evict the least recently used program.
+
+    Returns:
+        The program.
+    """
+    with COMPILE_LOCK:
         known = look_up(signature)
-        if known is not None and known.serves(optimised):
+        if known is not None and known.is_fast_enough(optimised):
             return known
         optimised = optimised or known is not None
         try:
             entry = store.path_of(repr([portable_name(part) for part in static_parts(signature)]))
         except (LookupError, OSError):
             entry = None
-        program = loaded(signature, entry) if entry else None
-        if program is None or not program.serves(optimised):
-            program = built(signature, leaves, entry, optimised)
-        with LOOKING:
+        program = load_program(signature, entry) if entry else None
+        if program is None or not program.is_fast_enough(optimised):
+            program = compile_program(signature, leaves, optimised, entry)
+        with PROGRAMS_LOCK:
             PROGRAMS[signature] = program
-            while len(PROGRAMS) > MOST_PROGRAMS:
+            while len(PROGRAMS) > MAX_PROGRAMS:
                 PROGRAMS.popitem(last=False)
         return program
 
 
 def default_device() -> Any:
-    """Where JAX puts an array that is given no place."""
+    """The device on which JAX puts an array by default."""
     chosen = chosen_device()
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
@@ -182,28 +193,31 @@ def run(function: Callable[..., Any], *data: Any, optimised: bool = True, **stat
     Args:
         function: What to call. Its matrix products get full precision.
         *data: Pytrees of arrays. Other values of the same shapes need no other program.
-        optimised: If not, it compiles in half the time and runs three times as long, until
-            it has run for a while.
+        optimised: If False, a CPU program compiles in half the time and runs three times as
+            long. It is compiled again, with optimisation, after ``PATIENCE`` seconds of use.
         **static: Hashable arguments that become part of the program.
 
     Returns:
-        The results as NumPy arrays, but for those that other processes hold a part of.
+        The results as NumPy arrays. An array that is sharded over processes stays a JAX array.
     """
     with double_precision():
         leaves, tree = jax.tree.flatten(data)
         leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         signature = Signature(function, tuple(static.items()), tree, shapes, default_device())
-        program, optimised = look_up(signature), optimised or signature.device.platform != "cpu"
+        optimised = optimised or signature.device.platform != "cpu"
+        program = look_up(signature)
         if program is None and any(map(is_foreign, static_parts(signature))):
-            digest = digest_of(
-                functools.partial(function, **static), *jax.tree.unflatten(tree, leaves)
-            )
-            program = look_up(signature := signature._replace(digest=digest))
-        if program is None or not program.serves(optimised):
+            # A user's function may read values that have changed, so its trace joins the key.
+            arguments = jax.tree.unflatten(tree, leaves)
+            digest = digest_of(functools.partial(function, **static), *arguments)
+            signature = signature._replace(digest=digest)
+            program = look_up(signature)
+        if program is None or not program.is_fast_enough(optimised):
+            # In another thread, so that Ctrl-C can interrupt the wait.
             (program,) = in_threads(lambda _: load_or_compile(signature, leaves, optimised), [None])
         start = time.perf_counter()
         results = program.executable(*leaves)
         results = [np.asarray(each) if each.is_fully_addressable else each for each in results]
         program.seconds += time.perf_counter() - start
-        return program.results.unflatten(results)
+        return program.result_tree.unflatten(results)

@@ -1,4 +1,4 @@
-"""Tell someone who is watching what they are waiting for."""
+"""Progress bars and status lines, for a user at a terminal or in a notebook."""
 
 import contextlib
 import contextvars
@@ -10,27 +10,29 @@ from typing import Any
 
 import jax
 
-SECONDS_BEFORE_BAR, SECONDS_BEFORE_NOTICE = 3, 1
+SECONDS_BEFORE_BAR = 3
+SECONDS_BEFORE_NOTICE = 1  # of a compilation
 COMPILING = "compiling for this kind of problem"
-# The bars of the sweeps that are running, each with the choice that its caller made.
+# The bars of the sweeps that are running, each with its caller's ``progress`` argument.
 BARS: list[tuple[Any, bool | None]] = []
-# What writes on the line of the call that is running.
+# The function that writes on the status line of the running call.
 LINE = contextvars.ContextVar[Callable[[str], None] | None]("line", default=None)
 
 
 def is_shown(progress: bool | None) -> bool:
-    """By default, progress stays out of logs."""
+    """Whether to show progress. For ``None``, only in a terminal or a notebook, and not in logs."""
     watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     return (watched if progress is None else progress) and jax.process_index() == 0
 
 
 @contextlib.contextmanager
 def progress_bar(total: int, done: int, progress: bool | None) -> Iterator[Any]:
-    """A tqdm bar, which by default stays out of short sweeps."""
+    """A tqdm bar. By default it appears only after ``SECONDS_BEFORE_BAR``."""
     # The text bar works in notebooks too, where the widget would need ipywidgets.
     from tqdm import tqdm
 
-    delay, hidden = 0 if progress else SECONDS_BEFORE_BAR, not is_shown(progress)
+    delay = 0 if progress else SECONDS_BEFORE_BAR
+    hidden = not is_shown(progress)
     with tqdm(
         total=total, initial=done, unit="point", disable=hidden, delay=delay, miniters=0
     ) as bar:
@@ -43,32 +45,32 @@ def progress_bar(total: int, done: int, progress: bool | None) -> Iterator[Any]:
 
 @contextlib.contextmanager
 def status_line(progress: bool | None) -> Iterator[None]:
-    """A line for the reports of searches, unless an outer call has one. It goes at the end."""
-    began, lines = time.monotonic(), list[Any]()
+    """Open a temporary line for ``report``. By default, a nested call shares the outer one's."""
+    began = time.monotonic()
+    line = None
 
     def write(text: str) -> None:
+        nonlocal line
         elapsed = time.monotonic() - began
         if not is_shown(progress) or (elapsed < SECONDS_BEFORE_BAR and not progress):
             return
         from tqdm import tqdm
 
         text = f"jaxpo: {tqdm.format_interval(elapsed)}, {text}"
-        if not lines:
-            lines.append(tqdm(desc=text, bar_format="{desc}", leave=False, miniters=0))
-        lines[0].set_description_str(text, refresh=False)
-        lines[0].update(0)
+        if line is None:
+            line = tqdm(desc=text, bar_format="{desc}", leave=False, miniters=0)
+            cleanup.callback(line.close)
+        line.set_description_str(text, refresh=False)
+        line.update(0)
 
-    token = LINE.set((progress is None and LINE.get()) or write)
-    try:
+    with contextlib.ExitStack() as cleanup:
+        outer = LINE.get() if progress is None else None
+        cleanup.callback(LINE.reset, LINE.set(outer or write))
         yield
-    finally:
-        LINE.reset(token)
-        for line in lines:
-            line.close()
 
 
 def report(text: str) -> None:
-    """Say how a search stands: on the sweep's bar, or on the line of the call."""
+    """Show the state of a search on the sweep's bar, or else on the status line."""
     if BARS:
         BARS[-1][0].set_postfix_str(text, refresh=False)
         BARS[-1][0].update(0)
@@ -77,8 +79,8 @@ def report(text: str) -> None:
 
 
 @contextlib.contextmanager
-def compiling() -> Iterator[None]:
-    """Once this has lasted a while, say so: on the sweep's bar, or on a line that then goes."""
+def announce_compilation() -> Iterator[None]:
+    """Show a notice if the block runs long: on the sweep's bar, or else on a temporary line."""
     bar, progress = BARS[-1] if BARS else (None, None)
     undo = contextlib.ExitStack()
 

@@ -7,7 +7,7 @@ from jaxpo.runtime.memory import memory_ceiling
 
 
 class SizeLimit(NamedTuple):
-    """The most that jaxpo accepts of something, and what to do beyond it."""
+    """The largest count that jaxpo accepts of something, and the advice for a larger one."""
 
     most: int
     unit: str
@@ -30,7 +30,7 @@ STUDY = SizeLimit(2**24, "bytes", "Put long lists into files of their own.")
 
 
 def check_size(what: str, count: int, limit: SizeLimit, needed: float) -> None:
-    """Refuse ``what`` if ``count`` is past the limit, or ``needed`` bytes cannot be had."""
+    """Refuse ``what`` if ``count`` exceeds the limit, or ``needed`` bytes exceed the memory."""
     need = f"would need about {needed / 1e9:,.1f} GB of memory"
     if count > limit.most:
         raise InputError(

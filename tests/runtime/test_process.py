@@ -73,7 +73,6 @@ with multiprocessing.get_context("spawn").Pool(1) as fresh:
 
 
 def objective():
-
     return jaxpo.optimize(jaxpo.Problem(jaxpo.Scenarios(jaxpo.datasets.market(60, 8)))).objective
 
 

@@ -30,7 +30,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
-def afresh(size=3, **options):
+def run_afresh(size=3, **options):
     """Run a small program as a new process would, check it, and count the compilations."""
     programs.PROGRAMS.clear()
     values = np.linspace(-1, 1, size)
@@ -44,16 +44,20 @@ def afresh(size=3, **options):
 
 @posix
 def test_a_program_is_compiled_once_and_only_its_owner_can_touch_it(folder):
-    assert [afresh(), afresh(), afresh(4)] == [1, 0, 1]
+    assert [run_afresh(), run_afresh(), run_afresh(4)] == [1, 0, 1]
     assert {each.stat().st_mode & 0o077 for each in (folder, *folder.iterdir())} == {0}
 
 
 def test_the_folder_follows_xdg_and_the_cache_can_be_turned_off(folder, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "xdg"))
     monkeypatch.setenv("JAXPO_CACHE", "off")
-    assert [afresh(), afresh(), list(tmp_path.iterdir())] == [1, 1, []]
+    assert [run_afresh(), run_afresh(), list(tmp_path.iterdir())] == [1, 1, []]
     monkeypatch.delenv("JAXPO_CACHE")
-    assert [afresh(), afresh(), len(list((tmp_path / "xdg" / "jaxpo").iterdir()))] == [1, 0, 1]
+    assert [run_afresh(), run_afresh(), len(list((tmp_path / "xdg" / "jaxpo").iterdir()))] == [
+        1,
+        0,
+        1,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -61,33 +65,33 @@ def test_the_folder_follows_xdg_and_the_cache_can_be_turned_off(folder, tmp_path
     [lambda whole: whole[:-50], lambda whole: b"", lambda whole: whole[:99] + b"x" + whole[100:]],
 )
 def test_a_torn_entry_costs_one_compilation_and_is_replaced(folder, damage):
-    afresh()
+    run_afresh()
     (entry,) = folder.iterdir()
     entry.write_bytes(damage(entry.read_bytes()))
-    assert [afresh(), afresh()] == [1, 0]
+    assert [run_afresh(), run_afresh()] == [1, 0]
 
 
 def test_an_entry_under_the_name_of_another_is_not_run(folder):
-    afresh(3)
+    run_afresh(3)
     (first,) = folder.iterdir()
-    afresh(4)
+    run_afresh(4)
     (second,) = set(folder.iterdir()) - {first}
     second.write_bytes(first.read_bytes())
-    assert afresh(4) == 1
+    assert run_afresh(4) == 1
 
 
 @posix
 @pytest.mark.parametrize("mode", [0o770, 0o1777])
 def test_nothing_is_loaded_from_where_others_can_write(folder, mode, monkeypatch):
-    afresh()
+    run_afresh()
     folder.chmod(mode)
-    assert [afresh(), afresh(4), len(list(folder.iterdir()))] == [1, 1, 1]
+    assert [run_afresh(), run_afresh(4), len(list(folder.iterdir()))] == [1, 1, 1]
     folder.chmod(0o700)
-    assert afresh() == 0
+    assert run_afresh() == 0
     next(folder.iterdir()).chmod(mode)
-    assert afresh() == 1
+    assert run_afresh() == 1
     monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
-    assert afresh() == 1
+    assert run_afresh() == 1
 
 
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
@@ -96,20 +100,21 @@ def test_a_disk_that_takes_nothing_is_no_error(folder, code, monkeypatch):
         raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr(os, "replace", refuse)
-    assert [afresh(), afresh(), list(folder.iterdir())] == [1, 1, []]
+    assert [run_afresh(), run_afresh(), list(folder.iterdir())] == [1, 1, []]
     folder.rmdir()
     folder.write_text("in the way")
-    assert afresh() == 1
+    assert run_afresh() == 1
 
 
 def test_the_cap_drops_the_entries_unused_longest_and_no_other_file(folder, monkeypatch):
-    afresh(3), afresh(4)
+    run_afresh(3)
+    run_afresh(4)
     entries = list(folder.iterdir())
-    monkeypatch.setattr(store, "MOST_BYTES", 1.2 * sum(each.stat().st_size for each in entries))
+    monkeypatch.setattr(store, "MAX_BYTES", 1.2 * sum(each.stat().st_size for each in entries))
     (folder / "notes.program").write_text("mine")
     for each in folder.iterdir():
         os.utime(each, (0, 0))
-    assert [afresh(3), afresh(5), afresh(3), afresh(4)] == [0, 1, 0, 1]
+    assert [run_afresh(3), run_afresh(5), run_afresh(3), run_afresh(4)] == [0, 1, 0, 1]
     assert (folder / "notes.program").read_text() == "mine"
 
 
@@ -118,20 +123,20 @@ def test_the_cap_drops_the_entries_unused_longest_and_no_other_file(folder, monk
     [
         (jax, "__version__", "0.10.99"),
         (store.jaxlib, "__version__", "9"),
-        (store, "processor", lambda: "flags: sse2"),
+        (store, "describe_processor", lambda: "flags: sse2"),
         (store, "__file__", __file__),
     ],
 )
 def test_other_code_or_another_machine_gets_its_own_entry(folder, owner, name, other, monkeypatch):
-    afresh()
-    monkeypatch.setattr(store, "origin", store.origin.__wrapped__)
-    assert afresh() == 0
+    run_afresh()
+    monkeypatch.setattr(store, "environment_digest", store.environment_digest.__wrapped__)
+    assert run_afresh() == 0
     monkeypatch.setattr(owner, name, other)
-    assert afresh() == 1
+    assert run_afresh() == 1
 
 
 def test_memory_keeps_a_few_programs_and_frees_the_rest(folder, monkeypatch):
-    monkeypatch.setattr(programs, "MOST_PROGRAMS", 3)
+    monkeypatch.setattr(programs, "MAX_PROGRAMS", 3)
     alive = weakref.WeakSet()
     for size in range(1, 8):
         assert programs.run(jnp.sum, np.ones(size)) == size
@@ -141,18 +146,19 @@ def test_memory_keeps_a_few_programs_and_frees_the_rest(folder, monkeypatch):
 
 
 def test_a_program_in_heavy_use_is_optimised_and_stays_so(folder, monkeypatch):
-    assert [afresh(optimised=False), afresh(optimised=False)] == [1, 0]
+    assert [run_afresh(optimised=False), run_afresh(optimised=False)] == [1, 0]
     (program,) = programs.PROGRAMS.values()
     assert not program.optimised
     monkeypatch.setattr(programs, "PATIENCE", program.seconds / 2)
     programs.run(_cdf, np.zeros(3), np.zeros(2), np.ones(2), 1.0, kernel="gaussian")
-    assert afresh(optimised=False) == 0
+    assert run_afresh(optimised=False) == 0
     assert next(iter(programs.PROGRAMS.values())).optimised
 
 
 SOLVE = """
 import sys, jax, jaxpo, numpy
-seen, before = [], dict(jax.config.values)
+seen = []
+before = dict(jax.config.values)
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: seen.append(event))
 problem = jaxpo.Problem(jaxpo.Scenarios(jaxpo.datasets.market(60, 8)))
 front = jaxpo.frontier(problem, risk_aversions=[0.2, 0.4, 0.6, 0.8], batch_size=4)
