@@ -1,4 +1,4 @@
-"""Seeded example data. All of it is made up."""
+"""Synthetic example data, reproducible from a seed."""
 
 from jaxpo.datasets._energy import EnergyUniverse, energy
 from jaxpo.datasets._market import market

@@ -19,11 +19,13 @@ TECHNOLOGIES = {
     "solar": (62.0, 0.75),
     "gas": (210.0, 1.25),
 }
-# The mean ROI of each contract, and its spread between assets.
+# The mean ROI of each contract, and its standard deviation between assets.
 MEAN_ROI = {"Secure": (1.08, 0.015), "Merchant": (1.17, 0.04)}
-# Spreads of the logarithm: the common power price, a country's own, and a merchant plant's own.
-COMMON_PRICE, COUNTRY_PRICE, MERCHANT_NOISE = 0.16, 0.14, 0.08
-WEATHER = 0.04
+# Standard deviations of the logarithm of each factor in the revenue.
+COMMON_PRICE = 0.16  # the power price that all countries share
+COUNTRY_PRICE = 0.14  # a country's own power price
+MERCHANT_NOISE = 0.08  # a merchant plant's own noise
+WEATHER = 0.04  # the output of one technology in one country
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,21 +53,15 @@ class EnergyUniverse:
 
     @property
     def capacities(self) -> pd.Series:
-        """The GW on offer of each asset."""
+        """The most that can be bought of each asset, in GW."""
         return self.assets["capacity"]
 
 
 def asset_table(size: int, generator: np.random.Generator) -> pd.DataFrame:
-    """The first ``size`` combinations; countries past the named ones are numbered."""
-    countries = itertools.chain(
-        COUNTRIES, (f"Country {number}" for number in itertools.count(len(COUNTRIES) + 1))
-    )
-    kinds = (
-        (country, *rest)
-        for country in countries
-        for rest in itertools.product(TECHNOLOGIES, CONTRACTS)
-    )
-    rows = list(itertools.islice(kinds, size))
+    """The first ``size`` combinations of country, technology and contract, with capacities."""
+    needed = size // (len(TECHNOLOGIES) * len(CONTRACTS)) + 1
+    countries = [*COUNTRIES, *(f"Country {place + 1}" for place in range(len(COUNTRIES), needed))]
+    rows = list(itertools.islice(itertools.product(countries, TECHNOLOGIES, CONTRACTS), size))
     names = pd.Index([" ".join(row) for row in rows], name="asset")
     table = pd.DataFrame(rows, index=names, columns=["country", "technology", "contract"])
     return table.assign(capacity=generator.integers(6, 25, size).astype(float))
@@ -81,50 +77,47 @@ def energy(
     the same assets for any number of scenarios.
 
     Args:
-        scenarios: How many to draw.
-        assets: How many there are; each country has eight.
-        seed: Of the assets and the scenarios.
-        cost_noise: The spread of the costs' logarithm. Near 0.5, ROI has many local optima.
+        scenarios: The number of scenarios.
+        assets: The number of assets; each country has eight.
+        seed: The random seed, for both the assets and the scenarios.
+        cost_noise: The standard deviation of the logarithm of the costs. Near 0.5, the ROI
+            objective has many local optima.
 
     Returns:
         The returns, the costs and a table of the assets.
 
     Raises:
-        InputError: If a size is not a positive whole number, or too large for the memory.
+        InputError: If a size is not a positive whole number, or too large to fit in memory.
 
     Example:
         >>> energy().returns.shape
         (100, 40)
     """
-    count, size = whole(scenarios, "scenarios"), whole(assets, "assets")
+    count = whole(scenarios, "scenarios")
+    size = whole(assets, "assets")
     sizes.check_size("the universe", count * size, sizes.TABLE, 60.0 * count * size)
-    traits, draws = np.random.default_rng(whole(seed, "seed", 0)).spawn(2)
-    table = asset_table(size, traits)
+    # Separate generators keep the assets independent of the number of scenarios.
+    asset_rng, scenario_rng = np.random.default_rng(whole(seed, "seed", 0)).spawn(2)
+    table = asset_table(size, asset_rng)
     cost, exposure = np.array([TECHNOLOGIES[name] for name in table["technology"]]).T
-    cost = cost * traits.uniform(0.93, 1.07, size)
-    roi = traits.normal(*np.array([MEAN_ROI[name] for name in table["contract"]]).T)
+    cost = cost * asset_rng.uniform(0.93, 1.07, size)
+    roi = asset_rng.normal(*np.array([MEAN_ROI[name] for name in table["contract"]]).T)
     merchant = (table["contract"] == "Merchant").to_numpy()
     country, technology = (pd.factorize(table[column])[0] for column in ("country", "technology"))
 
-    def factor(spread: np.ndarray | float, groups: np.ndarray) -> np.ndarray:
+    def factor(sigma: np.ndarray | float, groups: np.ndarray) -> np.ndarray:
         """A lognormal of mean 1, with the same draw for all assets of a group."""
-        return np.exp(
-            spread * draws.standard_normal((count, groups.max() + 1))[:, groups] - spread**2 / 2
-        )
+        normals = scenario_rng.standard_normal((count, groups.max() + 1))
+        return np.exp(sigma * normals[:, groups] - sigma**2 / 2)
 
-    each, noise = np.arange(size), number(cost_noise, "cost_noise", low=0)
-    price = factor(COMMON_PRICE * exposure * merchant, 0 * each) * factor(
-        COUNTRY_PRICE * exposure * merchant, country
-    )
-    output = (
-        factor(WEATHER, each // len(CONTRACTS))
-        * factor(WEATHER / 2, technology)
-        * factor(MERCHANT_NOISE * merchant, each)
-    )
+    each = np.arange(size)
+    noise = number(cost_noise, "cost_noise", low=0)
+    price = factor(COMMON_PRICE * exposure * merchant, np.zeros(size, int))
+    price *= factor(COUNTRY_PRICE * exposure * merchant, country)
+    output = factor(WEATHER, each // len(CONTRACTS)) * factor(WEATHER / 2, technology)
+    output *= factor(MERCHANT_NOISE * merchant, each)
     costs = cost * factor(0.6 * noise, technology) * factor(0.8 * noise, each)
-    index, columns = pd.RangeIndex(count, name="scenario"), table.index.rename(None)
-    return EnergyUniverse(
-        pd.DataFrame(roi * cost * price * output, index, columns),
-        pd.DataFrame(costs, index, columns),
-        table,
-    )
+    index = pd.RangeIndex(count, name="scenario")
+    columns = table.index.rename(None)
+    returns = pd.DataFrame(roi * cost * price * output, index, columns)
+    return EnergyUniverse(returns, pd.DataFrame(costs, index, columns), table)

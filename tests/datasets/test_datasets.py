@@ -6,12 +6,14 @@ from jaxpo import datasets
 
 
 def test_the_energy_universe_is_seeded_and_like_the_papers():
-    universe, large = datasets.energy(), datasets.energy(20_000)
+    universe = datasets.energy()
+    large = datasets.energy(20_000)
     assert universe.returns.shape == universe.costs.shape == (100, 40)
     pd.testing.assert_frame_equal(datasets.energy().returns, universe.returns)
     pd.testing.assert_frame_equal(large.assets, universe.assets)
     assert not datasets.energy(seed=1).returns.equals(universe.returns)
-    roi, merchant = large.returns / large.costs, universe.assets["contract"] == "Merchant"
+    roi = large.returns / large.costs
+    merchant = universe.assets["contract"] == "Merchant"
     assert roi.std()[merchant].min() > 2 * roi.std()[~merchant].max()
     assert roi.mean()[merchant].mean() > roi.mean()[~merchant].mean()
     assert roi.corr().loc[merchant, merchant].min(axis=None) > 0.3
