@@ -1,4 +1,4 @@
-"""Figures for a decision: the options' densities, and a chance against its price."""
+"""Plots for a decision: several portfolios' PDFs, and the best chance against its price."""
 
 import itertools
 from collections.abc import Mapping
@@ -18,10 +18,10 @@ from jaxpo.plot._style import (
     GREY,
     ORANGE,
     VERMILION,
+    escape_math,
+    format_as_percent,
     frame_densities,
-    in_percent,
-    labelled_axes,
-    literal,
+    prepare_axes,
 )
 
 if TYPE_CHECKING:
@@ -39,11 +39,12 @@ def compare(
     """The gain PDFs of several portfolios, each at its default bandwidth.
 
     Args:
-        problem: What judges them. The legend flags a portfolio that breaks one of its limits.
+        problem: The problem that defines the gains. The legend flags a portfolio that breaks one
+            of its constraints.
         portfolios: As for ``jaxpo.compare``.
-        above: A gain to mark.
-        default: The share of assets that a mapping leaves out.
-        ax: Where to draw.
+        above: A gain to mark with a vertical line.
+        default: The share of each asset that a portfolio given as a mapping leaves out.
+        ax: The axes to draw on; new ones by default.
 
     Returns:
         The axes.
@@ -58,20 +59,21 @@ def compare(
         2
     """
     expect(problem, Problem, "the first argument", "a jaxpo.Problem")
-    shares, curves, lines = named_shares(problem, portfolios, default), [], []
-    ax = labelled_axes(ax, problem.gain.label, "Probability density (per unit of gain)")
+    shares = named_shares(problem, portfolios, default)
+    curves = []
+    lines = []
+    ax = prepare_axes(ax, problem.gain.label, "Probability density (per unit of gain)")
     styles = itertools.product(("-", "--", "-."), (BLUE, ORANGE, GREEN, VERMILION, GREY))
     for (name, each), (dashes, colour) in zip(shares.items(), itertools.cycle(styles)):
-        pdf, flag = (
-            gain_pdf(problem, each),
-            " (breaks a limit)" * bool(violations_of(problem, each)),
-        )
+        pdf = gain_pdf(problem, each)
+        label = escape_math(name) + (" (breaks a limit)" if violations_of(problem, each) else "")
         curves.append((pdf.grid, pdf.density))
-        lines += ax.plot(*curves[-1], dashes, color=colour, linewidth=2, label=literal(name) + flag)
+        lines += ax.plot(*curves[-1], dashes, color=colour, linewidth=2, label=label)
     if above is not None:
         edge = number(above, "above")
         lines.append(ax.axvline(edge, color="black", linestyle=":", label=f"A gain of {edge:.4g}"))
     frame_densities(ax, curves)
+    # Without explicit labels, matplotlib would drop a name that starts with an underscore.
     ax.legend(lines, [str(line.get_label()) for line in lines], frameon=False)
     return ax
 
@@ -79,18 +81,18 @@ def compare(
 def chance_curve(
     curve: ChanceCurve, *, unit: str = "budget units", ax: "Axes | None" = None
 ) -> "Axes":
-    """The best chance at each price, beside that of the optimum.
+    """The best probability against the marginal cost allowed, beside that of the optimum.
 
     Args:
-        curve: What ``best_chance`` returns for several prices.
-        unit: Of the budget.
-        ax: Where to draw.
+        curve: The result of ``best_chance`` for several values of ``max_cost``.
+        unit: The unit of the budget, for the labels.
+        ax: The axes to draw on; new ones by default.
 
     Returns:
         The axes.
 
     Raises:
-        InputError: If the first argument is not the result that it draws.
+        InputError: If the first argument has the wrong type.
 
     Example:
         >>> import jaxpo
@@ -103,21 +105,13 @@ def chance_curve(
     """
     expect(curve, ChanceCurve, "the first argument", "the result of best_chance for several costs")
     price = f"Largest marginal cost allowed ({unit})"
-    ax, order = (
-        labelled_axes(ax, price, f"Probability of a gain {curve[0].region}"),
-        np.argsort(curve.costs),
-    )
-    ax.plot(
-        curve.costs[order],
-        curve.probability[order],
-        "o-",
-        color=ORANGE,
-        clip_on=False,
-        label="Best chance",
-    )
+    ax = prepare_axes(ax, price, f"Probability of a gain {curve[0].region}")
+    order = np.argsort(curve.costs)
+    points = curve.costs[order], curve.probability[order]
+    ax.plot(*points, "o-", color=ORANGE, clip_on=False, label="Best chance")
     ax.axhline(curve[0].initial_probability, color=BLUE, linestyle="--", label="Optimum")
     ax.set_xlim(left=0)
     ax.set_ylim(bottom=0)
-    in_percent(ax.yaxis)
+    format_as_percent(ax.yaxis)
     ax.legend(frameon=False)
     return ax

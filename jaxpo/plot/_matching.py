@@ -1,4 +1,4 @@
-"""Figures of a match: the densities, the descent and the price."""
+"""Plots of a match: its densities, its convergence, and its trade-off against cost."""
 
 from typing import TYPE_CHECKING
 
@@ -15,9 +15,9 @@ from jaxpo.plot._style import (
     GREY,
     ORANGE,
     VERMILION,
+    format_as_percent,
     frame_densities,
-    in_percent,
-    labelled_axes,
+    prepare_axes,
 )
 
 if TYPE_CHECKING:
@@ -32,20 +32,20 @@ def pdf(
     band: bool = True,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The gain PDF, and beside it a target and a match.
+    """A gain PDF, optionally with a target and the PDF of a match.
 
     Args:
-        original: From ``gain_pdf``.
-        target: Drawn with its weighted region.
-        matched: A match, or another PDF.
+        original: The result of ``gain_pdf``.
+        target: A target to draw. The region that its weight emphasises is shaded.
+        matched: The result of ``match``, or another PDF, to draw too.
         band: Whether to show the 90% bootstrap band.
-        ax: Where to draw; on new axes by default.
+        ax: The axes to draw on; new ones by default.
 
     Returns:
         The axes.
 
     Raises:
-        InputError: If the first argument is not the result that it draws.
+        InputError: If the first argument has the wrong type.
 
     Example:
         >>> import jaxpo
@@ -54,18 +54,13 @@ def pdf(
         'ROI (return per unit of cost)'
     """
     expect(original, GainPDF, "the first argument", "the result of gain_pdf")
-    ax = labelled_axes(ax, original.label, "Probability density (per unit of gain)")
+    ax = prepare_axes(ax, original.label, "Probability density (per unit of gain)")
     curves = [(original.grid, original.density)]
     ax.plot(*curves[0], color=BLUE, label="Original")
     if band:
-        ax.fill_between(
-            original.grid,
-            *original.band(),
-            color=BLUE,
-            alpha=0.13,
-            linewidth=0,
-            label="90% bootstrap band",
-        )
+        label = "90% bootstrap band"
+        low, high = original.band()
+        ax.fill_between(original.grid, low, high, color=BLUE, alpha=0.13, linewidth=0, label=label)
     if target is not None:
         curves.append((target.grid, target.density))
         ax.plot(*curves[-1], color=GREEN, linestyle="--", label="Target", zorder=3)
@@ -74,12 +69,8 @@ def pdf(
             target.grid, weighted, color=GREEN, alpha=0.25, linewidth=0, label="Weighted region"
         )
         for number, edge in enumerate(target.region.edges if target.region else []):
-            ax.axvline(
-                edge,
-                color=VERMILION,
-                linestyle=":",
-                label=None if number else "Centre of the sigmoid",
-            )
+            legend = "Centre of the sigmoid" if number == 0 else None
+            ax.axvline(edge, color=VERMILION, linestyle=":", label=legend)
     if matched is not None:
         after = matched.pdf if isinstance(matched, Match) else matched
         curves.append((after.grid, after.density))
@@ -93,14 +84,14 @@ def convergence(matched: Match, *, ax: "Axes | None" = None) -> "Axes":
     """The discrepancy at each step of a match, and the best so far.
 
     Args:
-        matched: From ``match``.
-        ax: Where to draw; on new axes by default.
+        matched: The result of ``match``.
+        ax: The axes to draw on; new ones by default.
 
     Returns:
         The axes.
 
     Raises:
-        InputError: If the first argument is not the result that it draws.
+        InputError: If the first argument has the wrong type.
 
     Example:
         >>> import jaxpo
@@ -110,16 +101,11 @@ def convergence(matched: Match, *, ax: "Axes | None" = None) -> "Axes":
         'log'
     """
     expect(matched, Match, "the first argument", "the result of match")
-    ax = labelled_axes(ax, "Step", "Discrepancy (part of the initial one)")
+    ax = prepare_axes(ax, "Step", "Discrepancy (part of the initial one)")
     left = matched.history / (matched.initial_discrepancy or 1)
     ax.plot(left, color=GREY, marker=".", linewidth=0.6, label="Each step")
-    ax.plot(
-        np.minimum.accumulate(left),
-        color=ORANGE,
-        linewidth=2.5,
-        drawstyle="steps-post",
-        label="Best so far",
-    )
+    best = np.minimum.accumulate(left)
+    ax.plot(best, color=ORANGE, linewidth=2.5, drawstyle="steps-post", label="Best so far")
     ax.set_yscale("log" if left.min() > 0 else "linear")
     ax.legend(frameon=False)
     return ax
@@ -128,18 +114,18 @@ def convergence(matched: Match, *, ax: "Axes | None" = None) -> "Axes":
 def match_curve(
     curve: MatchCurve, *, unit: str = "budget units", ax: "Axes | None" = None
 ) -> "Axes":
-    """The mismatch that is left at each price.
+    """The remaining discrepancy, as a fraction of the initial one, against the cost allowed.
 
     Args:
-        curve: From ``match_curve``.
-        unit: Of the budget, for the labels.
-        ax: Where to draw; on new axes by default.
+        curve: The result of ``match_curve``.
+        unit: The unit of the budget, for the labels.
+        ax: The axes to draw on; new ones by default.
 
     Returns:
         The axes.
 
     Raises:
-        InputError: If the first argument is not the result that it draws.
+        InputError: If the first argument has the wrong type.
 
     Example:
         >>> import jaxpo
@@ -150,22 +136,16 @@ def match_curve(
         'Objective given up (units of the gain)'
     """
     expect(curve, MatchCurve, "the first argument", "the result of match_curve")
-    in_budget = not np.isnan(curve.costs).any()
-    price = (
-        f"Largest marginal cost allowed ({unit})"
-        if in_budget
-        else "Objective given up (units of the gain)"
-    )
-    ax = labelled_axes(ax, price, "Mismatch left (part of the initial one)")
-    prices = curve.costs if in_budget else curve.objective_given_up
+    if np.isnan(curve.costs).any():
+        prices = curve.objective_given_up
+        label = "Objective given up (units of the gain)"
+    else:
+        prices = curve.costs
+        label = f"Largest marginal cost allowed ({unit})"
+    ax = prepare_axes(ax, label, "Mismatch left (part of the initial one)")
     order = np.argsort(prices)
-    ax.plot(
-        prices[order],
-        curve.discrepancy[order] / (curve.initial_discrepancy or 1),
-        color=ORANGE,
-        marker="o",
-        clip_on=False,
-    )
+    left = curve.discrepancy[order] / (curve.initial_discrepancy or 1)
+    ax.plot(prices[order], left, color=ORANGE, marker="o", clip_on=False)
     ax.set_ylim(bottom=0)
-    in_percent(ax.yaxis)
+    format_as_percent(ax.yaxis)
     return ax

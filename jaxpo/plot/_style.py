@@ -1,4 +1,4 @@
-"""What all figures share. matplotlib is imported only once one is drawn."""
+"""Colours and helpers for all plots. matplotlib is imported only when a plot is drawn."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,30 +8,31 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # From the palette of Okabe and Ito, which readers with any colour blindness can tell apart.
-BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+VERMILION = "#D55E00"
 GREY = "#555555"
-# The view ends where every curve has fallen below this part of the highest peak.
-VISIBLE = 1e-3
 
 
-def literal(text: Any) -> str:
-    """Text that matplotlib does not read as mathematics."""
+def escape_math(text: Any) -> str:
+    """Escape dollar signs, between which matplotlib would typeset mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def labelled_axes(ax: "Axes | None", x: str, y: str, height: float = 4.2) -> "Axes":
-    """``ax`` or new axes, with their labels."""
+def prepare_axes(ax: "Axes | None", x: str, y: str, height: float = 4.2) -> "Axes":
+    """Label ``ax``, or new axes if it is None, and return the axes."""
     if ax is None:
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=(8, height), layout="constrained")[1]
-    ax.set_xlabel(literal(x))
-    ax.set_ylabel(literal(y))
+    ax.set_xlabel(escape_math(x))
+    ax.set_ylabel(escape_math(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def in_percent(axis: Any) -> None:
+def format_as_percent(axis: Any) -> None:
     """Show fractions as percentages."""
     from matplotlib.ticker import FuncFormatter
 
@@ -39,9 +40,9 @@ def in_percent(axis: Any) -> None:
 
 
 def frame_densities(ax: "Axes", curves: list[tuple[np.ndarray, np.ndarray]]) -> None:
-    """Show the gains at which some density, given with its grid, can be seen."""
+    """Limit the view to where some (grid, density) curve reaches 0.1% of the highest peak."""
     peak = max(density.max() for _, density in curves)
-    seen = np.concatenate([grid[density >= VISIBLE * peak] for grid, density in curves])
+    seen = np.concatenate([grid[density >= 1e-3 * peak] for grid, density in curves])
     if np.ptp(seen) > 0:
         ax.set_xlim(seen.min(), seen.max())
     ax.set_ylim(bottom=0)

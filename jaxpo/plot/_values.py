@@ -1,17 +1,18 @@
-"""Figures of the optimal value: over a grid, along the budget and along the frontier."""
+"""Plots of the optimal value: over a grid, along the budget and along the frontier."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpo.analysis.costs import HoldingsCurve, MarginalCost
+from jaxpo.analysis.costs import MarginalCost
 from jaxpo.analysis.sweeps.result import Sweep
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
 from jaxpo.model.numbers import expect, number
-from jaxpo.plot._style import BLUE, GREY, ORANGE, VERMILION, labelled_axes, literal
+from jaxpo.plot._style import BLUE, GREY, ORANGE, VERMILION, escape_math, prepare_axes
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 AXIS_LABELS = {"risk_aversion": "Risk aversion a (0 to 1)", "level": "Confidence level"}
@@ -19,16 +20,26 @@ OBJECTIVE = "Optimal value (units of the gain)"
 MASKED = "#d0d0d0"
 
 
-def relative(values: np.ndarray, budgets: np.ndarray, reference: float) -> np.ndarray:
-    """Each column less its value at the reference budget, interpolated if need be."""
-    columns = [(budgets[np.isfinite(column)], column[np.isfinite(column)]) for column in values.T]
-    base = np.array(
-        [
-            np.interp(reference, *column, left=np.nan, right=np.nan) if column[0].size else np.nan
-            for column in columns
-        ]
-    )
+def subtract_reference(values: np.ndarray, budgets: np.ndarray, reference: float) -> np.ndarray:
+    """Subtract from each column its value at the reference budget, interpolated if need be."""
+    base = np.full(values.shape[1], np.nan)
+    for place, column in enumerate(values.T):
+        if (known := np.isfinite(column)).any():
+            base[place] = np.interp(reference, budgets[known], column[known], np.nan, np.nan)
     return values - base
+
+
+def draw_iso_lines(ax: "Axes", x: np.ndarray, y: np.ndarray, values: np.ndarray) -> "Artist":
+    """Draw labelled contours of ``values``, and return their entry for the legend."""
+    from matplotlib.lines import Line2D
+    from matplotlib.patheffects import withStroke
+
+    masked = np.ma.masked_invalid(values.T)
+    lines = ax.contour(x, y, masked, levels=8, colors="black", linewidths=0.8, linestyles="dashed")
+    for artist in lines, *ax.clabel(lines, fontsize=8, fmt="%.4g"):
+        # The halo keeps lines and labels legible on the dark end of the colours.
+        artist.set_path_effects([withStroke(linewidth=2, foreground="white", alpha=0.7)])
+    return Line2D([], [], color="black", linewidth=0.8, linestyle="--", label="Equal optimal value")
 
 
 def landscape(
@@ -38,20 +49,20 @@ def landscape(
     unit: str = "budget units",
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The optimal value over two axes, with iso-value lines. Points without an answer are grey.
+    """A heat map of the optimal value over two axes, with contours. Unsolved points are grey.
 
     Args:
         sweep: A landscape, or any sweep with two axes.
         relative_to: A budget. The colours then show the change from the value there, which
             brings out the budget's effect where risk aversion swamps it.
-        unit: Of the budget.
-        ax: Where to draw.
+        unit: The unit of the budget, for the labels.
+        ax: The axes to draw on; new ones by default.
 
     Returns:
         The axes.
 
     Raises:
-        InputError: If the sweep has not two axes, or no budgets for ``relative_to``.
+        InputError: If the sweep does not have two axes, or has no budgets for ``relative_to``.
 
     Example:
         >>> import jaxpo
@@ -62,9 +73,7 @@ def landscape(
         'Budget B (GW)'
     """
     from matplotlib.colors import CenteredNorm
-    from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
-    from matplotlib.patheffects import withStroke
 
     expect(sweep, Sweep, "the first argument", "the result of landscape or sweep")
     if sweep.status.ndim != 2 or min(np.unique(axis).size for axis in sweep.axes.values()) < 2:
@@ -73,58 +82,34 @@ def landscape(
             f"{sweep.status.shape}."
         )
     (x, rows), (y, columns) = (np.unique(axis, return_index=True) for axis in sweep.axes.values())
-    keep = np.ix_(rows[np.isfinite(x)], columns[np.isfinite(y)])
-    x, y, values = x[np.isfinite(x)], y[np.isfinite(y)], sweep.objective[keep]
-    names = [
-        (AXIS_LABELS | {"budget": f"Budget B ({unit})"}).get(name, f"Limit: {name}")
-        for name in sweep.axes
-    ]
-    ax = labelled_axes(ax, names[0], names[1])
-    shown, label, colours, norm = values, OBJECTIVE, "viridis", None
-    if relative_to is not None:
+    values = sweep.objective[np.ix_(rows[np.isfinite(x)], columns[np.isfinite(y)])]
+    x = x[np.isfinite(x)]
+    y = y[np.isfinite(y)]
+    known = AXIS_LABELS | {"budget": f"Budget B ({unit})"}
+    x_label, y_label = (known.get(name, f"Limit: {name}") for name in sweep.axes)
+    ax = prepare_axes(ax, x_label, y_label)
+    if relative_to is None:
+        shown = values
+        label = OBJECTIVE
+        colours: dict[str, Any] = {"cmap": "viridis"}
+    else:
         if "budget" not in sweep.axes:
             raise InputError("relative_to is a budget, but this sweep has no budgets.")
-        shown = relative(values, x, number(relative_to, "relative_to", low=x[0], high=x[-1]))
+        reference = number(relative_to, "relative_to", low=x[0], high=x[-1])
+        shown = subtract_reference(values, x, reference)
         label = f"Optimal value less that at {relative_to:g} {unit}\n(units of the gain)"
-        colours = "PuOr"
-        norm = CenteredNorm()
+        colours = {"cmap": "PuOr", "norm": CenteredNorm()}
         ax.axvline(relative_to, color=GREY, linewidth=0.8)
 
     ax.set_facecolor(MASKED)
-    mesh = ax.pcolormesh(
-        x, y, np.ma.masked_invalid(shown.T), cmap=colours, norm=norm, shading="nearest"
-    )
-    ax.figure.colorbar(mesh, ax=ax, label=literal(label))
-    key: list[Line2D | Patch] = []
+    mesh = ax.pcolormesh(x, y, np.ma.masked_invalid(shown.T), shading="nearest", **colours)
+    ax.figure.colorbar(mesh, ax=ax, label=escape_math(label))
+    key = []
     if np.isfinite(values).any() and np.nanmax(values) > np.nanmin(values):
-        lines = ax.contour(
-            x,
-            y,
-            np.ma.masked_invalid(values.T),
-            levels=8,
-            colors="black",
-            linewidths=0.8,
-            linestyles="dashed",
-        )
-        for artist in lines, *ax.clabel(lines, fontsize=8, fmt="%.4g"):
-            # The halo keeps lines and labels legible on the dark end of the colours.
-            artist.set_path_effects([withStroke(linewidth=2, foreground="white", alpha=0.7)])
-        key.append(
-            Line2D(
-                [],
-                [],
-                color="black",
-                linewidth=0.8,
-                linestyle="dashed",
-                label="Equal optimal value",
-            )
-        )
-    if failed := [
-        each.name.lower().replace("_", " ")
-        for each in Status
-        if each and (sweep.status == each).any()
-    ]:
-        key.append(Patch(color=MASKED, label=" or ".join(failed).capitalize()))
+        key.append(draw_iso_lines(ax, x, y, values))
+    if failures := [each for each in Status if each != Status.CONVERGED and each in sweep.status]:
+        label = " or ".join(each.name.replace("_", " ") for each in failures)
+        key.append(Patch(color=MASKED, label=label.capitalize()))
     if key:
         ax.legend(handles=key, frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
@@ -133,18 +118,18 @@ def landscape(
 def marginal_cost(
     cost: MarginalCost, *, unit: str = "budget units", ax: "Axes | None" = None
 ) -> "Axes":
-    """The optimal value against the budget, with the marginal cost as the step to equal value.
+    """The optimal value against the budget, with the marginal cost as a horizontal arrow.
 
     Args:
-        cost: From ``marginal_cost``.
-        unit: Of the budget, for the labels.
-        ax: Where to draw; on new axes by default.
+        cost: The result of ``marginal_cost``.
+        unit: The unit of the budget, for the labels.
+        ax: The axes to draw on; new ones by default.
 
     Returns:
         The axes.
 
     Raises:
-        InputError: If the first argument is not the result that it draws.
+        InputError: If the first argument has the wrong type.
 
     Example:
         >>> import jaxpo
@@ -155,11 +140,10 @@ def marginal_cost(
         'Budget B (GW)'
     """
     expect(cost, MarginalCost, "the first argument", "the result of marginal_cost")
-    ax = labelled_axes(ax, f"Budget B ({unit})", OBJECTIVE)
+    ax = prepare_axes(ax, f"Budget B ({unit})", OBJECTIVE)
     ends = [cost.budget, cost.equivalent_budget or cost.budget]
-    curve = cost.curve[
-        (cost.curve.index >= 0.45 * min(ends)) & (cost.curve.index <= 1.4 * max(ends))
-    ].dropna()
+    in_view = (cost.curve.index >= 0.45 * min(ends)) & (cost.curve.index <= 1.4 * max(ends))
+    curve = cost.curve[in_view].dropna()
     if len(curve) == 1 and len(cost.curve) == 1 and "flat" in cost.reason:
         ax.axhline(curve.iloc[0], color=BLUE, label="Optimal value")
     else:
@@ -168,13 +152,9 @@ def marginal_cost(
     ax.plot(cost.budget, cost.value, "s", color=ORANGE, label="The value to price")
     ax.axhline(cost.value, color=GREY, linestyle=":", linewidth=0.8)
     if cost.delta_budget:
-        ax.annotate(
-            "",
-            (ends[1], cost.value),
-            (ends[0], cost.value),
-            arrowprops={"arrowstyle": "->", "color": VERMILION, "linewidth": 2, "shrinkB": 0},
-        )
-        text = literal(f"\u0394B = {cost.delta_budget:.4g} {unit}")
+        arrow = {"arrowstyle": "->", "color": VERMILION, "linewidth": 2, "shrinkB": 0}
+        ax.annotate("", (ends[1], cost.value), (ends[0], cost.value), arrowprops=arrow)
+        text = escape_math(f"\u0394B = {cost.delta_budget:.4g} {unit}")
         ax.annotate(
             text, (sum(ends) / 2, cost.value), (0, -14), textcoords="offset points", ha="center"
         )
@@ -182,74 +162,18 @@ def marginal_cost(
     return ax
 
 
-def holdings_curve(
-    curve: HoldingsCurve, *, unit: str = "budget units", ax: "Axes | None" = None
-) -> "Axes":
-    """The size of the marginal cost against the limit on holdings.
-
-    Where no limit has a marginal cost, as when V is flat in the budget, the figure shows the
-    objective given up. A hollow point is not proved, so its true price may be lower.
-
-    Args:
-        curve: From ``holdings_curve``.
-        unit: Of the budget, for the labels.
-        ax: Where to draw; on new axes by default.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If the first argument is not the result that it draws.
-
-    Example:
-        >>> import jaxpo
-        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.0, 0.1]})
-        >>> jaxpo.plot.holdings_curve(jaxpo.holdings_curve(jaxpo.Problem(scenarios))).get_xlabel()
-        'Largest number of holdings'
-    """
-    from matplotlib.ticker import MaxNLocator
-
-    expect(curve, HoldingsCurve, "the first argument", "the result of holdings_curve")
-    table = curve.to_pandas().sort_index()
-    is_priced = (table["delta_budget"].abs() > 0).any()
-    values = table["delta_budget"].abs() if is_priced else table["objective_given_up"]
-    ax = labelled_axes(
-        ax,
-        "Largest number of holdings",
-        f"Size of the marginal cost ({unit})" if is_priced else "Objective given up",
-    )
-    ax.plot(values.index, values.to_numpy(), color=BLUE)
-    solved, proved, edge = table["objective"].notna(), table["gap"] == 0, 0 * values.index
-    marks: list[tuple[Any, Any, str, dict[str, Any]]] = [
-        (proved & values.notna(), values, "Proved", {"marker": "o", "color": BLUE}),
-        (~proved & values.notna(), values, "Best found", {"marker": "o", "mec": BLUE, "mfc": "w"}),
-        (solved & values.isna(), edge + 1, "No budget gives up as much", {"marker": "^"}),
-        (~solved, edge, "No portfolio", {"marker": "x", "color": GREY}),
-    ]
-    for shown, heights, label, style in marks:
-        if shown.any():
-            place = ax.transData if heights is values else ax.get_xaxis_transform()
-            options: Any = {"color": VERMILION, "transform": place, "clip_on": False} | style
-            ax.plot(values.index[shown], heights[shown], linestyle="", label=label, **options)
-    ax.set_xlim(values.index.min() - 0.5, values.index.max() + 0.5)
-    ax.set_ylim(bottom=0)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.legend(frameon=False)
-    return ax
-
-
 def frontier(sweep: Sweep, *, ax: "Axes | None" = None) -> "Axes":
-    """Mean against risk: one line along the sweep's last axis, for each value of the others.
+    """Mean against risk: a line along the sweep's last axis for each value of the other axes.
 
     Args:
-        sweep: From ``frontier`` or ``sweep``.
-        ax: Where to draw; on new axes by default.
+        sweep: The result of ``frontier`` or ``sweep``.
+        ax: The axes to draw on; new ones by default.
 
     Returns:
         The axes.
 
     Raises:
-        InputError: If the first argument is not the result that it draws.
+        InputError: If the first argument has the wrong type.
 
     Example:
         >>> import jaxpo
@@ -258,7 +182,7 @@ def frontier(sweep: Sweep, *, ax: "Axes | None" = None) -> "Axes":
         1
     """
     expect(sweep, Sweep, "the first argument", "the result of frontier or sweep")
-    ax = labelled_axes(ax, f"Risk: {sweep.settings['risk']}", f"Mean of: {sweep.settings['gain']}")
+    ax = prepare_axes(ax, f"Risk: {sweep.settings['risk']}", f"Mean of: {sweep.settings['gain']}")
     *others, last = sweep.axes.values()
     order = np.argsort(last)
     for place in np.ndindex(*sweep.status.shape[:-1]):
@@ -267,14 +191,10 @@ def frontier(sweep: Sweep, *, ax: "Axes | None" = None) -> "Axes":
             for name, axis, at in zip(sweep.axes, others, place, strict=False)
         )
         count = len(ax.lines)
-        ax.plot(
-            sweep.risk[place][order],
-            sweep.mean[place][order],
-            marker="os^D"[count % 4],
-            markersize=4,
-            color=(BLUE, ORANGE, GREY)[count % 3],
-            label=literal(label),
-        )
+        marker = "os^D"[count % 4]
+        colour = (BLUE, ORANGE, GREY)[count % 3]
+        points = sweep.risk[place][order], sweep.mean[place][order]
+        ax.plot(*points, marker=marker, markersize=4, color=colour, label=escape_math(label))
     if 1 < sweep.status.size // last.size <= 12:
         ax.legend(frameon=False)
     return ax
