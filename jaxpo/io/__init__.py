@@ -1,1 +1,1 @@
-"""Bytes to tables and back. Nothing here computes."""
+"""The files that jaxpo writes: results, saved sweeps and checkpoints."""

@@ -1,4 +1,4 @@
-"""The finished blocks of a sweep, kept in one SQLite file so that a kill loses none of them."""
+"""The finished blocks of a sweep, kept in one SQLite file so that they survive a kill."""
 
 import contextlib
 import io
@@ -16,23 +16,15 @@ from jaxpo.io.files import check_version
 FORMAT_VERSION = 1
 APPLICATION_ID = 0x4A78706F  # "Jxpo"
 
-# What reading a block raises if its bytes have changed.
-DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    OSError,
-    LookupError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-)
+# What reading a block can raise if its bytes are damaged.
+ARCHIVE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError)
+CONTENT_ERRORS = (LookupError, RuntimeError, TypeError, ValueError)
 
 Points = dict[str, np.ndarray]
 
 
 def write_points(arrays: Points, first: int, block: Points) -> int:
-    """Write a block in from point number ``first``; return the number after its last."""
+    """Copy a block into ``arrays`` from index ``first`` on, and return the index after it."""
     end = first + len(block["status"])
     for name, array in arrays.items():
         array[first:end] = block[name].reshape(array[first:end].shape)
@@ -40,16 +32,23 @@ def write_points(arrays: Points, first: int, block: Points) -> int:
 
 
 class Checkpoint:
-    """Blocks of consecutive points, from the first on."""
+    """A file of solved points, in consecutive blocks that start at the sweep's first point."""
 
     def __init__(self, path: str | os.PathLike[str], key: str, values: np.ndarray) -> None:
-        """Open or create the file. Refuse one that belongs to anything else."""
+        """Open or create the file.
+
+        Args:
+            path: The file.
+            key: A fingerprint of the problem and the sweep, which must match exactly.
+            values: Numbers computed from the problem, which must match up to rounding.
+
+        Raises:
+            InputError: If the file is no checkpoint, is damaged, or belongs to another sweep.
+        """
         self.path = path = os.path.expanduser(path)
         with self._transaction() as database:
-            application, version = (
-                database.execute(f"PRAGMA {name}").fetchone()[0]
-                for name in ("application_id", "user_version")
-            )
+            (application,) = database.execute("PRAGMA application_id").fetchone()
+            (version,) = database.execute("PRAGMA user_version").fetchone()
             if not application and not database.execute("SELECT 1 FROM sqlite_master").fetchone():
                 database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
                 database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
@@ -62,7 +61,7 @@ class Checkpoint:
                     f"{path} is not a jaxpo checkpoint. It is untouched; choose another path."
                 )
             check_version(path, version, FORMAT_VERSION)
-            with self._reading():
+            with self._detect_damage():
                 ((stored_key, content),) = database.execute("SELECT * FROM sweep")
                 stored_values = np.frombuffer(content, "<f8").reshape(values.shape)
         if stored_key != key or not np.allclose(
@@ -86,26 +85,27 @@ class Checkpoint:
             ) from error
 
     @contextlib.contextmanager
-    def _reading(self) -> Iterator[None]:
+    def _detect_damage(self) -> Iterator[None]:
         try:
             yield
-        except DAMAGE as error:
+        except ARCHIVE_ERRORS + CONTENT_ERRORS as error:
             raise InputError(
                 f"the checkpoint {self.path} is damaged. It is untouched; choose another path, or "
                 "delete it to start again."
             ) from error
 
     def restore(self, arrays: Points) -> int:
-        """Write the points so far into ``arrays``, and return their number."""
+        """Copy the stored points into ``arrays``, and return their number."""
         done = 0
-        with self._transaction() as database, self._reading():
+        with self._transaction() as database, self._detect_damage():
             query = "SELECT first, CAST(arrays AS BLOB) FROM blocks ORDER BY first"
             for first, content in database.execute(query):
                 if first != done:
                     raise ValueError(f"point {done} is missing")
                 done = write_points(arrays, done, np.load(io.BytesIO(content), allow_pickle=False))
         if done < len(arrays["status"]):
-            with self._transaction() as database:  # so that a read-only file fails before the work
+            # Write something, so that a read-only file fails before any solving.
+            with self._transaction() as database:
                 database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
         return done
 

@@ -1,4 +1,4 @@
-"""What all files that jaxpo writes have in common."""
+"""Write files safely: all together or not at all, and never over a locked one."""
 
 import contextlib
 import os
@@ -16,12 +16,12 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def as_csv(table: pd.DataFrame) -> bytes:
-    """CSV in which a spreadsheet takes no label for a formula, and reads accents right."""
+    """CSV for spreadsheets: no label is read as a formula, and a byte-order mark guards accents."""
 
-    def inert(label: Any) -> Any:
+    def escape(label: Any) -> Any:
         return f"'{label}" if isinstance(label, str) and label.startswith(FORMULA_STARTS) else label
 
-    text = table.rename(index=inert, columns=inert).to_csv(lineterminator="\n")
+    text = table.rename(index=escape, columns=escape).to_csv(lineterminator="\n")
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
@@ -34,7 +34,7 @@ def locked_error(file: Path) -> InputError:
 
 
 def check_unlocked(file: Path) -> None:
-    """Refuse a file that a spreadsheet program holds open, as far as that shows beforehand."""
+    """Refuse a file that a spreadsheet program holds open, where that can be detected."""
     if not file.is_file():
         return
     # Where the system has no locks, LibreOffice leaves this file, and would save over ours.
@@ -43,12 +43,13 @@ def check_unlocked(file: Path) -> None:
     try:
         file.open("r+b").close()
     except PermissionError as error:
-        if os.access(file, os.W_OK):  # else it is read-only, and may be replaced all the same
+        if os.access(file, os.W_OK):  # otherwise it is just read-only, and can be replaced
             raise locked_error(file) from error
 
 
-def move_all(files: list[Path], folder: Path, earlier: Path) -> None:
-    """Move all the files into ``folder`` or none. ``earlier`` keeps those that they replace."""
+def move_all(files: list[Path], folder: Path, backup: Path) -> None:
+    """Move all the files into ``folder``, or none. ``backup`` keeps those that they replace."""
+    backup.mkdir()
     moved: list[Path] = []
     try:
         for file in files:
@@ -56,17 +57,18 @@ def move_all(files: list[Path], folder: Path, earlier: Path) -> None:
             try:
                 if target.exists():
                     try:
-                        os.link(target, earlier / file.name)
+                        os.link(target, backup / file.name)
                     except OSError:
-                        shutil.copy2(target, earlier / file.name)
+                        shutil.copy2(target, backup / file.name)
                 moved.append(file)
                 file.replace(target)
             except PermissionError as error:
                 raise locked_error(target) from error
     except BaseException:
+        # Roll back. A file that still exists at its source has not moved.
         for file in (each for each in moved if not each.exists()):
-            if (earlier / file.name).exists():
-                (earlier / file.name).replace(folder / file.name)
+            if (backup / file.name).exists():
+                (backup / file.name).replace(folder / file.name)
             else:
                 (folder / file.name).unlink()
         raise
@@ -78,14 +80,13 @@ def staged(folder: Path) -> Iterator[Path]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".jaxpo-", dir=folder) as scratch:
-            new, earlier = Path(scratch, "new"), Path(scratch, "earlier")
+            new = Path(scratch, "new")
             new.mkdir()
-            earlier.mkdir()
             yield new
             files = sorted(new.iterdir())
             for file in files:
                 check_unlocked(folder / file.name)
-            move_all(files, folder, earlier)
+            move_all(files, folder, Path(scratch, "backup"))
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}.") from error
 

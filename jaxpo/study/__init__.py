@@ -1,1 +1,1 @@
-"""A study file, carrying it out, and its report."""
+"""Read a study file, run the study, and write its report."""

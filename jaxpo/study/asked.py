@@ -1,4 +1,4 @@
-"""What a study asks besides its optimum: a target, a chance, other portfolios, and a validation."""
+"""Read the tables [target], [chance], [portfolios] and [validation] of a study file."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,17 +18,22 @@ from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
 from jaxpo.study.fields import PER_ASSET
 from jaxpo.study.inputs import Inputs
-from jaxpo.study.section import Schema, Section, choice
+from jaxpo.study.section import Section, choice
 
-TODAY, OPTIMUM, BEST_CHANCE, MATCH = "Today", "Optimum", "Best chance", "Match"
-EDGES = ("above", "above_quantile", "below", "below_quantile")
-CHANCE: Schema = {**dict.fromkeys(EDGES, float), "max_cost": (float, list)}
+# The names of the portfolios that a study adds to the user's own.
+TODAY = "Today"
+OPTIMUM = "Optimum"
+BEST_CHANCE = "Best chance"
+MATCH = "Match"
+# The keys that give a threshold as a quantile of the optimum's PDF, and the key that each replaces.
+QUANTILE_KEYS = {"above_quantile": "above", "below_quantile": "below"}
 # The default of each key of [validation], and its least value.
 VALIDATION = {"folds": (10, 2), "block": (1, 1), "seed": (0, 0)}
 
-Edges = Callable[[GainPDF], dict[str, float]]
-"""The gains ``above`` or ``below``, given the optimum's PDF."""
-# For each kind of target: what builds it, its gains, and its amount of probability.
+Thresholds = Callable[[GainPDF], dict[str, float]]
+"""From the optimum's PDF to the keyword arguments ``above`` and ``below``, as gains."""
+# For each type of target: its function, the sides that need a threshold, and the name of the
+# argument for the probability to move.
 TARGETS: dict[str, tuple[Callable[..., Target], tuple[str, ...], str]] = {
     "high_gains": (reshaping.boost_high_gains, ("above",), "extra"),
     "band": (reshaping.boost_band, ("above", "below"), "extra"),
@@ -56,30 +61,29 @@ class Reshaping:
 class WantedChance:
     """The arguments of ``best_chance``."""
 
-    edge: Edges
+    edge: Thresholds
     costs: list[float] | None
 
 
-def edges_from(section: Section, keys: list[str]) -> Edges:
-    """Each key holds a gain, or a quantile of the optimum's PDF."""
+def read_thresholds(section: Section, keys: list[str]) -> Thresholds:
+    """Read thresholds that are each given as a gain, or as a quantile of the optimum's PDF."""
+    gains = {}
+    levels = {}
     for key in keys:
-        number(section[key], key, **({"low": 0, "high": 1} if "quantile" in key else {}))
-    return lambda pdf: {
-        key.removesuffix("_quantile"): pdf.quantile(section[key])
-        if "quantile" in key
-        else section[key]
-        for key in keys
-    }
+        if key in QUANTILE_KEYS:
+            levels[QUANTILE_KEYS[key]] = number(section[key], key, low=0, high=1)
+        else:
+            gains[key] = number(section[key], key)
+    return lambda pdf: gains | {side: pdf.quantile(level) for side, level in levels.items()}
 
 
 def reshaping_from(values: dict[str, Any]) -> Reshaping:
-    """The [target] table."""
+    """Read the [target] table."""
     build, sides, amount = choice(values.get("type", "high_gains"), TARGETS, "the type of [target]")
     keys = [*sides, *(f"{side}_quantile" for side in sides), amount, "max_cost"]
-    section = Section(
-        values, "[target]", {"type": str, "discrepancy": str} | dict.fromkeys(keys, float)
-    )
-    edges = edges_from(section, [section.one_of(side, f"{side}_quantile") for side in sides])
+    schema = {"type": str, "discrepancy": str} | dict.fromkeys(keys, float)
+    section = Section(values, "[target]", schema)
+    edges = read_thresholds(section, [section.one_of(side, f"{side}_quantile") for side in sides])
     probability = number(section[amount], f"{amount}, a probability,", low=0, high=1)
     number(section.get("max_cost", 0), "max_cost, a size,", low=0)
     return Reshaping(
@@ -90,9 +94,10 @@ def reshaping_from(values: dict[str, Any]) -> Reshaping:
 
 
 def chance_from(values: dict[str, Any]) -> WantedChance:
-    """The [chance] table."""
-    section = Section(values, "[chance]", CHANCE)
-    edge = edges_from(section, [section.one_of(*EDGES)])
+    """Read the [chance] table."""
+    keys = "above", "above_quantile", "below", "below_quantile"
+    section = Section(values, "[chance]", {**dict.fromkeys(keys, float), "max_cost": (float, list)})
+    edge = read_thresholds(section, [section.one_of(*keys)])
     if "max_cost" not in section:
         return WantedChance(edge, None)
     return WantedChance(edge, finite_list(section["max_cost"], "max_cost, a size,", low=0).tolist())
@@ -101,9 +106,10 @@ def chance_from(values: dict[str, Any]) -> WantedChance:
 def portfolios_from(
     values: dict[str, Any], problem: Problem, inputs: Inputs
 ) -> dict[str, pd.Series]:
-    """The [portfolios] table; without one, the shares that trading costs are counted from."""
+    """Read the [portfolios] table. The default is the current shares of the trading costs."""
     section = Section(values, "[portfolios]", dict.fromkeys(values, PER_ASSET))
-    for name in {OPTIMUM, BEST_CHANCE, MATCH} & values.keys():
+    if reserved := {OPTIMUM, BEST_CHANCE, MATCH} & values.keys():
+        name = min(reserved)
         raise InputError(f"the study finds the portfolio {name!r} itself; give yours another name.")
     given = {name: inputs.per_asset(section[name]) for name in values}
     if not given and problem.trading is not None:
@@ -117,13 +123,12 @@ def portfolios_from(
 
 
 def validation_from(values: dict[str, Any] | bool) -> dict[str, int] | None:
-    """The [validation] table; None if it is switched off."""
+    """Read the [validation] table; None if it is switched off."""
     if values is False:
         return None
-    section = Section(
-        {} if values is True else values, "[validation]", dict.fromkeys(VALIDATION, int)
-    )
+    given = {} if values is True else values
+    section = Section(given, "[validation]", dict.fromkeys(VALIDATION, int))
     return {
-        key: whole(section.get(key, usual), f"{key} in [validation]", least)
-        for key, (usual, least) in VALIDATION.items()
+        key: whole(section.get(key, default), f"{key} in [validation]", least)
+        for key, (default, least) in VALIDATION.items()
     }

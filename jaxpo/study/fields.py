@@ -1,4 +1,4 @@
-"""Gains, measures and constraints from a study's keys, which are the fields of their classes."""
+"""Build gains, measures and constraints from a study's keys, which are their classes' fields."""
 
 import collections.abc
 import dataclasses
@@ -17,9 +17,10 @@ from jaxpo.model.labels import Members, PerAsset
 from jaxpo.study.inputs import Inputs
 from jaxpo.study.section import Schema, Section, choice
 
-PATH_MEASURES = re.compile(r"draw.?down|ulcer|calmar|^[ce]?dar$|^mdd$|^max.?dd$", re.IGNORECASE)
+# The names of drawdown measures, which are refused with the reason.
+DRAWDOWNS = re.compile(r"draw.?down|ulcer|calmar|^[ce]?dar$|^mdd$|^max.?dd$", re.IGNORECASE)
 PER_ASSET = (float, str, dict, list)
-# What a study may give for a field, by its annotation.
+# The TOML types that a study may give for a field, by the field's annotation.
 TOML_TYPES: dict[Any, tuple[type, ...]] = {
     PerAsset: PER_ASSET,
     PerScenario: (float, str, dict, list),
@@ -32,7 +33,7 @@ TOML_TYPES: dict[Any, tuple[type, ...]] = {
 
 
 def toml_types(annotation: Any) -> tuple[type, ...]:
-    """The types in which a study can give a field; none for a function, say."""
+    """The TOML types for an annotation; empty if TOML cannot express it, as for a function."""
     origin = typing.get_origin(annotation)
     if origin in (types.UnionType, typing.Union):
         return tuple(kind for each in typing.get_args(annotation) for kind in toml_types(each))
@@ -52,7 +53,7 @@ def required_keys(kind: Any) -> list[str]:
 
 
 def schema_of(kind: Any) -> Schema:
-    """The keys of a class, and their types."""
+    """The arguments of a class that a study can give, with their TOML types."""
     every = {name: toml_types(each) for name, each in annotations_of(kind).items()}
     return {name: allowed for name, allowed in every.items() if allowed}
 
@@ -64,8 +65,8 @@ def choices_of(base: type[Kind]) -> dict[str, Any]:
 
 
 def kind_named(base: type[Kind], word: Any, what: str) -> Any:
-    """The class that a study names."""
-    if base is Measure and PATH_MEASURES.search(str(word)) and word not in kinds_of(base):
+    """Find the subclass of ``base`` that ``word`` names. ``what`` names the key in errors."""
+    if base is Measure and DRAWDOWNS.search(str(word)) and word not in kinds_of(base):
         raise InputError(
             f"{what} is {word!r}, a drawdown. That depends on the order of the scenarios, and "
             "jaxpo takes them as unordered outcomes of one period, so it has none. For the worst "
@@ -75,7 +76,7 @@ def kind_named(base: type[Kind], word: Any, what: str) -> Any:
 
 
 def instance_of(kind: Any, section: Section, inputs: Inputs) -> Any:
-    """Call a class with those keys of a section that are its own."""
+    """Build an instance from a section's keys, loading the columns and files that they name."""
     arguments = {key: section[key] for key in required_keys(kind)} | section.only(*schema_of(kind))
     readers: dict[Any, Callable[[str, Any], Any]] = {
         PerAsset: lambda _, value: inputs.per_asset(value),
@@ -90,7 +91,7 @@ def instance_of(kind: Any, section: Section, inputs: Inputs) -> Any:
 
 
 def typed(base: type[Kind], values: Any, where: str, inputs: Inputs) -> Any:
-    """What a name stands for, or a table with that name as its ``type`` and the arguments."""
+    """Build an instance from a class's name, or from a table of its ``type`` and arguments."""
     values = {"type": values} if isinstance(values, str) else values
     if not isinstance(values, dict) or "type" not in values:
         raise InputError(f"{where} needs the key 'type'.")

@@ -1,4 +1,4 @@
-"""Write a study's results, and the example study, without harming what is there."""
+"""Write a study's results, and the example study, without overwriting any input."""
 
 import importlib.resources
 import tempfile
@@ -9,16 +9,11 @@ from jaxpo.errors import InputError, listing
 from jaxpo.io.files import as_csv, check_unlocked, staged
 from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings, allocation_table
-from jaxpo.study.report import PICTURES, page, pictures
+from jaxpo.study.report import PICTURES, draw_pictures, render_page
 from jaxpo.study.summary import summary_json
 
-RESULTS = (
-    "weights.csv",
-    "summary.json",
-    "report.html",
-    "sweep.nc",
-    *(f"{name}.png" for name in PICTURES),
-)
+ALWAYS_WRITTEN = ("weights.csv", "summary.json", "report.html")
+RESULTS = (*ALWAYS_WRITTEN, "sweep.nc", *(f"{name}.png" for name in PICTURES))
 
 
 def check_destination(study: Study, folder: Path) -> None:
@@ -40,34 +35,35 @@ def check_destination(study: Study, folder: Path) -> None:
         )
     if folder.resolve() in inputs:
         raise InputError(f"the study reads its assets from {folder}. Choose another --out.")
-    for name in RESULTS[:3]:  # which every study writes
+    for name in ALWAYS_WRITTEN:
         check_unlocked(folder / name)
 
 
 def write_results(found: Findings, folder: Path, notes: list[str]) -> list[str]:
     """Write all results or none, and return the files' names."""
-    shown = pictures(found)
+    pictures = draw_pictures(found)
     files = {
-        "report.html": page(found, shown, notes).encode(),
+        "report.html": render_page(found, pictures, notes).encode(),
         "weights.csv": as_csv(allocation_table(found)),
         "summary.json": summary_json(found).encode(),
     }
-    files |= {f"{name}.png": picture.png for name, picture in shown.items()}
+    files |= {f"{name}.png": picture.png for name, picture in pictures.items()}
     with staged(folder) as scratch:
         for name, content in files.items():
             (scratch / name).write_bytes(content)
+        written = list(files)
         if found.sweep is not None:
             found.sweep.save(scratch / "sweep.nc")
-    return [*files, *["sweep.nc"] * (found.sweep is not None)]
+            written.append("sweep.nc")
+    return written
 
 
 def write_example(folder: Path) -> Path:
     """Write the example study with its data, and return the study file's path."""
     universe = energy()
+    template = importlib.resources.files("jaxpo.study") / "templates/study.toml"
     files = {
-        "study.toml": importlib.resources.files("jaxpo.study")
-        .joinpath("templates/study.toml")
-        .read_bytes(),
+        "study.toml": template.read_bytes(),
         "returns.csv": as_csv(universe.returns.round(3)),
         "costs.csv": as_csv(universe.costs.round(3)),
         "assets.csv": as_csv(universe.assets),

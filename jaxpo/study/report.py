@@ -1,24 +1,21 @@
-"""A study's figures, and one self-contained page that holds them."""
+"""A study's plots, and the self-contained HTML report that holds them."""
 
 import base64
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxpo.plot as plot
+from jaxpo.analysis.sweeps.result import Sweep
+from jaxpo.study import report_tables
 from jaxpo.study.asked import MATCH, OPTIMUM
+from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings
 from jaxpo.study.prose import sentences
-from jaxpo.study.report_tables import (
-    SLIVER,
-    decision_table,
-    holdings_table,
-    limits_table,
-    trade_tables,
-)
 
 PICTURES = (
     "options",
@@ -31,133 +28,134 @@ PICTURES = (
     "landscape",
     "frontier",
 )
-NAMES = OPTIMUM, MATCH
-FEWEST_ROWS, MOST_ROWS = 10, 40
-WIDTH, DOTS_PER_INCH = 8.0, 110
+# The range for the number of bars in the plots of the allocation.
+MIN_BARS = 10
+MAX_BARS = 40
 
 
 class Picture(NamedTuple):
-    """A figure and what it shows."""
+    """A rendered plot and its caption."""
 
     png: bytes
     caption: str
 
 
-def rendered(draw: Callable[[Any], Any], caption: str, height: float = 4.2) -> Picture:
-    """Draw on a figure of its own, which needs no display and leaves pyplot alone."""
+def render(draw: Callable[..., Any], caption: str, height: float = 4.2) -> Picture:
+    """Call ``draw(ax=)`` on a new figure, which needs no display and leaves pyplot alone."""
     from matplotlib.figure import Figure
 
-    figure, png = Figure(figsize=(WIDTH, height), layout="constrained"), io.BytesIO()
-    draw(figure.add_subplot())
+    figure = Figure(figsize=(8, height), layout="constrained")
+    draw(ax=figure.add_subplot())
+    png = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing"
-        )  # the page's tables still have the name
-        figure.savefig(png, dpi=DOTS_PER_INCH)
+        # A name that the font cannot show is still legible in the report's tables.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(png, dpi=110)
     return Picture(png.getvalue(), caption)
 
 
-def decision_pictures(found: Findings) -> dict[str, Picture]:
-    """The options' densities, and the chance against its price, where there are several."""
-    study, decision, shown = found.study, found.decision, {}
+def draw_options(found: Findings) -> Iterator[tuple[str, Picture]]:
+    """Plot the PDFs of the options, and the best chance by price, where there are several."""
+    decision = found.decision
     if len(shares := {name: each.weights for name, each in decision.options.items()}) > 1:
-        edge = decision.region.edges[0] if decision.region else None
-        shown["options"] = rendered(
-            lambda ax: plot.compare(study.problem, shares, above=edge, ax=ax),
-            "How likely each gain is under each option, on the scenarios in hand.",
-        )
-    if (chances := decision.chances) is not None and len(chances) > 1:
-        shown["chance"] = rendered(
-            lambda ax: plot.chance_curve(chances, unit=study.budget_unit, ax=ax),
-            "The best chance that each price buys, on the scenarios in hand.",
-        )
-    return shown
+        threshold = decision.region.edges[0] if decision.region else None
+        draw = partial(plot.compare, found.study.problem, shares, above=threshold)
+        caption = "How likely each gain is under each option, on the scenarios in hand."
+        yield "options", render(draw, caption)
+    if (curve := decision.chances) is not None and len(curve) > 1:
+        draw = partial(plot.chance_curve, curve, unit=found.study.budget_unit)
+        caption = "The best chance that each price buys, on the scenarios in hand."
+        yield "chance", render(draw, caption)
 
 
-def pictures(found: Findings) -> dict[str, Picture]:
-    """The figures that this study has, by their names in ``PICTURES``."""
-    study, reshaped, swept, unit = found.study, found.reshaped, found.sweep, found.study.budget_unit
-    matched, target = (None, None) if reshaped is None else (reshaped.match, reshaped.target)
-    sizes = np.abs([each.weights for each in (found.optimum, matched or found.optimum)]).max(axis=0)
-    held = max(int((sizes >= SLIVER).sum()), min(int((sizes > 0).sum()), FEWEST_ROWS), 1)
-    held = min(held, MOST_ROWS)
-    shown = decision_pictures(found) | {
-        "pdf": rendered(
-            lambda ax: plot.pdf(found.pdf, target=target, matched=matched, ax=ax),
-            "How likely each gain is. The band shows how much the estimate owes to the scenarios "
-            "drawn.",
-        ),
-        "allocation": rendered(
-            lambda ax: plot.allocation(found.optimum, matched, most=held, labels=NAMES, ax=ax),
-            "The share of the budget in each asset.",
-            1.6 + 0.2 * held,
-        ),
-    }
-    if (groups := study.groups) is not None:
-        shown["groups"] = rendered(
-            lambda ax: plot.allocation(found.optimum, matched, groups=groups, labels=NAMES, ax=ax),
-            f"The shares by {groups.name}.",
-            1.6 + 0.3 * min(groups.nunique(), 40),
-        )
-    if reshaped is not None and len(reshaped.cost.curve) > 1:
-        shown["marginal_cost"] = rendered(
-            lambda ax: plot.marginal_cost(reshaped.cost, unit=unit, ax=ax),
+def draw_optimum(found: Findings) -> Iterator[tuple[str, Picture]]:
+    """Plot the optimum's PDF and allocation, beside those of the match if there is one."""
+    matched = None if found.reshaped is None else found.reshaped.match
+    target = None if found.reshaped is None else found.reshaped.target
+    caption = (
+        "How likely each gain is. The band shows how much the estimate owes to the scenarios drawn."
+    )
+    yield "pdf", render(partial(plot.pdf, found.pdf, target=target, matched=matched), caption)
+
+    # A bar for each position that is not small, and for small ones too if that leaves few bars.
+    sizes = np.abs([found.optimum.weights, (matched or found.optimum).weights]).max(axis=0)
+    fewest = max(1, min(int(np.sum(sizes > 0)), MIN_BARS))
+    bars = int(np.clip(np.sum(sizes >= report_tables.SMALL_SHARE), fewest, MAX_BARS))
+    draw = partial(plot.allocation, found.optimum, matched, labels=(OPTIMUM, MATCH))
+    caption = "The share of the budget in each asset."
+    yield "allocation", render(partial(draw, most=bars), caption, 1.6 + 0.2 * bars)
+    if (groups := found.study.groups) is not None:
+        height = 1.6 + 0.3 * min(groups.nunique(), MAX_BARS)
+        caption = f"The shares by {groups.name}."
+        yield "groups", render(partial(draw, groups=groups), caption, height)
+
+
+def draw_costs(found: Findings) -> Iterator[tuple[str, Picture]]:
+    """Plot the marginal cost of the match, and that of each limit on the number of assets."""
+    unit = found.study.budget_unit
+    if found.reshaped is not None and len(found.reshaped.cost.curve) > 1:
+        draw = partial(plot.marginal_cost, found.reshaped.cost, unit=unit)
+        caption = (
             "The best objective at each budget. The marginal cost is the change of budget that "
-            "gives up as much as the match.",
+            "gives up as much as the match."
         )
-    if (holdings := found.holdings) is not None:
-        shown["holdings"] = rendered(
-            lambda ax: plot.holdings_curve(holdings, unit=unit, ax=ax),
-            "What each limit on the number of assets costs, against having none.",
-        )
-    if (
-        swept is not None
-        and swept.status.ndim == 2
-        and min(np.unique(axis).size for axis in (swept.budgets, swept.risk_aversions)) > 1
-    ):
-        solved = swept.budgets[np.isfinite(swept.objective).any(axis=1)]
-        reference = (
-            float(np.clip(study.problem.budget, solved.min(), solved.max()))
-            if solved.size
-            else None
-        )
-        shown["landscape"] = rendered(
-            lambda ax: plot.landscape(swept, relative_to=reference, unit=unit, ax=ax),
-            "What a change of budget does to the best objective, at each risk aversion. The "
-            "dashed lines join points of equal objective.",
-        )
-    elif swept is not None:
-        shown["frontier"] = rendered(
-            lambda ax: plot.frontier(swept, ax=ax), "The best mean for each level of risk."
-        )
-    return shown
+        yield "marginal_cost", render(draw, caption)
+    if found.holdings is not None:
+        caption = "What each limit on the number of assets costs, against having none."
+        yield "holdings", render(partial(plot.holdings_curve, found.holdings, unit=unit), caption)
 
 
-def page(found: Findings, shown: dict[str, Picture], notes: list[str]) -> str:
-    """The report as HTML. Every name from the user's files is escaped."""
+def draw_sweep(study: Study, sweep: Sweep) -> tuple[str, Picture]:
+    """Plot a landscape if the sweep is a grid of budgets by risk aversions, else frontiers."""
+    is_landscape = sweep.status.ndim == 2 and all(
+        np.unique(axis).size > 1 for axis in (sweep.budgets, sweep.risk_aversions)
+    )
+    if not is_landscape:
+        caption = "The best mean for each level of risk."
+        return "frontier", render(partial(plot.frontier, sweep), caption)
+    # The colours show the change from the study's budget, or from the nearest one that was solved.
+    solved = sweep.budgets[np.isfinite(sweep.objective).any(axis=1)]
+    reference = None
+    if solved.size:
+        reference = float(np.clip(study.problem.budget, solved.min(), solved.max()))
+    draw = partial(plot.landscape, sweep, relative_to=reference, unit=study.budget_unit)
+    caption = (
+        "What a change of budget does to the best objective, at each risk aversion. The dashed "
+        "lines join points of equal objective."
+    )
+    return "landscape", render(draw, caption)
+
+
+def draw_pictures(found: Findings) -> dict[str, Picture]:
+    """Draw the plots that this study has, under their names in ``PICTURES``."""
+    pictures = [*draw_options(found), *draw_optimum(found), *draw_costs(found)]
+    if found.sweep is not None:
+        pictures.append(draw_sweep(found.study, found.sweep))
+    return dict(pictures)
+
+
+def render_page(found: Findings, pictures: dict[str, Picture], notes: list[str]) -> str:
+    """Render the report as HTML. Every name from the user's files is escaped."""
     import jinja2
 
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxpo.study"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.loader = jinja2.PackageLoader("jaxpo.study")
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     return environment.get_template("report.html").render(
         title=found.study.title,
-        unit=found.study.budget_unit,
+        accounts=found.study.accounts,
+        decision=found.decision,
         sentences=sentences(found),
         notes=notes,
-        accounts=found.study.accounts,
-        pictures={
-            name: {"data": base64.b64encode(png).decode(), "caption": caption}
-            for name, (png, caption) in shown.items()
-        },
-        decision=found.decision,
-        options=decision_table(found),
-        trades=trade_tables(found),
-        holdings=holdings_table(found),
-        limits=limits_table(found),
-        priced=found.is_priced,
-        stepped=found.binding["shadow_price"].isna().any(),
-        check=None if found.reshaped is None else found.reshaped.check,
+        pictures=pictures,
+        options=report_tables.decision_table(found),
+        trades=report_tables.trade_tables(found),
+        positions=report_tables.positions_table(found),
+        limits=report_tables.limits_table(found),
+        is_validated=found.decision.options[OPTIMUM].outlook is not None,
+        has_match=found.reshaped is not None,
+        is_cross_validated=found.reshaped is not None and found.reshaped.check is not None,
+        has_sweep=found.sweep is not None,
+        is_priced=found.is_priced,
+        has_unpriced_limit=found.binding["shadow_price"].isna().any(),
     )

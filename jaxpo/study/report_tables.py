@@ -1,15 +1,14 @@
-"""The tables of the report, as text that a manager can read unaided."""
+"""The tables of the report, formatted as text for a reader who is no specialist."""
 
-import functools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError
-from jaxpo.model.constraints import SIDE_WORDS
+from jaxpo.model.constraints import SIDE_WORDS, Part
 from jaxpo.model.discrete import Count
 from jaxpo.study.asked import OPTIMUM
 from jaxpo.study.decision import Option
@@ -17,118 +16,150 @@ from jaxpo.study.findings import Findings
 from jaxpo.study.prose import region_words
 from jaxpo.study.units import Unit, gain_unit, measure_unit, quantity_unit
 
-# Holdings and trades below this share of the budget, or beyond so many, are folded into one line.
-SLIVER, MOST_TRADES = 0.005, 30
-# Among many assets each is small, and the largest are shown all the same.
-FEWEST_ROWS = 3
-POINT = 0.01
+# Positions and trades below this share of the budget are summed into one row.
+SMALL_SHARE = 0.005
+# Among many assets all are small, so this many of the largest get their own rows regardless.
+MIN_ROWS = 3
+MAX_TRADES = 30
+DASH = "\u2013"
+
+
+class Estimate(NamedTuple):
+    """A cell with a value, and its interval in smaller print."""
+
+    value: str
+    interval: str
+
+
+Cell = str | Estimate
 
 
 class TextTable(NamedTuple):
-    """A table. A row of one cell is a heading."""
+    """A formatted table. A row of one cell is a heading."""
 
     head: list[str]
-    rows: list[list[str]]
-    names: int = 1  # how many leading columns hold text
+    rows: Sequence[Sequence[Cell]]
+    text_columns: int = 1  # the number of leading columns that are aligned left
 
 
 def in_brackets(unit: Unit) -> str:
-    """A unit for a heading."""
+    """A unit, as it follows a column's title."""
     return f" ({f'{unit.sign} {unit.words}'.strip()})" if unit.words else ""
 
 
-def cost_cells(options: list[Option], best: float, unit: Unit) -> list[str]:
-    """The size of each marginal cost. To beat the optimum, by breaking a limit, is a gain."""
-    costs = [abs(each.figures["marginal_cost"]) for each in options]
-    return [
-        "none"
-        if math.isnan(cost)
-        else "gain of " * bool(cost and each.figures["objective"] > best) + text
-        for cost, text, each in zip(costs, unit.column(costs), options, strict=True)
-    ]
+def optional_row(title: str, cells: Sequence[Cell | None]) -> list[list[Cell]]:
+    """A list of one row, with dashes in its empty cells; or of no row, if all are empty."""
+    return [[title, *(cell or DASH for cell in cells)]] if any(cells) else []
+
+
+def cost_rows(found: Findings) -> list[list[Cell]]:
+    """For each option: its marginal cost, the purchases that it takes, and its broken limits."""
+    options = found.decision.options
+    unit = Unit(found.study.budget_unit)
+    costs = [abs(each.figures["marginal_cost"]) for each in options.values()]
+    cells = []
+    for cost, text, option in zip(costs, unit.column(costs), options.values(), strict=True):
+        # Only an option that breaks a limit can beat the optimum.
+        is_gain = cost > 0 and option.figures["objective"] > options[OPTIMUM].figures["objective"]
+        text = "none" if math.isnan(cost) else text
+        cells.append(f"gain of {text}" if is_gain else text)
+    rows: list[list[Cell]] = [[f"Marginal cost{in_brackets(unit)}", *cells]]
+    if len(options) > 1:
+        first, start = next(iter(options.items()))
+        bought = [(each.weights - start.weights).clip(lower=0).sum() for each in options.values()]
+        amounts = unit.column(np.multiply(bought, found.study.problem.budget))
+        rows.append([f"To buy, from {first}{in_brackets(unit)}", *amounts])
+    broken = [str(len(each.figures["violations"]) or "") for each in options.values()]
+    return rows + optional_row("Limits broken", broken)
+
+
+def statistic_cells(
+    options: list[Option], name: str, unit: Unit, digits: int
+) -> tuple[list[str], list[Estimate | None]]:
+    """Format the statistic ``name``, the mean or the risk, of each option.
+
+    Returns:
+        The in-sample values, and the out-of-sample estimates with their 90% intervals. An option
+        that was not validated has None for its estimate.
+    """
+    in_sample = [each.figures[name] for each in options]
+
+    def estimate(option: Option) -> Estimate | None:
+        if option.outlook is None:
+            return None
+        _, *values = getattr(option.outlook, name)
+        middle, low, high = (unit.column([value, *in_sample], digits)[0] for value in values)
+        return Estimate(middle, f"({low} to {high})")
+
+    return unit.column(in_sample, digits), [estimate(each) for each in options]
 
 
 def decision_table(found: Findings) -> TextTable:
-    """The options side by side."""
-    study, decision = found.study, found.decision
-    options, budget = list(decision.options.values()), Unit(study.budget_unit)
-    units = {"mean": gain_unit(study), "risk": measure_unit(study, study.problem.risk.traits)}
-    titles = {"mean": "Mean gain", "risk": "Risk"}
-    chance = decision.region and f"Chance of a gain {region_words(study, decision.region)}"
-
-    def row(title: str, cell: Callable[[Option], str | None]) -> list[list[str]]:
-        cells = list(map(cell, options))
-        return [[title, *(each or "\u2013" for each in cells)]] if any(cells) else []
-
-    def written(name: str, value: float) -> str:
-        every = [each.figures[name] for each in options]
-        return units[name].column([value, *every], 4 if name == "mean" else 3)[0]
-
-    def expected(name: str, option: Option) -> str | None:
-        if option.outlook is None:
-            return None
-        _, middle, low, high = getattr(option.outlook, name)
-        return f"{written(name, middle)}\n({written(name, low)} to {written(name, high)})"
+    """A column for each option: its cost, and its statistics in sample and out of sample."""
+    study = found.study
+    options = list(found.decision.options.values())
+    rows: list[list[Cell]] = [["What it costs"], *cost_rows(found)]
+    rows.append(["What it buys, on the scenarios in hand"])
+    fresh = []
 
     def percent(value: float | None) -> str | None:
         return None if value is None else f"{value:.0%}"
 
-    best = decision.options[OPTIMUM].figures["objective"]
-    bought = [(each.weights - options[0].weights).clip(lower=0).sum() for each in options]
-    rows = [
-        ["What it costs"],
-        [f"Marginal cost{in_brackets(budget)}", *cost_cells(options, best, budget)],
-    ]
-    if len(options) > 1:
-        amounts = budget.column(np.multiply(bought, study.problem.budget))
-        rows += [[f"To buy, from {next(iter(decision.options))}{in_brackets(budget)}", *amounts]]
-    rows += row("Limits broken", lambda x: str(len(x.figures["violations"]) or ""))
-    rows += [["What it buys, on the scenarios in hand"]]
-    rows += row(str(chance), lambda x: percent(x.probability))
-    fresh = row(str(chance), lambda x: percent(x.fresh_probability))
-    for name, title in titles.items():
-        title += in_brackets(units[name])
-        rows += [[title, *(written(name, each.figures[name]) for each in options)]]
-        fresh += row(title, functools.partial(expected, name))
-    rows += row("Beaten on mean and risk by", lambda x: ", ".join(x.figures["dominated_by"]))
-    rows += [["What to expect on fresh scenarios (90% interval)"], *fresh] if fresh else []
-    return TextTable(["", *decision.options], rows)
+    if (region := found.decision.region) is not None:
+        title = f"Chance of a gain {region_words(study, region)}"
+        rows += optional_row(title, [percent(each.probability) for each in options])
+        fresh += optional_row(title, [percent(each.fresh_probability) for each in options])
+    for name, title, unit, digits in (
+        ("mean", "Mean gain", gain_unit(study), 4),
+        ("risk", "Risk", measure_unit(study, study.problem.risk.traits), 3),
+    ):
+        in_sample, out_of_sample = statistic_cells(options, name, unit, digits)
+        rows += optional_row(title + in_brackets(unit), in_sample)
+        fresh += optional_row(title + in_brackets(unit), out_of_sample)
+    beaten_by = [", ".join(each.figures["dominated_by"]) for each in options]
+    rows += optional_row("Beaten on mean and risk by", beaten_by)
+    if fresh:
+        rows += [["What to expect on fresh scenarios (90% interval)"], *fresh]
+    return TextTable(["", *found.decision.options], rows)
 
 
-def folded_trades(
-    amounts: pd.Series, shares: pd.Series, verb: str
+def list_trades(
+    quantities: pd.Series, shares: pd.Series, verb: str
 ) -> list[tuple[str, str, float, float]]:
-    """Purchases or sales, the largest first, with the small ones as one."""
+    """List the positive changes of shares, the largest first, with the small ones summed.
+
+    Returns:
+        For each row: the verb, the asset, the quantity and the share of the budget.
+    """
     order = shares[shares > 1e-9].sort_values(ascending=False, kind="stable")
-    count = min(max(int((order >= SLIVER).sum()), FEWEST_ROWS), MOST_TRADES)
-    count += len(order) == count + 1
-    rows = [(verb, str(name), amounts[name], share) for name, share in order[:count].items()]
-    rest = order.index[count:]
-    return rows + [
-        (verb, f"{len(rest)} smaller ones", amounts[rest].sum(), order[rest].sum())
-    ] * bool(len(rest))
+    count = min(max(int((order >= SMALL_SHARE).sum()), MIN_ROWS), MAX_TRADES)
+    if len(order) == count + 1:  # one small trade takes no more room than a sum of it
+        count += 1
+    rows = [(verb, str(name), quantities[name], share) for name, share in order[:count].items()]
+    if len(rest := order.index[count:]):
+        rows.append((verb, f"{len(rest)} smaller ones", quantities[rest].sum(), order[rest].sum()))
+    return rows
 
 
 def trade_tables(found: Findings) -> dict[str, TextTable]:
     """What to buy and sell to get from the first option to each that the study found."""
-    problem, unit, grids = found.study.problem, quantity_unit(found.study), {}
+    unit = quantity_unit(found.study)
+    head = ["", "Asset", f"Quantity{in_brackets(unit)}", "Share of the budget"]
     (first, start), *others = found.decision.options.items()
+    tables = {}
     for name, option in others:
         change = option.weights - start.weights
-        amounts = change * problem.budget / problem.unit_prices
-        trades = folded_trades(amounts, change, "Buy") + folded_trades(-amounts, -change, "Sell")
+        amounts = change * found.study.problem.budget / found.study.problem.unit_prices
+        trades = list_trades(amounts, change, "Buy") + list_trades(-amounts, -change, "Sell")
         if trades and name not in found.study.portfolios:
-            texts = unit.column([trade[2] for trade in trades])
-            grids[f"From {first} to {name}"] = TextTable(
-                ["", "Asset", f"Quantity{in_brackets(unit)}", "Share of the budget"],
-                [[*x[:2], text, f"{x[3]:.1%}"] for x, text in zip(trades, texts, strict=True)],
-                2,
-            )
-    return grids
+            verbs, assets, quantities, shares = zip(*trades, strict=True)
+            columns = verbs, assets, unit.column(quantities), [f"{each:.1%}" for each in shares]
+            tables[f"From {first} to {name}"] = TextTable(head, list(zip(*columns, strict=True)), 2)
+    return tables
 
 
-def contributions(found: Findings) -> pd.Series | None:
-    """Each asset's part of the optimum's risk, where that has a meaning."""
+def risk_fractions(found: Findings) -> pd.Series | None:
+    """Each asset's fraction of the optimum's risk; None where risk contributions are undefined."""
     best = found.optimum
     if not best.problem.gain.linear or not best.risk:
         return None
@@ -138,57 +169,57 @@ def contributions(found: Findings) -> pd.Series | None:
         return None
 
 
-def holdings_table(found: Findings) -> TextTable:
-    """The optimum's holdings, the largest first, with the slivers as one."""
-    best, unit, parts = found.optimum, quantity_unit(found.study), contributions(found)
-    table = pd.concat([best.weights, best.quantities, *([] if parts is None else [parts])], axis=1)
+def positions_table(found: Findings) -> TextTable:
+    """The optimum's positions, the largest first, with the small ones summed into one row."""
+    best = found.optimum
+    table = pd.concat([best.weights, best.quantities, risk_fractions(found)], axis=1)  # drops None
     table = table[best.weights != 0].sort_values("weight", key=abs, ascending=False, kind="stable")
-    small = (table["weight"].abs() < SLIVER) & (np.arange(len(table)) >= FEWEST_ROWS)
-    names, values = list(map(str, table.index[~small])), table[~small].to_numpy()
+    small = (table["weight"].abs() < SMALL_SHARE) & (np.arange(len(table)) >= MIN_ROWS)
+    names = list(map(str, table.index[~small]))
+    values = table[~small].to_numpy()
     if small.any():
-        names.append(f"{small.sum()} smaller holding{'s' * int(small.sum() > 1)}")
+        names.append(f"{small.sum()} smaller {'holdings' if small.sum() > 1 else 'holding'}")
         values = np.vstack([values, table[small].sum()])
+    unit = quantity_unit(found.study)
     head = ["Asset", "Share of the budget", f"Quantity{in_brackets(unit)}", "Part of the risk"]
-    rows = zip(names, values, unit.column(values[:, 1]), strict=True)
-    return TextTable(
-        head[: 1 + table.shape[1]],
-        [
-            [name, f"{row[0]:.1%}", text, *(f"{x:z.1%}" for x in row[2:])]
-            for name, row, text in rows
-        ],
-    )
+    rows = [
+        [name, f"{row[0]:.1%}", quantity, *(f"{fraction:z.1%}" for fraction in row[2:])]
+        for name, row, quantity in zip(names, values, unit.column(values[:, 1]), strict=True)
+    ]
+    return TextTable(head[: 1 + table.shape[1]], rows)
+
+
+def describe_limit(limit: float, part: Part | None, quantity: Unit) -> tuple[str, float, str]:
+    """A limit as text, a natural step by which to raise it, and that step as text."""
+    if part is not None and part.is_share:
+        return f"{100 * limit:.4g}%", 0.01, "1 point"
+    if part is not None and isinstance(part.block, Count):
+        return f"{limit:g} assets", 1.0, "1 asset"
+    if part is not None and part.is_quantity:
+        return f"{limit:,.6g} {quantity.words}", 1.0, f"1 {quantity.words.removesuffix('s')}"
+    return f"{limit:,.6g}", 0.01 * abs(limit) or 1.0, "1% of it" if limit else "1"
 
 
 def limits_table(found: Findings) -> TextTable:
-    """The binding limits, with what a natural step of each is worth, the dearest first."""
-    study, rows = found.study, []
+    """The binding limits with the value of raising each by a step, the most valuable first."""
+    study = found.study
     parts = {part.name: part for part in study.problem.feasible_set.parts}
-    for limit in found.binding.itertuples():
-        part = parts.get(limit.constraint)
-        if part is not None and part.is_share:
-            step, value, words = POINT, f"{100 * limit.limit:.4g}%", "1 point"
-        elif part is not None and isinstance(part.block, Count):
-            step, value, words = 1.0, f"{limit.limit:g} assets", "1 asset"
-        elif part is not None and part.is_quantity:
-            noun = quantity_unit(study).words
-            step, value, words = 1.0, f"{limit.limit:,.6g} {noun}", f"1 {noun.removesuffix('s')}"
-        else:
-            step, value = POINT * abs(limit.limit) or 1.0, f"{limit.limit:,.6g}"
-            words = "1% of it" if limit.limit else "1"
-        asset = "" if limit.asset is None else str(limit.asset)
-        names = [limit.constraint, asset, f"{SIDE_WORDS[limit.side]} {value}", words]
-        rows.append((names, step * limit.shadow_price, step * limit.budget_price))
+    rows = []
+    for row in found.binding.itertuples():
+        part = parts.get(row.constraint)
+        limit, step, step_text = describe_limit(row.limit, part, quantity_unit(study))
+        asset = "" if row.asset is None else str(row.asset)
+        cells = [row.constraint, asset, f"{SIDE_WORDS[row.side]} {limit}", step_text]
+        gain = step * row.shadow_price
+        # In budget units where possible, signed like the change in the objective.
+        worth = math.copysign(step * row.budget_price, gain) if found.is_priced else gain
+        rows.append((cells, gain, worth))
     rows.sort(key=lambda row: -np.nan_to_num(abs(row[1])))
-    priced, gain = found.is_priced, gain_unit(study)
-    unit = Unit(study.budget_unit) if priced else gain
-    worth = unit.column(
-        [math.copysign(cost, price) if priced else price for _, price, cost in rows]
-    )
-    return TextTable(
-        ["Constraint", "Asset", "Limit", "Raised by", f"Is worth{in_brackets(unit)}"],
-        [
-            [*names, "\u2013" if math.isnan(price) else text]
-            for (names, price, _), text in zip(rows, worth, strict=True)
-        ],
-        4,
-    )
+    unit = Unit(study.budget_unit) if found.is_priced else gain_unit(study)
+    texts = unit.column(worth for _, _, worth in rows)
+    head = ["Constraint", "Asset", "Limit", "Raised by", f"Is worth{in_brackets(unit)}"]
+    body = [
+        [*cells, DASH if math.isnan(gain) else text]
+        for (cells, gain, _), text in zip(rows, texts, strict=True)
+    ]
+    return TextTable(head, body, 4)

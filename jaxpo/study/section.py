@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxpo.errors import InputError, listing, suggestion
 
-KIND_WORDS = {
+TYPE_WORDS = {
     str: "text in quotes",
     float: "a number",
     int: "a whole number",
@@ -18,12 +18,13 @@ Schema = Mapping[str, type | tuple[type, ...]]
 
 
 class Section:
-    """The values under one heading."""
+    """The values of one TOML table. ``where`` names the table in error messages."""
 
     def __init__(self, values: Any, where: str, schema: Schema) -> None:
         if not isinstance(values, dict):
             raise InputError(f"{where} must be a table of keys and values.")
-        self.values, self.where = values, where
+        self.values = values
+        self.where = where
         for key, value in values.items():
             if key not in schema:
                 hint = suggestion(key.lower(), schema) or f" Its keys are {listing(schema, 20)}."
@@ -32,7 +33,7 @@ class Section:
             kinds = allowed if isinstance(allowed, tuple) else (allowed,)
             if type(value) not in kinds and not (type(value) is int and float in kinds):
                 raise InputError(
-                    f"{key} in {where} must be {' or '.join(KIND_WORDS[kind] for kind in kinds)}, "
+                    f"{key} in {where} must be {' or '.join(TYPE_WORDS[kind] for kind in kinds)}, "
                     f"not {value!r}."
                 )
 
@@ -53,7 +54,7 @@ class Section:
         return {key: self.values[key] for key in keys if key in self.values}
 
     def one_of(self, *keys: str) -> str:
-        """Which of ``keys`` is given; there must be exactly one."""
+        """Which of ``keys`` is given. It is an error unless exactly one is."""
         given = list(self.only(*keys))
         if len(given) != 1:
             raise InputError(f"{self.where} needs exactly one of {listing(keys)}.")
@@ -63,11 +64,11 @@ class Section:
 def choice(word: Any, choices: Mapping[str, Any], what: str) -> Any:
     """The choice that ``word`` names, whatever its case and its spaces, hyphens or underscores."""
 
-    def bare(name: Any) -> str:
+    def normalise(name: Any) -> str:
         return "".join(letter for letter in str(name).lower() if letter.isalnum())
 
     for name, value in choices.items():
-        if bare(name) == bare(word):
+        if normalise(name) == normalise(word):
             return value
     raise InputError(
         f"{what} is {word!r}, but must be one of {listing(choices, 20)}.{suggestion(word, choices)}"
