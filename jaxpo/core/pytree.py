@@ -11,11 +11,22 @@ T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
-    """Mark a field as part of what is compiled, not as data."""
+    """Declare a field that is compiled into the program, and so is no leaf of the pytree."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def indexed_by(*axes: str, **options: Any) -> Any:
+    """Declare a field whose last axes run over "scenarios", "assets" or a block's "rows".
+
+    An entry of zero along such an axis must have no effect, since the runtime may append some.
+
+    Returns:
+        A dataclass field, with the ``options`` of ``dataclasses.field``.
+    """
+    return dataclasses.field(metadata={"axes": axes}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, indexed_by, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make ``cls`` a frozen dataclass and a pytree.
 
@@ -47,14 +58,14 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def replaced(node: T, **changes: Any) -> T:
-    """``dataclasses.replace`` without the checks of user input."""
+    """Copy a dataclass with some fields changed, skipping its checks of user input."""
     other = object.__new__(type(node))
     other.__dict__.update(node.__dict__, **changes)
     return other
 
 
 def choose(condition: Any, tree: T, otherwise: T) -> T:
-    """``jnp.where`` on every leaf."""
+    """Select one of two pytrees by a traced condition: ``jnp.where`` on every leaf."""
     return jax.tree.map(lambda *both: jnp.where(condition, *both), tree, otherwise)
 
 

@@ -1,7 +1,7 @@
 """Discrete limits: the number of holdings, minimum sizes and whole lots.
 
-Their limits travel with a point like any others, but their blocks stay on the host. So the solver
-sees the relaxation, and a search over its bounds keeps them.
+Their limits are part of a point like any others, but their blocks never reach the solver. So it
+solves the continuous relaxation, and a search over the bounds enforces them.
 """
 
 import functools
@@ -9,35 +9,34 @@ import math
 import numbers
 from dataclasses import KW_ONLY, dataclass
 from fractions import Fraction
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.feasible.blocks import Block
 from jaxpo.errors import InputError
 from jaxpo.model.constraints import MET, Constraint, Part
 from jaxpo.model.labels import PerAsset, one_each
 
-# Two lots of one asset may stand in a ratio of whole numbers up to this.
-SIMPLEST_RATIO = 1000
-
 
 class Discrete(Block):
-    """Limits that leave gaps between the allowed portfolios."""
+    """Limits that leave gaps between the allowed portfolios. Each kind defines its ``margins``.
+
+    Like bounds, two of one kind merge item by item.
+    """
 
     def check(self, values: Any, name: str) -> None:
         """Refuse limits that have no meaning."""
         values = np.atleast_1d(values)
-        for wrong in values[~np.isfinite(values) | (values < 0)][:1]:
-            raise InputError(f"{name}: a size must be finite and at least 0, not {wrong:g}.")
+        if (wrong := values[~np.isfinite(values) | (values < 0)]).size:
+            raise InputError(f"{name}: a size must be finite and at least 0, not {wrong[0]:g}.")
 
-    def slack(self, shares: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        """The room under each limit: negative where it is broken."""
-        raise TypeError(f"{type(self).__name__} defines no slack")
+    def stacked(self, other: Self) -> Self:
+        return self
 
-    def place(self, shares: np.ndarray, item: int) -> tuple[str, int]:
-        """Where the multiplier of one limit comes back, if it has one."""
+    def place(self, first: int, item: int, shares: np.ndarray) -> tuple[str, int]:
         return self.name, item
 
 
@@ -48,58 +47,62 @@ class Count(Discrete):
 
     def check(self, values: Any, name: str) -> None:
         values = np.atleast_1d(values)
-        for wrong in values[(values != np.floor(values)) | (values < 1)][:1]:
+        if (bad := values[(values != np.floor(values)) | (values < 1)]).size:
             raise InputError(
-                f"{name}: the number of assets must be a whole number, 1 or more, not {wrong:g}."
+                f"{name}: the number of assets must be a whole number, 1 or more, not {bad[0]:g}."
             )
 
     def stacked_limits(self, limits: list[np.ndarray]) -> np.ndarray:
         return np.min(limits, axis=0)
 
-    def slack(self, shares: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        return limits - np.count_nonzero(np.abs(shares) > MET)
+    def margins(self, limit: np.ndarray, at: Payoff) -> np.ndarray:
+        return limit - np.count_nonzero(np.abs(at.shares) > MET)
 
 
 class LeastShares(Discrete):
     """The least size of each share that is not zero."""
 
-    name, sense = "least_shares", -1
+    name = "least_shares"
+    sense = -1
 
     def stacked_limits(self, limits: list[np.ndarray]) -> np.ndarray:
         return np.max(limits, axis=0)
 
-    def slack(self, shares: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        return np.where(np.abs(shares) > MET, np.abs(shares) - limits, np.inf)
+    def margins(self, limit: np.ndarray, at: Payoff) -> np.ndarray:
+        return np.where(np.abs(at.shares) > MET, np.abs(at.shares) - limit, np.inf)
 
-    def place(self, shares: np.ndarray, item: int) -> tuple[str, int]:
+    def place(self, first: int, item: int, shares: np.ndarray) -> tuple[str, int]:
+        # The search enforces it as a bound on the side that is held, so the multiplier is there.
         return "lower" if shares[item] > 0 else "upper", item
 
 
 class LeastAmounts(LeastShares):
     """The same in the money of the budget."""
 
-    name, absolute = "least_amounts", True
+    name = "least_amounts"
+    absolute = True
 
 
 class LotAmounts(Discrete):
     """The money in one lot of each asset; 0 where it is divisible."""
 
-    name, absolute = "lots", True
+    name = "lots"
+    absolute = True
 
     def stacked_limits(self, limits: list[np.ndarray]) -> np.ndarray:
         return functools.reduce(np.vectorize(common_multiple), limits)
 
-    def slack(self, shares: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        off = np.abs(shares - limits * np.round(shares / np.where(limits > 0, limits, 1)))
-        # Whole lots leave no room, but to list each as binding would say nothing.
-        return np.where((limits > 0) & (off > MET), -off, np.inf)
+    def margins(self, limit: np.ndarray, at: Payoff) -> np.ndarray:
+        off = np.abs(at.shares - limit * np.round(at.shares / np.where(limit > 0, limit, 1)))
+        # A limit that is met gets infinite slack, or every lot would be listed as binding.
+        return np.where((limit > 0) & (off > MET), -off, np.inf)
 
 
-def common_multiple(one: float, other: float) -> float:
-    """The least lot that is a whole number of each of two."""
+def common_multiple(one: float, other: float, largest_denominator: int = 1000) -> float:
+    """The least common multiple of two lots in a simple ratio. A lot of 0 is no limit."""
     if not one or not other:
         return one + other
-    ratio = Fraction(one / other).limit_denominator(SIMPLEST_RATIO)
+    ratio = Fraction(one / other).limit_denominator(largest_denominator)
     if not math.isclose(ratio, one / other, rel_tol=1e-14):
         raise InputError(
             f"two Lots give one asset sizes in the ratio {one / other:.10g}, which have no common "
@@ -114,13 +117,33 @@ def check_discrete(part: Part, values: Any) -> None:
         part.block.check(values, part.name)
 
 
+def snap_quantities(bought: np.ndarray, parts: list[Part]) -> np.ndarray:
+    """Put quantities that are within rounding of a whole lot, or of a minimum size, on it."""
+    for part in parts:
+        if isinstance(part.block, Discrete) and part.is_quantity:
+            sizes = np.where(part.values > 0, part.values, np.inf)
+            whole = np.round(bought / sizes) * part.values + 0.0
+            bought = np.where(np.abs(bought - whole) <= 1e-13 * np.abs(whole), whole, bought)
+    return bought
+
+
+def refuse_in_core(names: list[str], consequence: str) -> None:
+    """Raise if there are discrete constraints, of these names, in a problem for ``jaxpo.core``."""
+    if names:
+        raise InputError(
+            f"the limits of {' and '.join(names)} leave gaps between the allowed portfolios, "
+            f"so {consequence}. For jaxpo.core, leave them out with replace(constraints=...), "
+            "and fix the assets held with Bounds."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Holdings(Constraint):
-    """At most so many shares are not zero. Short positions count, and cash does not.
+    """At most ``upper`` assets are held. Short positions count; cash does not.
 
     Args:
         upper: The largest number of assets.
-        name: How results and sweeps refer to it.
+        name: The name by which results and sweeps refer to this constraint.
 
     Example:
         >>> import jaxpo
@@ -137,19 +160,18 @@ class Holdings(Constraint):
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         if isinstance(self.upper, bool) or not isinstance(self.upper, numbers.Real):
             raise InputError(f"{name}: upper must be a number of assets, not {self.upper!r}.")
-        limit = np.array([float(self.upper)])
-        return [Part(name, "upper", Count(), limit, is_plain=False)]
+        return [Part(name, "upper", Count(), np.array([float(self.upper)]), is_plain=False)]
 
 
 @dataclass(frozen=True, eq=False)
 class MinimumSize(Constraint):
-    """Each share is 0 or at least its ``size``. A short position is at least as large.
+    """A buy-in threshold: each position, long or short, is either 0 or at least ``size``.
 
     Args:
         size: A number, a sequence in column order, or a mapping or Series by asset; 0 for none.
         absolute: Whether the sizes are quantities instead of shares.
         default: The size of assets that a mapping leaves out.
-        name: How results and sweeps refer to it.
+        name: The name by which results and sweeps refer to this constraint.
 
     Example:
         >>> import jaxpo
@@ -167,7 +189,8 @@ class MinimumSize(Constraint):
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         sizes = one_each(self.size, assets, name, default=self.default)
-        block, factor = (LeastAmounts(), unit_prices) if self.absolute else (LeastShares(), 1.0)
+        block = LeastAmounts() if self.absolute else LeastShares()
+        factor = unit_prices if self.absolute else 1.0
         return [Part(name, "lower", block, sizes, assets, factor, words="none, or at least")]
 
 
@@ -181,7 +204,7 @@ class Lots(Constraint):
         size: In units of the asset: a number, a sequence in column order, or a mapping or Series
             by asset. An asset with a size of 0 is divisible.
         default: The size of assets that a mapping leaves out.
-        name: How results and sweeps refer to it.
+        name: The name by which results and sweeps refer to this constraint.
 
     Example:
         >>> import jaxpo

@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.core.feasible.blocks import Block, Capacities, Ceilings, Floors, NetExposure, Total
-from jaxpo.core.feasible.constraints import BOUNDS, Constraints, constraints_at, on_shares
+from jaxpo.core.feasible.constraints import BOUNDS, Constraints
 from jaxpo.core.kinds import kinds_of
 from jaxpo.core.pytree import pick
 from jaxpo.errors import InputError, listing, suggestion
 from jaxpo.model.constraints import MET, Constraint, Limit, Part
-from jaxpo.model.discrete import Discrete, LotAmounts, check_discrete
+from jaxpo.model.discrete import Discrete, LotAmounts, check_discrete, snap_quantities
 from jaxpo.model.labels import order_of
 from jaxpo.model.mandate import with_benchmarks
 from jaxpo.model.mistakes import warn_of_percent
 from jaxpo.model.numbers import expect
 from jaxpo.model.scenarios import Scenarios
+from jaxpo.runtime.host import constraints_at, margins_of
 
 LONG_ONLY = "long only"
 
@@ -34,7 +35,7 @@ Place = tuple[str, int]
 
 
 class Entry(NamedTuple):
-    """One single limit."""
+    """One scalar limit, such as one asset's upper bound, as it stands at some portfolio."""
 
     part: Part
     item: int
@@ -53,39 +54,54 @@ class Entry(NamedTuple):
         return float(self.part.values[self.item])
 
     def price(self, multipliers: Mapping[str, np.ndarray]) -> float:
-        """The objective's change for a unit more of the limit, if it binds; NaN for a count."""
+        """The objective's change for a unit more of the limit, or NaN if it has no multiplier."""
         name, position = self.place
-        return (
-            float(multipliers[name][position] * self.rate) + 0.0 if name in multipliers else np.nan
-        )
+        if name not in multipliers:
+            return np.nan
+        return float(multipliers[name][position] * self.rate) + 0.0  # the sum turns -0.0 into 0.0
 
     def __str__(self) -> str:
         where = "" if self.label is None else f" for {listing([self.label])}"
         return f"{self.part.name}{where} ({self.part.side_words} {self.limit:.10g})"
 
 
+def parts_of(
+    constraints: Sequence[Constraint], scenarios: Scenarios, unit_prices: np.ndarray
+) -> list[Part]:
+    """The parts of all constraints. An unnamed one goes by its class: "Group", "Group 2"."""
+    parts = []
+    seen: Counter[str] = Counter()
+    for constraint in constraints:
+        if not isinstance(constraint, Constraint):
+            expect(constraint, Constraint, "each constraint", " or ".join(kinds_of(Constraint)))
+        kind = type(constraint).__name__
+        seen[kind] += 1
+        name = constraint.name or (kind if seen[kind] == 1 else f"{kind} {seen[kind]}")
+        for part in constraint.parts(str(name), scenarios.assets, unit_prices):
+            block = with_benchmarks(part.block, scenarios.index)
+            parts.append(dataclasses.replace(part, block=block))
+    return parts
+
+
 class FeasibleSet:
-    """The constraints of a problem, at any budget."""
+    """The constraints of a problem, at any budget.
+
+    Attributes:
+        assets: The assets' labels.
+        parts: Each side of each constraint, as stated, and "long only" if no lower bound is stated.
+        has_cash: Whether the sum of the shares has stated limits, in place of being 1.
+        implied: The limits of the blocks that a problem has without stating them.
+        blocks: By name, the stacked blocks that the continuous solver gets.
+        discrete: By name, the other blocks, which only a search over the bounds can enforce.
+    """
 
     def __init__(
         self, constraints: Sequence[Constraint], scenarios: Scenarios, unit_prices: np.ndarray
     ) -> None:
         self.assets = assets = scenarios.assets
-        self.parts: list[Part] = []
-        seen: Counter[str] = Counter()
-        for constraint in constraints:
-            if not isinstance(constraint, Constraint):
-                expect(constraint, Constraint, "each constraint", " or ".join(kinds_of(Constraint)))
-            kind = type(constraint).__name__
-            seen[kind] += 1
-            name = constraint.name or (kind if seen[kind] == 1 else f"{kind} {seen[kind]}")
-            self.parts += [
-                dataclasses.replace(part, block=with_benchmarks(part.block, scenarios.index))
-                for part in constraint.parts(str(name), assets, unit_prices)
-            ]
+        self.parts = parts_of(constraints, scenarios, unit_prices)
         if not self.floors:
-            zeros = np.zeros(len(assets))
-            self.parts.append(Part(LONG_ONLY, "lower", Floors(), zeros, assets))
+            self.parts.append(Part(LONG_ONLY, "lower", Floors(), np.zeros(len(assets)), assets))
         for part in self.parts:
             check_discrete(part, part.values)
             if (part.values == (np.inf if part.side == "lower" else -np.inf)).any():
@@ -93,20 +109,18 @@ class FeasibleSet:
                     f"{part.name}: no portfolio meets an infinite {part.side} limit of that sign."
                 )
 
-        # Every problem has these, so that those with and without caps share their programs.
-        unlimited, total = np.full(len(assets), np.inf), np.ones((1, len(assets)))
-        implied: list[tuple[Block, np.ndarray]] = [
-            (Ceilings(), unlimited),
-            (Capacities(), unlimited),
-        ]
+        # Every problem has upper bounds and capacities, if only infinite ones, so that problems
+        # with and without them share their programs.
+        self.blocks: dict[str, Block] = {Ceilings.name: Ceilings(), Capacities.name: Capacities()}
+        self.implied = dict.fromkeys(self.blocks, np.full(len(assets), np.inf))
         self.has_cash = any(isinstance(part.block, NetExposure) for part in self.parts)
-        implied += [] if self.has_cash else [(Total(total, np.zeros(1)), np.ones(1))]
-        self.implied = {block.name: limits for block, limits in implied}
-        self.blocks: dict[str, Block] = {block.name: block for block, _ in implied}
-        self.discrete = {part.block.name: part.block for part in self.discrete_parts}
-        for block in (part.block for part in self.parts if part.block.name not in self.discrete):
-            earlier = self.blocks.get(block.name)
-            self.blocks[block.name] = block if earlier is None else earlier.stacked(block)
+        if not self.has_cash:
+            self.blocks[Total.name] = Total(np.ones((1, len(assets))), np.zeros(1))
+            self.implied[Total.name] = np.ones(1)
+        self.discrete: dict[str, Block] = {}
+        for block in (part.block for part in self.parts):
+            stack = self.discrete if isinstance(block, Discrete) else self.blocks
+            stack[block.name] = stack[block.name].stacked(block) if block.name in stack else block
         for part in self.parts:
             self.check_meant(part, part.values)
 
@@ -116,24 +130,17 @@ class FeasibleSet:
         return [part.values for part in self.parts if part.block.name == Floors.name]
 
     @property
-    def discrete_parts(self) -> list[Part]:
-        """The limits on holdings, minimum sizes and lots. The polytope lacks them."""
-        return [part for part in self.parts if isinstance(part.block, Discrete)]
-
-    @property
     def discrete_names(self) -> list[str]:
-        """The names of their constraints."""
-        return list(dict.fromkeys(part.name for part in self.discrete_parts))
+        """The names of the constraints that have a discrete block."""
+        return list(dict.fromkeys(p.name for p in self.parts if p.block.name in self.discrete))
 
     @property
     def has_lots(self) -> bool:
         """Whether any asset comes in whole lots."""
-        return any(
-            isinstance(part.block, LotAmounts) and part.values.any() for part in self.discrete_parts
-        )
+        return any(isinstance(part.block, LotAmounts) and part.values.any() for part in self.parts)
 
     def check_meant(self, part: Part, values: np.ndarray) -> None:
-        """Warn if values for a limit look like percentages."""
+        """Warn if values for a limit look like percentages, even given borrowing and shorting."""
         borrowed = max(0.0, self.polytope(1.0).net_range[1] - 1) if self.has_cash else 0.0
         warn_of_percent(part, values, borrowed - np.minimum(np.max(self.floors, axis=0), 0).sum())
 
@@ -157,7 +164,14 @@ class FeasibleSet:
         )
 
     def find(self, limit: Limit | str) -> tuple[Part, np.ndarray]:
-        """The part that ``limit`` names, and a mask of its items."""
+        """Look up the limit that a user names.
+
+        Returns:
+            Its part, and a mask of the items of that part that are meant.
+
+        Raises:
+            InputError: If the name, side and asset do not single out one part.
+        """
         limit = limit if isinstance(limit, Limit) else Limit(limit)
         names = list(dict.fromkeys(part.name for part in self.parts))
         if limit.name not in names:
@@ -165,11 +179,8 @@ class FeasibleSet:
                 f"no constraint is named {limit.name!r}; there are "
                 f"{listing(names)}.{suggestion(limit.name, names)}"
             )
-        parts = [
-            part
-            for part in self.parts
-            if part.name == limit.name and limit.side in (None, part.side)
-        ]
+        named = (part for part in self.parts if part.name == limit.name)
+        parts = [part for part in named if limit.side in (None, part.side)]
         if not parts:
             raise InputError(f"{limit.name} has no {limit.side} limit.")
         if len({part.side for part in parts}) > 1:
@@ -185,12 +196,11 @@ class FeasibleSet:
             return part, np.ones(part.values.size, bool)
         if part.items is None:
             raise InputError(f"{limit.name} is a single limit, so it takes no asset=.")
-        return part, order_of(
-            pd.Index([limit.asset]), part.items, limit.name, "asset", partial=True
-        ) >= 0
+        order = order_of(pd.Index([limit.asset]), part.items, limit.name, "asset", partial=True)
+        return part, order >= 0
 
     def limits(self, count: int = 1, moves: Moves | None = None) -> dict[str, np.ndarray]:
-        """The limits of each block at ``count`` points, stacked on a first axis."""
+        """The limits of each block at ``count`` points, on a first axis, after any ``moves``."""
         values = {id(part): part.values for part in self.parts}
         for moved, new in (moves or {}).items():
             part, mask = self.find(moved)
@@ -208,56 +218,61 @@ class FeasibleSet:
 
     def polytope(self, budget: float) -> Constraints:
         """The feasible shares at ``budget``, as NumPy arrays."""
-        return constraints_at(self.blocks, pick(self.limits(), 0), budget, np).polytope
+        return constraints_at(self.blocks, pick(self.limits(), 0), budget).polytope
 
-    def entries(
+    def all_entries(
         self, shares: np.ndarray, budget: float, within: float, risks: Risks | None = None
     ) -> list[Entry]:
-        """The limits with a scaled slack up to ``within``. Without ``risks``, the polytope's."""
-        entries, taken = [], Counter({name: limit.size for name, limit in self.implied.items()})
-        for part in self.parts:
-            block, slot, count = part.block, part.block.slot, part.values.size
-            if isinstance(block, Discrete):
-                continue
-            first = 0 if slot in BOUNDS else taken[slot]
-            taken[slot] += count
+        """List the scalar limits that have at most some slack at a portfolio.
+
+        Args:
+            shares: The portfolio.
+            budget: The budget, which turns absolute limits into shares.
+            within: The largest slack, in shares or in a risk's unit. A small positive number gives
+                the binding limits, a negative one those that are violated, and infinity all.
+            risks: The values of the capped measures that the polytope lacks. Without them, those
+                caps are left out.
+
+        Returns:
+            The entries in the order stated, those of the continuous solver first.
+        """
+        entries = []
+        taken = Counter({name: limit.size for name, limit in self.implied.items()})
+        for part in sorted(self.parts, key=lambda part: part.block.name not in self.blocks):
+            block = part.block
+            # Bounds merge with each other; other constraints follow those stated before them.
+            first = 0 if block.slot in BOUNDS else taken[block.slot]
+            taken[block.slot] += part.values.size
             scale = part.scale(budget)
-            if self.blocks[block.name].is_polyhedral:
-                slack, unit = np.asarray(block.margins(part.values * scale, on_shares(shares))), 1.0
+            if self.blocks.get(block.name, block).is_polyhedral:
+                slack = margins_of(block, part.values * scale, shares)
+                unit = 1.0
             elif risks is not None:
-                used, unit = (each[first : first + count] for each in risks[slot])
+                used, unit = (each[first : taken[block.slot]] for each in risks[block.slot])
                 slack = part.values * scale - used
             else:
                 continue
             slack = -np.abs(slack) if block.equal else slack
-            entries += [
-                Entry(part, item, (slot, first + item), slack[item], block.sense * scale[item])
-                for item in np.flatnonzero(slack <= within * unit).tolist()
-            ]
+            for item in np.flatnonzero(slack <= within * unit).tolist():
+                place = block.place(first, item, shares)
+                entries.append(Entry(part, item, place, slack[item], block.sense * scale[item]))
         return entries
+
+    def entries(
+        self, shares: np.ndarray, budget: float, within: float, risks: Risks | None = None
+    ) -> list[Entry]:
+        """Those of ``all_entries`` that the continuous solver enforces."""
+        every = self.all_entries(shares, budget, within, risks)
+        return [entry for entry in every if entry.part.block.name in self.blocks]
 
     def discrete_entries(self, shares: np.ndarray, budget: float, within: float) -> list[Entry]:
-        """The same for the discrete limits. A minimum size acts as a bound on the side held."""
-        entries = []
-        for part in self.discrete_parts:
-            assert isinstance(part.block, Discrete)
-            slack = part.block.slack(shares, part.values * (scale := part.scale(budget)))
-            for item in np.flatnonzero(slack <= within).tolist():
-                place = part.block.place(shares, item)
-                entries.append(
-                    Entry(part, item, place, slack[item], part.block.sense * scale[item])
-                )
-        return entries
+        """The rest of ``all_entries``."""
+        every = self.all_entries(shares, budget, within)
+        return [entry for entry in every if entry.part.block.name in self.discrete]
 
     def quantities(self, shares: np.ndarray, budget: float, unit_prices: np.ndarray) -> np.ndarray:
-        """What the shares buy. A rounding error off a lot or a minimum size is taken out."""
-        bought = shares * budget / unit_prices
-        for part in self.discrete_parts:
-            if part.is_quantity:
-                sizes = np.where(part.values > 0, part.values, np.inf)
-                whole = np.round(bought / sizes) * part.values + 0.0
-                bought = np.where(np.abs(bought - whole) <= 1e-13 * np.abs(whole), whole, bought)
-        return bought
+        """The quantity of each asset that the shares buy."""
+        return snap_quantities(shares * budget / unit_prices, self.parts)
 
     def violations(
         self, shares: np.ndarray, budget: float, risks: Risks | None = None
@@ -265,8 +280,7 @@ class FeasibleSet:
         """A sentence for each constraint that ``shares`` break."""
         broken = [
             f"{entry} is broken by {abs(entry.slack / entry.rate):.6g}"
-            for entry in self.entries(shares, budget, -MET, risks)
-            + self.discrete_entries(shares, budget, -MET)
+            for entry in self.all_entries(shares, budget, -MET, risks)
         ]
         if not self.has_cash and abs(shares.sum() - 1) > MET:
             broken.insert(0, f"the shares add up to {shares.sum():.12g}, not 1")
@@ -274,5 +288,5 @@ class FeasibleSet:
 
 
 def tightest(entries: list[Entry]) -> dict[Place, Entry]:
-    """For each place, the limit that sets it."""
+    """For each place, the entry with the least slack; of equal ones, the first."""
     return {entry.place: entry for entry in sorted(entries, key=lambda entry: entry.slack)[::-1]}

@@ -19,6 +19,7 @@ from jaxpo.core.solver.problem import ArrayProblem, NamedLimits
 from jaxpo.errors import InputError, listing, suggestion
 from jaxpo.model.constraints import Constraint
 from jaxpo.model.denominators import suspects, vanishing_cost_error
+from jaxpo.model.discrete import refuse_in_core
 from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.labels import one_each
 from jaxpo.model.mandate import TradingCosts, cost_of_trading, with_benchmarks
@@ -31,25 +32,33 @@ from jaxpo.runtime.process import double_precision
 class Problem:
     """Maximise ``(1 - a) * mean - a * risk + extra`` over the shares of the budget.
 
-    A problem does not change; ``replace`` makes a variant.
+    The shares are the fractions of the budget that go to each asset; results call them ``weights``.
+    The mean and the risk are those of the portfolio's gain over the scenarios. The risk aversion a,
+    between 0 and 1, is given to ``optimize`` and the other functions that solve a problem.
+
+    A problem is checked when it is made, and is immutable; ``replace`` makes a variant.
 
     Args:
-        scenarios: The data.
-        gain: ``ROI()`` by default where there are costs, else ``Return()``.
+        scenarios: Each asset's returns, and perhaps costs, in each scenario.
+        gain: What the portfolio earns in a scenario. By default ``ROI()`` if the scenarios have
+            costs, else ``Return()``.
         risk: A measure or a weighted sum of them; ``CVaRDeviation(0.95)`` by default.
-        budget: B. The quantity bought of an asset is ``share * B / unit price``.
-        unit_prices: The budget that one unit of each asset takes.
+        budget: The amount to allocate. The quantity bought of an asset is
+            ``share * budget / unit price``.
+        unit_prices: The price of one unit of each asset, in the units of the budget.
         constraints: Any of ``Bounds``, ``Capacity``, ``Group``, ``Linear``, ``Turnover``,
             ``Invested``, ``Leverage``, ``RiskLimit``, ``Holdings``, ``MinimumSize`` and ``Lots``.
-            By default the shares add up to 1.
-        extra: A measure to add to the objective as it is, such as ``0.2 * ProfitCVaR()``.
+            By default the shares are at least 0 and add up to 1.
+        extra: A measure to add to the objective whatever the risk aversion, such as
+            ``0.2 * ProfitCVaR()``.
         default: The unit price of assets that a mapping leaves out.
-        riskless_rate: What cash earns, for the period of a scenario; and what ``best_ratio`` takes
-            off the mean.
-        trading: ``TradingCosts``, if a change from today's shares costs anything.
+        riskless_rate: The return on cash over the period of one scenario. ``best_ratio`` also
+            subtracts it from the mean.
+        trading: ``TradingCosts``, if a change from the current shares costs anything.
 
     Raises:
-        InputError: If an argument does not fit the scenarios, or the bounds let a cost reach zero.
+        InputError: If an argument does not fit the scenarios, or if the bounds allow a portfolio
+            whose cost, the denominator of ``ROI``, is zero or less.
 
     Example:
         >>> import jaxpo
@@ -84,13 +93,19 @@ class Problem:
         riskless_rate: float = 0.0,
         trading: TradingCosts | None = None,
     ) -> None:
+        """Check the arguments against the scenarios, and convert all but the tables to arrays.
+
+        Nothing is solved or compiled. Attributes are set through ``__dict__``, since assignment is
+        refused.
+
+        Raises:
+            InputError: If an argument does not fit the scenarios.
+        """
         expect(scenarios, Scenarios, "the first argument", "jaxpo.Scenarios(returns)")
         prices = one_each(unit_prices, scenarios.assets, "unit_prices", default=default)
         if (prices <= 0).any():
-            raise InputError(
-                "unit_prices must be positive, but is not for "
-                f"{listing(scenarios.assets[prices <= 0])}."
-            )
+            wrong = listing(scenarios.assets[prices <= 0])
+            raise InputError(f"unit_prices must be positive, but is not for {wrong}.")
         if not isinstance(constraints, Iterable):
             constraints = () if constraints is None else (constraints,)
         stated = tuple(constraints)
@@ -115,6 +130,7 @@ class Problem:
         raise AttributeError(f"a Problem does not change; use problem.replace({name}=...).")
 
     def _check_objective(self) -> None:
+        """Refuse a gain or measure of the wrong type, and a gain whose tables are missing."""
         expect(self.gain, Gain, "gain", "Return(), TotalReturn(), ROI() or a CustomGain")
         expect(self.risk, Measure, "risk", "a measure such as CVaRDeviation(0.95)")
         if self.extra is not None:
@@ -122,22 +138,20 @@ class Problem:
         known = self.scenarios.tables
         for name in self.gain.tables:
             if name not in known:
-                remedy = (
-                    "Pass costs= to Scenarios."
-                    if name == "costs"
-                    else "Pass it in Scenarios(features=...)."
-                )
+                how = "costs= to Scenarios" if name == "costs" else "it in Scenarios(features=...)"
                 raise InputError(
                     f"the gain needs the table {name!r}, but the scenarios have {listing(known)}. "
-                    f"{remedy}{suggestion(name, known)}"
+                    f"Pass {how}.{suggestion(name, known)}"
                 )
         if self.trading is not None and "returns" not in self.gain.tables:
             raise InputError("trading costs come off the returns, which this gain does not read.")
 
     def _without_tables(self) -> ArrayProblem:
-        """The one conversion to arrays, but for the scenarios' own."""
-        feasible, reads_returns = self.feasible_set, "returns" in self.gain.tables
-        earns = feasible.has_cash and reads_returns and self.gain.denominator is None
+        """Convert the problem to arrays, but for the scenarios' tables and probabilities."""
+        feasible = self.feasible_set
+        earns = (
+            feasible.has_cash and "returns" in self.gain.tables and self.gain.denominator is None
+        )
         risk, extra = with_benchmarks((self.risk, self.extra), self.scenarios.index)
         return ArrayProblem(
             tables={},
@@ -152,6 +166,7 @@ class Problem:
         )
 
     def _check_functions(self) -> None:
+        """Refuse a custom gain or measure that JAX cannot trace, or that is not scalar."""
         some = jax.ShapeDtypeStruct((len(self.scenarios.index),), float)
         for each in filter(is_custom, jax.tree.leaves(self._stated, is_leaf=is_custom)):
             if each is self.gain:
@@ -160,16 +175,15 @@ class Problem:
                 check_function(str(each), (), each, some, some)
 
     def _check_denominator(self) -> None:
-        """Refuse what the bounds show. Where other constraints matter, the first solve tells."""
+        """Refuse a cost that can vanish, if the bounds show it. Else the first solve checks."""
         if self.gain.denominator is None:
             return
-        scenarios, feasible = self.scenarios, self.feasible_set
-        costs = scenarios.tables[self.gain.denominator]
-        if scenarios.check_units:
-            warn_of_fees(scenarios.tables["returns"], costs)
-        found = next(suspects(costs, feasible.polytope(self.budget)), None)
-        if found is not None and not (feasible.violations(found[1], self.budget)):
-            raise vanishing_cost_error(costs, scenarios, *found)
+        costs = self.scenarios.tables[self.gain.denominator]
+        if self.scenarios.check_units:
+            warn_of_fees(self.scenarios.tables["returns"], costs)
+        found = next(suspects(costs, self.feasible_set.polytope(self.budget)), None)
+        if found is not None and not self.feasible_set.violations(found[1], self.budget):
+            raise vanishing_cost_error(costs, self.scenarios, *found)
 
     @property
     def assets(self) -> pd.Index:
@@ -190,49 +204,33 @@ class Problem:
         Returns:
             A new problem, checked like any other.
         """
-        names: tuple[str, ...] = (
-            "scenarios",
-            "gain",
-            "risk",
-            "budget",
-            "unit_prices",
-            "constraints",
-            "extra",
-        )
-        names += ("riskless_rate", "trading")
-        arguments = {name: getattr(self, name) for name in names}
+        data = ("scenarios", "budget", "unit_prices", "constraints", "riskless_rate", "trading")
+        arguments = {name: getattr(self, name) for name in (*data, "gain", "risk", "extra")}
         if (self._unit_prices == self._unit_prices[0]).all():  # so that it fits other assets too
             arguments["unit_prices"] = self._unit_prices[0]
         return Problem(**arguments | changes)
 
     def polytope(self) -> Constraints:
-        """The feasible shares, for ``jaxpo.core``.
+        """The set of feasible shares, for ``core.project`` and the optax transforms of ``core``.
 
         Returns:
-            An opaque pytree that serves any precision.
+            An opaque pytree that works in both float32 and float64.
 
         Raises:
             InputError: If there is a ``RiskLimit`` or a discrete limit, which a projection cannot
                 keep.
         """
-        self._check_continuous("a projection would break them. match keeps them")
-        if self.feasible_set.has_risk_limits:
+        feasible = self.feasible_set
+        refuse_in_core(feasible.discrete_names, "a projection would break them. match keeps them")
+        if feasible.has_risk_limits:
             raise InputError(
                 "a RiskLimit is no face of a polytope, so a projection would break it. Use "
                 "core.solve or match, which keep it, or leave it out with replace(constraints=...)."
             )
-        return jax.tree.map(np.array, self.feasible_set.polytope(self.budget))
-
-    def _check_continuous(self, consequence: str) -> None:
-        if names := self.feasible_set.discrete_names:
-            raise InputError(
-                f"the limits of {' and '.join(names)} leave gaps between the allowed portfolios, "
-                f"so {consequence}. For jaxpo.core, leave them out with replace(constraints=...), "
-                "and fix the assets held with Bounds."
-            )
+        return jax.tree.map(np.array, feasible.polytope(self.budget))
 
     def _arrays(self, values: Callable[[str | None], Any]) -> ArrayProblem:
-        """``values`` gives each table, and the probabilities for None."""
+        """The problem as arrays. ``values`` gives each table, and the probabilities for None."""
         tables = {name: values(name) for name in self.gain.tables}
         return self._stated._replace(tables=tables, probabilities=values(None))
 
@@ -245,16 +243,17 @@ class Problem:
         Raises:
             InputError: If there is a discrete limit.
         """
-        self._check_continuous(
+        refuse_in_core(
+            self.feasible_set.discrete_names,
             "the optimum jumps: it has no derivative, and core.solve cannot trace the search for "
-            "it. optimize and sweep keep them"
+            "it. optimize and sweep keep them",
         )
         tables = self.scenarios.tables
         arrays = self._arrays(lambda name: tables.probabilities if name is None else tables[name])
         return jax.tree.map(jnp.array, arrays._replace(limits=NamedLimits(arrays.limits)))
 
     def to_arrays(self) -> ArrayProblem:
-        """The same for jaxpo's own solves: in float64, with users' functions as they are now."""
+        """The problem for jaxpo's own solves: in float64, with users' functions traced afresh."""
         padded = self._stated.traits.paddable
         arrays = self._arrays(functools.partial(self.scenarios.tables.on_device, padded=padded))
         with double_precision():
@@ -271,7 +270,7 @@ class Problem:
 
 
 def check_function(what: str, shape: tuple[int, ...], function: Any, *arguments: Any) -> None:
-    """Trace a user's function once, so that its fault is told here and not inside the solver."""
+    """Trace a user's function once, so that a fault is reported here, not inside the solver."""
     try:
         with double_precision():
             result = jax.eval_shape(lambda *values: function(*values), *arguments)

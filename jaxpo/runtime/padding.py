@@ -1,16 +1,20 @@
 """Pad problems to a few sizes, so that a changed problem seldom needs a new program.
 
 A scenario of probability zero, an asset pinned at zero and an infinite limit change no answer.
+Measures and blocks declare with ``indexed_by`` which of their fields run over scenarios, assets or
+rows. This module alone decides the sizes, and what fills them.
 """
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpo.core.feasible.blocks import Block
-from jaxpo.core.pytree import widened
+from jaxpo.core.feasible.constraints import BOUNDS
+from jaxpo.core.pytree import replaced
 from jaxpo.core.solver.answer import Answer
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import FEW_SCENARIOS
@@ -19,7 +23,9 @@ from jaxpo.runtime.process import usable_cores
 
 # A small problem that is solved once takes a hundred times as long to compile as to run, so all
 # such problems get the same few sizes.
-COARSE_SCENARIOS, COARSE_ASSETS, COARSE_ROWS = (256, FEW_SCENARIOS, 4096), (16, 128, 256), 16
+COARSE_SCENARIOS = (256, FEW_SCENARIOS, 4096)
+COARSE_ASSETS = (16, 128, 256)
+COARSE_ROWS = 16
 # Tables of more numbers than this are not copied for the sake of more assets.
 LARGEST_COPY = 2**22
 # XLA shares a buffer with NumPy, instead of copying it, only at this alignment in bytes.
@@ -27,19 +33,19 @@ ALIGNMENT = 64
 
 
 def padded_length(scenarios: int) -> int:
-    """The next of a few lengths, a little longer."""
+    """Round a number of scenarios up to one of at most eight lengths between two powers of 2."""
     step = 128 if 512 < scenarios < 1024 else 1 << max(3, scenarios.bit_length() - 4)
     return scenarios + -scenarios % step
 
 
 def padded_width(assets: int) -> int:
-    """The next round number, since many problems have one as it is."""
+    """Round a number of assets up to a round number, which many problems have already."""
     step = 10 if assets <= 200 else 50 if assets <= 1000 else 250
     return assets + -assets % step
 
 
 def padded_count(rows: int, least: int) -> int:
-    """The next power of 2 for a few rows, and a little more for many."""
+    """Round a number of rows up: a few to a power of 2 from ``least`` on, many as scenarios."""
     return padded_length(rows) if rows > 64 else max(least, 2 ** math.ceil(math.log2(rows)))
 
 
@@ -51,14 +57,16 @@ def is_small(statement: Statement) -> bool:
 
 def padded_table(values: np.ndarray, shape: tuple[int, int] | None = None) -> np.ndarray:
     """A read-only, aligned copy. Further scenarios repeat the first, so that gains stay defined."""
-    (scenarios, assets), threads = values.shape, usable_cores()
+    scenarios, assets = values.shape
     length, width = shape or (padded_length(scenarios), assets)
     raw = np.empty(length * width + ALIGNMENT // 8)
     table = raw[-raw.ctypes.data % ALIGNMENT // 8 :][: length * width].reshape(length, width)
-    table[:, assets:], table[scenarios:, :assets] = 0, values[0]
+    table[:, assets:] = 0
+    table[scenarios:, :assets] = values[0]
     if values.size <= LARGEST_COPY:
         table[:scenarios, :assets] = values
-    else:  # most of the time goes to new pages, which each thread gets on its own
+    else:  # page faults take most of the time, and threads can incur them in parallel
+        threads = usable_cores()
         parts = (np.array_split(each, threads) for each in (table[:scenarios, :assets], values))
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(np.copyto, *parts))
@@ -66,73 +74,123 @@ def padded_table(values: np.ndarray, shape: tuple[int, int] | None = None) -> np
     return table
 
 
+def pad_array(array: Any, *lengths: int, fill: float = 0.0) -> Any:
+    """Extend the last axes of a NumPy array to ``lengths``. One that fits is not copied."""
+    if array.shape[-len(lengths) :] == lengths:
+        return array
+    padded = np.full(array.shape[: -len(lengths)] + lengths, fill)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded
+
+
+def pad_fields(node: Any, lengths: dict[str, int]) -> Any:
+    """Extend with zeros each field that is declared ``indexed_by`` some axes of these lengths."""
+    changes = {
+        name: pad_array(getattr(node, name), *map(lengths.__getitem__, field.metadata["axes"]))
+        for name, field in getattr(node, "__dataclass_fields__", {}).items()
+        if "axes" in field.metadata and np.ndim(getattr(node, name))
+    }
+    return replaced(node, **changes) if changes else node
+
+
+def coarse_shape(statement: Statement, scenarios: int, assets: int) -> tuple[int, int]:
+    """The coarse numbers of scenarios and assets for a small problem.
+
+    Beyond the narrowest width, where real data lies, there are fewer lengths. There is only the
+    longest if the measures have no corners, since more scenarios then slow no pivot.
+
+    Returns:
+        The smallest such shape that holds the problem.
+    """
+    traits = statement.traits
+    width = min(size for size in COARSE_ASSETS if size >= assets)
+    lengths: tuple[int, ...] = COARSE_SCENARIOS
+    if width > COARSE_ASSETS[0]:
+        lengths = lengths[1:] if traits.families or traits.cones else lengths[-1:]
+    length = min(size for size in lengths if size >= scenarios) if traits.paddable else scenarios
+    return length, width
+
+
 class Padding:
-    """The way from a problem to its padded form, and back for the answers."""
+    """Converts a problem and its points to their padded form, and their answers back."""
 
     def __init__(
         self, problem: ArrayProblem, statement: Statement, spare: dict[str, Block] | None = None
     ) -> None:
-        """With ``spare``, sizes are coarse, and those blocks are there even if they are idle."""
-        (scenarios, assets), traits = problem.shape, statement.traits
-        self.assets = self.width = assets
-        self.counts = {
-            each.slot: problem.limits[name].size for name, each in problem.blocks.items()
-        }
-        length, self.is_coarse = scenarios, spare is not None
-        if self.is_coarse:
-            self.width = min(size for size in COARSE_ASSETS if size >= assets)
-            # Real data gets the fewest sizes. Without hinges, more scenarios slow no pivot.
-            shortest = (
-                0
-                if self.width == COARSE_ASSETS[0]
-                else 1
-                if traits.families or traits.cones
-                else -1
-            )
-            lengths = COARSE_SCENARIOS[shortest:]
-            length = (
-                min(size for size in lengths if size >= scenarios) if traits.paddable else length
-            )
-        elif scenarios * assets <= LARGEST_COPY:
-            self.width = padded_width(assets)
+        """Choose the sizes, and pad what all points have in common.
 
-        shape, least = (length, self.width), COARSE_ROWS if self.is_coarse else 4
-        blocks = {
-            name: block.padded(shape, lambda count: padded_count(count, least))
-            for name, block in ((spare or {}) | problem.blocks).items()
-        }
+        Args:
+            problem: At any one point.
+            statement: Its outline.
+            spare: If given, the sizes are coarse. Those of these blocks that the problem lacks are
+                added with infinite limits, so that a problem that has them shares the program.
+        """
+        scenarios, self.assets = problem.shape
+        self.is_coarse = spare is not None
+        if self.is_coarse:
+            self.shape = coarse_shape(statement, scenarios, self.assets)
+        elif scenarios * self.assets <= LARGEST_COPY:
+            self.shape = scenarios, padded_width(self.assets)
+        else:
+            self.shape = problem.shape
+        length, self.width = self.shape
+        self.counts = {each.slot: problem.limits[key].size for key, each in problem.blocks.items()}
+        blocks = (spare or {}) | problem.blocks
+        blocks = {key: self._pad_block(each) for key, each in blocks.items()}
         tables = {
-            name: table if table.shape == shape else padded_table(np.asarray(table), shape)
-            for name, table in problem.tables.items()
+            key: each if each.shape == self.shape else padded_table(np.asarray(each), self.shape)
+            for key, each in problem.tables.items()
         }
-        probabilities = widened(problem.probabilities, length)
-        trading, self.shape = problem.trading and problem.trading.padded(shape), shape
+        probabilities = pad_array(problem.probabilities, length)
+        trading = self._pad_measure(problem.trading)
         self.common = ArrayProblem(
             tables, probabilities, problem.gain, blocks, problem.riskless_rate, trading
         )
 
+    def _pad_measure(self, measure: Any) -> Any:
+        """Pad a measure and those that it is made of. A user's class may define ``padded``."""
+        if measure is None:
+            return None
+        if hasattr(measure, "padded"):
+            return measure.padded(self.shape)
+        lengths = {"scenarios": self.shape[0], "assets": self.width}
+        return pad_fields(measure.mapped(self._pad_measure), lengths)
+
+    def _pad_block(self, block: Block) -> Block:
+        """Pad a block's measures or its matrix. Only inequalities get further rows."""
+        if block.measures:
+            return replaced(block, measures=tuple(map(self._pad_measure, block.measures)))
+        rows = block.size
+        if rows and not block.equal:
+            rows = padded_count(rows, COARSE_ROWS if self.is_coarse else 4)
+        return pad_fields(block, {"rows": rows, "assets": self.width})
+
+    def _pad_limits(self, block: Block, limits: np.ndarray) -> np.ndarray:
+        """Both bounds of a further asset are 0, and every other further limit is infinite."""
+        fill = 0.0 if block.name in BOUNDS else np.inf
+        return pad_array(limits, block.size or self.width, fill=fill)
+
     def shares(self, shares: np.ndarray) -> np.ndarray:
         """Portfolios with nothing in the further assets."""
-        return widened(shares, self.width)
+        return pad_array(shares, self.width)
 
     def points(self, points: ArrayProblem) -> ArrayProblem:
         """The points on the padded data, with limits for the further constraints."""
-        none, limits = np.zeros((*np.shape(points.budget), 0)), {}
-        for name, block in self.common.blocks.items():
-            limits[name] = widened(points.limits.get(name, none), *block.filling(self.width))
-        risk, extra = (each and each.padded(self.shape) for each in (points.risk, points.extra))
-        if self.is_coarse:  # a parameter that the kind fixes is one number for all points
-            risk = jax.tree.map(
-                lambda leaf: leaf if np.ndim(leaf) else np.full(none.shape[:-1], leaf),
-                risk.generalised(),
-            )
-        chances = jax.tree.map(lambda each: widened(each, self.shape[0]), points.own_probabilities)
-        own = points._replace(limits=limits, risk=risk, extra=extra, own_probabilities=chances)
-        return self.common.with_settings(own.settings)
+        batch = np.shape(points.budget)
+        limits = {
+            name: self._pad_limits(block, points.limits.get(name, np.zeros((*batch, 0))))
+            for name, block in self.common.blocks.items()
+        }
+        risk, extra = map(self._pad_measure, (points.risk, points.extra))
+        if self.is_coarse:
+            # The general form of a measure has new scalar parameters, which each point needs.
+            general = risk.generalised()
+            risk = jax.tree.map(lambda x: x if np.ndim(x) else np.full(batch, x), general)
+        own = jax.tree.map(lambda each: pad_array(each, self.shape[0]), points.own_probabilities)
+        padded = points._replace(limits=limits, risk=risk, extra=extra, own_probabilities=own)
+        return self.common.with_settings(padded.settings)
 
     def answers(self, answers: Answer) -> Answer:
-        """The answers without what was added."""
-        multipliers = {
-            name: answers.multipliers[name][:, :size] for name, size in self.counts.items()
-        }
+        """The answers without the further assets and constraints."""
+        multipliers = {key: answers.multipliers[key][:, :size] for key, size in self.counts.items()}
         return answers._replace(weights=answers.weights[:, : self.assets], multipliers=multipliers)

@@ -110,10 +110,6 @@ class Measure(Kind, internal=True):
         """The same measure with every confidence level in it replaced."""
         return self.mapped(lambda each: each.at_level(level))
 
-    def padded(self, shape: tuple[int, int]) -> "Measure":
-        """The same measure with further scenarios that cannot happen, and assets never held."""
-        return self.mapped(lambda each: each.padded(shape))
-
     def generalised(self) -> "Measure":
         """An equal measure, of a kind that others share, so that one program serves them all."""
         return self.mapped(lambda each: each.generalised())

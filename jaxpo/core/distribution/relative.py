@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxpo.core.distribution.hinges import Cone, Hinges, Payoff, Smoothing
 from jaxpo.core.distribution.measure import Measure, Traits
-from jaxpo.core.pytree import pytree, replaced, widened
+from jaxpo.core.pytree import indexed_by, pytree, replaced
 from jaxpo.errors import InputError
 
 
@@ -76,7 +76,7 @@ class Relative(Composed):
         1.5
     """
 
-    benchmark: PerScenario
+    benchmark: PerScenario = indexed_by("scenarios")
 
     def __post_init__(self) -> None:
         if not isinstance(self.measure, Measure) or not self.measure.traits.of_gains:
@@ -111,10 +111,6 @@ class Relative(Composed):
             return hinges
         own = 0 if hinges.offset is None else hinges.offset
         return replaced(hinges, offset=own + self._benchmark(at))
-
-    def padded(self, shape: tuple[int, int]) -> Measure:
-        benchmark = widened(self.benchmark, shape[0])
-        return replaced(self, measure=self.measure.padded(shape), benchmark=benchmark)
 
     def __repr__(self) -> str:
         return f"Relative({self.measure}, {getattr(self.benchmark, 'name', None) or 'benchmark'})"

@@ -1,14 +1,13 @@
-"""Measures of the shares alone. Their values also take NumPy arrays, and then compile nothing."""
+"""Measures of the shares alone. The distances use only operators, so NumPy arrays stay in NumPy."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpo.core.distribution.hinges import Hinges, Payoff, ShareHinges, Smoothing
 from jaxpo.core.distribution.measure import Measure, Traits
-from jaxpo.core.pytree import pytree, widened
+from jaxpo.core.pytree import indexed_by, pytree
 from jaxpo.errors import InputError
 
 OF_SHARES = Traits(convex=True, exact=True, of_gains=False, monotone=True)
@@ -16,10 +15,10 @@ OF_SHARES = Traits(convex=True, exact=True, of_gains=False, monotone=True)
 
 @pytree
 class Distance(Measure, internal=True):
-    """``sum(weights * abs(shares - centre))``; the weights are 1 by default."""
+    """The L1 distance ``sum(weights * abs(shares - centre))``; the weights are 1 by default."""
 
-    centre: Any
-    weights: Any = None
+    centre: Any = indexed_by("assets")
+    weights: Any = indexed_by("assets", default=None)
 
     traits = OF_SHARES._replace(curved=False)
 
@@ -33,11 +32,9 @@ class Distance(Measure, internal=True):
         return self._total(at.shares - self.centre)
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
+        # abs(x) = x + 2 * max(0, -x), and the first term is the smooth part.
         weights = jnp.ones_like(at.shares) if self.weights is None else self.weights
         return (ShareHinges(2.0, weights, self.centre),)
-
-    def padded(self, shape: tuple[int, int]) -> "Distance":
-        return jax.tree.map(lambda leaf: widened(leaf, shape[1]), self)
 
 
 @pytree
@@ -62,29 +59,23 @@ class Concentration(Measure):
 
 @pytree
 class SquaredDistance(Measure, internal=True):
-    """``sum((shares - centre) ** 2)``."""
+    """The squared Euclidean distance ``sum((shares - centre) ** 2)``."""
 
-    centre: Any
+    centre: Any = indexed_by("assets")
 
     traits = Concentration.traits
 
     def value(self, at: Payoff) -> Array:
         return ((at.shares - self.centre) ** 2).sum()
 
-    def padded(self, shape: tuple[int, int]) -> Measure:
-        return SquaredDistance(widened(self.centre, shape[1]))
-
 
 @pytree
 class LogBarrier(Measure, internal=True):
-    """``-weights @ log(shares)``, over the assets that have a weight."""
+    """The barrier ``-weights @ log(shares)`` of risk parity, over assets of positive weight."""
 
-    weights: Any
+    weights: Any = indexed_by("assets")
 
     traits = OF_SHARES._replace(exact=False)
 
     def value(self, at: Payoff) -> Array:
         return -self.weights @ jnp.log(jnp.where(self.weights > 0, at.shares, 1))
-
-    def padded(self, shape: tuple[int, int]) -> Measure:
-        return LogBarrier(widened(self.weights, shape[1]))

@@ -1,12 +1,12 @@
-"""The kinds of constraint. A block is the left-hand side of some; their limits travel apart.
+"""The kinds of constraint. A block holds the left-hand sides of all constraints of one kind.
 
-That way the points of a sweep share the blocks and differ in the limits.
+The right-hand sides, called limits, are kept apart from the blocks, so that the points of a sweep
+can share the blocks and differ in the limits. Checkpoints hash each block's ``name`` and the order
+of its fields, so neither may change.
 """
 
 import dataclasses
-from collections.abc import Callable
-from types import ModuleType
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,88 +15,104 @@ from jax import Array
 
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.measure import Measure
-from jaxpo.core.pytree import pytree
+from jaxpo.core.pytree import indexed_by, pytree
 
-if TYPE_CHECKING:
-    from jaxpo.core.feasible.constraints import Constraints
+
+class Plane(NamedTuple):
+    """The equality ``normal @ shares == limit``. It is all zeros if there is no equality."""
+
+    normal: Array
+    limit: Array
+
+    def parallel(self, rows: Array) -> Array:
+        """Project gradients in the shares, one to a row, onto the directions within the plane."""
+        return rows - self.across(rows)[..., None] * self.normal[(None,) * (rows.ndim - 1)]
+
+    def across(self, rows: Array) -> Array:
+        """The coefficient of the normal in each gradient."""
+        square = self.normal @ self.normal
+        return rows @ self.normal / jnp.where(square > 0, square, 1)
+
+
+class Box(NamedTuple):
+    """Bounds on the shares and one equality: the constraints that are cheap to project onto."""
+
+    lower: Array
+    upper: Array
+    plane: Plane
+
+
+def on_shares(shares: Any) -> Payoff:
+    """A payoff without gains, which is all that a polyhedral block reads."""
+    return Payoff(None, None, shares)
 
 
 class Block:
-    """Constraints ``used <= limit``, one for each entry of the limit."""
+    """Constraints ``sense * used <= sense * limit``, one for each entry of the limit."""
 
-    # Blocks of one name are stacked, and their limits and multipliers travel under it.
+    # Blocks of one name are stacked into one, and the name is the key of their limits.
     name: ClassVar[str]
-    # The room that a unit more of the limit gives.
+    # 1 if the limits are upper ones, and -1 if they are lower ones.
     sense: ClassVar[int] = 1
     # Whether the constraints hold with equality.
     equal: bool = False
-    # Whether the limits are in the money of the budget, for all constraints or for each.
+    # Whether the limits are in the money of the budget: one flag for all, or one for each.
     absolute: Any = False
-    # What the methods must lift, one for each constraint. A linear block has none.
+    # The measure that each constraint limits. A linear block has none.
     measures: tuple[Measure, ...] = ()
 
     @property
     def slot(self) -> str:
-        """The name under which its multipliers come back."""
+        """The key of its multipliers. Of blocks that share a slot, the tightest limit counts."""
         return self.name
 
     @property
+    def size(self) -> int:
+        """How many constraints it has; 0 for bounds, which have one for each asset."""
+        return len(self.measures)
+
+    @property
     def is_polyhedral(self) -> bool:
-        """Whether it has only flat faces in the shares alone, so that projection keeps it."""
+        """Whether it defines a polyhedron in the shares, so that a projection can enforce it."""
         return all(
             each.traits.piecewise_linear and not each.traits.of_gains for each in self.measures
         )
 
     def used(self, at: Payoff) -> Array:
-        """The left-hand sides. A polyhedral block also takes NumPy arrays, and compiles nothing."""
+        """The left-hand sides at a portfolio."""
         raise TypeError(f"{type(self).__name__} defines no left-hand side")
 
-    def margins(self, limit: Array, at: Payoff) -> Array:
-        """The slack of each constraint: negative where it is broken."""
+    def margins(self, limit: Any, at: Payoff) -> Any:
+        """The slack of each constraint: negative where it is violated."""
         return self.sense * (limit - self.used(at))
 
     def normals(self, shares: Array) -> Array:
-        """For a polyhedral block, the outward normal of each row's facet at ``shares``."""
-        return jax.jacrev(lambda shares: self.used(Payoff(None, None, shares)))(shares)
+        """For a polyhedral block, the outward normal of each constraint's facet at ``shares``."""
+        return jax.jacrev(lambda shares: self.used(on_shares(shares)))(shares)
 
-    def cuts(self, limit: Array, shares: Array) -> Array:
-        """The right-hand sides of those facets."""
+    def facet_limits(self, limit: Array, shares: Array) -> Array:
+        """The right-hand sides that go with ``normals``."""
         return self.sense * limit
 
-    def shortcut(
-        self, limit: Array, point: Array, nearest: Array, polytope: "Constraints"
-    ) -> Array:
-        """Project ``point`` onto this block too, where that has a closed form.
+    def project(self, limit: Array, point: Array, nearest: Array, box: Box) -> Array:
+        """Project ``point`` onto the intersection of ``box`` and this block, in closed form.
 
         Returns:
-            That projection; else ``nearest``, which is the one without this block.
+            That projection, or else ``nearest``, the one onto the box, if there is no closed form.
         """
         return nearest
 
+    def place(self, first: int, item: int, shares: Any) -> tuple[str, int]:
+        """The slot and index of a constraint's multiplier, if the block starts at ``first``."""
+        return self.slot, first + item
+
     def stacked(self, other: Self) -> Self:
-        """One block for the constraints of both. This runs on the host."""
+        """One block with the constraints of both. It is built before anything is traced."""
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), self, other)
 
     def stacked_limits(self, limits: list[np.ndarray]) -> np.ndarray:
-        """The limits of stacked blocks, each with a first axis of points."""
+        """Combine the limits of blocks that were stacked. Each has a first axis of points."""
         return np.concatenate(limits, axis=1)
-
-    def padded(self, shape: tuple[int, int], count: Callable[[int], int]) -> Self:
-        """The block for a larger shape, with ``count`` of its rows if it can take more."""
-        raise TypeError(f"{type(self).__name__} defines no padding")
-
-    def filling(self, assets: int) -> tuple[int, float]:
-        """How many constraints it has, and the limit of those that are only padding."""
-        return len(self.measures), np.inf
-
-    def at_budget(self, limit: Array, budget: Array, xp: ModuleType) -> Array:
-        """The limit in shares."""
-        # An infinite limit must not reach the division, whose derivative would be NaN.
-        finite = xp.isfinite(limit)
-        divisor = xp.where(finite & (self.absolute > 0), budget, 1)
-        # XLA would divide by a repeated number through its reciprocal, which is an ulp off.
-        divisor = jax.lax.optimization_barrier(divisor) if xp is jnp else divisor
-        return xp.where(finite, xp.where(finite, limit, 0) / divisor, limit)
 
 
 @pytree
@@ -111,53 +127,42 @@ class Ceilings(Block):
     def stacked_limits(self, limits: list[np.ndarray]) -> np.ndarray:
         return self.sense * np.min(self.sense * np.array(limits), axis=0)
 
-    def padded(self, shape: tuple[int, int], count: Callable[[int], int]) -> Self:
-        return self
-
-    def filling(self, assets: int) -> tuple[int, float]:
-        return assets, 0.0
-
 
 @pytree
 class Capacities(Ceilings):
-    """An upper bound on the money in each asset. It acts as one with the bound on the share."""
+    """An upper bound on the money in each asset. It merges with the bound on the share."""
 
-    name, slot, absolute = "capacity", "upper", True
-
-    def filling(self, assets: int) -> tuple[int, float]:
-        return assets, np.inf
+    name = "capacity"
+    slot = "upper"
+    absolute = True
 
 
 @pytree
 class Floors(Ceilings):
     """A lower bound on each share."""
 
-    name, sense = "lower", -1
+    name = "lower"
+    sense = -1
 
 
 @pytree
 class Rows(Block):
     """Limits on ``matrix @ shares``. Rows are scaled to a largest coefficient of 1."""
 
-    matrix: Any  # (M, N)
-    absolute: Any  # (M,) 1 or 0
+    matrix: Any = indexed_by("rows", "assets")
+    absolute: Any = indexed_by("rows")  # 1 or 0
 
     name = "rows"
+
+    @property
+    def size(self) -> int:
+        return len(self.matrix)
 
     def used(self, at: Payoff) -> Array:
         return self.matrix @ at.shares
 
     def normals(self, shares: Array) -> Array:
         return self.matrix
-
-    def padded(self, shape: tuple[int, int], count: Callable[[int], int]) -> Self:
-        rows, columns = self.matrix.shape
-        more = 0, 0 if self.equal else count(rows) - rows
-        matrix = np.pad(self.matrix, (more, (0, shape[1] - columns)))
-        return dataclasses.replace(self, matrix=matrix, absolute=np.pad(self.absolute, more))
-
-    def filling(self, assets: int) -> tuple[int, float]:
-        return len(self.matrix), np.inf
 
 
 @pytree
@@ -169,7 +174,8 @@ class NetExposure(Rows):
 class Total(NetExposure):
     """The sum of the shares equals the limit."""
 
-    name, equal = "invested", True
+    name = "invested"
+    equal = True
 
 
 @pytree
@@ -195,23 +201,18 @@ class Caps(Block):
     name = "caps"
 
     def used(self, at: Payoff) -> Array:
-        xp = np if isinstance(at.shares, np.ndarray) else jnp
-        return xp.stack([measure.value(at) for measure in self.measures])
+        return jnp.stack([measure.value(at) for measure in self.measures])
 
-    def cuts(self, limit: Array, shares: Array) -> Array:
-        return self.margins(limit, Payoff(None, None, shares)) + self.normals(shares) @ shares
+    def facet_limits(self, limit: Array, shares: Array) -> Array:
+        return self.margins(limit, on_shares(shares)) + self.normals(shares) @ shares
 
     def stacked(self, other: Self) -> Self:
         return dataclasses.replace(self, measures=self.measures + other.measures)
 
-    def padded(self, shape: tuple[int, int], count: Callable[[int], int]) -> Self:
-        return dataclasses.replace(
-            self, measures=tuple(each.padded(shape) for each in self.measures)
-        )
-
 
 @pytree
 class RiskCaps(Caps):
-    """Caps that no projection keeps, since they read the gains or are curved."""
+    """Caps that a projection cannot enforce, since their measures read the gains or are curved."""
 
-    name, is_polyhedral = "risk_limits", False
+    name = "risk_limits"
+    is_polyhedral = False

@@ -1,95 +1,125 @@
-"""The bounds and one equality: a projection onto them is a search in one multiplier."""
-
-from types import ModuleType
+"""Projection onto a box, which is bounds and one equality: a root search in one multiplier."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.feasible.constraints import Constraints, Plane
+from jaxpo.core.feasible.blocks import Box
+from jaxpo.core.feasible.constraints import Constraints
 
-SMALL_SHIFT, MOST_MOVES = 4.0, 4
 
+def shift_to_plane(point: Array, box: Box) -> Array:
+    """Find the multiplier t that puts ``clip(point - t * normal, lower, upper)`` on the plane.
 
-def shift_to_plane(point: Array, lower: Array, upper: Array, plane: Plane) -> Array:
-    """The t that puts ``clip(point - t * normal, lower, upper)`` on the plane, or nearest to it."""
-    normal, squares = plane.normal, plane.normal**2
+    The residual of the equality is piecewise linear and never rises with t. It has a kink where a
+    share leaves or reaches a bound. A bracket on t narrows, each time at the kink nearest to the
+    Newton step, until no kink is left inside. One more Newton step is then exact.
+
+    Returns:
+        That t, or the one that comes nearest if the bounds miss the plane.
+    """
+    lower, upper, (normal, limit) = box
     ends = jnp.stack([point - upper, point - lower]) / jnp.where(normal == 0, 1, normal)[None]
-    enters, leaves = jnp.min(ends, axis=0), jnp.max(ends, axis=0)
+    # A share lies strictly between its bounds while t is between these two.
+    free_from = jnp.min(ends, axis=0)
+    free_until = jnp.max(ends, axis=0)
     kinks = jnp.where(jnp.isfinite(ends), ends, point[None]).ravel()
+    squares = normal**2
 
-    def surplus(shift: Array) -> Array:
-        return jnp.sum(normal * jnp.clip(point - shift * normal, lower, upper)) - plane.limit
+    def residual(shift: Array) -> Array:
+        return jnp.sum(normal * jnp.clip(point - shift * normal, lower, upper)) - limit
 
-    def newton(shift: Array, excess: Array, free: Array) -> Array:
+    def newton_step(shift: Array, excess: Array, free: Array) -> Array:
         slope = jnp.sum(jnp.where(free, squares, 0))
         return shift + excess / jnp.where(slope > 0, slope, 1)
 
     def narrow(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Move one end to the trial. The next trial is NaN if no kink is left inside."""
         low, high, trial = bracket
-        excess = surplus(trial)
-        low, high = jnp.where(excess > 0, trial, low), jnp.where(excess > 0, high, trial)
-        # Try the kink nearest to Newton's guess, among those still inside the bracket.
-        distance = jnp.abs(kinks - newton(trial, excess, (enters < trial) & (trial < leaves)))
-        distance = jnp.where((kinks > low) & (kinks < high), distance, jnp.inf)
+        excess = residual(trial)
+        low = jnp.where(excess > 0, trial, low)
+        high = jnp.where(excess > 0, high, trial)
+        guess = newton_step(trial, excess, (free_from < trial) & (trial < free_until))
+        distance = jnp.where((kinks > low) & (kinks < high), jnp.abs(kinks - guess), jnp.inf)
         nearest = jnp.argmin(distance)
         return low, high, jnp.where(distance[nearest] < jnp.inf, kinks[nearest], jnp.nan)
 
-    first = newton(jnp.zeros_like(plane.limit), jnp.sum(normal * point) - plane.limit, normal != 0)
-    everywhere = (jnp.full_like(first, -jnp.inf), jnp.full_like(first, jnp.inf), first)
-    low, high, _ = lax.while_loop(lambda bracket: ~jnp.isnan(bracket[2]), narrow, everywhere)
-    # No kink is left between low and high, so the surplus is linear there.
+    first = newton_step(jnp.zeros_like(limit), jnp.sum(normal * point) - limit, normal != 0)
+    whole_line = (jnp.full_like(first, -jnp.inf), jnp.full_like(first, jnp.inf), first)
+    low, high, _ = lax.while_loop(lambda bracket: ~jnp.isnan(bracket[2]), narrow, whole_line)
     end = jnp.where(jnp.isfinite(high), high, low)
-    free = (enters <= low) & (leaves >= high) & (normal != 0)
-    # Far out a share's two kinks round to one, and the surplus jumps there.
-    jump = jnp.where(surplus(low / 2 + high / 2) <= 0, jnp.where(jnp.isfinite(low), low, end), end)
-    return jnp.where(jnp.any(free), jnp.clip(newton(end, surplus(end), free), low, high), jump)
+    free = (free_from <= low) & (free_until >= high) & (normal != 0)
+    # For a very distant point a share's two kinks round to one number, where the residual jumps.
+    jump = jnp.where(residual(low / 2 + high / 2) <= 0, jnp.where(jnp.isfinite(low), low, end), end)
+    return jnp.where(
+        jnp.any(free), jnp.clip(newton_step(end, residual(end), free), low, high), jump
+    )
 
 
-def centred_shift(point: Array, lower: Array, upper: Array, plane: Plane) -> tuple[Array, Array]:
-    """``shift_to_plane`` for any point, which moves along the normal until the shift is small.
+def refine_shift(
+    point: Array, box: Box, small: float = 4.0, max_turns: int = 4
+) -> tuple[Array, Array]:
+    """Solve ``shift_to_plane`` with iterative refinement, so that a distant point loses no digits.
 
-    A large shift lacks the digits that the shares need.
+    Subtracting a large shift cancels the digits that the shares need. Moving the point along the
+    normal does not change its projection, so it is moved by the shift and the search is repeated.
+
+    Args:
+        point: What to project.
+        box: The bounds and the plane.
+        small: A shift up to this size, a few times a share's, costs no accuracy.
+        max_turns: The most searches. Each gains the digits of one floating-point number.
 
     Returns:
-        The moved point, and its shift.
+        The moved point, and the shift that remains.
     """
 
-    def again(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def is_large(state: tuple[Array, Array, Array]) -> Array:
+        _, shift, turns = state
+        return (turns == 0) | ((jnp.abs(shift) > small) & (turns < max_turns))
+
+    def move(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, shift, turns = state
-        point -= shift * plane.normal
-        return point, shift_to_plane(point, lower, upper, plane), turns + 1
+        point -= shift * box.plane.normal
+        return point, shift_to_plane(point, box), turns + 1
 
-    return lax.while_loop(
-        lambda state: (
-            (state[2] == 0) | ((jnp.abs(state[1]) > SMALL_SHIFT) & (state[2] < MOST_MOVES))
-        ),
-        again,
-        (point, jnp.zeros_like(point[0]), jnp.int32(0)),
-    )[:2]
+    return lax.while_loop(is_large, move, (point, jnp.zeros_like(point[0]), jnp.int32(0)))[:2]
 
 
-def highest(direction: Array, lower: Array, upper: Array, xp: ModuleType = jnp) -> Array:
+def project_onto_box(point: Array, box: Box) -> Array:
+    """The nearest point of a box whose normal is 1 for each share that can move."""
+    return jnp.clip(jnp.subtract(*refine_shift(point, box)), box.lower, box.upper)
+
+
+def highest(direction: Array, lower: Array, upper: Array) -> Array:
     """The largest ``direction @ shares`` within the bounds."""
-    return xp.sum(direction * xp.where(direction > 0, upper, xp.where(direction < 0, lower, 0)))
+    return jnp.sum(direction * jnp.where(direction > 0, upper, jnp.where(direction < 0, lower, 0)))
 
 
-def box_gap(constraints: Constraints, xp: ModuleType = jnp) -> Array:
+def box_gap(constraints: Constraints) -> Array:
     """By how much the bounds cross, or miss the plane; not positive if they leave a portfolio."""
-    lower, upper, (normal, limit) = constraints.lower, constraints.upper, constraints.plane
-    above, below = highest(normal, lower, upper, xp), -highest(-normal, lower, upper, xp)
-    return xp.maximum(xp.maximum(limit - above, below - limit), xp.max(lower - upper))
+    lower, upper, (normal, limit) = constraints.box
+    shortfall = limit - highest(normal, lower, upper)
+    excess = -highest(-normal, lower, upper) - limit
+    return jnp.maximum(jnp.maximum(shortfall, excess), jnp.max(lower - upper))
 
 
 def settle(shares: Array, constraints: Constraints, within: float) -> Array:
-    """Put shares that are ``within`` of a bound on it, and let the others return to the plane."""
-    lower, upper, (normal, limit) = constraints.lower, constraints.upper, constraints.plane
+    """Snap shares to the bounds that they are ``within`` of, and restore the equality.
+
+    The residual of the equality is divided among the shares in proportion to their distance from
+    the nearer bound, so that those on a bound stay there. If the others lack the room, and the
+    residual is more than rounding, every share that can move the right way takes a part.
+
+    Returns:
+        Shares within the bounds.
+    """
+    lower, upper, (normal, limit) = constraints.box
     shares = jnp.where(shares <= lower + within, lower, shares)
     shares = jnp.where(shares >= upper - within, upper, shares)
     room = jnp.minimum(jnp.minimum(shares - lower, upper - shares), 1)
     missing = limit - jnp.sum(normal * shares)
-    # With every share on a bound, one leaves it only for more than rounding.
-    stuck = (jnp.sum(jnp.abs(normal) * room) <= jnp.abs(missing)) & (jnp.abs(missing) > 1e-13)
-    ahead = jnp.where(missing * normal > 0, upper - shares, shares - lower)
-    room = jnp.sign(normal) * jnp.where(stuck, jnp.minimum(ahead, 1), room)
-    spread = room / jnp.maximum(jnp.sum(normal * room), jnp.finfo(shares.dtype).tiny)
-    return jnp.clip(shares + missing * spread, lower, upper)
+    lacks_room = (jnp.sum(jnp.abs(normal) * room) <= jnp.abs(missing)) & (jnp.abs(missing) > 1e-13)
+    room_ahead = jnp.where(missing * normal > 0, upper - shares, shares - lower)
+    room = jnp.sign(normal) * jnp.where(lacks_room, jnp.minimum(room_ahead, 1), room)
+    portions = room / jnp.maximum(jnp.sum(normal * room), jnp.finfo(shares.dtype).tiny)
+    return jnp.clip(shares + missing * portions, lower, upper)

@@ -2,38 +2,26 @@
 
 import itertools
 from collections.abc import Mapping
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.measure import Measure
-from jaxpo.core.feasible.blocks import Block, LeastInvested, MostInvested, Total
+from jaxpo.core.feasible.blocks import (
+    Block,
+    Box,
+    LeastInvested,
+    MostInvested,
+    Plane,
+    Total,
+    on_shares,
+)
 
 BOUNDS = ("lower", "upper")
-
-
-class Plane(NamedTuple):
-    """The equality ``normal @ shares == limit``; all zeros for none."""
-
-    normal: Array
-    limit: Array
-
-    def parallel(self, rows: Array) -> Array:
-        """Gradients in the shares, less the part that the equality makes irrelevant."""
-        return rows - self.across(rows)[..., None] * self.normal.reshape(
-            (1,) * (rows.ndim - 1) + (-1,)
-        )
-
-    def across(self, rows: Array) -> Array:
-        """The multiple of the normal in each gradient."""
-        square = self.normal @ self.normal
-        return rows @ self.normal / jnp.where(square > 0, square, 1)
 
 
 class Cap(NamedTuple):
@@ -47,8 +35,9 @@ class Cap(NamedTuple):
 class Constraints(NamedTuple):
     """Blocks and their limits, by name. Any limit may be infinite.
 
-    ``lower`` and ``upper`` are the bounds. Where a method needs one vector with an entry for each
-    constraint, ``join`` and ``split`` go between that and the names.
+    Some methods need one vector with an entry for each constraint. It has the lower bounds, the
+    upper bounds, and then the ``others``. ``join`` and ``split`` convert to and from such a vector,
+    and ``places`` and ``rows`` index it.
     """
 
     blocks: dict[str, Block]
@@ -77,8 +66,13 @@ class Constraints(NamedTuple):
         ends = itertools.accumulate((self.limits[name].size for name in names), initial=0)
         return dict(zip(names, itertools.starmap(range, itertools.pairwise(ends)), strict=True))
 
+    @property
+    def rows(self) -> slice:
+        """Where the constraints that are not bounds lie in a vector."""
+        return slice(self.lower.size + self.upper.size, None)
+
     def join(self, entries: Mapping[str, Array]) -> Array:
-        """One vector from an array for each block."""
+        """Concatenate an array for each block into one vector."""
         return jnp.concatenate([entries[name] for name in self.places])
 
     def split(self, vector: Array) -> dict[str, Array]:
@@ -88,9 +82,7 @@ class Constraints(NamedTuple):
     @property
     def equalities(self) -> list[int]:
         """The places of the constraints that hold with equality."""
-        return [
-            place for name, span in self.places.items() if self.blocks[name].equal for place in span
-        ]
+        return [i for name, span in self.places.items() if self.blocks[name].equal for i in span]
 
     @property
     def plane(self) -> Plane:
@@ -101,8 +93,13 @@ class Constraints(NamedTuple):
         return Plane(jnp.zeros_like(self.lower), jnp.zeros_like(self.lower[0]))
 
     @property
+    def box(self) -> Box:
+        """The bounds and the plane."""
+        return Box(self.lower, self.upper, self.plane)
+
+    @property
     def net_range(self) -> tuple[Any, Any]:
-        """The least and the largest sum of the shares, at each point. This runs on the host."""
+        """The least and the largest sum of the shares at each point, for limits that are known."""
 
         def tightest(name: str, sign: int) -> Any:
             return np.min(sign * np.asarray(self.limits.get(name, ())), axis=-1, initial=np.inf)
@@ -120,18 +117,18 @@ class Constraints(NamedTuple):
             for item, measure in enumerate(self.blocks[name].measures)
         ]
 
-    def _only(self, names: list[str]) -> "Constraints":
+    def _subset(self, names: list[str]) -> "Constraints":
         return Constraints(*({name: each[name] for name in names} for each in self))
 
     @property
     def polytope(self) -> "Constraints":
         """The polyhedral blocks."""
-        return self._only([name for name, block in self.blocks.items() if block.is_polyhedral])
+        return self._subset([name for name, block in self.blocks.items() if block.is_polyhedral])
 
     @property
     def linear(self) -> "Constraints":
-        """The blocks that need no lifting."""
-        return self._only([name for name, block in self.blocks.items() if not block.measures])
+        """The blocks that are linear in the shares: all but the caps on measures."""
+        return self._subset([name for name, block in self.blocks.items() if not block.measures])
 
     @property
     def is_box(self) -> bool:
@@ -143,13 +140,12 @@ class Constraints(NamedTuple):
         return {name: block.margins(self.limits[name], at) for name, block in self.blocks.items()}
 
     def excess(self, at: Payoff) -> Array:
-        """By how much each constraint is broken, as a vector; negative where there is room."""
-        return self.join(
-            {
-                name: jnp.abs(margins) if self.blocks[name].equal else -margins
-                for name, margins in self.margins(at).items()
-            }
-        )
+        """By how much each constraint is violated, as a vector; negative where it has slack."""
+        margins = self.margins(at).items()
+        excess = {
+            name: jnp.abs(each) if self.blocks[name].equal else -each for name, each in margins
+        }
+        return self.join(excess)
 
     def violation(self, shares: Array) -> Array:
         """The largest amount by which ``shares`` leave the polytope."""
@@ -161,30 +157,11 @@ class Constraints(NamedTuple):
         return jnp.concatenate([jnp.zeros((0, shares.size), shares.dtype), *rows])
 
     def face(self, active: Array) -> tuple[Array, Array]:
-        """For a vector of the active constraints: the free shares, and which other rows hold."""
+        """From a mask of the active constraints, masks of the free shares and the active rows."""
         active = active.at[jnp.array(self.equalities, int)].set(True)
-        lower, upper, rows = jnp.split(active, [self.lower.size, 2 * self.lower.size])
-        return ~(lower | upper) & (self.lower < self.upper), rows
+        by_name = self.split(active)
+        return ~(by_name["lower"] | by_name["upper"]) & (self.lower < self.upper), active[self.rows]
 
     def like(self, array: Array) -> "Constraints":
         """The same constraints in the dtype of ``array``."""
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, array.dtype), self)
-
-
-def on_shares(shares: ArrayLike) -> Payoff:
-    """All that a polytope reads."""
-    return Payoff(None, None, shares)
-
-
-def constraints_at(
-    blocks: Mapping[str, Block], limits: Mapping[str, Any], budget: Any, xp: ModuleType = jnp
-) -> Constraints:
-    """The constraints on the shares at ``budget``. With ``xp=numpy`` nothing is compiled."""
-    constraints = Constraints({}, {})
-    for name, block in sorted(blocks.items()):
-        slot, limit = block.slot, block.at_budget(limits[name], budget, xp)
-        earlier = constraints.limits.get(slot)
-        if earlier is not None:
-            limit = xp.where(block.sense * earlier < block.sense * limit, earlier, limit)
-        constraints.blocks[slot], constraints.limits[slot] = block, limit
-    return constraints

@@ -1,47 +1,48 @@
-"""Caps on the distance of the shares from other shares, such as turnover and leverage."""
+"""Caps on the L1 distance of the shares from other shares, such as turnover and leverage."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpo.core.distribution.shares import Distance
-from jaxpo.core.feasible.blocks import Caps
-from jaxpo.core.feasible.box import centred_shift
-from jaxpo.core.feasible.constraints import Constraints, Plane
+from jaxpo.core.feasible.blocks import Box, Caps, Plane
+from jaxpo.core.feasible.box import project_onto_box
 from jaxpo.core.pytree import pytree
 
 
 @pytree
 class Balls(Caps):
-    """Caps on distances. A ball has 2^N facets, so projecting by cuts alone would be slow."""
+    """Caps on L1 distances. A ball has 2^N facets, so projecting facet by facet would be slow."""
 
     measures: tuple[Distance, ...]
 
     name = "turnover"
 
-    def shortcut(self, limit: Array, point: Array, nearest: Array, polytope: Constraints) -> Array:
-        if not polytope.equalities:
-            return nearest
-        # A fixed sum fixes the totals bought and sold, so each has its own multiplier.
-        lower, upper, (normal, total) = polytope.lower, polytope.upper, polytope.plane
+    def project(self, limit: Array, point: Array, nearest: Array, box: Box) -> Array:
+        """Project onto the box and the first ball, if the plane fixes the sum of the shares.
+
+        On the ball's surface, purchases plus sales equal the turnover allowed, and the plane fixes
+        purchases less sales. So both totals are known, and the projection splits into one onto a
+        box above the centre and one onto a box below it.
+
+        Returns:
+            That projection; ``nearest`` if it is inside the ball, or the plane is of another kind.
+        """
+        lower, upper, (normal, total) = box
         centre = self.measures[0].centre
         held = jnp.clip(centre, lower, upper)
-        spare, net = limit[0] - jnp.sum(jnp.abs(held - centre)), total - normal @ held
-        most, least = jnp.sum(held) + (spare + net) / 2, jnp.sum(held) - (spare - net) / 2
-        bought, sold = (
-            jnp.clip(
-                jnp.subtract(*centred_shift(point, low, high, Plane(normal, total))), low, high
-            )
-            for low, high, total in ((held, upper, most), (lower, held, least))
-        )
-        on_ball = jnp.where(bought > held, bought, sold)
-        applies = jnp.all((normal == 1) | (lower == upper)) & (
-            jnp.sum(jnp.abs(nearest - centre)) > limit[0]
-        )
-        return jnp.where(applies, on_ball, nearest)
+        turnover = limit[0] - jnp.sum(jnp.abs(held - centre))
+        net = total - normal @ held
+        after_buying = Plane(normal, jnp.sum(held) + (turnover + net) / 2)
+        after_selling = Plane(normal, jnp.sum(held) - (turnover - net) / 2)
+        bought = project_onto_box(point, Box(held, upper, after_buying))
+        sold = project_onto_box(point, Box(lower, held, after_selling))
+        fixes_sum = jnp.all((normal == 1) | (lower == upper))
+        is_outside = jnp.sum(jnp.abs(nearest - centre)) > limit[0]
+        return jnp.where(fixes_sum & is_outside, jnp.where(bought > held, bought, sold), nearest)
 
 
 @pytree
 class GrossExposures(Balls):
-    """Caps on the distance from no holding at all."""
+    """Caps on the distance from the empty portfolio, which is the sum of the absolute shares."""
 
     name = "leverage"

@@ -10,11 +10,12 @@ from jax import Array
 
 from jaxpo.errors import InputError, listing, warn
 
+# The keys that mark a parameter as the shares, in order of precedence.
 NAMES = ("shares", "weights")
 
 
 def present(params: Any) -> Any:
-    """The parameters at which gradients are taken."""
+    """The parameters at which gradients are taken: under lookahead, the fast copy."""
     return params.fast if isinstance(params, optax.LookaheadParams) else params
 
 
@@ -33,7 +34,7 @@ def parameters_for(optimizer: Any, shares: Array) -> Any:
 
 
 def paths_of_shares(params: Any, assets: int) -> tuple[list[Any], bool]:
-    """The paths of the leaves that hold shares, and whether a name says so."""
+    """The paths of the leaves that hold shares, and whether a key in ``NAMES`` marks them."""
     if params is None:
         raise InputError("this transform needs the shares: call update(grads, state, params).")
     leaves = jax.tree.leaves_with_path(params)
@@ -44,7 +45,7 @@ def paths_of_shares(params: Any, assets: int) -> tuple[list[Any], bool]:
             f"{listing([str(jnp.shape(leaf)) for _, leaf in leaves])}."
         )
     for name in NAMES:
-        named = [path for path in fitting if name in (key_of(key) for key in path)]
+        named = [path for path in fitting if name in map(key_of, path)]
         if named:
             return named, True
     return fitting, False
@@ -69,13 +70,13 @@ def warn_if_unclear(params: Any, assets: int) -> None:
 
 
 def map_shares(function: Callable[..., Array], params: Any, *trees: Any, assets: int) -> Any:
-    """The first of ``trees``, with ``function(shares, *leaves)`` where ``params`` has shares."""
+    """Copy the first tree, with ``function(shares, *leaves)`` wherever ``params`` has shares."""
     paths, _ = paths_of_shares(params, assets)
 
-    def mapped(path: Any, shares: Array, *leaves: Array) -> Array:
+    def apply(path: Any, shares: Array, *leaves: Array) -> Array:
         if path not in paths:
             return leaves[0]
         shares = jnp.asarray(shares)
         return function(shares, *(jnp.asarray(leaf, shares.dtype) for leaf in leaves))
 
-    return jax.tree.map_with_path(mapped, params, *trees)
+    return jax.tree.map_with_path(apply, params, *trees)

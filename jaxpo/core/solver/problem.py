@@ -1,6 +1,5 @@
 """The one record in which a problem goes down to the solver."""
 
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -13,21 +12,22 @@ from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.distribution.moments import Mean
 from jaxpo.core.distribution.shares import Distance
-from jaxpo.core.feasible.blocks import Block
-from jaxpo.core.feasible.constraints import Constraints, constraints_at, on_shares
+from jaxpo.core.feasible.blocks import Block, on_shares
+from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.statement import Statement
-from jaxpo.core.solver.trading import with_traded, with_trading
+from jaxpo.core.solver.trading import append_traded, lift_trading
 from jaxpo.core.tolerances import tolerances
 
-# How many fields of an ArrayProblem all its points have in common.
+# The first so many fields of an ArrayProblem are common to all the points of a batch.
 COMMON = 6
 
 
 class ArrayProblem(NamedTuple):
     """A problem as a pytree of floats, so that ``jax.grad`` accepts it whole.
 
-    In a batch of points, each leaf of the ``settings`` has a first axis.
+    A point is the problem at one value of the ``settings``: the fields from ``risk`` on. In a batch
+    of points, each leaf of the settings has a first axis that runs over the points.
     """
 
     tables: dict[str, Any]  # (S, N) each: "returns", "costs" and features, as the gain needs
@@ -61,8 +61,7 @@ class ArrayProblem(NamedTuple):
 
     def with_settings(self, settings: Any) -> "ArrayProblem":
         """The same data under other settings."""
-        fields: list[Any] = [*self[:COMMON], *settings]
-        return ArrayProblem(*fields)
+        return ArrayProblem._make([*self[:COMMON], *settings])
 
     def with_block(self, block: Block, limits: Any) -> "ArrayProblem":
         """The problem with further constraints."""
@@ -79,15 +78,15 @@ class ArrayProblem(NamedTuple):
 
     def at(self, risk_aversion: Any, budget: Any = None) -> "ArrayProblem":
         """A batch of points in NumPy. Each argument is one number, or one for each point."""
-        given = risk_aversion, self.budget if budget is None else budget
-        count = max(map(np.size, given))
+        budget = self.budget if budget is None else budget
+        count = max(np.size(risk_aversion), np.size(budget))
 
-        def repeated(leaf: Any) -> np.ndarray:
+        def repeat(leaf: Any) -> np.ndarray:
             return np.broadcast_to(np.asarray(leaf, float), (count, *np.shape(leaf)))
 
-        same = jax.tree.map(repeated, (self.risk, self.extra, self.limits))
-        own = [np.full(count, each, float) for each in given]
-        return self.with_settings([*same, *own, jax.tree.map(repeated, self.own_probabilities)])
+        same = jax.tree.map(repeat, (self.risk, self.extra, self.limits))
+        varied = [np.full(count, each, float) for each in (risk_aversion, budget)]
+        return self.with_settings([*same, *varied, jax.tree.map(repeat, self.own_probabilities)])
 
     def take(self, index: Any) -> "ArrayProblem":
         """Some points of a batch, or one."""
@@ -101,60 +100,82 @@ class ArrayProblem(NamedTuple):
     @property
     def loss(self) -> Measure:
         """Minus the objective."""
-        # The mean is linear, so it keeps its place among the convex terms with either sign.
+        # The mean is linear, so it counts as an added, convex term although its weight is negative.
         loss = Mean().times(self.risk_aversion - 1) + self.risk.times(self.risk_aversion)
         return loss if self.extra is None else loss - self.extra
 
-    def constraints(self, xp: ModuleType = jnp) -> Constraints:
-        """Those of one point, on its shares. With ``xp=numpy`` nothing is compiled."""
-        return constraints_at(self.blocks, self.limits, self.budget, xp)
+    def constraints(self) -> Constraints:
+        """The constraints of one point on its shares: absolute limits are divided by the budget.
+
+        Returns:
+            One block for each slot, with the tightest of the limits that share the slot.
+        """
+        constraints = Constraints({}, {})
+        for name, block in sorted(self.blocks.items()):
+            # An infinite limit must not reach the division, whose derivative would be NaN.
+            limit = self.limits[name]
+            finite = jnp.isfinite(limit)
+            divisor = jnp.where(finite & (block.absolute > 0), self.budget, 1)
+            # XLA would multiply by the reciprocal of a broadcast divisor, which can be an ulp off.
+            divisor = jax.lax.optimization_barrier(divisor)
+            limit = jnp.where(finite, jnp.where(finite, limit, 0) / divisor, limit)
+            if (earlier := constraints.limits.get(block.slot)) is not None:
+                limit = jnp.where(block.sense * earlier < block.sense * limit, earlier, limit)
+            constraints.blocks[block.slot] = block
+            constraints.limits[block.slot] = limit
+        return constraints
 
     def net(self, totals: Totals, shares: Any) -> Totals:
-        """A portfolio's totals, with what its cash earns and less what its trades cost."""
-        extras = [] if self.riskless_rate is None else [self.riskless_rate * (1 - shares.sum())]
-        extras += [] if self.trading is None else [-self.trading.value(on_shares(shares))]
-        return totals | {"returns": sum(extras, totals["returns"])} if extras else totals
+        """A portfolio's totals, plus what its cash earns and less what its trades cost."""
+        if self.riskless_rate is not None:
+            interest = self.riskless_rate * (1 - shares.sum())
+            totals = totals | {"returns": totals["returns"] + interest}
+        if self.trading is not None:
+            totals = totals | {"returns": totals["returns"] - self.trading.value(on_shares(shares))}
+        return totals
 
     def payoff(self, shares: Array) -> Payoff:
         """What the measures see of a portfolio at one point."""
         totals = self.net({name: table @ shares for name, table in self.tables.items()}, shares)
         return Payoff(self.gain(totals, self.budget), self.effective_probabilities, shares)
 
-    def statement(self, xp: ModuleType = jnp) -> Statement:
-        """The standard form of one point. With ``xp=numpy``, for its shape and traits alone."""
-        tables, rate = self.tables, self.riskless_rate
-        if rate is not None and xp is jnp:
-            tables = tables | {"returns": tables["returns"] - rate}
-        plain = Statement(
-            tables,
-            self.effective_probabilities,
-            self.gain,
-            self.budget,
-            self.loss,
-            self.constraints(xp),
-            rate,
-        )
-        return plain if self.trading is None else with_trading(plain, self.trading, xp)
+    def plain_statement(self, constraints: Constraints) -> Statement:
+        """The standard form of one point within ``constraints``, before cash and trading costs."""
+        probabilities = self.effective_probabilities
+        return Statement(self.tables, probabilities, self.gain, self.budget, self.loss, constraints)
+
+    def statement(self) -> Statement:
+        """The standard form of one point, which every method takes.
+
+        With cash, the returns are taken in excess of the riskless rate, which becomes a constant
+        offset. Trading costs add one variable.
+
+        Returns:
+            A statement in the ``variables``.
+        """
+        statement = self.plain_statement(self.constraints())
+        if self.riskless_rate is not None:
+            tables = self.tables | {"returns": self.tables["returns"] - self.riskless_rate}
+            statement = statement._replace(tables=tables, offset=self.riskless_rate)
+        return statement if self.trading is None else lift_trading(statement, self.trading)
 
     def snapped(self, shares: Array) -> Array:
-        """The shares, with those that are a rounding error off a kink on it: no trade is none."""
-        inside = self.constraints()
-        for centre in (
-            each.centre for each in (*self.capped, self.trading) if isinstance(each, Distance)
-        ):
-            near = jnp.abs(shares - centre) <= tolerances(shares).rounding
-            shares = jnp.where(
-                near & (inside.lower < shares) & (shares < inside.upper), centre, shares
-            )
+        """Put shares within rounding of a distance's centre on it, so that no tiny trade shows."""
+        bounds = self.constraints()
+        for measure in (*self.capped, self.trading):
+            if isinstance(measure, Distance):
+                near = jnp.abs(shares - measure.centre) <= tolerances(shares).rounding
+                snaps = near & (bounds.lower < shares) & (shares < bounds.upper)
+                shares = jnp.where(snaps, measure.centre, shares)
         return shares
 
     def variables(self, shares: Array) -> Array:
         """The variables of the statement for a portfolio. The shares come first."""
-        return shares if self.trading is None else with_traded(shares, self.trading)
+        return shares if self.trading is None else append_traded(shares, self.trading)
 
     @property
     def traits(self) -> Traits:
-        """Those of the objective and of all capped measures together."""
+        """The traits of the objective and of all capped measures together."""
         return sum(self.capped, self._replace(risk_aversion=1.0).loss).traits
 
     @property

@@ -1,25 +1,24 @@
 """Trading costs in the standard form: one more variable, the amount traded.
 
-That variable returns minus the dearest rate in every scenario, and a cap holds it at or above the
-true, weighted amount. Where a cost never lowers a measure, this relaxation is exact. Elsewhere a
-solve may waste money on purpose, as a hedge; it is then repeated with the variable held at or below
-the true amount.
+The true amount is the L1 distance from the current shares, each weighted by its rate over the
+highest rate. The new variable returns minus that highest rate in every scenario, and a cap holds it
+at or above the true amount. Where a cost never lowers a measure, this relaxation is exact.
+Elsewhere the optimum may overstate the amount, because wasting money acts as a hedge. The solve is
+then repeated with the variable held at or below the true amount.
 """
 
-from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxpo.core.distribution.hinges import Hinges, Payoff
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.relative import Composed
 from jaxpo.core.distribution.shares import Distance
-from jaxpo.core.feasible.blocks import Block, Caps, Rows
-from jaxpo.core.feasible.constraints import Constraints, on_shares
+from jaxpo.core.feasible.blocks import Caps, Rows, on_shares
+from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.pytree import choose, pytree, replaced
 from jaxpo.core.solver.statement import Method, Result, Statement
 from jaxpo.core.status import UNPROVED, Status
@@ -28,7 +27,7 @@ from jaxpo.core.tolerances import tolerances
 
 @pytree
 class OfAssets(Composed, internal=True):
-    """A measure that does not see the last variable."""
+    """A measure of the assets' shares, which ignores the last variable, the amount traded."""
 
     def view(self, at: Payoff) -> Payoff:
         return at._replace(shares=at.shares[:-1])
@@ -36,14 +35,13 @@ class OfAssets(Composed, internal=True):
     def outside(self, hinges: Hinges, at: Payoff) -> Hinges:
         if not hinges.on_shares:
             return hinges
-        return replaced(
-            hinges, weight=jnp.pad(hinges.weight, (0, 1)), offset=jnp.pad(hinges.offset, (0, 1))
-        )
+        weight, offset = (jnp.pad(each, (0, 1)) for each in (hinges.weight, hinges.offset))
+        return replaced(hinges, weight=weight, offset=offset)
 
 
 @pytree
 class Traded(Measure, internal=True):
-    """The last variable."""
+    """The last variable, the amount traded, as a measure."""
 
     traits = Distance.traits
 
@@ -55,109 +53,130 @@ class Traded(Measure, internal=True):
 class TradedAmount(Caps):
     """The true amount less the variable is at most 0; and, if there is a second cap, at least 0."""
 
-    # Projection onto so many facets is slow, and a penalty holds them as exactly.
-    name, is_polyhedral = "traded", False
+    name = "traded"
+    # Projection onto so many facets is slow, and an exact penalty enforces them as well.
+    is_polyhedral = False
 
 
-def in_dearest_rate(trading: Distance, xp: ModuleType = jnp) -> tuple[Distance, Any]:
-    """The cost in units of the dearest rate, so that it is of order one; and that unit."""
-    dearest = xp.max(lax.stop_gradient(trading.weights) if xp is jnp else trading.weights)
-    unit = xp.where(dearest > 0, dearest, 1e-3)
+def normalise_rates(trading: Distance) -> tuple[Distance, Array]:
+    """Divide the rates by the highest, so that the amount is of order one. Also return that one."""
+    highest = jnp.max(lax.stop_gradient(trading.weights))
+    unit = jnp.where(highest > 0, highest, 1e-3)  # any typical rate serves if trading is free
     return Distance(trading.centre, trading.weights / unit), unit
 
 
-def with_traded(shares: Array, trading: Distance) -> Array:
+def append_traded(shares: Array, trading: Distance) -> Array:
     """The shares, followed by the amount that they trade."""
-    return jnp.append(shares, in_dearest_rate(trading)[0].value(on_shares(shares)))
+    return jnp.append(shares, normalise_rates(trading)[0].value(on_shares(shares)))
 
 
-def with_trading(statement: Statement, trading: Distance, xp: ModuleType) -> Statement:
-    """The statement in one more variable. On the host only its shape and traits are of use."""
-    amount, unit = in_dearest_rate(trading, xp)
-    (blocks, limits), dtype = statement.constraints, statement.constraints.lower.dtype
+def lift_measures(statement: Statement, amount: Distance) -> Statement:
+    """Let all measures ignore a last variable, and add the caps that tie it to ``amount``.
 
-    def appended(array: Any, value: Any) -> Any:
-        return xp.concatenate([array, xp.full((*array.shape[:-1], 1), value, dtype)], axis=-1)
+    This half of ``lift_trading`` touches no array, so the host can use it without compiling.
 
-    def extended(block: Block) -> Block:
-        if isinstance(block, Rows):
-            return replaced(block, matrix=appended(block.matrix, 0))
-        return Caps(tuple(map(OfAssets, block.measures))) if block.measures else block
-
+    Returns:
+        A statement whose tables, rows and limits still lack the variable and those caps.
+    """
+    blocks, limits = statement.constraints
+    blocks = {
+        name: Caps(tuple(map(OfAssets, block.measures))) if block.measures else block
+        for name, block in blocks.items()
+    }
     understated = OfAssets(amount) + Traded().times(-1.0)
     is_exact = statement.gain.linear and statement.traits.monotone
     caps = TradedAmount((understated,) if is_exact else (understated, -understated))
-    blocks = {name: extended(block) for name, block in blocks.items()} | {caps.name: caps}
+    constraints = Constraints(blocks | {caps.name: caps}, limits)
+    return statement._replace(loss=OfAssets(statement.loss), constraints=constraints)
+
+
+def lift_trading(statement: Statement, trading: Distance) -> Statement:
+    """Add the amount traded as a last variable: at least 0, in no row, a cost in the returns."""
+    amount, unit = normalise_rates(trading)
+    lifted = lift_measures(statement, amount)
+    blocks, limits = lifted.constraints
+    dtype = limits["lower"].dtype
+
+    def append(array: Any, value: Any) -> Array:
+        return jnp.concatenate([array, jnp.full((*array.shape[:-1], 1), value, dtype)], axis=-1)
+
+    blocks = {
+        name: replaced(block, matrix=append(block.matrix, 0)) if isinstance(block, Rows) else block
+        for name, block in blocks.items()
+    }
     limits = limits | {
-        "lower": appended(limits["lower"], 0),
-        "upper": appended(limits["upper"], np.inf),
-        caps.name: xp.zeros(len(caps.measures), dtype),
+        "lower": append(limits["lower"], 0),
+        "upper": append(limits["upper"], jnp.inf),
+        TradedAmount.name: jnp.zeros(len(blocks[TradedAmount.name].measures), dtype),
     }
     tables = {
-        name: table if xp is np else appended(table, -unit * (name == "returns"))
+        name: append(table, -unit if name == "returns" else 0)
         for name, table in statement.tables.items()
     }
-    constraints = Constraints(blocks, limits)
-    return statement._replace(tables=tables, loss=OfAssets(statement.loss), constraints=constraints)
+    return lifted._replace(tables=tables, constraints=Constraints(blocks, limits))
 
 
 def may_waste(statement: Statement) -> bool:
-    """Whether the statement has trading costs that it could pay to overstate."""
+    """Whether the statement has trading costs, and overstating them could improve its optimum."""
     block = statement.constraints.blocks.get(TradedAmount.name)
     return block is not None and len(block.measures) > 1
 
 
 @pytree
 class EitherSide:
-    """A method that tries one relaxation of the amount traded, and then the other."""
+    """A method that solves with the amount traded relaxed upward, and if need be downward."""
 
     method: Method
 
-    @property
-    def descends(self) -> bool:
-        return False
-
-    @property
-    def ends_on_vertex(self) -> bool:
-        return False
+    descends = False
+    ends_on_vertex = False
 
     def matrix_rows(self, statement: Statement, constraints: int) -> int:
         return self.method.matrix_rows(statement, constraints)
 
     def __call__(self, statement: Statement, start: Array) -> Result:
-        """Solve until the variable is the true amount, or might as well be."""
-        (blocks, limits), name = statement.constraints, TradedAmount.name
+        """Solve each relaxation in turn, until the answer of one holds for the true amount.
 
-        def truthful(variables: Array) -> Array:
+        A relaxation keeps one of the two caps of ``TradedAmount``. Its answer stands if putting in
+        the true amount raises neither the loss nor the violation of any cap beyond the tolerance.
+        An unbounded answer must also truly trade at least half of what it claims. Infeasible and
+        non-finite answers always stand.
+
+        Returns:
+            The first answer that stands, or else the start with the status ``UNPROVED``.
+        """
+        blocks, limits = statement.constraints
+        name = TradedAmount.name
+
+        def correct_amount(variables: Array) -> Array:
             return variables.at[-1].add(blocks[name].measures[0].value(on_shares(variables)))
 
-        def excess(variables: Array) -> Array:
-            """The loss, and by how much each cap is broken."""
+        def loss_and_violations(variables: Array) -> Array:
             at = statement.payoff(variables)
             caps = [cap.measure.value(at) - cap.limit for cap in statement.constraints.caps]
             return jnp.stack([statement.loss.value(at), *(jnp.maximum(each, 0) for each in caps)])
 
         @jax.jit
-        def attempt(side: Array) -> tuple[Result, Array]:
-            one = jnp.where(jnp.arange(2) == side, limits[name], jnp.inf)
-            relaxed = statement._replace(constraints=Constraints(blocks, limits | {name: one}))
-            result = self.method(relaxed, truthful(start))
-            shares, sizes = truthful(result.shares), result.scale.slopes
-            allowed = tolerances(start).gap * jnp.where(sizes > 0, sizes, result.scale.gain_scale)
-            tight = jnp.all(excess(shares) <= excess(result.shares) + allowed)
-            tight &= (result.status != Status.UNBOUNDED) | (shares[-1] >= result.shares[-1] / 2)
-            final = tight | jnp.isin(
-                result.status, jnp.array([Status.INFEASIBLE, Status.NON_FINITE])
-            )
-            failed = result._replace(shares=truthful(start), status=jnp.int32(UNPROVED))
-            return choose(final, result, failed), final
+        def solve_side(side: Array) -> tuple[Result, Array]:
+            """Keep the cap of index ``side`` alone. Return the answer, and whether it stands."""
+            one_cap = jnp.where(jnp.arange(2, dtype=side.dtype) == side, limits[name], jnp.inf)
+            relaxed = statement._replace(constraints=Constraints(blocks, limits | {name: one_cap}))
+            result = self.method(relaxed, correct_amount(start))
+            true = correct_amount(result.shares)
+            sizes = jnp.where(result.scale.slopes > 0, result.scale.slopes, result.scale.gain_scale)
+            allowed = loss_and_violations(result.shares) + tolerances(start).gap * sizes
+            stands = jnp.all(loss_and_violations(true) <= allowed)
+            stands &= (result.status != Status.UNBOUNDED) | (true[-1] >= result.shares[-1] / 2)
+            stands |= (result.status == Status.INFEASIBLE) | (result.status == Status.NON_FINITE)
+            failed = result._replace(shares=correct_amount(start), status=jnp.int32(UNPROVED))
+            return choose(stands, result, failed), stands
 
-        first = jnp.int32(0)
-        blank = jax.tree.map(
-            lambda each: jnp.zeros(each.shape, each.dtype), jax.eval_shape(attempt, first)
-        )
+        # The state is the answer, whether it stands, and the next side. A loop compiles the method
+        # once for both sides.
+        shapes = jax.eval_shape(solve_side, jnp.int32(0))
+        blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
         return lax.while_loop(
             lambda state: ~state[1] & (state[2] < 2),
-            lambda state: (*attempt(state[2]), state[2] + 1),
-            (*blank, first),
+            lambda state: (*solve_side(state[2]), state[2] + 1),
+            (*blank, jnp.int32(0)),
         )[0]
