@@ -31,7 +31,7 @@ COLLECT_AFTER = 100_000
 
 
 @contextlib.contextmanager
-def noting(notes: list[str]) -> Iterator[None]:
+def collect_warnings(notes: list[str]) -> Iterator[None]:
     """Collect jaxpo's warnings, each once."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxpoWarning)
@@ -39,15 +39,15 @@ def noting(notes: list[str]) -> Iterator[None]:
     notes += dict.fromkeys(str(each.message) for each in caught if each.category is JaxpoWarning)
 
 
-def show(parts: dict[str, dict[str, str]], notes: list[str]) -> None:
+def print_sections(parts: dict[str, dict[str, str]], notes: list[str]) -> None:
     """Print each part's lines under its title, and the warnings."""
+    wrapper = textwrap.TextWrapper(
+        100, "", " " * 17, break_long_words=False, break_on_hyphens=False
+    )
     for title, lines in parts.items():
         print(title)
         for heading, text in lines.items():
-            indents = f"  {heading:<15}", " " * 17
-            wrapper = textwrap.TextWrapper(
-                100, *indents, break_long_words=False, break_on_hyphens=False
-            )
+            wrapper.initial_indent = f"  {heading:<15}"
             print(wrapper.fill(text))
     for note in notes:
         print(f"jaxpo: warning: {note}", file=sys.stderr)
@@ -56,28 +56,27 @@ def show(parts: dict[str, dict[str, str]], notes: list[str]) -> None:
 def run_study(path: Path, out: Path) -> None:
     """Carry out a study, write its results and print its summary."""
     notes: list[str] = []
-    with noting(notes):
+    with collect_warnings(notes):
         study = read_study(path)
         check_destination(study, out)
         found = carry_out(study)
     written = write_results(found, out, notes)
-    notes += [
-        f"{name} in {out} is not from this run."
-        for name in RESULTS
-        if name not in written and (out / name).exists()
-    ]
-    show({study.title: sentences(found) | {"Written": f"{', '.join(written)} in {out}"}}, notes)
+    stale = [name for name in RESULTS if name not in written and (out / name).exists()]
+    notes += [f"{name} in {out} is not from this run." for name in stale]
+    print_sections(
+        {study.title: sentences(found) | {"Written": f"{', '.join(written)} in {out}"}}, notes
+    )
 
 
 def check_file(path: Path, arguments: dict[str, Any]) -> None:
     """Print what was understood of a table or a study."""
     notes: list[str] = []
-    with noting(notes):
+    with collect_warnings(notes):
         parts = checked(path, Options(**{key: arguments[key] for key in READING if key != "file"}))
-    show(parts, notes)
+    print_sections(parts, notes)
 
 
-def typed_word(text: str) -> Any:
+def parse_flag_value(text: str) -> Any:
     """A flag's value that may be true, false or a whole number."""
     return {"true": True, "false": False}.get(text.lower(), int(text) if text.isdecimal() else text)
 
@@ -91,28 +90,26 @@ def add_reading_flags(command: argparse.ArgumentParser) -> None:
     }
     group = command.add_argument_group("options of read_table, for a table")
     for key, kinds in READING.items():
-        usual: dict[str, Any] = (
-            {"action": argparse.BooleanOptionalAction}
-            if kinds is bool
-            else {"type": str if kinds is str else typed_word}
-        )
+        usual: dict[str, Any] = {"type": str if kinds is str else parse_flag_value}
+        if kinds is bool:
+            usual = {"action": argparse.BooleanOptionalAction}
         if key != "file":
             group.add_argument(f"--{key.replace('_', '-')}", **special.get(key, usual))
 
 
 class OneOrList(argparse.Action):
-    """One word stays text, so that it may be a range."""
+    """Store several words as a list, but one as text, so that it may be a range such as B:E."""
 
     def __call__(self, _: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         setattr(namespace, self.dest, values[0] if len(values) == 1 else values)
 
 
-def expanded(path: str) -> Path:
+def expand_home(path: str) -> Path:
     """A path with ``~`` for the home folder, which a shell leaves alone in ``--out=~/results``."""
     return Path(os.path.expanduser(path))
 
 
-def parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     """The commands and their arguments."""
     top = argparse.ArgumentParser(
         prog="jaxpo", description="Scenario-based portfolio optimization."
@@ -120,37 +117,36 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="run the example study on generated energy data")
     study = commands.add_parser("run", help="run a study file")
-    study.add_argument("study", type=expanded, help="the study file, in TOML")
+    study.add_argument("study", type=expand_home, help="the study file, in TOML")
     for command in demo, study:
         command.add_argument(
             "--out",
-            type=expanded,
+            type=expand_home,
             default=Path("out"),
             metavar="DIR",
             help="the folder for the results (default: out)",
         )
     init = commands.add_parser("init", help="write the example study and its data, to edit")
-    init.add_argument("folder", type=expanded, metavar="DIR", help="where to write them")
+    init.add_argument("folder", type=expand_home, metavar="DIR", help="where to write them")
     check = commands.add_parser("check", help="show how a table or a study is read; solve nothing")
-    check.add_argument("file", type=expanded, help="a table, a folder of them, or a .toml study")
+    check.add_argument("file", type=expand_home, help="a table, a folder of them, or a .toml study")
     add_reading_flags(check)
     return top
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Exit codes: 0, 1 for an error, 2 for wrong usage, 130 if interrupted."""
-    options = parser().parse_args(arguments)
-    if arguments is None:  # the process is ours, and would spend a tenth of its time collecting
+    options = make_parser().parse_args(arguments)
+    if arguments is None:
+        # jaxpo owns this process, where garbage collection would take a tenth of the time.
         gc.set_threshold(COLLECT_AFTER)
         atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail a run on an ASCII terminal
         sys.stdout.reconfigure(errors="replace")
     try:
         if options.command == "init":
-            print(
-                f"Wrote the example. Edit it, then: jaxpo run {write_example(options.folder)} "
-                "--out results"
-            )
+            study = write_example(options.folder)
+            print(f"Wrote the example. Edit it, then: jaxpo run {study} --out results")
         elif options.command == "check":
             check_file(options.file, vars(options))
         elif options.command == "run":

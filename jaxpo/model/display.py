@@ -10,7 +10,7 @@ MOST_ROWS = 10
 
 
 class Summary(NamedTuple):
-    """What a result shows of itself."""
+    """What a result prints: a title, named values, perhaps a table, and sentences under it."""
 
     title: str
     facts: dict[str, Any]
@@ -19,12 +19,12 @@ class Summary(NamedTuple):
 
 
 def figure(value: Any) -> str:
-    """A value as a result prints it."""
+    """Format a value for a summary: a float to six digits."""
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 class Displayed:
-    """Gives a result its printed forms, from its ``_summary``."""
+    """A base class that prints a result, as text or as HTML, from its ``_summary``."""
 
     def _summary(self) -> Summary:
         raise TypeError(f"{type(self).__name__} defines no summary")
@@ -42,7 +42,8 @@ class Displayed:
         title, facts, table, notes = self._shortened()
         width = max(map(len, facts), default=0)
         lines = [f"{name:<{width}}  {figure(value)}" for name, value in facts.items()]
-        lines += [] if table is None else ["", table.to_string(float_format=figure)]
+        if table is not None:
+            lines += ["", table.to_string(float_format=figure)]
         lines += [textwrap.fill(note, 96) for note in notes]
         return title + "\n" + textwrap.indent("\n".join(lines), "  ")
 

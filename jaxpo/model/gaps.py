@@ -1,4 +1,4 @@
-"""Gaps in a table: where they are, and what is left without them."""
+"""Missing values in a table: where they are, and what is left without them."""
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,11 @@ def complete_part(
     """Masks of the rows and assets to keep. Gaps are an error unless ``missing`` drops them."""
     if missing not in MISSING:
         raise InputError(f"missing must be one of {listing(MISSING)}, not {missing!r}.")
-    keep_rows, keep_assets = np.ones(len(rows), bool), np.ones(len(assets), bool)
+    keep_rows = np.ones(len(rows), bool)
+    keep_assets = np.ones(len(assets), bool)
     for what, values in tables.items():
         with np.errstate(invalid="ignore", over="ignore"):
-            if np.isfinite(values.sum()):
+            if np.isfinite(values.sum()):  # a quick proof that there is no gap
                 continue
         if np.isinf(values).any():
             raise InputError(f"{what}: {located(np.isinf(values), rows, assets, 'infinite')}.")
@@ -36,16 +37,15 @@ def complete_part(
 
 
 def located(faults: np.ndarray, rows: pd.Index, assets: pd.Index, fault: str) -> str:
-    """Words for where in a table the faults are."""
+    """Describe where the mask ``faults`` is true: the first few assets, and their first rows."""
     labels = rows.astype(str) if isinstance(rows, pd.DatetimeIndex) else rows
     columns = np.flatnonzero(faults.any(axis=0))
     parts = []
     for column in columns[:4]:
         where = labels[faults[:, column]]
         count = "1 row" if len(where) == 1 else f"{len(where)} rows"
-        parts.append(
-            f"the asset {listing([assets[column]])} is {fault} in {count} ({listing(where, 3)})"
-        )
-    return "; ".join(parts) + (
-        f"; so are {len(columns) - 4} more assets" if len(columns) > 4 else ""
-    )
+        asset = listing([assets[column]])
+        parts.append(f"the asset {asset} is {fault} in {count} ({listing(where, 3)})")
+    if len(columns) > 4:
+        parts.append(f"so are {len(columns) - 4} more assets")
+    return "; ".join(parts)

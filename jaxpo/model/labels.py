@@ -24,13 +24,26 @@ def aligned(
     what: str,
     default: float | None = None,
 ) -> np.ndarray:
-    """The table's values in the order of ``rows`` (if given) and ``assets``."""
+    """Put a table in the order of ``rows`` and ``assets``. An unlabelled axis goes by position.
+
+    Args:
+        table: The user's table.
+        rows: The scenarios' labels; None to take any rows as they stand.
+        assets: The assets' labels.
+        what: The name of the input, for an error.
+        default: The value for an asset that the table lacks; None to refuse that.
+
+    Returns:
+        The values, with a column for each asset.
+
+    Raises:
+        InputError: If the labels or the shape do not fit.
+    """
     values = table.values
     if table.columns is not None and not table.columns.equals(assets):
         order = order_of(table.columns, assets, what, "asset", partial=default is not None)
-        values = (
-            values[:, order] if default is None else np.where(order >= 0, values[:, order], default)
-        )
+        values = values[:, order]
+        values = values if default is None else np.where(order >= 0, values, default)
     if rows is not None and table.rows is not None and not table.rows.equals(rows):
         remedy = " To go by position, pass a plain array."
         values = values[order_of(table.rows, rows, what, "scenario", remedy=remedy)]
@@ -61,7 +74,22 @@ def one_each(
     default: float | None = None,
     infinite: bool = False,
 ) -> np.ndarray:
-    """One float for each label, from a scalar, a sequence in order, or a mapping or Series."""
+    """Convert a per-asset input, or one for each scenario or row, to a float for each label.
+
+    Args:
+        value: A number for all, a sequence in the order of the labels, or a mapping or Series.
+        labels: Those of the assets, scenarios or rows.
+        what: The name of the input, for an error.
+        kind: What one label stands for: "asset", "scenario" or "row".
+        default: The value for a label that a mapping lacks; None to refuse that.
+        infinite: Whether to allow infinite values.
+
+    Returns:
+        A vector in the order of the labels.
+
+    Raises:
+        InputError: If the labels or the length do not fit, or a value is NaN or wrongly infinite.
+    """
     series = as_series(value)
     if series is None:
         values = floats(value, what)
@@ -72,22 +100,19 @@ def one_each(
         values = np.full(len(labels), values)
     else:
         remedy = " Add it, or give default=." if kind == "asset" else ""
-        order = order_of(
-            series.index, labels, what, kind, partial=default is not None, remedy=remedy
-        )
+        partial = default is not None
+        order = order_of(series.index, labels, what, kind, partial=partial, remedy=remedy)
         fill = np.nan if default is None else floats(default, "default")
         values = np.append(floats(series.to_numpy(), what), fill)[order]
-    for fault, wrong in (
-        ("missing (NaN)", np.isnan(values)),
-        ("infinite", np.isinf(values) & (not infinite)),
-    ):
-        if wrong.any():
-            raise InputError(f"{what}: {fault} for the {kind} {listing(labels[wrong])}.")
+    if (wrong := np.isnan(values)).any():
+        raise InputError(f"{what}: missing (NaN) for the {kind} {listing(labels[wrong])}.")
+    if not infinite and (wrong := np.isinf(values)).any():
+        raise InputError(f"{what}: infinite for the {kind} {listing(labels[wrong])}.")
     return values
 
 
 def probabilities_of(value: Any, labels: pd.Index) -> np.ndarray:
-    """One probability for each scenario, equal by default."""
+    """Check the scenarios' probabilities and make their sum exactly 1. None makes them equal."""
     if value is None:
         return np.full(len(labels), 1 / len(labels))
     values = one_each(value, labels, "probabilities", kind="scenario")
@@ -102,16 +127,14 @@ def probabilities_of(value: Any, labels: pd.Index) -> np.ndarray:
 
 
 def members_of(members: Any, assets: pd.Index, what: str) -> np.ndarray:
-    """A mask of the assets, from labels or from booleans."""
+    """Convert a group's members to a mask of the assets: from one label, several, or booleans."""
     series = as_series(members)
-    single = isinstance(members, str) or not hasattr(members, "__iter__")
-    items = (
-        [members]
-        if single
-        else list(series)
-        if series is not None
-        else getattr(members, "tolist", lambda: list(members))()
-    )
+    if isinstance(members, str) or not hasattr(members, "__iter__"):
+        items = [members]
+    elif series is not None:
+        items = list(series)
+    else:
+        items = members.tolist() if hasattr(members, "tolist") else list(members)
     present = [item for item in items if not (np.ndim(item) == 0 and pd.isna(item))]
     if items and all(isinstance(item, bool | np.bool_) for item in present):
         if len(present) < len(items) and (series is not None or len(items) == len(assets)):

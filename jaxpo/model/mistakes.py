@@ -4,15 +4,11 @@ import numpy as np
 
 from jaxpo.errors import warn
 from jaxpo.model.constraints import Part
-from jaxpo.model.labels import Labelled
+from jaxpo.tables.labels import Labelled
 
 # Tables are judged by this many of their rows and columns.
 SAMPLE = 256
 SILENCE = "If they are as you mean them, pass check_units=False."
-# No fee is a larger part of what is traded.
-LARGEST_FEE = 0.05
-# A smaller limit on shares may be a loose one that allows for leverage.
-PLAINLY_PERCENT = 5
 
 
 def warn_of_units(returns: np.ndarray) -> None:
@@ -45,11 +41,8 @@ def is_covariance(table: Labelled) -> bool:
         return False
     bound = np.sqrt(np.outer(np.diag(sample), np.diag(sample)))
     fits = (np.abs(sample - sample.T) <= 1e-6 * bound) & (np.abs(sample) <= 1.001 * bound)
-    named = (
-        table.rows is not None
-        and table.rows.dtype.kind not in "iu"
-        and table.rows.equals(table.columns)
-    )
+    index, assets = table.axes()
+    named = index.dtype.kind not in "iu" and index.equals(assets)
     # Examples made by hand are often symmetric, but seldom with varied entries.
     varied = np.unique(sample[np.triu_indices_from(sample, 1)]).size > 1
     return bool(fits.all() and (varied or named))
@@ -68,10 +61,12 @@ def warn_of_returns(table: Labelled) -> None:
 
 def warn_of_fees(returns: np.ndarray, costs: np.ndarray) -> None:
     """Warn if the denominator of an ROI looks like trading fees beside rates of return."""
-    returns, costs = returns[:SAMPLE, :SAMPLE], costs[:SAMPLE, :SAMPLE]
-    if costs.min() < 0 or costs.max() > LARGEST_FEE:
+    returns = returns[:SAMPLE, :SAMPLE]
+    costs = costs[:SAMPLE, :SAMPLE]
+    if costs.min() < 0 or costs.max() > 0.05:  # no fee exceeds 5% of what is traded
         return
-    # An investment seldom loses more than it cost, or pays it back twenty times for sure.
+    # Net returns often fall below minus such costs, and gross returns lie near 1. A real outlay is
+    # seldom lost more than once, or nearly always paid back twenty times.
     net = np.mean(returns < 0) > 0.2 and np.mean(returns < -1.001 * costs) > 0.01
     if net or np.mean(np.abs(returns - 1) < 0.25) > 0.9:
         warn(
@@ -82,13 +77,13 @@ def warn_of_fees(returns: np.ndarray, costs: np.ndarray) -> None:
 
 
 def warn_of_percent(part: Part, values: np.ndarray, shorts: float) -> None:
-    """Warn of a round cap on shares that cannot bind, if short positions add up to ``shorts``."""
+    """Warn of a limit on shares such as 20, meant as 20%. ``shorts`` is the most held short."""
     if part.whole is None or part.side != "upper":
         return
     reach = part.whole * (1 + 2 * shorts)
     idle = values[(values > reach) & (values < 100)]
     if shorts or ((values > 0) & (values < 1)).any():
-        idle = idle[idle >= PLAINLY_PERCENT]
+        idle = idle[idle >= 5]  # a smaller limit may be a loose one that allows for leverage
     if idle.size and (idle % 0.5 == 0).all():
         warn(
             f"{part.name}: the upper limit {idle[0]:g} is {idle[0]:.0%} of the budget, so it "

@@ -1,4 +1,4 @@
-"""Checks of plain numbers and lists of them."""
+"""Check a user's arguments that are numbers or lists of them. ``what`` names one in an error."""
 
 import decimal
 import math
@@ -22,7 +22,7 @@ def finite_list(
     high: float = math.inf,
     positive: bool = False,
 ) -> np.ndarray:
-    """A copy of one or more finite numbers within a range, as a vector."""
+    """Check one or more finite numbers within a range, and copy them to a vector."""
     array = np.atleast_1d(floats(values, what))
     if array.ndim != 1 or not array.size:
         raise InputError(
@@ -32,48 +32,43 @@ def finite_list(
     if wrong.any():
         allowed = "positive and finite" if positive else "finite"
         if math.isfinite(low):
-            allowed = (
-                f"from {low:g} to {high:g}"
-                if math.isfinite(high)
-                else f"finite and at least {low:g}"
-            )
-        raise InputError(
-            f"{what} must be {allowed}, not {array[wrong][0]:g}.".replace("not nan", "not NaN")
-        )
+            allowed = f"finite and at least {low:g}"
+            allowed = f"from {low:g} to {high:g}" if math.isfinite(high) else allowed
+        first = array[wrong][0]
+        shown = "NaN" if np.isnan(first) else f"{first:g}"
+        raise InputError(f"{what} must be {allowed}, not {shown}.")
     return array.copy()
 
 
 def number(value: Any, what: str, **limits: Any) -> float:
-    """One finite number within the range of ``finite_list``."""
+    """Check one finite number. ``limits`` are the keywords of ``finite_list``."""
     if value is None or np.ndim(value):
         raise InputError(f"{what} must be one number, not {value!r}.")
     return float(finite_list(value, what, **limits)[0])
 
 
 def whole(value: Any, what: str, least: int = 1) -> int:
-    """A whole number, ``least`` or more."""
+    """Check a whole number, ``least`` or more."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{what} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
 
 
 def aversion(value: Any) -> float:
-    """A risk aversion."""
+    """Check a risk aversion, which lies from 0 to 1."""
     return number(value, "risk_aversion", low=0, high=1)
 
 
 def expect(value: Any, kind: type | UnionType, what: str, example: str) -> None:
     """Refuse an argument of the wrong type."""
     if not isinstance(value, kind):
-        given = (
-            f"the class {value.__name__}; call it"
-            if isinstance(value, type)
-            else type(value).__name__
-        )
+        given = type(value).__name__
+        if isinstance(value, type):
+            given = f"the class {value.__name__}; call it"
         raise InputError(f"{what} must be {example}, not {given}.")
 
 
 def rounded_toward(value: float, direction: float) -> float:
-    """Six digits of a limit, rounded to the side on which it works: up if that is positive."""
+    """Round a suggested limit to six digits so that it still works: up if ``direction`` > 0."""
     rounding = decimal.ROUND_CEILING if direction > 0 else decimal.ROUND_FLOOR
     return float(decimal.Context(6, rounding).create_decimal(f"{value:.11g}"))

@@ -18,9 +18,9 @@ from jaxpo.runtime.padding import padded_length
 from jaxpo.runtime.programs import run
 
 GRID_POINTS = 512
-WIDEST_STEP = 0.5  # bandwidths between the points of a default grid
-GRID_MARGIN = 5  # bandwidths beyond the gains
-# Constant gains get a bandwidth of this part of their size, which a float64 grid still resolves.
+WIDEST_STEP = 0.5  # the most bandwidths between two points of a default grid
+GRID_MARGIN = 5  # the bandwidths by which a default grid extends beyond the gains
+# Constant gains get a bandwidth of this fraction of their size, which a float64 grid resolves.
 BANDWIDTH_FLOOR = 1e-9
 RULES = ("scott", "silverman")
 
@@ -31,25 +31,35 @@ def spread_of(gains: np.ndarray, probabilities: np.ndarray) -> float:
 
 
 def bandwidth_for(gains: np.ndarray, probabilities: np.ndarray, rule: float | str | None) -> float:
-    """A given bandwidth, or one by a rule of thumb with the effective number of scenarios."""
+    """Check a given bandwidth, or compute one by a rule of thumb.
+
+    With s the gains' standard deviation and n = 1 / sum(probabilities^2), Scott's rule (the
+    default) is 1.06 s n^(-1/5), and Silverman's 0.9 min(s, interquartile range / 1.34) n^(-1/5).
+
+    Returns:
+        A positive bandwidth.
+
+    Raises:
+        InputError: If ``rule`` is neither a positive number nor the name of a rule.
+    """
     if rule is not None and not isinstance(rule, str):
         return number(rule, "the bandwidth", positive=True)
     if rule not in (None, *RULES):
         raise InputError(
             f"the bandwidth must be a positive number or one of {listing(RULES)}, not {rule!r}."
         )
-    spread = spread_of(gains, probabilities)
-    width = 1.06 * spread
+    std = spread_of(gains, probabilities)
+    width = 1.06 * std
     if rule == "silverman":
         low, high = np.quantile(gains, [0.25, 0.75], weights=probabilities, method="inverted_cdf")
         # Where the middle half of the gains is tied, its range says nothing of their spread.
-        width = 0.9 * (min(spread, (high - low) / 1.34) if high - low > 1e-3 * spread else spread)
+        width = 0.9 * (min(std, (high - low) / 1.34) if high - low > 1e-3 * std else std)
     size = float(probabilities @ np.abs(gains)) or 1.0
     return max(float(width * (probabilities @ probabilities) ** 0.2), BANDWIDTH_FLOOR * size)
 
 
 def even_grid(low: float, high: float, bandwidth: float, points: int = GRID_POINTS) -> np.ndarray:
-    """Even points that resolve the bandwidth. Their number doubles, so that few programs serve."""
+    """Evenly spaced points that resolve the bandwidth. Doubling their number limits compiling."""
     while high - low > WIDEST_STEP * bandwidth * (points - 1) and 2 * points <= sizes.GRID.most:
         points *= 2
     if high - low > bandwidth * (points - 1):
@@ -61,14 +71,19 @@ def even_grid(low: float, high: float, bandwidth: float, points: int = GRID_POIN
     return np.linspace(low, high, points)
 
 
-def checked_grid(grid: Any) -> np.ndarray:
-    """A copy of a grid of at least two points in rising order."""
+def as_grid(grid: Any) -> np.ndarray:
+    """Check that a user's grid has at least two points in rising order, and copy it."""
     size = getattr(grid, "size", None) or (len(grid) if hasattr(grid, "__len__") else 1)
     sizes.check_size("the grid", size, sizes.GRID, 200.0 * size)
     points = finite_list(grid, "the grid")
     if points.size < 2 or (np.diff(points) <= 0).any():
         raise InputError("the grid must have at least two points, in strictly rising order.")
     return points
+
+
+def describe_grid(grid: np.ndarray) -> str:
+    """A grid's size and range, for a summary."""
+    return f"{grid.size} points from {grid[0]:.6g} to {grid[-1]:.6g}"
 
 
 def density_on(
@@ -79,34 +94,28 @@ def density_on(
     kernel: str,
     method: str = "auto",
 ) -> np.ndarray:
-    """The estimate in float64. Padding lets similar numbers of scenarios compile once."""
+    """The kernel estimate on a grid. Padding lets similar numbers of scenarios share a program."""
     nodes = inner_nodes(gains.size, grid, bandwidth, kernel, method)
-    return np.array(
-        run(
-            estimate,
-            *padded(gains, probabilities),
-            grid,
-            float(bandwidth),
-            kernel=kernel,
-            nodes=nodes,
-        )
-    )
+    sample = pad_scenarios(gains, probabilities)
+    return np.array(run(estimate, *sample, grid, float(bandwidth), kernel=kernel, nodes=nodes))
 
 
-def padded(gains: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def pad_scenarios(gains: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The scenarios, followed by some of probability zero."""
     extra = (0, padded_length(gains.size) - gains.size)
     return np.pad(gains, extra, mode="edge"), np.pad(probabilities, extra)
 
 
 def _cdf(values: Array, gains: Array, probabilities: Array, bandwidth: Array, kernel: str) -> Array:
+    """The CDF of the kernel estimate at each value, in batches that bound the memory."""
+
     def below(value: Array) -> Array:
         return probabilities @ kernel_named(kernel).cdf((value - gains) / bandwidth)
 
     return lax.map(below, values, batch_size=min(values.size, max(1, DIRECT_BLOCK // gains.size)))
 
 
-def _resampled(
+def _bootstrap_densities(
     seed: Array,
     gains: Array,
     probabilities: Array,
@@ -116,33 +125,32 @@ def _resampled(
     nodes: int,
     draws: int,
 ) -> Array:
-    def draw(key: Array) -> Array:
-        counts = (
-            jnp.zeros_like(gains).at[jax.random.randint(key, gains.shape, 0, gains.size)].add(1)
-        )
-        return estimate(
-            gains, counts * probabilities / (counts @ probabilities), grid, bandwidth, kernel, nodes
-        )
+    """The kernel estimate on the grid for each of ``draws`` bootstrap samples of the scenarios."""
 
-    return lax.map(
-        draw,
-        jax.random.split(jax.random.key(seed), draws),
-        batch_size=min(draws, max(1, DIRECT_BLOCK // gains.size)),
-    )
+    def draw(key: Array) -> Array:
+        counts = jnp.zeros_like(gains)
+        counts = counts.at[jax.random.randint(key, gains.shape, 0, gains.size)].add(1)
+        reweighted = counts * probabilities / (counts @ probabilities)
+        return estimate(gains, reweighted, grid, bandwidth, kernel, nodes)
+
+    keys = jax.random.split(jax.random.key(seed), draws)
+    return lax.map(draw, keys, batch_size=min(draws, max(1, DIRECT_BLOCK // gains.size)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GainPDF(Displayed):
-    """A kernel estimate of the density of the gains. It is not renormalised on its grid.
+    """A kernel density estimate of a portfolio's gain over the scenarios, from ``gain_pdf``.
+
+    It is not rescaled to integrate to 1 on its grid: ``mass_outside`` is what the grid misses.
 
     Attributes:
-        grid: Where the density is given.
+        grid: The gains at which the density is evaluated, in rising order.
         density: The estimate at each point of the grid.
         bandwidth: The standard deviation of the kernel.
-        kernel: Its name.
+        kernel: The name of the kernel.
         gains: The gain in each scenario of positive probability.
-        probabilities: Those probabilities.
-        label: What the gains are, with their unit.
+        probabilities: The probabilities of those scenarios.
+        label: The name and the unit of the gains, for the axis of a plot.
 
     Example:
         >>> import jaxpo
@@ -167,23 +175,24 @@ class GainPDF(Displayed):
 
     @property
     def std(self) -> float:
-        """The standard deviation of the gains, without the kernel's own."""
+        """The standard deviation of the gains themselves, which the smoothing does not widen."""
         return spread_of(self.gains, self.probabilities)
 
     @property
     def mass_outside(self) -> float:
-        """The probability that lies off the grid."""
+        """The probability of a gain beyond either end of the grid."""
         return self.cdf(self.grid[0]) + self.probability_above(self.grid[-1])
 
     def _mass_below(self, values: Any, sign: int) -> Any:
+        """The CDF of ``sign`` times the gain. So an upper tail is never computed as 1 - CDF."""
         points = floats(values, "the gain")
-        gains, probabilities = padded(sign * self.gains, self.probabilities)
+        gains, probabilities = pad_scenarios(sign * self.gains, self.probabilities)
         sample = gains, probabilities, float(self.bandwidth)
         mass = np.clip(run(_cdf, sign * points.ravel(), *sample, kernel=self.kernel), 0, 1)
         return mass.reshape(points.shape) if points.ndim else float(mass[0])
 
     def cdf(self, values: Any) -> Any:
-        """The probability of a gain up to each value, from the kernels and not from the grid.
+        """The probability of a gain up to each value. It sums the kernels' CDFs, using no grid.
 
         Args:
             values: A gain, or an array of them.
@@ -220,23 +229,24 @@ class GainPDF(Displayed):
         for _ in range(60):
             middle = (low + high) / 2
             short = self.cdf(middle) < wanted
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
+            low = np.where(short, middle, low)
+            high = np.where(short, high, middle)
         return high.reshape(np.shape(levels)) if np.ndim(levels) else float(high[0])
 
     def band(
         self, *, coverage: float = 0.9, draws: int = 200, seed: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper edge of a pointwise bootstrap band, at this bandwidth.
+        """A pointwise bootstrap confidence band for the density, at this bandwidth.
 
         Scenarios are drawn with replacement and keep their relative probabilities.
 
         Args:
-            coverage: The probability between the edges.
+            coverage: The fraction of the bootstrap densities that lie between the edges at a point.
             draws: How many bootstrap samples to take.
-            seed: Of the draws.
+            seed: The seed of the random draws.
 
         Returns:
-            The two edges, on the grid.
+            The lower and the upper edge, each with a value for each point of the grid.
         """
         outside = (1 - number(coverage, "coverage", low=0, high=1)) / 2
         values = whole(draws, "draws", 2) * self.grid.size
@@ -244,27 +254,26 @@ class GainPDF(Displayed):
         nodes = inner_nodes(self.gains.size, self.grid, self.bandwidth, self.kernel)
         sample = self.gains, self.probabilities, self.grid, float(self.bandwidth)
         options: dict[str, Any] = {"kernel": self.kernel, "nodes": nodes, "draws": draws}
-        densities = run(_resampled, whole(seed, "seed", 0), *sample, **options)
+        densities = run(_bootstrap_densities, whole(seed, "seed", 0), *sample, **options)
         lower, upper = np.quantile(densities, [outside, 1 - outside], axis=0)
         return lower, upper
 
     def _summary(self) -> Summary:
-        grid = f"{self.grid.size} points from {self.grid[0]:.6g} to {self.grid[-1]:.6g}"
         facts = {
             "mean": self.mean,
             "standard deviation": self.std,
             "kernel": self.kernel,
             "bandwidth": self.bandwidth,
+            "grid": describe_grid(self.grid),
+            "mass outside the grid": self.mass_outside,
         }
-        return Summary(
-            f"Gain PDF of {self.gains.size} scenarios",
-            facts | {"grid": grid, "mass outside the grid": self.mass_outside},
-        )
+        return Summary(f"Gain PDF of {self.gains.size} scenarios", facts)
 
 
 def gridless_pdf(gains: np.ndarray, probabilities: np.ndarray, bandwidth: float) -> GainPDF:
-    """A PDF for its probabilities alone, at a bandwidth that no grid need resolve."""
-    possible, none = probabilities > 0, np.zeros(0)
+    """A PDF with an empty grid, for its CDF alone. So the bandwidth may be as small as need be."""
+    possible = probabilities > 0
+    none = np.zeros(0)
     return GainPDF(none, none, bandwidth, "gaussian", gains[possible], probabilities[possible])
 
 
@@ -279,19 +288,12 @@ def pdf_of(
     label: str = "Gain",
 ) -> GainPDF:
     """The PDF of any weighted gains, with the default bandwidth and grid."""
-    gains, probabilities = gains[probabilities > 0], probabilities[probabilities > 0]
+    gains = gains[probabilities > 0]
+    probabilities = probabilities[probabilities > 0]
     width = bandwidth_for(gains, probabilities, bandwidth)
     if grid is None:
-        grid = even_grid(
-            gains.min() - GRID_MARGIN * width, gains.max() + GRID_MARGIN * width, width
-        )
-    grid = checked_grid(grid)
-    return GainPDF(
-        grid,
-        density_on(grid, gains, probabilities, width, kernel, method),
-        width,
-        kernel,
-        gains,
-        probabilities,
-        label,
-    )
+        margin = GRID_MARGIN * width
+        grid = even_grid(gains.min() - margin, gains.max() + margin, width)
+    grid = as_grid(grid)
+    density = density_on(grid, gains, probabilities, width, kernel, method)
+    return GainPDF(grid, density, width, kernel, gains, probabilities, label)

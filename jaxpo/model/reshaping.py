@@ -18,7 +18,7 @@ SOFTNESS = 0.1
 REACH = 5
 
 
-def spread(pdf: GainPDF) -> float:
+def gain_scale(pdf: GainPDF) -> float:
     """The gains' standard deviation, or the bandwidth if they are constant."""
     expect(pdf, GainPDF, "pdf", "the result of gain_pdf")
     return pdf.std if pdf.std > 1e-12 * abs(pdf.mean) else pdf.bandwidth
@@ -29,9 +29,18 @@ def normal_mass(low: float, high: float) -> float:
     return (math.erf(high / math.sqrt(2)) - math.erf(low / math.sqrt(2))) / 2
 
 
-def mixed(pdf: GainPDF, centres: np.ndarray, width: float, part: float, region: Region) -> Target:
-    """``1 - part`` of the PDF, and ``part`` shared by normals at ``centres``."""
-    grid, density = pdf.grid, pdf.density
+def mix_normals(
+    pdf: GainPDF, centres: np.ndarray, width: float, fraction: float, region: Region
+) -> Target:
+    """The target ``(1 - fraction) * pdf + fraction * bumps``, weighted by ``region``.
+
+    The bumps are an equal mixture of normals at ``centres``, with the standard deviation ``width``.
+
+    Returns:
+        A target on the PDF's grid, or on a wider one if the normals need it.
+    """
+    grid = pdf.grid
+    density = pdf.density
     low = min(grid[0], centres.min() - REACH * width)
     high = max(grid[-1], centres.max() + REACH * width)
     if low < grid[0] or high > grid[-1]:
@@ -39,20 +48,14 @@ def mixed(pdf: GainPDF, centres: np.ndarray, width: float, part: float, region: 
         resolved = max(min(pdf.bandwidth, width), np.diff(grid).max())
         grid = even_grid(low, high, resolved, grid.size)
         density = density_on(grid, pdf.gains, pdf.probabilities, pdf.bandwidth, pdf.kernel)
-    bumps = np.exp(-(((grid[:, None] - centres) / width) ** 2) / 2).mean(axis=1) / (
-        width * math.sqrt(2 * math.pi)
-    )
-    return Target(
-        grid,
-        (1 - part) * density + part * bumps,
-        weight=region,
-        bandwidth=pdf.bandwidth,
-        kernel=pdf.kernel,
-    )
+    scores = (grid[:, None] - centres) / width
+    bumps = np.exp(-(scores**2) / 2).mean(axis=1) / (width * math.sqrt(2 * math.pi))
+    density = (1 - fraction) * density + fraction * bumps
+    return Target(grid, density, weight=region, bandwidth=pdf.bandwidth, kernel=pdf.kernel)
 
 
-def mixing_part(extra: Any, now: float, in_bump: float, where: str) -> float:
-    """The part of the mixture that raises a probability from ``now`` by ``extra``."""
+def mixing_fraction(extra: Any, now: float, in_bump: float, where: str) -> float:
+    """Solve ``(1 - fraction) * now + fraction * in_bump = now + extra`` for the fraction."""
     extra = number(extra, "extra, a probability,", low=0, high=1)
     if extra > in_bump - now:
         raise InputError(
@@ -63,9 +66,10 @@ def mixing_part(extra: Any, now: float, in_bump: float, where: str) -> float:
 
 
 def boost_high_gains(pdf: GainPDF, *, above: float, extra: float) -> Target:
-    """A target with ``extra`` more probability over the gain ``above``, weighted there.
+    """A target with ``extra`` more probability of a gain above ``above``.
 
-    The PDF is mixed with Normal(above + s, s^2), where s is the gains' standard deviation.
+    The PDF is mixed with Normal(above + s, s^2), where s is the gains' standard deviation. The
+    target's weight is ``Region(above=above)``, so a match looks at the high gains alone.
 
     Args:
         pdf: The PDF to reshape, from ``gain_pdf``.
@@ -84,24 +88,25 @@ def boost_high_gains(pdf: GainPDF, *, above: float, extra: float) -> Target:
         >>> print(jaxpo.boost_high_gains(pdf, above=1.2, extra=0.1).region)
         above 1.2
     """
-    width, above = spread(pdf), number(above, "above")
-    part = mixing_part(
-        extra, pdf.probability_above(above), normal_mass(-1, math.inf), f"above {above:g}"
-    )
+    width = gain_scale(pdf)
+    above = number(above, "above")
+    now = pdf.probability_above(above)
+    fraction = mixing_fraction(extra, now, normal_mass(-1, math.inf), f"above {above:g}")
     # One ulp more keeps the grid's end at or past above + 6 s, whatever the rounding.
     centre = np.nextafter([above + width], np.inf) + 4 * np.spacing(abs(above) + 6 * width)
-    return mixed(pdf, centre, width, part, Region(above=above, softness=SOFTNESS * width))
+    return mix_normals(pdf, centre, width, fraction, Region(above=above, softness=SOFTNESS * width))
 
 
 def boost_band(pdf: GainPDF, *, above: float, below: float, extra: float) -> Target:
-    """A target with ``extra`` more probability between two gains, weighted there.
+    """A target with ``extra`` more probability between two gains.
 
-    The PDF is mixed with a normal that has the band's ends two standard deviations out.
+    The PDF is mixed with a normal that is centred in the band, and whose standard deviation is a
+    quarter of the band's width. The target's weight is the band, so a match looks there alone.
 
     Args:
         pdf: The PDF to reshape, from ``gain_pdf``.
-        above: Where the band begins.
-        below: Where it ends.
+        above: The lower end of the band.
+        below: The upper end.
         extra: The probability to add there.
 
     Returns:
@@ -117,28 +122,31 @@ def boost_band(pdf: GainPDF, *, above: float, below: float, extra: float) -> Tar
         above 1.1 and below 1.2
     """
     width = (number(below, "below") - number(above, "above")) / 4
-    region = Region(above=above, below=below, softness=SOFTNESS * min(spread(pdf), abs(width) or 1))
-    part = mixing_part(
-        extra, region.probability(pdf), normal_mass(-2, 2), f"from {above:g} to {below:g}"
-    )
-    return mixed(pdf, np.array([(above + below) / 2]), width, part, region)
+    softness = SOFTNESS * min(gain_scale(pdf), abs(width) or 1)
+    region = Region(above=above, below=below, softness=softness)
+    now = region.probability(pdf)
+    fraction = mixing_fraction(extra, now, normal_mass(-2, 2), f"from {above:g} to {below:g}")
+    return mix_normals(pdf, np.array([(above + below) / 2]), width, fraction, region)
 
 
 def add_modes(pdf: GainPDF, *, at: Any, share: float, width: float | None = None) -> Target:
-    """A target with peaks at some gains, weighted there.
+    """A target with extra peaks at some gains.
+
+    The PDF is mixed with a normal at each. The target's weight covers two ``width`` to either side
+    of each peak, so a match looks there alone.
 
     Args:
         pdf: The PDF to reshape, from ``gain_pdf``.
         at: The gain at each peak.
         share: The probability that the peaks hold together.
-        width: The standard deviation of each: by default 1.5 bandwidths, since no gain PDF has a
-            peak narrower than one.
+        width: The standard deviation of each peak. It is 1.5 bandwidths by default, since no gain
+            PDF has a peak narrower than one bandwidth.
 
     Returns:
         A target with the bandwidth and the kernel of ``pdf``.
 
     Raises:
-        InputError: If the share is no probability, or the width is not positive.
+        InputError: If the share is not from 0 to 1, or the width is not positive.
 
     Example:
         >>> import jaxpo
@@ -146,25 +154,19 @@ def add_modes(pdf: GainPDF, *, at: Any, share: float, width: float | None = None
         >>> print(jaxpo.add_modes(pdf, at=[1.0, 1.3], share=0.2, width=0.05).region)
         above 0.9 and below 1.1, or above 1.2 and below 1.4
     """
-    softness, centres = SOFTNESS * spread(pdf), finite_list(at, "at")
+    softness = SOFTNESS * gain_scale(pdf)
+    centres = finite_list(at, "at")
     width = 1.5 * pdf.bandwidth if width is None else number(width, "width", positive=True)
-    bands = [
-        Region(above=centre - 2 * width, below=centre + 2 * width, softness=softness)
-        for centre in centres
-    ]
-    return mixed(
-        pdf,
-        centres,
-        width,
-        number(share, "share", low=0, high=1),
-        functools.reduce(operator.or_, bands),
-    )
+    bands = [Region(above=x - 2 * width, below=x + 2 * width, softness=softness) for x in centres]
+    fraction = number(share, "share", low=0, high=1)
+    return mix_normals(pdf, centres, width, fraction, functools.reduce(operator.or_, bands))
 
 
 def trim_losses(pdf: GainPDF, *, below: float, remove: float) -> Target:
-    """A target with ``remove`` less probability under the gain ``below``, weighted there.
+    """A target with ``remove`` less probability of a gain below ``below``.
 
-    The weighted tail is scaled down, and the rest of the PDF up by as much.
+    That tail is scaled down, and the rest of the PDF up by as much. The target's weight is
+    ``Region(below=below)``, so a match looks at the losses alone.
 
     Args:
         pdf: The PDF to reshape, from ``gain_pdf``.
@@ -183,9 +185,12 @@ def trim_losses(pdf: GainPDF, *, below: float, remove: float) -> Target:
         >>> print(jaxpo.trim_losses(pdf, below=1.05, remove=0.05).region)
         below 1.05
     """
-    below, remove = number(below, "below"), number(remove, "remove, a probability,", low=0, high=1)
-    region = Region(below=below, softness=SOFTNESS * spread(pdf))
-    tail, now = region(pdf.grid) * pdf.density, pdf.cdf(below)
+    below = number(below, "below")
+    remove = number(remove, "remove, a probability,", low=0, high=1)
+    region = Region(below=below, softness=SOFTNESS * gain_scale(pdf))
+    tail = region(pdf.grid) * pdf.density
+    now = pdf.cdf(below)
+    # The target lies between the PDF and this one, which has lost its whole weighted tail.
     moved = (pdf.density - tail) / max(1 - np.trapezoid(tail, pdf.grid), np.finfo(float).eps)
     inside = np.minimum(pdf.grid, below)
     most = now - float(np.trapezoid(np.interp(inside, pdf.grid, moved), inside))
@@ -194,11 +199,6 @@ def trim_losses(pdf: GainPDF, *, below: float, remove: float) -> Target:
             f"the probability below {below:g} is {now:.4f}, of which this target can remove "
             f"{max(most, 0):.4f} at most, not {remove:g}. Ask for less, or choose a higher gain."
         )
-    part = remove / most if remove else 0.0
-    return Target(
-        pdf.grid,
-        (1 - part) * pdf.density + part * moved,
-        weight=region,
-        bandwidth=pdf.bandwidth,
-        kernel=pdf.kernel,
-    )
+    fraction = remove / most if remove else 0.0
+    density = (1 - fraction) * pdf.density + fraction * moved
+    return Target(pdf.grid, density, weight=region, bandwidth=pdf.bandwidth, kernel=pdf.kernel)

@@ -7,70 +7,39 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpo.errors import InputError, listing, naming
+from jaxpo.errors import InputError, naming
 from jaxpo.model import gaps
-from jaxpo.model.labels import Labelled, aligned, as_series, one_each, order_of, probabilities_of
+from jaxpo.model.labels import as_series, one_each, probabilities_of
 from jaxpo.model.mistakes import warn_of_returns
-from jaxpo.model.smoothing import Resampling, smoothed_tables
+from jaxpo.model.scenario_inputs import align_tables, read_single_table, read_tables
+from jaxpo.model.smoothing import Resampling, resample_tables
 from jaxpo.model.tables import Tables
-from jaxpo.model.views import probabilities_for
-from jaxpo.runtime import sizes
-from jaxpo.tables.schema.chronology import date_order
-from jaxpo.tables.schema.fields import choose_field
-from jaxpo.tables.schema.tables import Meaning, meaning_in_memory, role_of
-from jaxpo.tables.schema.words import field_sense, words_in
-
-
-def from_long(meaning: Meaning) -> tuple[dict[str, Labelled], pd.Series | None]:
-    """The wide tables in a long one, and its probabilities."""
-    roles: dict[Any, Any] = {}
-    for name in sorted(meaning.fields, key=lambda name: len(words_in(name))):
-        roles[name if role_of(name) in roles else role_of(name)] = name
-    values = [name for role, name in roles.items() if role not in ("costs", "probability")]
-    if "returns" not in roles:
-        if len(values) != 1 or field_sense(values[0]):
-            raise InputError(
-                f"the long table needs a column 'return', but has {listing(meaning.fields)}. For "
-                "prices, use Scenarios.from_prices."
-            )
-        roles["returns"] = roles.pop(values[0])
-    places = list(meaning.fields)
-    ordered = sorted(
-        roles, key=lambda role: (role != "returns", role != "costs", places.index(roles[role]))
-    )
-    tables = {role: meaning.fields[roles[role]]() for role in ordered}
-    if "probability" not in tables:
-        return tables, None
-    chances = pd.DataFrame(*tables.pop("probability"))
-    if (differs := chances.max(axis=1) > chances.min(axis=1)).any():
-        raise InputError(
-            f"the probability differs within the scenario {listing(chances.index[differs])}."
-        )
-    return tables, chances.max(axis=1)
-
-
-def only_table(data: Any, what: str, check_units: bool) -> Labelled:
-    """The one table that an input means."""
-    meaning = meaning_in_memory(data, what, check_units)
-    with naming(what):
-        field = choose_field(list(meaning.fields), None, meaning.from_file)
-    return meaning.fields[field]()
+from jaxpo.model.views import apply_views
+from jaxpo.tables.labels import Labelled, order_of
+from jaxpo.tables.parsing.chronology import date_order
+from jaxpo.tables.schema.inference import TableSchema
 
 
 class Scenarios:
-    """Scenario values per unit of budget spent on each asset. The inputs are copied.
+    """What each asset returns, and perhaps costs, in each of a set of scenarios.
+
+    A scenario is one joint outcome of all assets, such as a past week or a simulated year. Values
+    are per unit of budget spent on the asset: a return of 0.01 is 1%. The inputs are copied.
 
     Args:
-        returns: Scenarios by assets: a pandas or polars DataFrame, an xarray DataArray, an
-            array or nested lists. Or a long table with the columns scenario, asset, return and, if
-            you have them, cost, probability and features.
-        costs: Like ``returns``, for ``ROI``. Labelled rows and columns may be in any order.
+        returns: A table with a row for each scenario and a column for each asset: a pandas or
+            polars DataFrame, an xarray DataArray, an array or nested lists. Or a long table, with a
+            row for each pair and the columns scenario, asset, return and, if you have them, cost,
+            probability and features.
+        costs: The denominator of ``ROI``, in the same form as ``returns``. Labelled rows and
+            columns may be in any order.
         probabilities: One for each scenario, adding up to 1. Equal by default.
-        features: More tables by name, for a ``CustomGain``.
-        missing: "error", "drop_scenarios" or "drop_assets".
+        features: Further tables of the same form, by name, for a ``CustomGain`` to use.
+        missing: What to do about a missing value: "error"; "drop_scenarios" to drop its row; or
+            "drop_assets" to drop its column.
         check_units: Whether to warn of returns that look like prices, percentages or a covariance
             matrix, of costs that look like trading fees, and of other likely misreadings, such as
-            -99.99 for a gap.
+            -99.99 for a missing value.
 
     Attributes:
         assets: The assets' labels; 0 to N - 1 for unlabelled data.
@@ -78,7 +47,7 @@ class Scenarios:
         tables: The tables by name, as read-only arrays.
 
     Raises:
-        InputError: If a table has gaps or text, or the tables do not line up.
+        InputError: If a table has missing values or text, or the tables' labels or shapes differ.
 
     Example:
         >>> Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]}, probabilities=[0.4, 0.6])
@@ -97,43 +66,26 @@ class Scenarios:
         missing: str = "error",
         check_units: bool = True,
     ) -> None:
-        meaning = meaning_in_memory(returns, "returns", check_units)
-        given, chances = (
-            from_long(meaning) if meaning.is_long else ({"returns": meaning.one()}, None)
-        )
-        probabilities = chances if probabilities is None else probabilities
-        for name, table in [("costs", costs), *(features or {}).items()]:
-            if table is not None and name in given:
-                raise InputError(f"the table {name!r} is given twice.")
-            given |= {} if table is None else {name: only_table(table, name, check_units)}
-
-        first = given.pop("returns")
-        sizes.check_table("returns", *first.values.shape)
-        index = pd.RangeIndex(len(first.values)) if first.rows is None else first.rows
-        assets = pd.RangeIndex(first.values.shape[1]) if first.columns is None else first.columns
-        tables = {"returns": first.values}
-        for name, other in given.items():
-            tables[name] = aligned(
-                other if first.rows is not None else other._replace(rows=None), index, assets, name
-            )
-        chances = probabilities_of(probabilities, index)
-
+        given, in_table = read_tables(returns, costs, features or {}, check_units)
+        tables = align_tables(given)
+        index, assets = given["returns"].axes()
+        probabilities = in_table if probabilities is None else probabilities
+        probabilities = probabilities_of(probabilities, index)
         rows, columns = gaps.complete_part(tables, index, assets, missing)
         if not (rows.all() and columns.all()):
-            if not chances[rows].any():
-                raise InputError(
-                    "missing='drop_scenarios' leaves only scenarios of probability zero."
-                )
+            if not probabilities[rows].any():
+                cause = "missing='drop_scenarios' leaves only scenarios of probability zero."
+                raise InputError(cause)
             tables = {name: values[np.ix_(rows, columns)] for name, values in tables.items()}
             index = index[rows]
             assets = assets[columns]
-            chances = chances[rows] / chances[rows].sum()
+            probabilities = probabilities[rows] / probabilities[rows].sum()
         if check_units and len(tables) == 1:
             warn_of_returns(Labelled(tables["returns"], index, assets))
-
         self.index: pd.Index = index
         self.assets: pd.Index = assets
-        self.tables, self.check_units = Tables(tables, chances), check_units
+        self.tables = Tables(tables, probabilities)
+        self.check_units = check_units
 
     @classmethod
     def from_prices(
@@ -145,13 +97,14 @@ class Scenarios:
         missing: str = "error",
         check_units: bool = True,
     ) -> "Scenarios":
-        """One scenario for each change from a row of prices to the next.
+        """Make scenarios from a history of prices: the returns from each row to the next.
 
         Rows labelled with dates are put in date order first; other rows must be oldest first.
-        With ``missing="drop_scenarios"``, both changes next to a missing price are dropped.
+        With ``missing="drop_scenarios"``, both returns next to a missing price are dropped.
 
         Args:
-            prices: Dates by assets, in any form that ``Scenarios`` takes.
+            prices: A row for each date and a column for each asset, in any form that ``Scenarios``
+                takes.
             log: Whether to take logarithmic returns instead of simple ones.
             probabilities: One for each scenario; equal by default.
             missing: As for ``Scenarios``.
@@ -167,12 +120,12 @@ class Scenarios:
             >>> Scenarios.from_prices({"A": [100, 110, 99]}).returns["A"].round(9).tolist()
             [0.1, -0.1]
         """
-        table = only_table(prices, "prices", check_units)
-        rows = pd.RangeIndex(len(table.values)) if table.rows is None else table.rows
-        assets = pd.RangeIndex(table.values.shape[1]) if table.columns is None else table.columns
+        table = read_single_table(prices, "prices", check_units)
+        rows, assets = table.axes()
         with naming("prices"):
             order = date_order(rows)
-        values, rows = table.values[order], rows[order]
+        values = table.values[order]
+        rows = rows[order]
         if len(values) < 2:
             raise InputError("prices: one row makes no return; at least two are needed.")
         gaps.complete_part({"prices": values}, rows, assets, missing)
@@ -182,13 +135,13 @@ class Scenarios:
                 "these returns already?"
             )
         ratios = values[1:] / values[:-1]
-        returns = Meaning.of(Labelled(np.log(ratios) if log else ratios - 1, rows[1:], assets))
+        returns = TableSchema.of(Labelled(np.log(ratios) if log else ratios - 1, rows[1:], assets))
         return cls(returns, probabilities=probabilities, missing=missing, check_units=False)
 
     def _views(self, means: Any) -> tuple[np.ndarray, pd.Series]:
         """The columns of the assets that are named, and their means."""
-        series, named = as_series(means), np.ones(len(self.assets), bool)
-        if series is not None:
+        named = np.ones(len(self.assets), bool)
+        if (series := as_series(means)) is not None:
             named = order_of(series.index, self.assets, "the means", "asset", partial=True) >= 0
         if not named.any():
             raise InputError("the means name no asset.")
@@ -205,7 +158,7 @@ class Scenarios:
         return other
 
     def reweighted(self, probabilities: np.ndarray) -> "Scenarios":
-        """The same scenarios under other probabilities, which are taken as they are."""
+        """The same scenarios under other probabilities, which are not checked or rescaled."""
         return self._with({}, probabilities)
 
     @property
@@ -216,20 +169,21 @@ class Scenarios:
     def resampled(
         self, rows: int = 4000, smoothing: float | str = "auto", seed: int = 0
     ) -> "Scenarios":
-        """More scenarios from a smoothed copy of these, with the same means and covariances.
+        """Draw more scenarios by a smoothed bootstrap that keeps the means and covariances.
 
-        An optimum on them fits the accidents of a few scenarios less. Returns, costs and features
-        move together, and a column of costs or features that is never negative stays so.
+        An optimum on them overfits less than one on a few scenarios. Returns, costs and features
+        are drawn jointly, and a column of costs or features that is never negative stays so.
 
         Args:
-            rows: How many. Those that stem from one scenario divide its probability among them.
-            smoothing: The part of each standard deviation that is normal noise: 0 repeats the
-                scenarios, and 1 keeps only their means and covariances. "auto" takes more, the
-                fewer scenarios there are for each column.
-            seed: Of the noise.
+            rows: The number of new scenarios. Those drawn from one scenario share its probability.
+            smoothing: The standard deviation of the added normal noise, as a fraction of each
+                column's own. 0 repeats the scenarios, and 1 keeps only their means and covariances.
+                "auto" smooths more, the fewer scenarios there are for each column.
+            seed: The seed of the random draws.
 
         Returns:
-            New scenarios, numbered from 0. ``validate`` and ``cross_validate`` still go by the old.
+            New scenarios, numbered from 0. ``validate`` and ``cross_validate`` still use the
+            original ones.
 
         Raises:
             InputError: If there is only one scenario, or an argument is out of range.
@@ -239,12 +193,10 @@ class Scenarios:
             >>> len(more.index), round(float(more.probabilities @ more.returns["wind"]), 9)
             (4000, 0.2)
         """
-        other, options = copy.copy(self), Resampling(rows, smoothing, seed)
-        (other.tables, noise), other.index = (
-            smoothed_tables(self.tables, options),
-            pd.RangeIndex(rows),
-        )
-        other._origin = self.source[0], options._replace(smoothing=noise)  # noqa: SLF001
+        other = copy.copy(self)
+        other.tables, noise = resample_tables(self.tables, Resampling(rows, smoothing, seed))
+        other.index = pd.RangeIndex(rows)
+        other._origin = self.source[0], Resampling(rows, noise, seed)  # noqa: SLF001
         return other
 
     def with_means(self, means: Any) -> "Scenarios":
@@ -264,14 +216,16 @@ class Scenarios:
             >>> shifted.returns["wind"].tolist()
             [0.0, 0.5]
         """
-        (columns, views), returns = self._views(means), self.tables["returns"].copy()
+        columns, views = self._views(means)
+        returns = self.tables["returns"].copy()
         returns[:, columns] += views.to_numpy() - self.tables.probabilities @ returns[:, columns]
         return self._with({"returns": returns}, self.tables.probabilities)
 
     def with_views(self, means: Any) -> "Scenarios":
-        """The same scenarios, reweighted as little as it takes to give some assets other means.
+        """Change the probabilities as little as possible to give some assets other mean returns.
 
-        The new probabilities are the nearest in relative entropy. The other assets' means move too.
+        This is entropy pooling: the new probabilities are the nearest to the old in relative
+        entropy. The other assets' means move too.
 
         Args:
             means: A mapping or Series for some assets, or a number or sequence for all.
@@ -287,10 +241,9 @@ class Scenarios:
             >>> hopeful.probabilities.round(6).tolist()
             [0.25, 0.75]
         """
-        (columns, views), tables = self._views(means), self.tables
-        return self._with(
-            {}, probabilities_for(tables["returns"][:, columns], tables.probabilities, views)
-        )
+        columns, views = self._views(means)
+        returns = self.tables["returns"][:, columns]
+        return self._with({}, apply_views(returns, self.tables.probabilities, views))
 
     def _frame(self, name: str) -> pd.DataFrame:
         return pd.DataFrame(self.tables[name], index=self.index, columns=self.assets, copy=True)
@@ -316,7 +269,5 @@ class Scenarios:
         return pd.Series(self.tables.probabilities, index=self.index, name="probability", copy=True)
 
     def __repr__(self) -> str:
-        return (
-            f"Scenarios({len(self.index)} scenarios x {len(self.assets)} assets: "
-            f"{', '.join(self.tables)})"
-        )
+        size = f"{len(self.index)} scenarios x {len(self.assets)} assets"
+        return f"Scenarios({size}: {', '.join(self.tables)})"

@@ -1,4 +1,4 @@
-"""The numbers of a set of scenarios."""
+"""The arrays of a set of scenarios, on the host and on the device."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any

@@ -11,19 +11,21 @@ from jaxpo.errors import InputError, warn
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.labels import probabilities_of
 from jaxpo.model.numbers import expect, finite_list, floats, number
-from jaxpo.model.pdf import GainPDF, checked_grid, pdf_of
+from jaxpo.model.pdf import GainPDF, as_grid, describe_grid, pdf_of
 
 
 class Region:
-    """A weight that is 1 over a range of gains and fades outside it along a logistic curve.
+    """A range of gains, as a weight for a ``Target``: near 1 inside, and near 0 outside.
+
+    Each edge is a logistic curve, such as ``1 / (1 + exp((above - gain) / softness))``.
 
     ``Region(above=x)`` is the profit tail, ``Region(below=x)`` the loss tail, both together a
     band, and ``one | other`` their union.
 
     Args:
         softness: The scale of the logistic edges, in gain units.
-        above: Where the range begins.
-        below: Where it ends.
+        above: The lower end of the range; none by default.
+        below: The upper end; none by default.
 
     Raises:
         InputError: If no gain lies in the range.
@@ -60,25 +62,19 @@ class Region:
         return np.exp(-np.min(edges, axis=0))
 
     def __str__(self) -> str:
-        words = [
-            " and ".join(
-                f"{side} {edge:.5g}"
-                for side, edge in (("above", low), ("below", high))
-                if math.isfinite(edge)
-            )
-            for low, high, _ in self._ranges
-        ]
-        return ", or ".join(words) or "anywhere"
+        phrases = []
+        for low, high, _ in self._ranges:
+            sides = [(side, x) for side, x in (("above", low), ("below", high)) if math.isfinite(x)]
+            phrases.append(" and ".join(f"{side} {edge:.5g}" for side, edge in sides))
+        return ", or ".join(phrases) or "anywhere"
 
     @property
     def edges(self) -> list[float]:
-        """The centres of the logistic edges."""
-        return [
-            edge for low, high, _ in self._ranges for edge in (low, high) if math.isfinite(edge)
-        ]
+        """The finite ends of the ranges, at which the logistic edges are centred."""
+        return [x for low, high, _ in self._ranges for x in (low, high) if math.isfinite(x)]
 
     def probability(self, pdf: GainPDF) -> float:
-        """The probability of a gain in the region, with sharp edges.
+        """The probability of a gain in the region, whose edges are taken as sharp.
 
         Args:
             pdf: From ``gain_pdf``.
@@ -86,17 +82,17 @@ class Region:
         Returns:
             A number from 0 to 1.
         """
-        total, covered = 0.0, -math.inf
+        total = 0.0
+        covered = -math.inf  # the ranges are sorted, and an overlap must count only once
         for low, high, _ in self._ranges:
-            total += pdf.probability_above(max(low, covered)) - pdf.probability_above(
-                max(high, covered)
-            )
+            beyond = pdf.probability_above(max(high, covered))
+            total += pdf.probability_above(max(low, covered)) - beyond
             covered = max(covered, high)
         return total
 
 
 def on_grid(given: Any, grid: np.ndarray, what: str) -> np.ndarray:
-    """Values that are not negative at each point of the grid, from values or from a formula."""
+    """Evaluate a number, an array or a function on the grid, and check that it is not negative."""
     values = floats(given(grid.copy()) if callable(given) else given, what)
     if values.ndim and values.shape != grid.shape:
         raise InputError(f"{what} has shape {values.shape}, but the grid has {grid.size} points.")
@@ -111,14 +107,19 @@ def on_grid(given: Any, grid: np.ndarray, what: str) -> np.ndarray:
 
 
 class Target(Displayed):
-    """A density to match. It need only be right where the weight is not near zero.
+    """The density of the gain that ``match`` tries to reach, and where it matters.
+
+    The gap between a portfolio's density and this one is multiplied by the weight at each gain. So
+    the density need only be right where the weight is not near zero.
 
     Args:
         grid: Gains in rising order. The discrepancy is integrated over them.
-        density: Its values on the grid, or a function that gives them.
-        weight: Values on the grid, a function, or a ``Region``. 1 by default.
-        bandwidth: At which the gain PDF is compared; by default that of the start's PDF.
-        kernel: With which it is estimated.
+        density: The wanted density: its values on the grid, or a function of the gains.
+        weight: How much each gain matters: values on the grid, a function, or a ``Region``. It is 1
+            by default.
+        bandwidth: The bandwidth with which a portfolio's density is estimated for the comparison.
+            By default it is that of the PDF of the match's starting portfolio.
+        kernel: The name of the kernel for that estimate.
 
     Attributes:
         region: The weight, if it was given as a ``Region``.
@@ -141,7 +142,7 @@ class Target(Displayed):
         kernel: str = "gaussian",
     ) -> None:
         kernel_named(kernel)
-        self.grid = checked_grid(grid)
+        self.grid = as_grid(grid)
         self.density = on_grid(density, self.grid, "the target's density")
         self.weight = on_grid(1.0 if weight is None else weight, self.grid, "the target's weight")
         self.region = weight if isinstance(weight, Region) else None
@@ -187,8 +188,8 @@ class Target(Displayed):
         """The kernel estimate of some gains as the target.
 
         Args:
-            gains: The samples.
-            probabilities: One for each scenario; equal by default.
+            gains: A sample of gains, such as a benchmark's in each scenario.
+            probabilities: One for each gain; equal by default.
             weight: As for ``Target``.
             grid: As for ``gain_pdf``.
             bandwidth: As for ``gain_pdf``.
@@ -198,17 +199,14 @@ class Target(Displayed):
             A target with the estimate's grid, bandwidth and kernel.
         """
         values = finite_list(gains, "the samples")
-        chances = probabilities_of(
-            probabilities,
-            gains.index if isinstance(gains, pd.Series) else pd.RangeIndex(values.size),
-        )
-        return cls.from_pdf(
-            pdf_of(values, chances, grid=grid, bandwidth=bandwidth, kernel=kernel), weight=weight
-        )
+        labels = gains.index if isinstance(gains, pd.Series) else pd.RangeIndex(values.size)
+        probabilities = probabilities_of(probabilities, labels)
+        pdf = pdf_of(values, probabilities, grid=grid, bandwidth=bandwidth, kernel=kernel)
+        return cls.from_pdf(pdf, weight=weight)
 
     def _summary(self) -> Summary:
         facts = {
-            "grid": f"{self.grid.size} points from {self.grid[0]:.6g} to {self.grid[-1]:.6g}",
+            "grid": describe_grid(self.grid),
             "weighted probability": float(np.trapezoid(self.weight * self.density, self.grid)),
             "kernel": self.kernel,
             "bandwidth": self.bandwidth or "that of the start",

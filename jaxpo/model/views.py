@@ -10,81 +10,98 @@ import pandas as pd
 from jaxpo.errors import InputError, listing
 from jaxpo.model.numbers import rounded_toward
 
-MAX_POOLING_STEPS = 200
-# A view is met to this part of its asset's standard deviation.
-MET_WITHIN = 1e-11
 
+def pool(table: np.ndarray, prior: np.ndarray, means: np.ndarray) -> np.ndarray | None:
+    """Minimise the dual, log sum(prior * exp(deviations @ multipliers)), by damped Newton steps.
 
-def pooled(table: np.ndarray, prior: np.ndarray, means: np.ndarray) -> np.ndarray | None:
-    """The probabilities under which the columns have these means; None if there are none."""
-    spread = np.sqrt(prior @ (table - prior @ table) ** 2)
-    size = np.maximum(spread, 1e-4 * np.abs(table).max(axis=0)) + np.finfo(float).tiny
-    deviations, logits = (table - means) / size, np.log(prior)
+    The deviations are the columns less their wanted means, in standard deviations. The dual's
+    gradient is their mean under the current probabilities, and its Hessian their covariance.
 
-    def normalised(logits: np.ndarray) -> tuple[np.ndarray, float]:
+    Args:
+        table: The returns of the assets that have a view, scenarios by assets.
+        prior: The old probabilities, all positive.
+        means: The wanted mean of each column.
+
+    Returns:
+        Probabilities that meet each view to 1e-11 standard deviations; None if there are none.
+    """
+    std = np.sqrt(prior @ (table - prior @ table) ** 2)
+    scale = np.maximum(std, 1e-4 * np.abs(table).max(axis=0)) + np.finfo(float).tiny
+    deviations = (table - means) / scale
+    logits = np.log(prior)
+
+    def normalise(logits: np.ndarray) -> tuple[np.ndarray, float]:
         weights = np.exp(logits - logits.max())
         return weights / weights.sum(), logits.max() + np.log(weights.sum())
 
-    chances, dual = normalised(logits)
-    for _ in range(MAX_POOLING_STEPS):
-        miss = chances @ deviations
-        if np.abs(miss).max() <= MET_WITHIN:
-            return chances
-        # Minus the dual bounds the relative entropy from below, and no probabilities have more.
+    posterior, dual = normalise(logits)
+    for _ in range(200):
+        gradient = posterior @ deviations
+        if np.abs(gradient).max() <= 1e-11:
+            return posterior
+        # Minus the dual is a lower bound on the relative entropy, which cannot exceed
+        # -log(min prior). A dual beyond that proves the views infeasible.
         if dual < np.log(prior.min()) - 1:
             return None
-        centred = deviations - miss
-        hessian = centred.T @ (chances[:, None] * centred) + 1e-13 * np.eye(means.size)
-        step = np.linalg.solve(hessian, -miss)
-        for length in 0.5 ** np.arange(60):
-            chances, reached = normalised(logits + length * (deviations @ step))
-            if reached <= dual + 1e-4 * length * (miss @ step) + 1e-14 * (1 + abs(dual)):
+        centred = deviations - gradient
+        hessian = centred.T @ (posterior[:, None] * centred) + 1e-13 * np.eye(means.size)
+        step = np.linalg.solve(hessian, -gradient)
+        for length in 0.5 ** np.arange(60):  # Armijo's backtracking, with room for rounding
+            trial = logits + length * (deviations @ step)
+            posterior, reached = normalise(trial)
+            if reached <= dual + 1e-4 * length * (gradient @ step) + 1e-14 * (1 + abs(dual)):
                 break
-        logits, dual = logits + length * (deviations @ step), reached
+        logits = trial
+        dual = reached
     return None
 
 
-def nearest_view(table: np.ndarray, prior: np.ndarray, means: np.ndarray) -> float | None:
-    """The mean of the last column that is nearest to its view, where the other views hold."""
-    others = pooled(table[:, :-1], prior, means[:-1]) if means.size > 1 else prior
-    if others is None:
-        return None
-    inside, outside = float(others @ table[:, -1]), float(means[-1])
+def nearest_view(table: np.ndarray, prior: np.ndarray, means: np.ndarray) -> float:
+    """Bisect for the last column's attainable mean nearest to its view, while the others hold."""
+    others = pool(table[:, :-1], prior, means[:-1]) if means.size > 1 else prior
+    assert others is not None
+    inside = float(others @ table[:, -1])
+    outside = float(means[-1])
     for _ in range(30):
         middle = (inside + outside) / 2
-        possible = pooled(table, prior, np.append(means[:-1], middle)) is not None
-        inside, outside = (middle, outside) if possible else (inside, middle)
+        if pool(table, prior, np.append(means[:-1], middle)) is None:
+            outside = middle
+        else:
+            inside = middle
     return inside
 
 
-def impossible_views(table: np.ndarray, prior: np.ndarray, views: pd.Series) -> InputError:
-    """The error that names views which conflict, and the nearest mean that would do."""
-    means, lows, highs = views.to_numpy(), table.min(axis=0), table.max(axis=0)
-    for place in np.flatnonzero((means < lows) | (means > highs))[:1]:
-        return InputError(
-            f"no probabilities give {listing([views.index[place]])} a mean of {means[place]:.6g}: "
-            f"its returns run from {lows[place]:.6g} to {highs[place]:.6g}. Choose a mean between "
-            "those, or shift the returns with with_means."
-        )
+def describe_conflict(table: np.ndarray, prior: np.ndarray, views: pd.Series) -> str:
+    """Name the views that no probabilities meet, and the nearest mean that would do."""
+    means = views.to_numpy()
+    for name, mean, returns in zip(views.index, means, table.T, strict=True):
+        if not returns.min() <= mean <= returns.max():
+            return (
+                f"no probabilities give {listing([name])} a mean of {mean:.6g}: its returns run "
+                f"from {returns.min():.6g} to {returns.max():.6g}. Choose a mean between those, or "
+                "shift the returns with with_means."
+            )
+    # Drop each view without which the rest still conflict. What is left is an irreducible set.
     kept = list(range(means.size))
-    for place in range(means.size):  # what is left is a set that conflicts, with none to spare
-        fewer = [each for each in kept if each != place]
-        kept = fewer if fewer and pooled(table[:, fewer], prior, means[fewer]) is None else kept
-    nearest, last = nearest_view(table[:, kept], prior, means[kept]), kept[-1]
-    assert nearest is not None
+    for view in range(means.size):
+        fewer = [each for each in kept if each != view]
+        kept = fewer if fewer and pool(table[:, fewer], prior, means[fewer]) is None else kept
+    last = kept[-1]
+    nearest = nearest_view(table[:, kept], prior, means[kept])
     nearest = rounded_toward(nearest, nearest - means[last])
-    return InputError(
+    return (
         f"no probabilities meet the views on {listing(views.index[kept])} together. Beside the "
         f"others, the nearest mean for {listing([views.index[last]])} is {nearest:.6g}, not "
         f"{means[last]:.6g}. Move that view, or shift the returns with with_means."
     )
 
 
-def probabilities_for(table: np.ndarray, prior: np.ndarray, views: pd.Series) -> np.ndarray:
-    """``pooled``, for a prior with zeros, or the error that says why there are none."""
-    possible, chances = prior > 0, np.zeros_like(prior)
-    found = pooled(table[possible], prior[possible], views.to_numpy())
+def apply_views(table: np.ndarray, prior: np.ndarray, views: pd.Series) -> np.ndarray:
+    """``pool`` for a prior that may have zeros, with an error if the views cannot be met."""
+    possible = prior > 0
+    found = pool(table[possible], prior[possible], views.to_numpy())
     if found is None:
-        raise impossible_views(table[possible], prior[possible], views)
-    chances[possible] = found
-    return chances
+        raise InputError(describe_conflict(table[possible], prior[possible], views))
+    posterior = np.zeros_like(prior)
+    posterior[possible] = found
+    return posterior

@@ -13,13 +13,12 @@ from jaxpo.errors import InputError, listing, suggestion, warn
 from jaxpo.model.scenarios import Scenarios
 from jaxpo.study.section import Schema, Section
 from jaxpo.tables.frames import is_unlabelled
-from jaxpo.tables.reading.accounts import account
+from jaxpo.tables.parsing.words import fold_text
 from jaxpo.tables.reading.asset_table import AssetTable
-from jaxpo.tables.reading.reader import Reading, about
+from jaxpo.tables.reading.reader import Reader, naming_file
 from jaxpo.tables.schema.fields import choose_field
+from jaxpo.tables.schema.inference import TableSchema
 from jaxpo.tables.schema.options import Options
-from jaxpo.tables.schema.tables import Meaning
-from jaxpo.tables.schema.words import folded
 
 SOURCE = (str, dict)
 READING: Schema = {
@@ -54,26 +53,25 @@ SCENARIOS: Schema = {
 }
 
 
-def read_input(path: Path, options: Options, *, whole: bool) -> tuple[Meaning, dict[str, str]]:
-    """A file's table and the account of it. With ``whole``, a long table keeps all its fields."""
-    reading = Reading(options)
-    with about(path):
-        meaning = reading.meaning(path)
-        whole = whole and meaning.is_long and options.field is None
-        fields = list(meaning.fields)
+def read_input(path: Path, options: Options, *, whole: bool) -> tuple[TableSchema, dict[str, str]]:
+    """Read a file's table, with its report's lines. If ``whole``, a long one keeps all fields."""
+    reader = Reader(options)
+    with naming_file(path):
+        schema = reader.read_schema(path)
+        whole = whole and schema.is_long and options.field is None
+        fields = list(schema.fields)
         fields = fields if whole else [choose_field(fields, options.field, True)]
-        tables = {name: meaning.fields[name]() for name in fields}
-    settled = {name: lambda table=table: table for name, table in tables.items()}
-    return Meaning(dict(settled), whole, True), account(reading, tables)
+        tables = {name: schema.fields[name]() for name in fields}
+    converted = {name: lambda table=table: table for name, table in tables.items()}
+    return TableSchema(dict(converted), whole, True), reader.report.describe(tables)
 
 
-def spellings(values: Iterable[str]) -> list[list[str]]:
+def similar_spellings(values: Iterable[str]) -> list[list[str]]:
     """The groups of values that differ only in case, accents, spaces, hyphens or underscores."""
     groups: dict[str, list[str]] = {}
     for value in dict.fromkeys(values):
-        groups.setdefault(re.sub(r"(?<=\w)[\s_-]+(?=[^\W\d])|\s", "", folded(value)), []).append(
-            value
-        )
+        key = re.sub(r"(?<=\w)[\s_-]+(?=[^\W\d])|\s", "", fold_text(value))
+        groups.setdefault(key, []).append(value)
     return [group for group in groups.values() if len(group) > 1]
 
 
@@ -81,12 +79,14 @@ class Inputs:
     """Reads files relative to a study file.
 
     Attributes:
-        paths: Of the study and of all that it reads.
-        accounts: What was understood of each input, under its key and its name.
+        scenarios: The study's scenarios, after any means, views and resampling.
+        paths: The study file, and every file that it reads.
+        accounts: The lines of each input's ``ReadReport``, under its key and its file's name.
     """
 
     def __init__(self, path: Path, scenarios: Any, assets: Any) -> None:
-        self.folder, self.paths = path.parent, [path]
+        self.folder = path.parent
+        self.paths = [path]
         self.accounts: dict[str, dict[str, str]] = {}
         section = Section(scenarios, "[scenarios]", SCENARIOS)
         self.scenarios, every_asset = self._scenarios(section)
@@ -101,23 +101,24 @@ class Inputs:
         if assets is not None:
             file, reading = self._source(assets, "[assets]")
             self._assets = AssetTable(file, reading, every_asset)
-            self.accounts[f"assets: {file.name}"] = self._assets.account
+            self.accounts[f"assets: {file.name}"] = self._assets.report_lines
 
     def _source(self, given: Any, where: str) -> tuple[Path, Options]:
-        """A file's name, or a table with its name and the options of ``read_table``."""
+        """The path and the options in a TOML value: a file's name, or a table with "file" in it."""
         section = Section({"file": given} if isinstance(given, str) else given, where, READING)
         self.paths.append(self.folder / os.path.expanduser(section["file"].replace("\\", "/")))
         return self.paths[-1], Options(**section.only(*set(READING) - {"file"}))
 
-    def table(self, given: Any, where: str, *, whole: bool = False) -> Meaning:
+    def table(self, given: Any, where: str, *, whole: bool = False) -> TableSchema:
         """The table that a key of the study names."""
         path, options = self._source(given, where)
-        meaning, self.accounts[f"{where}: {path.name}"] = read_input(path, options, whole=whole)
-        return meaning
+        schema, self.accounts[f"{where}: {path.name}"] = read_input(path, options, whole=whole)
+        return schema
 
     def _scenarios(self, section: Section) -> tuple[Scenarios, pd.Index]:
         """The scenarios, and the assets before any were dropped."""
-        kind, options = section.one_of("returns", "prices"), section.only("missing", "check_units")
+        kind = section.one_of("returns", "prices")
+        options = section.only("missing", "check_units")
         if kind == "prices" and "costs" in section:
             raise InputError("[scenarios] takes costs with returns, not with prices.")
         first = self.table(section[kind], kind, whole=kind == "returns")
@@ -140,29 +141,27 @@ class Inputs:
         """A value for each scenario; text or a table names a file with one column."""
         if not isinstance(given, SOURCE):
             return given
-        values, rows, _ = self.table(given, what).one()
+        values, rows, _ = self.table(given, what).read()
         if values.shape[1] != 1:
             raise InputError(
                 f"the file of {what} must have one column of numbers, not {values.shape[1]}. "
                 "Choose it with columns=."
             )
-        return (
-            values[:, 0] if rows is None or is_unlabelled(rows) else pd.Series(values[:, 0], rows)
-        )
+        by_position = rows is None or is_unlabelled(rows)
+        return values[:, 0] if by_position else pd.Series(values[:, 0], rows)
 
     def per_asset(self, given: Any) -> Any:
         """A value for each asset; text names a column of the asset table."""
-        return (
-            self._asset_table(given).numbers(given, self.scenarios.assets)
-            if isinstance(given, str)
-            else given
-        )
+        if not isinstance(given, str):
+            return given
+        return self._asset_table(given).numbers(given, self.scenarios.assets)
 
     def classes(self, column: str, *, to_show: bool = False) -> pd.Series:
-        """A column of the asset table as text."""
+        """A column of the asset table as text. ``to_show`` warns of values that are spelt alike."""
         classes = self._asset_table(column).text(column, self.scenarios.assets)
-        for group in spellings(classes) if to_show else ():
-            warn(f"the column {classes.name!r} has {listing(group)}, which are shown apart.")
+        if to_show:
+            for group in similar_spellings(classes):
+                warn(f"the column {classes.name!r} has {listing(group)}, which are shown apart.")
         return classes
 
     def members(self, where: dict[str, Any] | list[Any]) -> Any:
@@ -173,12 +172,13 @@ class Inputs:
         for column, wanted in where.items():
             classes = self.classes(column)
             values = [str(each) for each in (wanted if isinstance(wanted, list) else [wanted])]
-            for value in set(values) - set(classes):
+            if unknown := set(values) - set(classes):
+                value = min(unknown, key=values.index)
                 raise InputError(
                     f"no asset has {column} = {value!r}; there are "
                     f"{listing(classes.unique())}.{suggestion(value, classes.unique())}"
                 )
-            for group in spellings(classes):
+            for group in similar_spellings(classes):
                 if set(group) & set(values) and not set(group) <= set(values):
                     raise InputError(
                         f"the column {classes.name!r} has {listing(group)}, so "

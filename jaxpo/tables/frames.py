@@ -10,7 +10,7 @@ from jaxpo.errors import InputError, naming
 from jaxpo.runtime import sizes
 from jaxpo.tables.arrays import floats
 from jaxpo.tables.labels import Labelled, comes_from, refuse_repeats
-from jaxpo.tables.schema.words import asset_sense, label_sense
+from jaxpo.tables.parsing.words import asset_kind, label_kind
 
 
 def is_frame(data: Any) -> bool:
@@ -19,13 +19,13 @@ def is_frame(data: Any) -> bool:
 
 
 def is_unlabelled(index: pd.Index) -> bool:
-    """Whether an index merely counts. Years in even steps are a RangeIndex too, and do not."""
+    """Whether an index is pandas' default. A RangeIndex may also hold labels, such as years."""
     counts = isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
     return counts and index.name is None
 
 
 def from_polars(data: Any) -> pd.DataFrame:
-    """polars has no index, so dates or names in its first column stand for one."""
+    """Convert a polars frame. Dates or names in its first column become the index."""
     data = data.collect() if hasattr(data, "collect") else data
     frame = pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
     labelled = frame.shape[1] > 1 and not data.dtypes[0].is_numeric()
@@ -33,7 +33,7 @@ def from_polars(data: Any) -> pd.DataFrame:
 
 
 def from_xarray(data: Any) -> pd.DataFrame | None:
-    """A Dataset with a column for each variable, or a DataArray with its assets in the columns."""
+    """Convert a Dataset, or a DataArray with the assets as columns. None if it has no labels."""
     if hasattr(data, "data_vars"):
         return data.reset_coords(drop=True).to_dataframe()
     if data.ndim > 2:
@@ -46,13 +46,12 @@ def from_xarray(data: Any) -> pd.DataFrame | None:
 
     def is_time(name: Any) -> bool:
         dated = isinstance(data.indexes.get(name), pd.DatetimeIndex | pd.PeriodIndex)
-        return dated or label_sense(name) not in (None, "counter")
+        return dated or label_kind(name) not in (None, "counter")
 
     first, second = data.dims
-    turned = not is_time(first) and (is_time(second) or asset_sense(first) == "asset")
-    first, second = (second, first) if turned else (first, second)
-    values = data.transpose(first, second).to_numpy()
-    return pd.DataFrame(values, data.indexes.get(first), data.indexes.get(second), copy=False)
+    if not is_time(first) and (is_time(second) or asset_kind(first) == "asset"):
+        data = data.transpose()
+    return Labelled(data.to_numpy(), *map(data.indexes.get, data.dims)).to_frame()
 
 
 def as_frame(data: Any) -> pd.DataFrame | None:
@@ -84,18 +83,18 @@ def frame_floats(frame: pd.DataFrame) -> np.ndarray:
     )
 
 
-def with_own_labels(data: Any, table: Labelled) -> Labelled:
+def drop_default_labels(data: Any, table: Labelled) -> Labelled:
     """``table`` without the labels that ``data`` got only by becoming a DataFrame."""
     if isinstance(data, pd.DataFrame):
         return table
-    rows, columns = table.rows, table.columns
+    values, rows, columns = table
     rows = None if rows is None or is_unlabelled(rows) else rows
     nameless = comes_from(data, "xarray") and columns is not None and is_unlabelled(columns)
-    return Labelled(table.values, rows, None if nameless else columns)
+    return Labelled(values, rows, None if nameless else columns)
 
 
 def check_shape(shape: tuple[int, ...], what: str) -> None:
-    """Refuse what is no table."""
+    """Refuse a shape that is empty, or not two-dimensional."""
     if len(shape) != 2 or 0 in shape:
         raise InputError(
             f"{what} must be a table with a row for each scenario and a column for each asset, "
@@ -120,4 +119,4 @@ def as_table(data: Any, what: str) -> Labelled:
     check_shape(frame.shape, what)
     refuse_repeats(frame.columns, what, "asset")
     with naming(what):
-        return with_own_labels(data, Labelled(frame_floats(frame), frame.index, frame.columns))
+        return drop_default_labels(data, Labelled(frame_floats(frame), frame.index, frame.columns))

@@ -11,7 +11,7 @@ from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.cli import main
 from jaxpo.io.files import staged
 from jaxpo.study.inputs import READING
-from tests.tables.reading.samples import RETURNS
+from tests.tables.samples import RETURNS
 
 STUDY = """
 scenarios.returns = { file = "r.csv", percent = true, columns = "A:D", rows = [1, 15] }

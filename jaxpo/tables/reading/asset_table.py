@@ -7,19 +7,18 @@ import pandas as pd
 
 from jaxpo.errors import InputError, listing
 from jaxpo.tables.labels import order_of, refuse_repeats
-from jaxpo.tables.reading.accounts import left_out_line
-from jaxpo.tables.reading.cells import Cells, Sample, cells_of
-from jaxpo.tables.reading.columns import FileColumns
-from jaxpo.tables.reading.layout import first_header
-from jaxpo.tables.reading.numbers import FORMULA_REMEDY, UNCALCULATED
-from jaxpo.tables.reading.reader import Reading, about
-from jaxpo.tables.reading.selection import chosen_part
-from jaxpo.tables.reading.workbooks import cell_text
+from jaxpo.tables.parsing.numbers import is_number
+from jaxpo.tables.parsing.words import statistic_kind
+from jaxpo.tables.reading.formats.workbooks import cell_text
+from jaxpo.tables.reading.grid.cells import FORMULA_REMEDY, UNCALCULATED, Cells, Sample, make_cells
+from jaxpo.tables.reading.grid.columns import FileColumns
+from jaxpo.tables.reading.grid.layout import first_header
+from jaxpo.tables.reading.grid.selection import select_range
+from jaxpo.tables.reading.reader import Reader, naming_file
+from jaxpo.tables.schema.columns import NAME_THE_COLUMN
 from jaxpo.tables.schema.long_tables import column_named
 from jaxpo.tables.schema.options import Options
-from jaxpo.tables.schema.spelling import is_number
-from jaxpo.tables.schema.values import values_in
-from jaxpo.tables.schema.words import summary_sense
+from jaxpo.tables.schema.values import read_values
 
 NAME_COLUMNS = ("asset", "name", "ticker", "symbol")
 
@@ -29,94 +28,103 @@ def as_cells(frame: pd.DataFrame) -> Cells:
     counted = frame.index.names == [None] and frame.index.dtype.kind in "iu"
     frame = frame if counted else frame.reset_index(allow_duplicates=True)
     body = frame.astype(object).where(frame.notna(), None).to_numpy()
-    return cells_of(
-        np.frompyfunc(cell_text, 1, 1)(np.vstack([frame.columns.to_numpy(object), body]))
-    )
+    values = np.vstack([frame.columns.to_numpy(object), body])
+    return make_cells(np.frompyfunc(cell_text, 1, 1)(values))
 
 
-def records(cells: Cells, reading: Reading, assets: set[str]) -> FileColumns:
-    """The columns of a table that has text in its body."""
+def find_asset_rows(cells: Cells, reader: Reader, assets: set[str]) -> FileColumns:
+    """Find the header and the rows of assets.
+
+    The body may be all text, so numbers cannot tell it from the lines around it. Instead it leaves
+    out a row of units under the header and, if they name none of the ``assets``, rows such as Total
+    and remarks at the end.
+
+    Returns:
+        The named columns of the other rows.
+
+    Raises:
+        InputError: If no row is left, a name repeats, or a column with values has no name.
+    """
     every = np.arange(len(cells.rows))
-    text, options = cells.text(every), reading.options
+    text = cells.text(every)
+    options = reader.options
     header = 0 if options.transpose else first_header(Sample(text, cells.lines, every), options)
-    names, rows = text[header], list(range(header + 1, len(text)))
+    names = text[header]
+    rows = list(range(header + 1, len(text)))
 
     def leave_out(row: int, reason: str) -> None:
         rows.remove(row)
-        reading.left_out.append(f"{cells.place(row)}, {reason}")
+        reader.report.left_out.append(f"{cells.locate(row)}, {reason}")
 
-    strangers = [row for row in rows if not assets & set(text[row])]
-    for row in strangers:
-        if summary_sense(text[row, 0]):
+    unknown = [row for row in rows if not assets & set(text[row])]
+    for row in unknown:
+        if statistic_kind(text[row, 0]):
             leave_out(row, "a statistic")
     if rows and not text[rows[0], 0] and not any(map(is_number, text[rows[0]])):
         leave_out(rows[0], "units")
-    while (
-        rows and rows[-1] in strangers and np.count_nonzero(text[rows[-1]] != "") == 1 < len(names)
-    ):
+    while rows and rows[-1] in unknown and np.count_nonzero(text[rows[-1]] != "") == 1 < len(names):
         leave_out(rows[-1], "a remark")
     if not rows:
         raise InputError("it has no rows of assets.")
     refuse_repeats(pd.Index(names[names != ""]), "the header", "column")
-    for column in np.flatnonzero(names == "")[int(not names[0]) :]:
-        for row in (row for row in rows if text[row, column]):
-            raise InputError(
-                f"{cells.place(row)} has {text[row, column]!r} in a column with no name. Name the "
-                "column, correct the line, or choose the others with columns=."
-            )
-    reading.facts["Header"] = cells.place(header)
-    return FileColumns(cells.part(rows), names.tolist(), [""] * len(names), options)
+    for column in range(1, len(names)):  # the first holds the assets, and needs no name
+        if not names[column] and (filled := [row for row in rows if text[row, column]]):
+            cause = f"{cells.locate(filled[0])} has {text[filled[0], column]!r}"
+            raise InputError(f"{cause} in a column with no name. {NAME_THE_COLUMN}")
+    reader.report.facts["Header"] = cells.locate(header)
+    return FileColumns(cells.part(rows), names.tolist(), options)
 
 
 class AssetTable:
-    """The rows are named by the column "asset", or else by the first.
+    """A study's table of assets, whose columns are converted when they are asked for.
+
+    The assets are in the column that ``asset_column=`` names; else in one with a name such as
+    "asset" or "ticker"; else in the first.
 
     Attributes:
-        account: What was understood, by heading.
+        report_lines: What was understood, by heading.
     """
 
     def __init__(self, path: str | os.PathLike[str], options: Options, assets: pd.Index) -> None:
-        self.path, self.assets, reading = path, assets, Reading(options)
-        with about(path):
-            content, _ = reading.load(path)
+        self.path = path
+        self.assets = assets
+        reader = Reader(options)
+        with naming_file(path):
+            content, _ = reader.load(path)
             if isinstance(content, list):
                 raise InputError("it holds several files. Choose one with table=.")
-            cells = chosen_part(
-                as_cells(content) if isinstance(content, pd.DataFrame) else content, options
-            )
-            table = records(
-                cells.turned() if options.transpose else cells, reading, set(assets.astype(str))
-            )
-            column = next(
-                (n for n, name in enumerate(table.names) if name.lower() in NAME_COLUMNS), 0
-            )
+            cells = as_cells(content) if isinstance(content, pd.DataFrame) else content
+            cells = select_range(cells, options)
+            cells = cells.transpose() if options.transpose else cells
+            self.table = find_asset_rows(cells, reader, set(assets.astype(str)))
+            names = self.table.names
+            column = next((n for n, name in enumerate(names) if name.lower() in NAME_COLUMNS), 0)
             if options.asset_column is not None:
-                column = column_named(table, options.asset_column)
-        self.table, self.listed = table, pd.Index(table.cells(column).tolist())
-        self.account = reading.facts | {
-            "Assets": f"{len(self.listed):,}, named in {table.names[column]!r}",
-            "Columns": listing(table.names[:column] + table.names[column + 1 :], 12),
-            "Left out": left_out_line(reading.left_out),
+                column = column_named(self.table, options.asset_column)
+        self.listed = pd.Index(self.table.cells(column).tolist())
+        self.report_lines = reader.report.facts | {
+            "Assets": f"{len(self.listed):,}, named in {names[column]!r}",
+            "Columns": listing(names[:column] + names[column + 1 :], 12),
+            "Left out": reader.report.describe_left_out(),
         }
 
-    def of(self, kept: pd.Index) -> FileColumns:
+    def select(self, kept: pd.Index) -> FileColumns:
         """The rows of the ``kept`` assets. The table must list all assets and no others."""
         order = order_of(self.listed, self.assets.astype(str), "the asset table", "asset")
-        return self.table.only(order[self.assets.get_indexer(kept)])
+        return self.table.select(order[self.assets.get_indexer(kept)])
 
     def text(self, column: str, kept: pd.Index) -> pd.Series:
         """A column as it was typed."""
-        with about(self.path):
-            place = column_named(self.table, column)
-            cells = self.of(kept).cells(place).tolist()
+        with naming_file(self.path):
+            position = column_named(self.table, column)
+            cells = self.select(kept).cells(position).tolist()
             if UNCALCULATED in cells:
                 raise InputError(f"the column {column!r} has {FORMULA_REMEDY}")
-            return pd.Series(cells, kept, object, self.table.names[place])
+            return pd.Series(cells, kept, object, self.table.names[position])
 
     def numbers(self, column: str, kept: pd.Index) -> pd.Series:
         """A column as floats."""
-        with about(self.path):
-            place, table = column_named(self.table, column), self.of(kept)
-            return pd.Series(
-                values_in(table, [place], table.options.percent)[:, 0], kept, name=column
-            )
+        with naming_file(self.path):
+            position = column_named(self.table, column)
+            values = read_values(self.select(kept), [position], self.table.options.percent)
+            return pd.Series(values[:, 0], kept, name=column)

@@ -20,6 +20,8 @@ from jaxpo.runtime import sizes
 MEMORY_PER_BYTE = 6
 CHUNK = 2**22
 MOST_LAYERS = 3
+TOO_DEEP = "it is packed too many times over. Unpack it first."
+# By the first bytes of a compressed file: the name of its format, and what opens it.
 PACKERS: dict[bytes, tuple[str, Callable[[Any], Any]]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
     b"BZh91AY": ("bzip2", bz2.open),
@@ -29,9 +31,9 @@ ZIP = b"PK\x03\x04", b"PK\x05\x06"
 SUFFIXES = re.compile(
     r"(\.(csv|tsv|txt|tab|dat|prn|xls[xmb]?|ods|parquet|pq|gz|bz2|xz|zip))+$", re.IGNORECASE
 )
-# What systems and spreadsheet programs leave behind, and what explains the data.
-ASIDE = re.compile(r"(^|/)(\.|~\$|__MACOSX/|(read_?me|licen[cs]e)(\.\w+)?$)", re.IGNORECASE)
-DAMAGE = (
+# Hidden files, lock files, and those that describe the data.
+NO_DATA = re.compile(r"(^|/)(\.|~\$|__MACOSX/|(read_?me|licen[cs]e)(\.\w+)?$)", re.IGNORECASE)
+ARCHIVE_ERRORS = (
     zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError, ValueError
 )  # fmt: skip
 
@@ -55,7 +57,7 @@ def check_bytes(what: str, size: int, limit: sizes.SizeLimit = sizes.FILE) -> No
 
 
 def as_path(path: Any) -> Path:
-    """A user's path."""
+    """Check a user's path, and expand its ``~``."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the path of a file, not a {type(path).__name__}.")
     if "\0" in str(path) or "://" in str(path):
@@ -83,44 +85,44 @@ def read_bytes(path: str | os.PathLike[str], limit: sizes.SizeLimit = sizes.FILE
         raise InputError(f"it cannot be read: {error.strerror}.") from error
 
 
-def unpacked(opened: Callable[[], IO[bytes]]) -> bytes:
-    """A packed stream's content. It is measured first, so that too much is never held."""
+def read_packed(opener: Callable[[Any], IO[bytes]], packed: Any) -> bytes:
+    """Unpack ``opener(packed)``. A first pass measures it, so that too much is never held."""
     try:
         size = 0
-        with opened() as stream:
+        with opener(packed) as stream:
             while chunk := stream.read(CHUNK):
                 size += len(chunk)
                 check_bytes("so far, the unpacked file", size)
-        with opened() as stream:
+        with opener(packed) as stream:
             return stream.read(size)
     except InputError:
         raise
-    except DAMAGE as error:
+    except ARCHIVE_ERRORS as error:
         raise InputError(f"it is a damaged or encrypted archive: {error}.") from error
 
 
-def reopened(opener: Callable[[Any], IO[bytes]], content: bytes) -> IO[bytes]:
-    """A stream from the start of packed bytes."""
+def open_bytes(opener: Callable[[Any], IO[bytes]], content: bytes) -> IO[bytes]:
+    """Open compressed bytes as ``opener`` would a file."""
     return opener(io.BytesIO(content))
 
 
-def without_packing(content: bytes) -> tuple[bytes, list[str]]:
-    """The content inside any gzip, bzip2 or xz, and the names of those."""
+def decompress(content: bytes) -> tuple[bytes, list[str]]:
+    """Undo any gzip, bzip2 or xz. Returns the content, and the name of each layer."""
     layers: list[str] = []
     while found := [each for mark, each in PACKERS.items() if content.startswith(mark)]:
         if len(layers) == MOST_LAYERS:
-            raise InputError("it is packed too many times over. Unpack it first.")
+            raise InputError(TOO_DEEP)
         name, opener = found[0]
-        content = unpacked(functools.partial(reopened, opener, content))
+        content = read_packed(functools.partial(open_bytes, opener), content)
         layers.append(name)
     return content, layers
 
 
-def archive_in(content: bytes) -> zipfile.ZipFile:
+def open_archive(content: bytes) -> zipfile.ZipFile:
     """A zip archive, if what it would unpack to is within the limit."""
     try:
         archive = zipfile.ZipFile(io.BytesIO(content))
-    except DAMAGE as error:
+    except ARCHIVE_ERRORS as error:
         raise InputError(
             "it is not a whole xlsx workbook or zip archive. Save or download it again."
         ) from error
@@ -129,9 +131,9 @@ def archive_in(content: bytes) -> zipfile.ZipFile:
     return archive
 
 
-def tables_among(files: list[Source], left_out: list[str]) -> list[Source]:
-    """The files that may hold tables, by name."""
-    files = sorted((each for each in files if not ASIDE.search(each.name)), key=lambda x: x.name)
+def table_files(files: list[Source], left_out: list[str]) -> list[Source]:
+    """The files that may hold tables, sorted by name. The others are added to ``left_out``."""
+    files = sorted((each for each in files if not NO_DATA.search(each.name)), key=lambda x: x.name)
     tables = [each for each in files if SUFFIXES.search(each.name) or len(files) == 1]
     left_out += [f"the file {each.name!r}, by its suffix" for each in files if each not in tables]
     if not tables:
@@ -141,26 +143,22 @@ def tables_among(files: list[Source], left_out: list[str]) -> list[Source]:
     return tables
 
 
-def members(archive: zipfile.ZipFile) -> list[Source]:
+def archive_files(archive: zipfile.ZipFile) -> list[Source]:
     """The files in an archive."""
     return [
-        Source(
-            entry.filename,
-            entry.file_size,
-            functools.partial(unpacked, functools.partial(archive.open, entry)),
-        )
+        Source(entry.filename, entry.file_size, functools.partial(read_packed, archive.open, entry))
         for entry in archive.infolist()
         if not entry.filename.endswith("/")
     ]
 
 
-def files_in(folder: Path) -> list[Source]:
+def folder_files(folder: Path) -> list[Source]:
     """The files in a folder, without those of its subfolders."""
     try:
         return [
             Source(file.name, file.stat().st_size, functools.partial(read_bytes, file))
             for file in folder.iterdir()
-            if not file.is_dir() and not ASIDE.search(file.name)
+            if not file.is_dir() and not NO_DATA.search(file.name)
         ]
     except OSError as error:
         raise InputError(f"{error.filename} cannot be read: {error.strerror}.") from error

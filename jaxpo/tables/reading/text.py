@@ -6,7 +6,7 @@ import re
 from jaxpo.errors import InputError
 
 # UTF-32's marks come first, as one of them begins like UTF-16's.
-MARKS = {
+BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8",
@@ -20,20 +20,22 @@ MISREAD = re.compile(
 )
 
 
-def guessed_encoding(content: bytes) -> str | None:
+def detect_encoding(content: bytes) -> str | None:
     """The encoding that the bytes themselves show, if any."""
-    for mark, encoding in MARKS.items():
+    for mark, encoding in BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
-    even, odd = content[0:400:2].count(0), content[1:400:2].count(0)
+    # In UTF-16, every other byte of Latin text is zero.
+    even = content[0:400:2].count(0)
+    odd = content[1:400:2].count(0)
     if max(even, odd) > len(content[:400]) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
 
-def decoded(content: bytes, encoding: str | None) -> tuple[str, str]:
+def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
     """The text and its encoding. Unmarked, it is UTF-8, or Windows-1252 if that reads well."""
-    known = encoding or guessed_encoding(content)
+    known = encoding or detect_encoding(content)
     try:
         return content.decode(known or "utf-8"), known or "utf-8"
     except LookupError as error:
@@ -51,9 +53,9 @@ def decoded(content: bytes, encoding: str | None) -> tuple[str, str]:
 
 
 def as_utf8(content: bytes, encoding: str | None = None) -> tuple[bytes, str]:
-    """The text in UTF-8, each line with a plain end; and the encoding that it had."""
-    if encoding or not content.isascii() or guessed_encoding(content):
-        text, encoding = decoded(content, encoding)
+    """Recode text to UTF-8 with a newline after each line. Also returns its former encoding."""
+    if encoding or not content.isascii() or detect_encoding(content):
+        text, encoding = decode(content, encoding)
         content = content if encoding == "utf-8" else text.encode(errors="replace")
         content = content.replace(codecs.BOM_UTF8, b"")
     content = content.rstrip(b"\x1a\0")

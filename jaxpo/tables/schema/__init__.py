@@ -1,1 +1,1 @@
-"""What a table means, whether it came from a file or from memory."""
+"""The role of each column and row of a table, whether it came from a file or from memory."""

@@ -1,4 +1,4 @@
-"""What settles an ambiguous table."""
+"""The options that settle an ambiguous table, and their validation."""
 
 import re
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ from typing import Any
 from jaxpo.errors import InputError
 
 LETTERS = r"\s*([A-Z]{1,3})\s*(?::\s*([A-Z]{1,3})\s*)?"
-# The types of each option, and those in words.
+# The types that each option may have, and their description for an error.
 TYPES: dict[str, tuple[Any, str]] = {
     "table": (Integral | str, "a number or a title"),
     "sheet": (Integral | str, "a number or a name"),
@@ -56,19 +56,17 @@ class Options:
     transpose: bool | None = None
 
     def __post_init__(self) -> None:
-        wrong = [
-            name
-            for name, (kind, _) in TYPES.items()
-            if not (getattr(self, name) is None or isinstance(getattr(self, name), kind))
-        ]
+        wrong = [name for name in TYPES if not isinstance(vars(self)[name], TYPES[name][0] | None)]
         if isinstance(mark := self.separator, str) and (len(mark) != 1 or mark in '"\r\n\0'):
             wrong.append("separator")
         if isinstance(self.labels, int) and self.labels < 0:
             wrong.append("labels")
         if isinstance(rows := self.rows, tuple | list):
             whole = len(rows) == 2 and all(isinstance(line, Integral) for line in rows)
-            wrong += [] if whole and 1 <= rows[0] <= rows[1] else ["rows"]
-        for name in wrong:
+            if not (whole and 1 <= rows[0] <= rows[1]):
+                wrong.append("rows")
+        if wrong:
+            name = wrong[0]
             raise InputError(f"{name} must be {TYPES[name][1]}, not {getattr(self, name)!r}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
@@ -96,6 +94,11 @@ class Options:
         if isinstance(self.columns, str):
             return None if self.column_numbers else [self.columns]
         return self.columns
+
+    @property
+    def header_line(self) -> int | None:
+        """The header's line, if ``header`` is a number."""
+        return None if isinstance(self.header, bool) else self.header
 
     @property
     def gap_words(self) -> list[str]:

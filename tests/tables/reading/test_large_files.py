@@ -13,9 +13,10 @@ import pytest
 
 from jaxpo import InputError, read_table
 from jaxpo.runtime import sizes
-from jaxpo.tables.reading import cells, delimited
-from tests.tables.reading.samples import PRICES, RETURNS, assert_same, quotes
+from jaxpo.tables.reading.formats import delimited
+from jaxpo.tables.reading.grid import cells
 from tests.tables.reading.writers import zipped
+from tests.tables.samples import PRICES, RETURNS, assert_same, quotes
 
 LARGE = pd.DataFrame(
     np.random.default_rng(0).normal(0, 0.02, (3000, 4)),
@@ -28,7 +29,7 @@ MIDDLE = 1500
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     """Threads and many pieces, as a file a thousand times as large would get."""
-    monkeypatch.setattr(delimited, "PIECE", 9999)
+    monkeypatch.setattr(delimited, "PIECE_BYTES", 9999)
     monkeypatch.setattr(cells, "PARALLEL_CELLS", 100)
 
 
@@ -142,7 +143,7 @@ def test_an_archive_that_understates_its_size(read, tmp_path):
 
 
 def test_too_many_columns_are_refused_before_they_are_split(read, monkeypatch):
-    monkeypatch.setattr(delimited, "parsed", None)
+    monkeypatch.setattr(delimited, "split_records", None)
     with pytest.raises(InputError, match=r"200,000 columns.*10,000 assets"):
         read(
             ",".join(f"Asset{number}" for number in range(200_000)) + "\n" + "0.1," * 199_999 + "0"

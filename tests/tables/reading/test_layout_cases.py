@@ -8,7 +8,7 @@ import pytest
 
 from jaxpo import InputError, Scenarios, read_table
 from jaxpo.cli import main
-from tests.tables.reading.samples import assert_same
+from tests.tables.samples import assert_same
 
 LONG_NUMBERED = {"asset_column": "PERMNO", "missing_values": ["B", "C"]}
 

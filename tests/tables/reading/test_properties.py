@@ -11,11 +11,11 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from jaxpo import InputError, JaxpoWarning, Scenarios
-from jaxpo.tables.reading.numbers import floats_in
-from jaxpo.tables.schema.dates import dates_in
-from jaxpo.tables.schema.spelling import number_in
-from tests.tables.reading.samples import assert_same
+from jaxpo.tables.parsing.dates import parse_dates
+from jaxpo.tables.parsing.numbers import parse_number
+from jaxpo.tables.reading.grid.conversion import parse_column
 from tests.tables.reading.writers import damaged, written
+from tests.tables.samples import assert_same
 
 SEEDS = int(os.environ.get("JAXPO_FUZZ", 400))
 FAILED_ONCE = 12_491, 13_119, 16_932
@@ -56,17 +56,17 @@ def test_a_damaged_file_gives_an_input_error_and_no_other(read):
 @example(["0%0"], ".")
 def test_a_column_at_once_is_its_cells_one_by_one(cells, mark):
     cells = [cell.strip() for cell in cells]
-    expected = [number_in(cell, mark) for cell in cells]
+    expected = [parse_number(cell, mark) for cell in cells]
     if None in expected:
         with pytest.raises(InputError, match=f"^{expected.index(None)}: "):
-            floats_in(pa.array(cells), mark, [], str)
+            parse_column(pa.array(cells), mark, [], str)
     else:
-        np.testing.assert_array_equal(floats_in(pa.array(cells), mark, [], str), expected)
+        np.testing.assert_array_equal(parse_column(pa.array(cells), mark, [], str), expected)
 
 
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1))
 def test_no_digit_is_lost(numbers):
-    assert floats_in(pa.array(map(repr, numbers)), ".", [], str).tolist() == numbers
+    assert parse_column(pa.array(map(repr, numbers)), ".", [], str).tolist() == numbers
 
 
 PIECES = [
@@ -96,4 +96,4 @@ PIECES = [
 )
 def test_any_text_is_dates_or_an_input_error(cells):
     with contextlib.suppress(InputError):
-        assert dates_in(cells, None, str, "").notna().sum() == len(cells)
+        assert parse_dates(cells, None, str, "").notna().sum() == len(cells)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxpo
 from jaxpo import InputError, Scenarios, read_table
-from tests.tables.reading.samples import assert_same
+from tests.tables.samples import assert_same
 
 SAME = [
     "semicolon_decimal_comma_bom.csv",

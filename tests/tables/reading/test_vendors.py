@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxpo import InputError, JaxpoWarning, Scenarios
-from tests.tables.reading.samples import DATES, PRICES, RETURNS, assert_same, long, quotes
+from tests.tables.samples import DATES, PRICES, RETURNS, assert_same, long, quotes
 
 NUMBERED = RETURNS.set_axis([f"S{number}" for number in range(1, 15)]).rename_axis("Scenario")
 QUOTES = {

@@ -15,8 +15,8 @@ import xlsxwriter
 from jaxpo import InputError, JaxpoWarning
 from jaxpo.tables.reading.asset_table import AssetTable
 from jaxpo.tables.schema.options import Options
-from tests.tables.reading.samples import PRICES, RETURNS, assert_same, long
 from tests.tables.reading.writers import as_workbook, zipped
+from tests.tables.samples import PRICES, RETURNS, assert_same, long
 
 ROWS = [["Case", "A", "B"], ["s1", 0.015, -0.002], ["s2", 0.01, 0.02]]
 

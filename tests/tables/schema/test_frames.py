@@ -9,7 +9,7 @@ import xarray as xr
 
 import jaxpo
 from jaxpo import InputError, JaxpoWarning, Scenarios
-from tests.tables.reading.samples import DATES, PRICES, RETURNS, assert_same, long, quotes
+from tests.tables.samples import DATES, PRICES, RETURNS, assert_same, long, quotes
 
 
 def array(table):

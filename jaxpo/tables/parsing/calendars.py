@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxpo.tables.schema.dates import centuries
-from jaxpo.tables.schema.words import WORD, folded, is_year
+from jaxpo.tables.parsing.dates import expand_years
+from jaxpo.tables.parsing.words import WORD, fold_text, is_year
 
-FIRST_YEAR, LAST_YEAR = 1800, 2200
+YEARS = (1800, 2200)
 # Excel's day numbers for the years 1954 to 2119.
 EXCEL_DAYS = (20_000, 80_000)
 # Unix times for the years 1973 to 2100, in seconds.
@@ -30,7 +30,7 @@ def within(values: np.ndarray, low: float, high: float) -> bool:
 
 def are_years(values: np.ndarray) -> bool:
     """Whether numbers are years, perhaps with a fraction."""
-    return within(values, FIRST_YEAR, LAST_YEAR)
+    return within(values, *YEARS)
 
 
 def are_months(values: np.ndarray) -> bool:
@@ -58,17 +58,15 @@ def unix_dates(values: np.ndarray, named: bool) -> pd.DatetimeIndex | None:
     """Unix times as dates. Unless ``named`` as times, they must fall on whole minutes."""
     for unit, per_second in UNIX_UNITS.items():
         seconds = values / per_second
-        early = (
-            named
-            and not (seconds % 60).any()
-            and within(seconds, -UNIX_SECONDS[1], UNIX_SECONDS[1])
-        )
+        on_minutes = not (seconds % 60).any()
+        # Times before 1973 are small or negative numbers, so they need more evidence.
+        early = named and on_minutes and within(np.abs(seconds), 0, UNIX_SECONDS[1])
         if within(seconds, *UNIX_SECONDS) or (early and np.abs(seconds).max() > UNIX_SECONDS[0]):
-            return pd.to_datetime(values, unit=unit) if named or not (seconds % 60).any() else None
+            return pd.to_datetime(values, unit=unit) if named or on_minutes else None
     return None
 
 
-def numbered_dates(values: np.ndarray, named: bool) -> pd.DatetimeIndex | None:
+def numeric_dates(values: np.ndarray, named: bool) -> pd.DatetimeIndex | None:
     """Numbers as dates, if they are; ``named`` says that the column's name speaks of dates."""
     if named and within(values, *EXCEL_DAYS):
         days = pd.to_datetime(values, unit="D", origin="1899-12-30")
@@ -81,11 +79,12 @@ def period_keys(cells: Sequence[str]) -> np.ndarray | None:
     """A row of numbers for each label such as "Q1 2024" or 2024M01, the year first; else None."""
     if all(short := [SHORT_QUARTER.fullmatch(cell) for cell in cells]):
         pairs = [(int(q[3] or q[4]), int(q[1] or q[2] or q[5])) for q in short if q]
-        years = centuries({year for year, _ in pairs})
+        years = expand_years({year for year, _ in pairs})
         return np.array([(years[year], quarter) for year, quarter in pairs])
-    keys, shapes = [], set()
+    keys = []
+    shapes = set()
     for cell in cells:
-        words = [ROMAN.get(word, word) for word in WORD.findall(folded(cell[:100]))]
+        words = [ROMAN.get(word, word) for word in WORD.findall(fold_text(cell[:100]))]
         numbers = sorted(filter(str.isdecimal, words), key=lambda word: not is_year(word))
         shapes.add((len(numbers), *(w for w in words if not w.isdecimal() and w not in ORDINALS)))
         if len(shapes) > 1 or len(numbers) not in (1, 2) or not is_year(numbers[0]):

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpo.errors import InputError, listing, warn
-from jaxpo.tables.reading.cells import Cells, cells_of, check_grid
-from jaxpo.tables.reading.surveys import Area, Survey, ods_surveys, xlsx_survey
+from jaxpo.tables.reading.formats.sheet_info import SheetInfo, scan_ods_sheets, scan_xlsx_sheet
+from jaxpo.tables.reading.grid.cells import Cells, check_grid, make_cells
 from jaxpo.tables.schema.options import Options
+from jaxpo.tables.schema.report import ReadReport
 
 
 class Percent(float):
@@ -29,8 +30,8 @@ class Sheet(NamedTuple):
 
 
 @contextlib.contextmanager
-def reading(kind: str) -> Iterator[None]:
-    """Whatever a library raises on a damaged workbook, a panic in Rust too, is one error."""
+def reporting_damage(kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged workbook, even a Rust panic, into one error."""
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
             yield
@@ -42,10 +43,21 @@ def reading(kind: str) -> Iterator[None]:
         ) from error
 
 
-def unmerged(values: np.ndarray, areas: list[Area]) -> np.ndarray:
-    """A merged cell's value in all that it covers. A title across the table stays one cell."""
-    for top, left, bottom, right in areas:
-        if top < values.shape[0] and left < values.shape[1]:
+def apply_info(values: np.ndarray, info: SheetInfo) -> np.ndarray:
+    """Write a sheet's errors into its values, and each merged cell's value into all that it covers.
+
+    A merged cell spreads sideways only under cells that are filled, and not from the first column.
+    So a title across the table stays one cell.
+
+    Returns:
+        ``values``, changed in place.
+    """
+    height, width = values.shape
+    for (row, column), text in info.errors.items():
+        if row < height and column < width:
+            values[row, column] = text
+    for top, left, bottom, right in info.merged:
+        if top < height and left < width:
             above = values[max(top - 1, 0) : top, left : right + 1]
             in_table = left and above.size and all(each is not None for each in above.flat)
             values[top : bottom + 1, left : (right if in_table else left) + 1] = values[top, left]
@@ -53,7 +65,7 @@ def unmerged(values: np.ndarray, areas: list[Area]) -> np.ndarray:
 
 
 def xlsx_sheets(content: bytes, archive: zipfile.ZipFile) -> dict[str, Sheet]:
-    """openpyxl shows errors such as #DIV/0! and the formats of numbers."""
+    """The sheets by name, through openpyxl, which shows errors and the formats of numbers."""
     from openpyxl.reader.excel import ExcelReader
 
     reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
@@ -62,19 +74,12 @@ def xlsx_sheets(content: bytes, archive: zipfile.ZipFile) -> dict[str, Sheet]:
     stale = b'fullCalcOnLoad="1"' in archive.read(reader.parser.workbook_part_name)
 
     def values(sheet: Any) -> np.ndarray:
-        survey = xlsx_survey(archive, paths[sheet.title], stale)
-        grid = empty_grid(survey)
-        rows = sheet.iter_rows(1, survey.height, 1, survey.width) if grid.size else ()
+        info = scan_xlsx_sheet(archive, paths[sheet.title], stale)
+        grid = empty_grid(info.height, info.width)
+        rows = sheet.iter_rows(1, info.height, 1, info.width) if grid.size else ()
         for number, row in enumerate(rows):
-            grid[number] = [
-                Percent(cell.value)
-                if type(cell.value) in (int, float) and is_percent(cell.number_format)
-                else cell.value
-                for cell in row
-            ]
-        for place, text in survey.marks.items():
-            grid[place] = text
-        return unmerged(grid, survey.merged)
+            grid[number] = [Percent(cell.value) if is_percent(cell) else cell.value for cell in row]
+        return apply_info(grid, info)
 
     return {
         sheet.title: Sheet(sheet.sheet_state != "visible", functools.partial(values, sheet))
@@ -82,42 +87,39 @@ def xlsx_sheets(content: bytes, archive: zipfile.ZipFile) -> dict[str, Sheet]:
     }
 
 
-def is_percent(number_format: str) -> bool:
-    """Whether a format multiplies by 100. A % in quotes or after a backslash is mere text."""
-    return "%" in number_format and "%" in "".join(number_format.replace("\\%", "").split('"')[::2])
+def is_percent(cell: Any) -> bool:
+    """Whether a number's format multiplies by 100. A % in quotes or after a backslash does not."""
+    form = cell.number_format if type(cell.value) in (int, float) else ""
+    return "%" in form and "%" in "".join(form.replace("\\%", "").split('"')[::2])
 
 
-def empty_grid(survey: Survey) -> np.ndarray:
+def empty_grid(height: int, width: int) -> np.ndarray:
     """Room for a sheet's values."""
-    check_grid(3 * survey.height, survey.width)  # Python's objects are that much larger
-    return np.full((survey.height, survey.width), None)
+    check_grid(3 * height, width)  # Python's objects take three times the memory of text
+    return np.full((height, width), None)
 
 
 def calamine_sheets(content: bytes, archive: zipfile.ZipFile | None) -> dict[str, Sheet]:
-    """calamine unrolls repeated cells as it opens an ods file, so that is measured first."""
+    """The sheets of xls, xlsb or ods by name, through calamine."""
     import python_calamine as calamine
 
-    surveys = ods_surveys(archive) if archive and "content.xml" in archive.namelist() else {}
-    check_grid(3 * sum(each.height * each.width for each in surveys.values()), 1)
+    # calamine expands repeated cells as it opens an ods file, so their number is checked first.
+    infos = scan_ods_sheets(archive) if archive and "content.xml" in archive.namelist() else {}
+    check_grid(3 * sum(each.height * each.width for each in infos.values()), 1)
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
 
     def values(name: str) -> np.ndarray:
         sheet = book.get_sheet_by_name(name)
         rows = sheet.to_python(skip_empty_area=False)
         merged = [(*first, *last) for first, last in sheet.merged_cell_ranges or ()]
-        survey = surveys.get(name, Survey(merged=merged))
-        grid = empty_grid(Survey(len(rows), max(map(len, rows), default=0)))
+        grid = empty_grid(len(rows), max(map(len, rows), default=0))
         for number, row in enumerate(rows):
             grid[number] = [None if value == "" else value for value in row]
-        for place, text in survey.marks.items():
-            if place[0] < grid.shape[0] and place[1] < grid.shape[1]:
-                grid[place] = text
-        return unmerged(grid, survey.merged)
+        return apply_info(grid, infos.get(name, SheetInfo(merged=merged)))
 
+    visible = calamine.SheetVisibleEnum.Visible
     return {
-        each.name: Sheet(
-            each.visible != calamine.SheetVisibleEnum.Visible, functools.partial(values, each.name)
-        )
+        each.name: Sheet(each.visible != visible, functools.partial(values, each.name))
         for each in book.sheets_metadata
         if each.typ == calamine.SheetTypeEnum.WorkSheet
     }
@@ -134,7 +136,7 @@ def cell_text(value: Any) -> str:
     return "" if value is None else str(value).encode(errors="replace").decode()
 
 
-def named_sheet(sheets: dict[str, Sheet], wanted: int | str) -> str:
+def choose_sheet(sheets: dict[str, Sheet], wanted: int | str) -> str:
     """The sheet of a name or a number. Numbers count hidden sheets too."""
     names = list(sheets)
     if isinstance(wanted, str) and wanted in names:
@@ -170,25 +172,22 @@ def workbook_kind(archive: zipfile.ZipFile) -> str | None:
 
 
 def workbook_cells(
-    content: bytes, archive: zipfile.ZipFile | None, options: Options, facts: dict[str, str]
+    content: bytes, archive: zipfile.ZipFile | None, options: Options, report: ReadReport
 ) -> Cells:
-    """The cells of one sheet. An xls file is no archive."""
-    kind = (archive and workbook_kind(archive)) or "xls"
-    with reading(kind):
-        sheets = (
-            xlsx_sheets(content, archive)
-            if archive and kind == "xlsx"
-            else calamine_sheets(content, archive)
-        )
+    """The cells of the chosen sheet, or of the only visible one with a table. xls is no archive."""
+    kind = (workbook_kind(archive) if archive else None) or "xls"
+    with reporting_damage(kind):
+        if archive and kind == "xlsx":
+            sheets = xlsx_sheets(content, archive)
+        else:
+            sheets = calamine_sheets(content, archive)
     shown = [name for name, sheet in sheets.items() if not sheet.hidden]
-    names = shown if options.sheet is None else [named_sheet(sheets, options.sheet)]
-    with reading(kind):
+    names = shown if options.sheet is None else [choose_sheet(sheets, options.sheet)]
+    as_number = np.frompyfunc(lambda x: x if type(x) in (int, float, Percent) else np.nan, 1, 1)
+    with reporting_damage(kind):
         grids = {name: sheets[name].values() for name in names}
-        values = grids[name := sheet_with_table(grids)]
-        numbers = np.frompyfunc(lambda x: x if type(x) in (int, float, Percent) else np.nan, 1, 1)(
-            values
-        ).astype(float)
-    facts["Format"] = f"{kind}, sheet {name!r}"
-    return cells_of(
-        np.frompyfunc(cell_text, 1, 1)(values), numbers=numbers, shows_formats=kind == "xlsx"
-    )
+        name = sheet_with_table(grids)
+        numbers = as_number(grids[name]).astype(float)
+    report.facts["Format"] = f"{kind}, sheet {name!r}"
+    text = np.frompyfunc(cell_text, 1, 1)(grids[name])
+    return make_cells(text, numbers=numbers, shows_formats=kind == "xlsx")

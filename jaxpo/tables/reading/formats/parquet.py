@@ -7,22 +7,22 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxpo.errors import InputError
-from jaxpo.tables.reading.cells import check_grid
+from jaxpo.tables.reading.grid.cells import check_grid
 from jaxpo.tables.reading.sources import check_bytes
-from jaxpo.tables.schema.columns import Columns, FrameColumns
+from jaxpo.tables.schema.columns import NO_NUMBERS, Columns, FrameColumns
 from jaxpo.tables.schema.options import Options
-from jaxpo.tables.schema.row_labels import index_of, label_columns
+from jaxpo.tables.schema.row_labels import label_columns, make_index
 
 
 def parquet_frame(content: bytes) -> pd.DataFrame:
-    """The file as pandas would have written it."""
+    """Read a file, with the index that pandas may have stored in it."""
     import pyarrow.parquet
 
     try:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
-        known = file.metadata
-        check_grid(known.num_rows, known.num_columns)
-        groups = (known.row_group(number) for number in range(known.num_row_groups))
+        metadata = file.metadata
+        check_grid(metadata.num_rows, metadata.num_columns)
+        groups = (metadata.row_group(number) for number in range(metadata.num_row_groups))
         check_bytes("the unpacked file", sum(group.total_byte_size for group in groups))
         table = file.read(use_threads=False)
         table.validate(full=True)
@@ -48,8 +48,8 @@ def parquet_columns(frame: pd.DataFrame, options: Options) -> Columns:
     if not options.transpose:
         return table
     labels = label_columns(table)
-    rest = [place for place in range(frame.shape[1]) if place + table.keys not in labels]
+    rest = [place for place in range(frame.shape[1]) if place + table.n_index not in labels]
     if not rest:
-        raise InputError("it has row labels but no column of numbers.")
-    turned = frame.iloc[:, rest].set_axis(index_of(table, labels)).T
-    return FrameColumns(turned, options, from_file=True)
+        raise InputError(NO_NUMBERS)
+    transposed = frame.iloc[:, rest].set_axis(make_index(table, labels)).T
+    return FrameColumns(transposed, options, from_file=True)

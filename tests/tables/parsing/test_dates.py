@@ -6,8 +6,8 @@ import pytest
 from babel.dates import format_date
 
 from jaxpo import InputError, JaxpoWarning, Scenarios, read_table
-from jaxpo.tables.schema.words import word_lists
-from tests.tables.reading.samples import DATES, PRICES, RETURNS
+from jaxpo.tables.parsing.words import word_lists
+from tests.tables.samples import DATES, PRICES, RETURNS
 
 QUARTERS = pd.period_range("1997Q3", periods=15, freq="Q")
 HOURS = pd.date_range("2024-03-13 16:00", periods=15, freq="h")

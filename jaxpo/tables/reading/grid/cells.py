@@ -17,38 +17,49 @@ from jaxpo.tables.schema.options import column_letters
 SPACES = " \t\n\r\v\f\x1c\x1d\x1e\x85\xa0\u1680\u202f\u205f\u3000" + "".join(
     map(chr, range(0x2000, 0x200C))
 )
-# The layout is worked out from about this many cells at each end, within these numbers of rows.
-SAMPLE_CELLS, FEWEST_ROWS, MOST_ROWS = 20_000, 12, 200
+# A sample of a table has about this many cells.
+CELLS_PER_SAMPLE = 20_000
 LIKE_A_NUMBER = (
     r"^[-+(\x{2212}$\x{20ac}\x{a3} ]*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[ %)$\x{20ac}\x{a3}]*$"
 )
 MEMORY_PER_CELL = 40
-PARALLEL_CELLS, MOST_THREADS = 200_000, 8
+# Threads pay for themselves from this many cells on.
+PARALLEL_CELLS = 200_000
+# The text that stands for a formula with no stored value.
+UNCALCULATED = "#FORMULA!"
+FORMULA_REMEDY = (
+    "a formula that was saved without its value. Open the workbook in a spreadsheet program, and "
+    "save it again."
+)
 
 T = TypeVar("T")
-R = TypeVar("R")
 
 
 class Sample(NamedTuple):
     """The rows that tell a file's layout. Each row between them has numbers after its label."""
 
     text: np.ndarray  # (rows, columns) of str
-    lines: np.ndarray
-    rows: np.ndarray  # of the cells
+    lines: np.ndarray  # each row's number in the file, from 1
+    rows: np.ndarray  # each row's position in the ``Cells``
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Trimmed text. Taking a part of it copies no cell."""
+    """A grid of trimmed text, stored by column. Taking a part of it copies no cell."""
 
     stored: Sequence[pa.Array]  # one for each column
-    rows: np.ndarray  # where each row is in those
+    rows: np.ndarray  # the position of each row in the stored columns
     lines: np.ndarray  # each row's number in the file, from 1
     positions: np.ndarray  # each column's number in the file, from 0
-    usual_decimal: str | None = "."
+    usual_decimal: str | None = "."  # what settles 1.234; None if the format has no usual mark
     numbers: np.ndarray | None = None  # a spreadsheet's true numbers, NaN elsewhere
-    shows_formats: bool = True
+    shows_formats: bool = True  # whether a cell formatted as a percentage has its % here
     transposed: bool = False  # then ``lines`` counts columns, and ``positions`` lines
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns."""
+        return len(self.rows), len(self.stored)
 
     def column(self, place: int, rows: np.ndarray | None = None) -> pa.Array:
         """A column, or some rows of it."""
@@ -79,7 +90,7 @@ class Cells:
         stored = np.zeros(self.rows.max(initial=0) + 1, bool)
         columns = np.zeros(len(self.stored), bool)
         for place, column in enumerate(self.stored):
-            ends = layout_of(column)[1]
+            ends = buffers(column)[1]
             full = ends[1:] > ends[:-1]
             stored |= full[: len(stored)]
             columns[place] = full[self.rows[-8:]].any() or full[self.rows].any()
@@ -92,9 +103,9 @@ class Cells:
             raise InputError("it is empty.")
         return self.part(rows, columns)
 
-    def turned(self) -> "Cells":
-        """Rows for columns."""
-        height, width = len(self.rows), len(self.stored)
+    def transpose(self) -> "Cells":
+        """Swap rows and columns."""
+        height, width = self.shape
         check_grid(width, height)
         flat = pa.concat_arrays([self.column(place) for place in range(width)])
         return dataclasses.replace(
@@ -107,23 +118,24 @@ class Cells:
             transposed=True,
         )
 
-    def place(self, row: int) -> str:
-        """Where a row is in the file."""
+    def locate(self, row: int) -> str:
+        """Say where a row is in the file."""
         line = int(self.lines[row])
         return f"column {column_letters(line)}" if self.transposed else f"line {line}"
 
     def sample(self) -> Sample:
         """Both ends, and each row without a number after its label, with its neighbours."""
-        height, width = len(self.rows), len(self.stored)
-        end = int(np.clip(SAMPLE_CELLS // width, FEWEST_ROWS, MOST_ROWS))
-        odd = np.arange(end, height - end)
+        height, width = self.shape
+        fewest_rows = 12
+        end = int(np.clip(CELLS_PER_SAMPLE // width, fewest_rows, 200))
+        wordy = np.arange(end, height - end)
         for place in range(min(1, width - 1), width):
-            if odd.size <= FEWEST_ROWS:
+            if wordy.size <= fewest_rows:
                 break
-            numeric = pc.match_substring_regex(self.column(place, odd), LIKE_A_NUMBER)
-            odd = odd[~numeric.to_numpy(zero_copy_only=False)]
+            numeric = pc.match_substring_regex(self.column(place, wordy), LIKE_A_NUMBER)
+            wordy = wordy[~numeric.to_numpy(zero_copy_only=False)]
         ends = np.arange(min(end, height))
-        rows = np.unique(np.concatenate([ends, height - 1 - ends, odd - 1, odd, odd + 1]))
+        rows = np.unique(np.concatenate([ends, height - 1 - ends, wordy - 1, wordy, wordy + 1]))
         return Sample(self.text(rows), self.lines[rows], rows)
 
 
@@ -133,35 +145,33 @@ def check_grid(height: int, width: int) -> None:
     sizes.check_size("it", width * height, sizes.TABLE, MEMORY_PER_CELL * float(width * height))
 
 
-def in_parallel(work: Callable[[T], R], items: Sequence[T], cells: int) -> list[R]:
+def in_parallel(work: Callable[[Any], T], items: Sequence[Any], cells: int) -> list[T]:
     """``work`` on each item; on threads if there are many ``cells``, as Arrow frees the GIL."""
     if cells < PARALLEL_CELLS:
         return list(map(work, items))
-    with ThreadPoolExecutor(min(pa.cpu_count(), MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(min(pa.cpu_count(), 8)) as pool:
         return list(pool.map(work, items))
 
 
-def layout_of(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+def buffers(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """The bytes of all cells end to end, and where each cell begins and the last one ends."""
     _, offsets, data = column.buffers()
     ends = np.frombuffer(offsets, np.int32)[column.offset : column.offset + len(column) + 1]
     return np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]], ends - ends[0]
 
 
-def trimmed(parts: Iterable[Any]) -> pa.Array:
+def join_and_trim(parts: Iterable[Any]) -> pa.Array:
     """A column from its parts, without the spaces around each cell."""
-    column = pa.concat_arrays(
-        [x if isinstance(x, pa.Array) else pa.array(x, pa.string()) for x in parts]
-    )
-    # As signed bytes, both a space and all beyond ASCII are small.
-    may_have_spaces = len(column) and layout_of(column)[0].view(np.int8).min(initial=127) <= ord(
-        " "
-    )
-    return pc.utf8_trim(column, SPACES) if may_have_spaces else column
+    arrays = [x if isinstance(x, pa.Array) else pa.array(x, pa.string()) for x in parts]
+    column = pa.concat_arrays(arrays)
+    # Most columns need no trimming. As a signed byte, no part of any kind of space exceeds 32.
+    if len(column) and buffers(column)[0].view(np.int8).min(initial=127) <= ord(" "):
+        return pc.utf8_trim(column, SPACES)
+    return column
 
 
-def cells_of(text: np.ndarray, **more: Any) -> Cells:
+def make_cells(text: np.ndarray, **more: Any) -> Cells:
     """The cells of a matrix of strings."""
     height, width = text.shape
-    stored = [trimmed([text[:, place]]) for place in range(width)]
+    stored = [join_and_trim([text[:, place]]) for place in range(width)]
     return Cells(stored, np.arange(height), np.arange(height) + 1, np.arange(width), **more)

@@ -12,10 +12,10 @@ TIME_PARTS = ("year", "quarter", "month", "week", "date", "day", "hour", "period
 SHORTEST_MONTH = 3
 WORD = re.compile(r"[^\W\d_]+|\d+")
 # A unit in brackets, a leading "1." and the ".1" that pandas adds to a repeated name.
-ASIDE = re.compile(r"(?<=.)[(\[].*?[)\]]|^\d\. |\.\d+$")
+DECORATION = re.compile(r"(?<=.)[(\[].*?[)\]]|^\d\. |\.\d+$")
 
 
-def folded(text: str) -> str:
+def fold_text(text: str) -> str:
     """Text without case and accents."""
     if text.isascii():
         return text.lower()
@@ -23,18 +23,18 @@ def folded(text: str) -> str:
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
-def bare(name: Any) -> str:
+def normalize_name(name: Any) -> str:
     """A name without case, accents, spaces and punctuation."""
-    return "".join(WORD.findall(folded(str(name))))
+    return "".join(WORD.findall(fold_text(str(name))))
 
 
 @functools.lru_cache(2**15)
-def words_in(name: Any) -> tuple[str, ...]:
+def split_words(name: Any) -> tuple[str, ...]:
     """The words of a name such as "TradeDate (UTC)"."""
     if not isinstance(name, str):
         return ()
-    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", ASIDE.sub("", name[:200]))
-    return tuple(WORD.findall(folded(spaced)))
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", DECORATION.sub("", name[:200]))
+    return tuple(WORD.findall(fold_text(spaced)))
 
 
 @functools.cache
@@ -44,52 +44,54 @@ def word_lists() -> dict[str, dict[str, str]]:
 
 
 @functools.cache
-def senses(topic: str) -> dict[str, str]:
-    """The sense of each word of a topic."""
+def word_kinds(topic: str) -> dict[str, str]:
+    """For each word in a section of words.toml, the name of its list, which is its kind."""
     lists = word_lists()[topic].items()
-    return {word: sense for sense, words in lists for word in folded(words).split()}
+    return {word: kind for kind, words in lists for word in fold_text(words).split()}
 
 
-def mentioned(name: Any, topic: str) -> list[str]:
-    """The senses of those words in a name that belong to the topic."""
-    return [senses(topic)[word] for word in words_in(name) if word in senses(topic)]
+def kinds_in(name: Any, topic: str) -> list[str]:
+    """The kinds of those words of a name that are in one section of words.toml."""
+    return [word_kinds(topic)[word] for word in split_words(name) if word in word_kinds(topic)]
 
 
-def label_sense(name: Any) -> str | None:
-    """What a column labels rows by, if its whole name says so: "counter", "scenario" or a time."""
+def label_kind(name: Any) -> str | None:
+    """The kind of row label that a column's whole name means: "counter", "scenario" or a time."""
     if not isinstance(name, str):
         return None
     if re.fullmatch(r"|#|\u2116|n\xb0|unnamed: ?\d+|level_\d", name.lower()):
         return "counter"
-    found = mentioned(name, "labels")
-    if not found or len(found) < len(words_in(name)):
+    found = kinds_in(name, "labels")
+    if not found or len(found) < len(split_words(name)):
         return None
-    return next((sense for sense in found if sense != "counter"), "counter")
+    return next((kind for kind in found if kind != "counter"), "counter")
 
 
-def time_sense(name: Any) -> str | None:
+def time_part(name: Any) -> str | None:
     """The part of a time that a name such as "Delivery hour" mentions."""
-    return next((each for each in mentioned(name, "labels")[::-1] if each in TIME_PARTS), None)
+    return next((each for each in kinds_in(name, "labels")[::-1] if each in TIME_PARTS), None)
 
 
-def asset_sense(name: Any) -> str | None:
+def asset_kind(name: Any) -> str | None:
     """Whether a column of this name holds assets: "asset" if surely, "security" if perhaps."""
-    found = mentioned(name, "assets")
-    return None if not found else found[0] if len(words_in(name)) == 1 else "security"
+    found = kinds_in(name, "assets")
+    if not found:
+        return None
+    return found[0] if len(split_words(name)) == 1 else "security"
 
 
-def field_sense(name: Any) -> str | None:
-    """What a name such as "Adj Close" says about one asset, if it says nothing else."""
-    words = [word for word in words_in(name) if word not in senses("qualifiers")]
-    found = [senses("fields").get(word) for word in words]
+def field_kind(name: Any) -> str | None:
+    """The field that a name such as "Adj Close" means; None if it has any other word."""
+    words = [word for word in split_words(name) if word not in word_kinds("qualifiers")]
+    found = [word_kinds("fields").get(word) for word in words]
     if not found or None in found:
         return None
-    return next((sense for sense in found if sense != "price"), "close")
+    return next((kind for kind in found if kind != "price"), "close")
 
 
-def summary_sense(label: Any) -> str | None:
-    """Whether a label names a statistic: "total" (or a spread), "middle" or "other"."""
-    found = [senses("summaries").get(word) for word in words_in(label) if not is_year(word)]
+def statistic_kind(label: Any) -> str | None:
+    """What a label names: "total" (a sum or a deviation), "middle" (an average) or "other"."""
+    found = [word_kinds("summaries").get(word) for word in split_words(label) if not is_year(word)]
     return None if None in found else next((each for each in found if each != "beside"), None)
 
 
@@ -105,14 +107,15 @@ def month_names() -> list[dict[str, int]]:
     for names in word_lists()["months"].values():
         whole = {
             name: month
-            for month, forms in enumerate(folded(names).split(), 1)
+            for month, forms in enumerate(fold_text(names).split(), 1)
             for name in forms.split("/")
         }
-        cut: dict[str, set[int]] = {}
+        prefixes: dict[str, set[int]] = {}
         for name, month in whole.items():
             for length in range(SHORTEST_MONTH, len(name)):
-                cut.setdefault(name[:length], set()).add(month)
-        languages.append({name: min(each) for name, each in cut.items() if len(each) == 1} | whole)
+                prefixes.setdefault(name[:length], set()).add(month)
+        unique = {name: min(months) for name, months in prefixes.items() if len(months) == 1}
+        languages.append(unique | whole)
     return languages
 
 

@@ -23,7 +23,7 @@ WHOLE = re.compile(r"[0-9]{1,19}(\.0)?")
 INFINITY = re.compile(r"[+-]?(inf|infinity|\u221e)", re.IGNORECASE)
 MILLIONS = re.compile(r"[1-9]\d{0,2}(?:[., '\xa0]\d{3}){2,}")
 OTHER_MARK = {".": ",", ",": "."}
-# With each decimal mark, the digits before it.
+# For each decimal mark, the digits before it: plain, or in groups with the other mark between.
 GROUPED = {
     mark: rf"\d*|[1-9]\d{{0,2}}(?:[{other}]\d{{2,3}})*[{other}]\d{{3}}"
     for mark, other in OTHER_MARK.items()
@@ -36,12 +36,12 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
 
-def ungrouped(cell: str) -> str:
-    """A label such as 20,240,131, which a spreadsheet took for an amount, as it was meant."""
+def strip_thousands(cell: str) -> str:
+    """20240131 for a label such as 20,240,131, which a spreadsheet formatted as an amount."""
     return re.sub(r"\D", "", cell) if len(cell) < 20 and MILLIONS.fullmatch(cell) else cell
 
 
-def marks_of(cell: str) -> list[str]:
+def possible_marks(cell: str) -> list[str]:
     """The decimal marks under which a cell looks like a number."""
     if INFINITY.fullmatch(cell) and not cell.isupper():  # INF may be a ticker
         return list(OTHER_MARK)
@@ -51,14 +51,20 @@ def marks_of(cell: str) -> list[str]:
 
 def is_number(cell: str) -> bool:
     """Whether a cell looks like a number, under either decimal mark."""
-    return bool(marks_of(cell))
+    return bool(possible_marks(cell))
 
 
-def number_in(cell: str, mark: str) -> float | None:
-    """The number in a cell: NaN if it is missing, None if it is something else."""
+def parse_number(cell: str, mark: str) -> float | None:
+    """Parse one cell, with ``mark`` as its decimal mark.
+
+    A percent sign divides by 100. Brackets or a trailing minus negate, as in accounts.
+
+    Returns:
+        The number; NaN if the cell marks a gap; None if it is anything else.
+    """
     if is_missing(cell):
         return math.nan
-    if INFINITY.fullmatch(cell):  # as for a capacity
+    if INFINITY.fullmatch(cell):  # a capacity may be infinite
         return -math.inf if cell[0] == "-" else math.inf
     found = NUMBER.fullmatch(cell.translate(PLAIN))
     if not found or not DIGITS[mark].fullmatch(found["digits"]):

@@ -1,0 +1,1 @@
+"""What a name, a number or a date means, from its text alone."""

@@ -1,0 +1,166 @@
+"""Rows of totals, averages and the like, which are no scenarios.
+
+The pattern of a label is its text with 0 for each number, or just "0" for a date. So "Path 7" and
+"Path 12" have one pattern, and a row whose label has another stands out.
+"""
+
+import contextlib
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from jaxpo.errors import InputError, listing, warn
+from jaxpo.tables.parsing.dates import is_date
+from jaxpo.tables.parsing.words import asset_kind, label_kind, statistic_kind
+from jaxpo.tables.schema.columns import Columns, Content, as_strings
+from jaxpo.tables.schema.row_labels import is_unique_key, own_index
+
+ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
+# How many rows at the end, and how many columns, are checked against statistics of the rest.
+MOST_CHECKED = 20
+# A row without a statistic's name is tested only against at least this many rows.
+FEWEST_ABOVE = 4
+# However coarsely it is rounded, a statistic is this near its value, in standard deviations.
+NEAR = 0.02
+
+
+def statistics(rows: np.ndarray, extremes: bool) -> list[np.ndarray]:
+    """The statistics of each column that people put under a table; the fourth is the deviation."""
+    with warnings.catch_warnings(action="ignore"):
+        usual = [each(rows, axis=0) for each in (np.nanmean, np.nansum, np.nanmedian, np.nanstd)]
+        usual += [np.nanstd(rows, axis=0, ddof=1), np.nanvar(rows, axis=0, ddof=1)]
+        return [*usual, np.nanmin(rows, axis=0), np.nanmax(rows, axis=0)] if extremes else usual
+
+
+def is_statistic(row: np.ndarray, others: np.ndarray, *, extremes: bool = False) -> bool:
+    """Whether a row is one statistic of the others, up to its rounding."""
+    if not (np.isfinite(row).all() and row.any()):
+        return False
+    digits = next((d for d in range(12) if np.allclose(row.round(d), row, 1e-13, 0)), 12)
+    found = statistics(others, extremes)
+    slack = np.minimum(10.0**-digits, NEAR * found[3]) + 1e-9 * np.abs(row)
+    return any((np.abs(each - row) <= slack).all() for each in found)
+
+
+def first_statistic(table: Columns, tail: np.ndarray, places: list[int], named: bool) -> int | None:
+    """The first row in ``tail`` whose values are a statistic of the rows above, if any is."""
+    if not tail.size or tail.size > MOST_CHECKED or tail[0] < (2 if named else FEWEST_ABOVE):
+        return None
+    columns = range(table.n_index, min(len(table.names), MOST_CHECKED))
+    numeric = (Content.NUMBERS, Content.WHOLE_NUMBERS)
+    chosen = [each for each in columns if each not in places and table.content(each) in numeric]
+    with contextlib.suppress(InputError):  # a bad cell is reported later, if its column is read
+        values = table.numbers(chosen).values if chosen else np.zeros((len(table.rows), 0))
+        for row in tail:
+            if any(is_statistic(values[row], values[:n], extremes=named) for n in {tail[0], row}):
+                return int(row)
+    return None
+
+
+def classify_labels(cells: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    """For each label, its pattern and the kind of statistic that it names, else empty text."""
+    cells = cells.fillna("") if cells.dtype.kind == "O" and cells.hasnans else cells
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    texts = as_strings(distinct)
+    # One call for all cells is many times quicker than one for each.
+    zeroed = "\0".join(texts).encode(errors="replace").translate(ZEROS).split(b"\0")
+    groups = pd.factorize(np.array(zeroed if len(zeroed) == len(texts) else texts, object))[0]
+    examples = [texts[code] for code in np.unique(groups, return_index=True)[1]]
+    patterns = np.array([re.sub(r"\d+", "0", text) for text in examples], object)
+    dated = np.array(["0" in patterns[n] and is_date(text) for n, text in enumerate(examples)])
+    kinds = np.array([statistic_kind(text) or "" for text in examples])
+    if sum(text[0].isalpha() for text in np.array(examples)[dated]) > 1:
+        kinds[dated] = ""  # among other months, avg. 2023 is August in Slovene
+    plain = np.where(dated & (kinds == ""), "0", patterns)
+    return plain[groups[codes]], kinds[groups[codes]]
+
+
+def name_columns(table: Columns) -> list[int]:
+    """The columns in which a row of statistics would have its name, or nothing."""
+    first, *others = own_index(table) or [table.n_index]
+    columns = range(max([first, *others]) + 1, len(table.names))
+    for column in dict.fromkeys([*columns[:MOST_CHECKED], *columns[-1:]]):
+        content = table.content(column)
+        named = label_kind(table.names[column])
+        if content is Content.DATES or (named and content is not Content.NUMBERS):
+            others.append(column)
+    return others if others and table.content(first) is Content.NUMBERS else [first, *others]
+
+
+def classify_rows(table: Columns, places: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """``classify_labels`` for rows whose labels may be in any of several columns."""
+    patterns, kinds = classify_labels(table.cells(places[0]))
+    named = table.content(places[0]) is Content.TEXT or asset_kind(table.names[places[0]])
+    for place in places[1:]:
+        other, kind = classify_labels(table.cells(place))
+        tickers = bool(named) or table.content(place) is Content.DATES
+        # The ticker SUM has a date beside it, and a total has none.
+        decides = (other != "") & (tickers | (kind != "") | (patterns == ""))
+        kinds = np.where(decides, kind, kinds)
+        patterns = np.where(decides, other, patterns)
+    return patterns, kinds
+
+
+def last_run(mask: np.ndarray) -> np.ndarray:
+    """The rows of the unbroken run at the end of a mask that is not all true."""
+    return np.arange(np.flatnonzero(~mask)[-1] + 1, len(mask))
+
+
+def start_under_names(table: Columns, kinds: np.ndarray, places: list[int]) -> int:
+    """Where statistics begin under labels such as Dry and Wet, of which Average might be one."""
+    tail = last_run(kinds != "")
+    if "total" in kinds[tail]:
+        return int(tail[0])
+    if not tail.size or not is_unique_key(
+        table, places[-1:]
+    ):  # in a long table, each is a scenario
+        return len(kinds)
+    if first_statistic(table, tail, places, named=True) is not None:
+        return int(tail[0])
+    if "middle" in kinds[tail] and table.options.rows is None:
+        row = int(tail[kinds[tail] == "middle"][0])
+        table.flag_ambiguity(
+            f"{table.locate(row)}, {table.cells(places[0])[row]!r}, could be a scenario or a "
+            "statistic of the others",
+            "Give the first and the last line of the table with rows=.",
+        )
+    return len(kinds)
+
+
+def drop_statistic_rows(table: Columns) -> Columns:
+    """Leave out the rows that are statistics of the others.
+
+    Among dates or numbered labels, those are the rows with a name such as Total, and the last rows
+    from the first such name or the first whose values are a statistic. Among labels that are words,
+    only rows at the end can be. A row draws a warning unless it is a file's and has such a name.
+
+    Returns:
+        The same columns with the other rows.
+    """
+    places = name_columns(table)
+    labels = table.cells(places[0])
+    if table.options.labels is False or labels.dtype.kind not in "OU":
+        return table
+    patterns, kinds = classify_rows(table, places)
+    named = kinds != ""
+    rows = np.arange(len(kinds))
+    if named.all() or (table.content(places[0]) is Content.NUMBERS and not named.any()):
+        return table
+    usual = pd.Series(patterns[~named]).value_counts()
+    if "0" in usual.index[0] and usual.iloc[0] >= usual.sum() / 2:  # dates, or numbered labels
+        tail = last_run(patterns != usual.index[0])
+        computed = first_statistic(table, tail[np.cumsum(named[tail]) == 0], places, named=False)
+        start = min([len(rows) if computed is None else computed, *tail[named[tail]]])
+        dropped = named | (rows >= start)
+    else:
+        dropped = rows >= start_under_names(table, kinds, places)
+    if not dropped.any():
+        return table
+    for row in rows[dropped]:
+        table.report.left_out.append(f"{table.locate(row)} ({labels[row]!r}), a statistic")
+    # A file is expected to have such rows, and `jaxpo check` lists them.
+    if (guessed := dropped & ~(named & table.from_file)).any():
+        warn(f"the row {listing(labels[guessed])} is left out, as a statistic and no scenario.")
+    return table.select(~dropped)
