@@ -1,7 +1,8 @@
 """The traceable layer, for your own ``jit``, ``vmap`` and ``grad``.
 
-It takes and returns arrays and pytrees, follows the input dtype and reports by status.
-For float64, enable x64 yourself before you call ``Problem.to_jax``.
+Its functions take and return arrays and pytrees, and compute in the dtype of their input. A failed
+solve is reported by a status, not an exception. For float64, enable JAX's x64 mode yourself before
+you call ``Problem.to_jax``.
 """
 
 import importlib

@@ -1,4 +1,8 @@
-"""Know a user's function by what it computes now, not by which Python object it is."""
+"""Identify a user's function by what it computes now, not by which Python object it is.
+
+``jit`` keys a function by identity. It would compile again when a notebook cell is rerun, and miss
+a change to a global that the function reads. A hash of the function's jaxpr has neither fault.
+"""
 
 import dataclasses
 import hashlib
@@ -32,7 +36,8 @@ class Pinned:
 class Trace:
     """A function as it computed when it was traced. It returns one array.
 
-    What it read of an outer ``grad``, ``vmap`` or ``jit`` are leaves, so that derivatives see them.
+    ``reads`` has the values that it took from an outer ``grad``, ``vmap`` or ``jit``, and the
+    fields of its measure. They are leaves, so that derivatives reach them.
     """
 
     pinned: Pinned = static()
@@ -43,32 +48,40 @@ class Trace:
         return self.pinned.function(self.reads, leaves).astype(leaves[0].dtype)
 
 
-def words(value: Any) -> Iterator[str]:
-    """All that a jaxpr, or a parameter in one, says."""
+def serialise(value: Any) -> Iterator[str]:
+    """Write out a jaxpr, or a parameter of one, so that equal text means an equal computation.
+
+    Variables are numbered in order of appearance, and arrays are replaced by a hash of their bytes.
+
+    Yields:
+        Pieces of text.
+
+    Raises:
+        InputError: If it holds a tracer, whose value is not known.
+    """
     if isinstance(value, core.ClosedJaxpr) and value.jaxpr is not value:
-        yield from words((value.jaxpr, value.consts))
+        yield from serialise((value.jaxpr, value.consts))
     elif isinstance(value, core.Jaxpr):
         numbers: dict[Any, int] = {}
 
-        def named(atom: Any) -> Any:
-            is_literal = isinstance(atom, core.Literal)
-            return str(atom.aval), np.asarray(atom.val) if is_literal else numbers.setdefault(
-                atom, len(numbers)
-            )
+        def describe(atom: Any) -> Any:
+            if isinstance(atom, core.Literal):
+                return str(atom.aval), np.asarray(atom.val)
+            return str(atom.aval), numbers.setdefault(atom, len(numbers))
 
-        yield from words(getattr(value, "consts", ()))
-        yield from words([named(each) for each in (*value.constvars, *value.invars)])
+        yield from serialise(getattr(value, "consts", ()))
+        yield from serialise([describe(each) for each in (*value.constvars, *value.invars)])
         for equation in value.eqns:
-            name, params = equation.primitive.name, sorted(equation.params.items())
+            params = sorted(equation.params.items())
             # The rules of a custom derivative are in the jaxpr already, as far as they are used.
             params = [each for each in params if each[0] == "call_jaxpr"] or params
-            atoms = [named(each) for each in (*equation.invars, *equation.outvars)]
-            yield from words((name, params, atoms))
-        yield from words([named(each) for each in value.outvars])
+            atoms = [describe(each) for each in (*equation.invars, *equation.outvars)]
+            yield from serialise((equation.primitive.name, params, atoms))
+        yield from serialise([describe(each) for each in value.outvars])
     elif isinstance(value, tuple | list):
         yield f"({len(value)}"
         for each in value:
-            yield from words(each)
+            yield from serialise(each)
     elif is_traced(value):
         raise InputError(
             "a gain or measure of your own class reads a value of an outer grad, vmap or jit. "
@@ -85,12 +98,13 @@ def words(value: Any) -> Iterator[str]:
 def digest_of(function: Callable[..., Any], *arguments: Any, owner: Any = None) -> str:
     """A hash of what ``function`` computes, with every value that it reads at this moment.
 
-    No trace sees through a callback into Python, so with one it is the ``owner`` that counts.
+    A trace cannot see into a callback to Python. If there is one, the hash also depends on this
+    process and on the identity of ``owner``.
 
     Returns:
         The hash, in hexadecimal.
     """
-    text = "\0".join(words(jax.make_jaxpr(lambda *values: function(*values))(*arguments)))
+    text = "\0".join(serialise(jax.make_jaxpr(lambda *values: function(*values))(*arguments)))
     if ADDRESS.search(text):
         text = f"{ADDRESS.sub('', text)}{THIS_PROCESS}{id(owner)}"
     return hashlib.sha256(text.encode()).hexdigest()
@@ -102,12 +116,21 @@ def is_traced(value: Any) -> bool:
 
 
 def trace(use: Callable[..., Array], node: Any, *arguments: Any) -> Trace:
-    """``use(node, *arguments)``, for arguments of these shapes. ``node`` holds a ``function``."""
-    (own, tree), owner = jax.tree.flatten(node), node.function
-    closed = jax.make_jaxpr(lambda own, *rest: use(jax.tree.unflatten(tree, own), *rest))(
-        own, *arguments
-    )
-    jaxpr, constants = closed.jaxpr, [None if is_traced(each) else each for each in closed.consts]
+    """Trace ``use(node, *arguments)`` once, and wrap the result so that it can be replayed.
+
+    Args:
+        use: Calls the user's function.
+        node: The gain or measure whose field ``function`` that is.
+        *arguments: Arrays, or their shapes and dtypes.
+
+    Returns:
+        A function of such arguments, which equals any other that computes the same.
+    """
+    own, tree = jax.tree.flatten(node)
+    make = jax.make_jaxpr(lambda own, *rest: use(jax.tree.unflatten(tree, own), *rest))
+    closed = make(own, *arguments)
+    jaxpr = closed.jaxpr
+    constants = [None if is_traced(each) else each for each in closed.consts]
     outer = [each for each in closed.consts if is_traced(each)]
     dtypes = [each.dtype for each in (*outer, *closed.in_avals)]
 
@@ -116,14 +139,15 @@ def trace(use: Callable[..., Array], node: Any, *arguments: Any) -> Trace:
         filled = [next(values) if each is None else each for each in constants]
         return jax.core.eval_jaxpr(jaxpr, filled, *values)[0]
 
-    reads, leaves = [*outer, *own], jax.tree.leaves(arguments)
-    digest = digest_of(to_second_order(replay), reads, leaves, owner=owner)
-    replay.__dict__["owner"] = owner  # so that nothing else gets its id
+    reads = [*outer, *own]
+    leaves = jax.tree.leaves(arguments)
+    digest = digest_of(to_second_order(replay), reads, leaves, owner=node.function)
+    replay.__dict__["owner"] = node.function  # keeps it alive, so that nothing else gets its id
     return Trace(Pinned(digest, replay), reads)
 
 
 def to_second_order(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of the same arguments with all the derivatives in the last that a solver takes."""
+    """Add the first and second derivatives in the last argument, so that a hash covers them."""
 
     def derivatives(*arguments: Any) -> Any:
         *fixed, last = arguments

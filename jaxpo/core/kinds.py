@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 
 class Kind:
-    """A base class whose dataclasses are on offer, but for those declared ``internal=True``."""
+    """A base class whose dataclasses a study can name, unless declared ``internal=True``."""
 
     internal: ClassVar[bool] = True
 
@@ -15,7 +15,7 @@ class Kind:
 
 
 def kinds_of(base: type[Kind]) -> dict[str, Any]:
-    """The classes on offer below ``base``, by name. Of two with one name, the later counts."""
+    """The public subclasses of ``base``, by name. Of two with one name, the later counts."""
     kinds: dict[str, Any] = {}
     for each in base.__subclasses__():
         if dataclasses.is_dataclass(each) and not each.internal:

@@ -1,13 +1,20 @@
-"""The precision of matrix products."""
+"""The precision of a user's arrays, and of matrix products."""
 
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+
+def as_float(values: jax.typing.ArrayLike) -> jax.Array:
+    """Convert to a JAX array of floats. Floats keep their precision; others get the default."""
+    array = jnp.asarray(values)
+    return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.inexact) else float)
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:

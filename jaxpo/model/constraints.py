@@ -1,4 +1,4 @@
-"""The constraints that users state. They intersect, and each turns itself into plain parts."""
+"""The constraints that users state. All of them must hold, and each converts itself into parts."""
 
 import copy
 import dataclasses
@@ -27,18 +27,29 @@ MET = 1e-9
 
 @dataclass(frozen=True)
 class Part:
-    """One side of one constraint: a limit for each of its items, in the user's units."""
+    """One side of one constraint: a block, and a limit for each of its items.
+
+    Attributes:
+        name: The constraint's.
+        side: Whether the limits are lower ones, upper ones or equalities.
+        block: The left-hand sides. Parts whose blocks have the same name are stacked.
+        values: The limits in the user's units, one for each item.
+        items: The labels of the assets or rows; None for a single limit.
+        factor: What the values are multiplied by to give the block's limits.
+        whole: For a limit in shares, the most that a long-only portfolio can use of it.
+        is_plain: Whether it limits shares or quantities, or their sum, and not some other unit.
+        words: What precedes a limit in a sentence, if not the usual words for its side.
+    """
 
     name: str
     side: Side
-    block: Block  # parts whose blocks have one name are stacked
-    values: np.ndarray  # (K,)
-    items: pd.Index | None = None  # assets or rows; None for a single limit
-    factor: np.ndarray | float = 1.0  # from the user's units to core's
-    whole: float | None = None  # for a limit in shares, the most that a long-only portfolio uses
-    # Whether it limits shares or quantities as they are, or their sum, and not in other units.
+    block: Block
+    values: np.ndarray
+    items: pd.Index | None = None
+    factor: np.ndarray | float = 1.0
+    whole: float | None = None
     is_plain: bool = True
-    words: str = ""  # what precedes a limit in a sentence, if not the usual for its side
+    words: str = ""
 
     @property
     def side_words(self) -> str:
@@ -46,7 +57,7 @@ class Part:
         return self.words or SIDE_WORDS[self.side]
 
     def scale(self, budget: float) -> np.ndarray:
-        """For each item, from the user's units to those of the polytope."""
+        """For each item, the factor from the user's units to those of the polytope."""
         return np.broadcast_to(self.factor, self.values.size) / (budget if self.absolute else 1)
 
     @property
@@ -80,7 +91,36 @@ def one_limit(value: Any, name: str, side: Side) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Constraint(Kind, internal=True):
-    """Base class of the constraints."""
+    """The base class of the constraints that ``Problem`` takes.
+
+    To write your own, subclass it as a frozen dataclass with ``eq=False``, and define
+    ``parts(self, name, assets, unit_prices)``. That gets the constraint's name, the assets' labels
+    and an array of their unit prices. State your rule with the built-in constraints, and return
+    their ``parts`` for the same three arguments; the lists of several may be added together.
+
+    The new constraint is then enforced, reported and priced under its own name, like any other. A
+    study file can name its class, with the fields as keys.
+
+    Args:
+        name: The name by which results and sweeps refer to this constraint. By default it is that
+            of the class, numbered if there are several: "Group", "Group 2".
+
+    Example:
+        >>> import dataclasses, jaxpo
+        >>> @dataclasses.dataclass(frozen=True, eq=False)
+        ... class PrefixCap(Constraint):
+        ...     prefix: str
+        ...     upper: float
+        ...
+        ...     def parts(self, name, assets, unit_prices):
+        ...         group = jaxpo.Group(assets.str.startswith(self.prefix), upper=self.upper)
+        ...         return group.parts(name, assets, unit_prices)
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> problem = jaxpo.Problem(scenarios, constraints=[PrefixCap("wi", 0.6)])
+        >>> best = jaxpo.optimize(problem, risk_aversion=0)
+        >>> best.weights.round(6).to_dict(), best.binding["constraint"].tolist()
+        ({'wind': 0.6, 'gas': 0.4}, ['PrefixCap'])
+    """
 
     _: KW_ONLY
     name: str | None = None
@@ -89,7 +129,7 @@ class Constraint(Kind, internal=True):
         own_copies(self)
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
-        """The constraint for these assets."""
+        """Convert the constraint to arrays for these assets: one part for each side."""
         raise TypeError(f"{type(self).__name__} defines no parts")
 
 
@@ -115,7 +155,8 @@ class TwoSided(Constraint, internal=True):
         absolute = unit_prices is not None
         matrix = matrix if unit_prices is None else matrix / unit_prices
         largest = np.abs(matrix).max(axis=1)
-        scale, parts = 1 / np.where(largest > 0, largest, 1), []
+        scale = 1 / np.where(largest > 0, largest, 1)
+        parts = []
         for side, limit in self.sides():
             labels = pd.Index([name]) if rows is None else rows
             values = one_each(limit, labels, f"{name}, {side} limit", kind="row", infinite=True)
@@ -127,15 +168,16 @@ class TwoSided(Constraint, internal=True):
 
 @dataclass(frozen=True, eq=False)
 class Bounds(TwoSided):
-    """Constraints on each asset's share. A negative ``lower`` allows short positions.
+    """Lower and upper bounds on each asset's share of the budget.
 
-    Shares are at least 0 unless some ``Bounds`` gives a lower limit.
+    Shares are at least 0 unless some ``Bounds`` gives a lower limit. A negative one allows short
+    positions.
 
     Args:
         lower: A number, a sequence in column order, or a mapping or Series by asset.
         upper: Likewise.
         default: The limit of assets that a mapping leaves out, or a pair (lower, upper).
-        name: How results and sweeps refer to it.
+        name: The name by which results and sweeps refer to this constraint.
 
     Example:
         >>> import jaxpo
@@ -152,34 +194,33 @@ class Bounds(TwoSided):
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         pair: Any = self.default if isinstance(self.default, tuple | list) else [self.default] * 2
-        mappings = [
-            as_series(limit) is not None and len(limit) < len(assets)
-            for limit in (self.lower, self.upper)
-        ]
-        if len(pair) != 2 or (
-            all(mappings) and self.default is not None and pair is not self.default
-        ):
+        both = (self.lower, self.upper)
+        are_partial = all(as_series(each) is not None and len(each) < len(assets) for each in both)
+        is_single = self.default is not None and pair is not self.default
+        if len(pair) != 2 or (are_partial and is_single):
             raise InputError(
                 f"{name}: give default=(lower, upper), as both limits leave assets out."
             )
         parts = []
         for side, limit in self.sides():
-            block, default = (Floors(), pair[0]) if side == "lower" else (Ceilings(), pair[1])
-            values = one_each(
-                limit, assets, f"{name}, {side} limit", default=default, infinite=True
-            )
+            block = Floors() if side == "lower" else Ceilings()
+            default = pair[0] if side == "lower" else pair[1]
+            what = f"{name}, {side} limit"
+            values = one_each(limit, assets, what, default=default, infinite=True)
             parts.append(Part(name, side, block, values, assets, whole=1))
         return parts
 
 
 @dataclass(frozen=True, eq=False)
 class Capacity(Constraint):
-    """The most that can be bought of each asset. As a share it tightens as the budget grows.
+    """The largest quantity that can be bought of each asset.
+
+    A quantity is ``share * budget / unit price``, so the share allowed falls as the budget grows.
 
     Args:
         capacity: In units of the asset: a number, a sequence, or a mapping or Series by asset.
         default: The capacity of assets that a mapping leaves out; may be infinite.
-        name: How results and sweeps refer to it.
+        name: The name by which results and sweeps refer to this constraint.
 
     Example:
         >>> import jaxpo
@@ -200,14 +241,14 @@ class Capacity(Constraint):
 
 @dataclass(frozen=True, eq=False)
 class Group(TwoSided):
-    """Constraints on the total of some assets. Groups may overlap.
+    """Limits on the total share, or quantity, of a group of assets. Groups may overlap.
 
     Args:
-        members: Labels, or a boolean mask.
+        members: The assets' labels, or a boolean mask in column order.
         lower: The least total.
         upper: The largest total.
         absolute: Whether the limits are on quantities instead of shares.
-        name: How results and sweeps refer to it.
+        name: The name by which results and sweeps refer to this constraint.
 
     Example:
         >>> import jaxpo
@@ -223,24 +264,23 @@ class Group(TwoSided):
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         mask = members_of(self.members, assets, name)
-        parts = self.row_parts(
-            name, mask[None].astype(float), None, unit_prices if self.absolute else None
-        )
+        prices = unit_prices if self.absolute else None
+        parts = self.row_parts(name, mask[None].astype(float), None, prices)
         return [dataclasses.replace(part, whole=None if self.absolute else 1) for part in parts]
 
 
 @dataclass(frozen=True, eq=False)
 class Linear(TwoSided):
-    """Constraints on ``coefficients @ shares``.
+    """Linear constraints: ``lower <= coefficients @ shares <= upper``.
 
     Args:
-        coefficients: One for each asset; or a table, each row of which must hold, such as one
-            row for each scenario.
+        coefficients: One for each asset; or a table with a column for each asset and a row for
+            each constraint, such as one row for each scenario.
         lower: A number, or one for each row.
         upper: Likewise.
         absolute: Whether the limits are on ``coefficients @ quantities``.
         default: The coefficient of assets that a mapping or a table leaves out.
-        name: How results and sweeps refer to it.
+        name: The name by which results and sweeps refer to this constraint.
 
     Example:
         >>> import jaxpo
@@ -258,15 +298,15 @@ class Linear(TwoSided):
     default: float | None = None
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
-        given, rows = self.coefficients, None
+        given = self.coefficients
+        rows = None
         if as_series(given) is None and (is_frame(given) or floats(given, name).ndim > 1):
             table = as_table(given, name)
             matrix = aligned(table, None, assets, name, self.default)
             rows = pd.RangeIndex(len(matrix)) if table.rows is None else table.rows
             if not np.isfinite(matrix).all():
-                raise InputError(
-                    f"{name}: {located(~np.isfinite(matrix), rows, assets, 'NaN or infinite')}."
-                )
+                fault = located(~np.isfinite(matrix), rows, assets, "NaN or infinite")
+                raise InputError(f"{name}: {fault}.")
         else:
             matrix = one_each(given, assets, name, default=self.default)[None]
         parts = self.row_parts(name, matrix, rows, unit_prices if self.absolute else None)
@@ -281,7 +321,7 @@ class Turnover(Constraint):
         current: The shares held now.
         upper: The limit; 2 allows any move between long-only portfolios.
         default: The current share of assets that a mapping leaves out.
-        name: How results and sweeps refer to it.
+        name: The name by which results and sweeps refer to this constraint.
 
     Example:
         >>> import jaxpo
@@ -305,14 +345,14 @@ class Turnover(Constraint):
 
 @dataclass(frozen=True)
 class Limit:
-    """One limit of a named constraint, to sweep or to price.
+    """A reference to one limit of a constraint, for a sweep to vary or a marginal cost to price.
 
-    A plain name serves where ``side`` and ``asset`` are not needed.
+    Where ``side`` and ``asset`` are not needed, the constraint's name can be passed in its place.
 
     Args:
         name: The constraint's ``name``. An unnamed one goes by its class: "Capacity", "Group 2".
         side: "lower" or "upper", if the constraint has both.
-        asset: One asset, or one row of a table; by default all move to the same value.
+        asset: One asset, or one row of a table; by default all are set to the same value.
 
     Example:
         >>> import jaxpo

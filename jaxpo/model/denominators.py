@@ -10,29 +10,35 @@ from jaxpo.core.tolerances import RUNAWAY
 from jaxpo.errors import InputError, listing
 from jaxpo.model.scenarios import Scenarios
 
-# A denominator this small against the scenario's largest cost has lost all its digits.
-VANISHING = 1e-12
-# Scenarios are sorted this many at a time.
-SORTED_TOGETHER = 1024
-
 
 def surely_positive(costs: np.ndarray, lower: Any, has_cash: bool = False) -> bool:
-    """Whether no limit but the floors is needed to tell."""
+    """Whether costs are positive and the portfolio is long-only and fully invested."""
     return bool(not has_cash and lower.min() >= 0 and costs.min() > 0)
 
 
 def vanishes(costs: np.ndarray, shares: np.ndarray) -> Any:
     """Whether a portfolio's cost is as good as zero, or less; one answer for each row."""
-    return np.sum(costs * shares, axis=-1) <= VANISHING * np.abs(costs).max(axis=-1)
+    # A sum that is this small against its largest term has lost nearly all its digits.
+    return np.sum(costs * shares, axis=-1) <= 1e-12 * np.abs(costs).max(axis=-1)
 
 
 def cheapest_in_box(costs: np.ndarray, polytope: Constraints) -> np.ndarray:
-    """For each row of costs, the shares that fill the cheapest assets first."""
-    lower, upper = np.maximum(polytope.lower, -RUNAWAY), np.minimum(polytope.upper, RUNAWAY)
-    order, free = np.argsort(costs, axis=1), np.where(costs > 0, lower, upper)
-    total = np.clip(free.sum(axis=1, keepdims=True), *polytope.net_range)
+    """Minimise each scenario's cost within the bounds and the range of the sum of the shares.
+
+    This is a continuous knapsack. From the lower bounds, the assets are filled in order of cost
+    until the sum is reached, so that at most one lies between its bounds.
+
+    Returns:
+        The shares, one row for each row of ``costs``.
+    """
+    lower = np.maximum(polytope.lower, -RUNAWAY)
+    upper = np.minimum(polytope.upper, RUNAWAY)
+    best_total = np.where(costs > 0, lower, upper).sum(axis=1, keepdims=True)
+    total = np.clip(best_total, *polytope.net_range)
+    order = np.argsort(costs, axis=1)
     filled = np.cumsum((upper - lower)[order], axis=1) < total - lower.sum()
-    last, rank = filled.sum(axis=1, keepdims=True), np.argsort(order, axis=1)
+    last = filled.sum(axis=1, keepdims=True)
+    rank = np.argsort(order, axis=1)
     shares = np.where(rank < last, upper, np.where(rank > last, lower, 0))
     rest = np.clip(total - shares.sum(axis=1, keepdims=True), lower[None], upper[None])
     return np.where(rank == last, rest, shares)
@@ -42,8 +48,9 @@ def suspects(costs: np.ndarray, polytope: Constraints) -> Iterator[tuple[int, np
     """The scenarios whose cost can vanish within the bounds, each with the shares that show it."""
     if surely_positive(costs, polytope.lower, polytope.net_range[0] <= 0):
         return
-    for first in range(0, len(costs), SORTED_TOGETHER):
-        rows = costs[first : first + SORTED_TOGETHER]
+    together = 1024  # scenarios sorted at a time, which bounds the memory
+    for first in range(0, len(costs), together):
+        rows = costs[first : first + together]
         shares = cheapest_in_box(rows, polytope)
         worst_first = np.argsort(np.sum(rows * shares, axis=1))
         for row in worst_first[vanishes(rows, shares)[worst_first]].tolist():

@@ -24,15 +24,15 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Invested(TwoSided):
-    """Limits on the sum of the shares, in place of its being 1. The rest of the budget is cash.
+    """Limits on the net exposure, the sum of the shares, which is otherwise fixed at 1.
 
-    Cash earns the problem's ``riskless_rate``, and negative cash pays it. Under ``ROI`` it has
-    neither return nor cost.
+    The rest of the budget is cash. It earns the problem's ``riskless_rate``, and borrowing pays the
+    same rate. Under ``ROI`` cash has neither return nor cost.
 
     Args:
-        lower: The least sum. With both limits at 0 the book is neutral.
+        lower: The least sum. With both limits at 0 longs and shorts cancel.
         upper: The largest sum.
-        name: How results and sweeps refer to it.
+        name: The name by which results and sweeps refer to this constraint.
 
     Example:
         >>> import jaxpo
@@ -46,15 +46,15 @@ class Invested(TwoSided):
         limits = {side: one_limit(limit, name, side) for side, limit in self.sides()}
         if not limits:
             raise InputError(f"{name} limits nothing: give lower=, upper= or both.")
-        ones, relative = np.ones((1, len(assets))), np.zeros(1)
+        ones = np.ones((1, len(assets)))
         if len(limits) == 2 and limits["lower"] == limits["upper"] and np.isfinite(limits["upper"]):
-            return [Part(name, "both", Total(ones, relative), limits["upper"])]
-        blocks = {"lower": (LeastInvested, -1.0), "upper": (MostInvested, 1.0)}
-        return [
-            Part(name, side, block(sign * ones, relative), limit, factor=sign)
-            for side, limit in limits.items()
-            for block, sign in [blocks[side]]
-        ]
+            return [Part(name, "both", Total(ones, np.zeros(1)), limits["upper"])]
+        parts = []
+        for side, limit in limits.items():
+            block = LeastInvested if side == "lower" else MostInvested
+            sign = -1.0 if side == "lower" else 1.0
+            parts.append(Part(name, side, block(sign * ones, np.zeros(1)), limit, factor=sign))
+        return parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Leverage(Constraint):
 
     Args:
         upper: The limit; 1.6 allows a 130/30 book.
-        name: How results and sweeps refer to it.
+        name: The name by which results and sweeps refer to this constraint.
 
     Example:
         >>> import jaxpo
@@ -84,12 +84,14 @@ class Leverage(Constraint):
 
 @dataclass(frozen=True, eq=False)
 class RiskLimit(Constraint):
-    """A limit on any measure. There may be several, and convex ones keep the optimum global.
+    """An upper limit on any measure, such as a cap on CVaR or on tracking error.
+
+    A problem may have several. A convex problem stays convex if their measures are convex.
 
     Args:
         measure: Such as ``CVaR(0.99)``, or ``Relative(StandardDeviation(), index)``.
         upper: The limit, in the unit of the measure.
-        name: How results and sweeps refer to it.
+        name: The name by which results and sweeps refer to this constraint.
 
     Example:
         >>> import jaxpo
@@ -105,9 +107,8 @@ class RiskLimit(Constraint):
     upper: float
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
-        expect(
-            self.measure, Measure, f"the first argument of {name}", "a measure such as CVaR(0.99)"
-        )
+        what = f"the first argument of {name}"
+        expect(self.measure, Measure, what, "a measure such as CVaR(0.99)")
         limit = one_limit(self.upper, name, "upper")
         if self.measure.traits.degree == 2 and not limit.any():
             raise InputError(
@@ -120,11 +121,13 @@ class RiskLimit(Constraint):
 
 @dataclass(frozen=True, eq=False)
 class TradingCosts:
-    """Takes ``sum(rate * abs(shares - current))`` off the return in every scenario.
+    """Proportional transaction costs, for ``Problem(trading=...)``.
+
+    The return in every scenario is lowered by ``sum(rate * abs(shares - current))``.
 
     Args:
         current: The shares held now.
-        rate: The cost of a trade as a part of its size: 0.001 is 10 basis points.
+        rate: The cost of a trade as a fraction of its size: 0.001 is 10 basis points.
         default: The current share of assets that a mapping leaves out.
 
     Example:
@@ -162,15 +165,15 @@ def with_benchmarks(tree: T, scenarios: pd.Index) -> T:
     def is_relative(node: Any) -> bool:
         return isinstance(node, Relative)
 
-    def lined_up(node: Any) -> Any:
+    def align(node: Any) -> Any:
         if not is_relative(node):
             return node
         given = as_frame(node.benchmark) if is_frame(node.benchmark) else None
         given = given.iloc[:, 0] if given is not None and given.shape[1] == 1 else node.benchmark
-        if (series := as_series(given)) is not None:  # an index may well cover more dates
+        if (series := as_series(given)) is not None:  # a benchmark may cover more dates
             known = as_spelt_in(scenarios, series.index).isin(scenarios)
             given = series[known] if known.any() else series
         benchmark = one_each(given, scenarios, "the benchmark", kind="scenario")
         return replaced(node, measure=with_benchmarks(node.measure, scenarios), benchmark=benchmark)
 
-    return jax.tree.map(lined_up, tree, is_leaf=is_relative)
+    return jax.tree.map(align, tree, is_leaf=is_relative)

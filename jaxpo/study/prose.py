@@ -5,12 +5,13 @@ import re
 import numpy as np
 
 from jaxpo.analysis.costs import HoldingsCurve
-from jaxpo.analysis.optimum.portfolio import Solution
+from jaxpo.analysis.optimum.portfolio import Portfolio, Solution
 from jaxpo.model.numbers import rounded_toward
 from jaxpo.model.target import Region
 from jaxpo.study.asked import OPTIMUM
 from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings, Reshaped, status_counts
+from jaxpo.study.measure_words import describe_measure
 from jaxpo.study.units import gain_unit, measure_unit
 
 OUTCOMES = {
@@ -22,43 +23,45 @@ OUTCOMES = {
 
 def region_words(study: Study, region: Region) -> str:
     """A range of gains, in the way that the study writes gains."""
-    unit, edges = gain_unit(study), iter(region.edges)
+    unit = gain_unit(study)
+    edges = iter(region.edges)
     return re.sub(
         r"-?\d[\d.e+-]*", lambda _: f"{unit.factor * next(edges):.4g}{unit.sign}", str(region)
     )
 
 
-def figure_words(study: Study, mean: float, risk: float) -> str:
-    """A mean and a risk."""
+def statistics_words(study: Study, portfolio: Portfolio) -> str:
+    """A portfolio's mean and risk, with their units."""
     risk_unit = measure_unit(study, study.problem.risk.traits)
-    return f"mean gain is {gain_unit(study)(mean, 4)}, and its risk {risk_unit(risk)}"
+    mean = gain_unit(study)(portfolio.mean, 4)
+    return f"mean gain is {mean}, and its risk {risk_unit(portfolio.risk)}"
 
 
 def problem_sentence(study: Study) -> str:
     """What is to be solved."""
-    problem, a = study.problem, study.risk_aversion
+    problem = study.problem
+    a = study.risk_aversion
     observed, resampling = problem.scenarios.source
-    more = f", smoothed into {len(problem.scenarios.index):,}" * bool(resampling)
-    extra = "" if problem.extra is None else f" The objective also has {problem.extra.in_words()}."
+    more = f", smoothed into {len(problem.scenarios.index):,}" if resampling else ""
+    extra = f" The objective also has {describe_measure(problem.extra)}." if problem.extra else ""
     return (
         f"{len(problem.assets):,} assets, {len(observed.index):,} scenarios{more}, and a budget of "
         f"{problem.budget:,.6g} {study.budget_unit}. The gain is the {problem.gain.label}. "
-        f"The risk is {problem.risk.in_words()}. The objective weighs the mean gain by {1 - a:.3g} "
-        f"against the risk by {a:.3g}.{extra}"
+        f"The risk is {describe_measure(problem.risk)}. The objective weighs the mean gain by "
+        f"{1 - a:.3g} against the risk by {a:.3g}.{extra}"
     )
 
 
 def book_sentences(best: Solution) -> str:
     """Cash, short positions and the cost of trading, where there are any."""
-    problem, shares, words = best.problem, best.weights, []
-    if problem.feasible_set.has_cash:
+    shares = best.weights
+    words = []
+    if best.problem.feasible_set.has_cash:
         words += [f"{shares.sum():z.1%} of the budget is invested, and {best.cash:z.1%} is cash."]
     if (shares < 0).any():
-        long, short = shares.clip(lower=0).sum(), -shares.clip(upper=0).sum()
-        words += [
-            f"Long positions add up to {long:.1%} of the budget, and short ones to {short:.1%}."
-        ]
-    if problem.trading is not None:
+        long = f"Long positions add up to {shares.clip(lower=0).sum():.1%} of the budget"
+        words += [f"{long}, and short ones to {-shares.clip(upper=0).sum():.1%}."]
+    if best.problem.trading is not None:
         words += [f"Trading costs {best.trading_cost:.3%} of the budget; the gains are net of it."]
     return " ".join(words)
 
@@ -81,7 +84,8 @@ def holdings_sentence(study: Study, curve: HoldingsCurve) -> str:
     """What each limit on holdings costs."""
     words = []
     for count, row in curve.to_pandas().iterrows():
-        cost, loss = abs(row["delta_budget"]), row["objective_given_up"]
+        cost = abs(row["delta_budget"])
+        loss = row["objective_given_up"]
         price = f"gives up {loss:.3g} of the objective" if loss >= 0 else "allows no portfolio"
         price = f"costs {cost:,.3g} {study.budget_unit}" if cost >= 0 else price
         words.append(f"of {count} {price}")
@@ -89,33 +93,36 @@ def holdings_sentence(study: Study, curve: HoldingsCurve) -> str:
 
 
 def optimum_sentence(found: Findings) -> str:
-    """The optimum's figures, and whether it is the best of all."""
-    study, best = found.study, found.optimum
+    """The optimum's statistics, and whether it is the best of all."""
+    best = found.optimum
     aims = {
         "best_ratio": f"has the best ratio of excess gain to risk, {best.objective:.4g}",
         "risk_parity": "is at risk parity",
     }
-    aim = f" It {aims[study.objective]}." if study.objective in aims else ""
+    aim = f" It {aims[found.study.objective]}." if found.study.objective in aims else ""
     held = int(np.count_nonzero(best.weights))
-    figures = figure_words(study, best.mean, best.risk)
-    return f"It holds {held} asset{'s' * (held != 1)}. Its {figures}.{aim} {proof_words(best)}"
+    assets = "1 asset" if held == 1 else f"{held} assets"
+    statistics = statistics_words(found.study, best)
+    return f"It holds {assets}. Its {statistics}.{aim} {proof_words(best)}"
 
 
 def match_sentences(found: Findings, reshaped: Reshaped) -> dict[str, str]:
     """The match, its price and its check."""
-    study, cost, (before, after) = found.study, reshaped.cost, reshaped.probabilities
-    change, unit = reshaped.match.weights - found.optimum.weights, study.budget_unit
+    study = found.study
+    cost = reshaped.cost
+    before, after = reshaped.probabilities
+    bought = (reshaped.match.weights - found.optimum.weights).clip(lower=0).sum()
     assert reshaped.target.region is not None
     lines = {
         "Match": (
             f"{reshaped.match.removed:.1%} of the mismatch with the target is removed by moving "
-            f"{change.clip(lower=0).sum() * study.problem.budget:,.3g} {unit}. The chance of a "
+            f"{bought * study.problem.budget:,.3g} {study.budget_unit}. The chance of a "
             f"gain {region_words(study, reshaped.target.region)} goes from {before:.1%} to "
-            f"{after:.1%}. Its {figure_words(study, reshaped.figures.mean, reshaped.figures.risk)}."
+            f"{after:.1%}. Its {statistics_words(study, reshaped.figures)}."
         ),
         "Marginal cost": cost.reason
         if cost.delta_budget is None
-        else f"{cost.delta_budget:+.4g} {unit}. {cost.reason}",
+        else f"{cost.delta_budget:+.4g} {study.budget_unit}. {cost.reason}",
     }
     if (check := reshaped.check) is not None:
         priced = study.reshaping and study.reshaping.max_cost is not None
@@ -129,21 +136,20 @@ def match_sentences(found: Findings, reshaped: Reshaped) -> dict[str, str]:
 
 def decision_sentences(found: Findings) -> dict[str, str]:
     """What the optimum will do on fresh scenarios, and what a better chance costs."""
-    study, decision, lines = found.study, found.decision, {}
-    if (outlook := decision.options[OPTIMUM].outlook) is not None:
+    study = found.study
+    lines = {}
+    if (outlook := found.decision.options[OPTIMUM].outlook) is not None:
         unit = measure_unit(study, study.problem.risk.traits)
         seen, expected, low, high = unit.column(outlook.risk)
         lines["Expect"] = (
             f"On fresh scenarios, expect the optimum's risk to be {expected} {unit.words}".strip()
             + f" (between {low} and {high}), where those in hand show {seen}."
         )
-    if decision.chances is not None:
-        best = decision.chances.dearest
-        price = (
-            "At any cost"
-            if best.max_cost is None
-            else f"For a marginal cost of up to {best.max_cost:g} {study.budget_unit}"
-        )
+    if found.decision.chances is not None:
+        best = found.decision.chances.dearest
+        price = "At any cost"
+        if best.max_cost is not None:
+            price = f"For a marginal cost of up to {best.max_cost:g} {study.budget_unit}"
         lines["Best chance"] = " ".join(best.notes) or (
             f"{price}, the chance of a gain {region_words(study, best.region)} goes from "
             f"{best.initial_probability:.1%} to {best.probability:.1%}."

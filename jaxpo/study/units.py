@@ -1,9 +1,10 @@
-"""A study's numbers as text, with their units and with even digits."""
+"""A study's numbers as text, with their units and with consistent decimals."""
 
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from jaxpo.core.distribution.gains import ROI, Return
 from jaxpo.core.distribution.measure import Traits
 from jaxpo.study.file import Study
 
@@ -17,7 +18,7 @@ def decimals_for(values: Iterable[float], digits: int = DIGITS) -> int:
 
 
 class Unit(NamedTuple):
-    """How to write one kind of figure."""
+    """How to write one kind of number: times ``factor``, followed by ``sign`` and ``words``."""
 
     words: str
     factor: float = 1.0
@@ -35,20 +36,22 @@ class Unit(NamedTuple):
 
 
 def gain_unit(study: Study) -> Unit:
-    """That of the gain and its mean."""
-    words = study.problem.gain.unit
-    if study.problem.gain.depends_on_budget:
+    """The unit of the gain and of its mean."""
+    gain = study.problem.gain
+    if gain.depends_on_budget:
         return Unit(study.budget_unit)
-    return Unit(words, 100, "%") if words == "of the budget" else Unit(words)
+    if isinstance(gain, Return):
+        return Unit("of the budget", 100, "%")
+    return Unit("per unit of cost" if isinstance(gain, ROI) else "")
 
 
 def measure_unit(study: Study, traits: Traits) -> Unit:
-    """That of a risk."""
+    """The unit of a measure with these traits."""
     if traits.standardised or not traits.of_gains:
         return Unit("")
     return Unit("in squared units of the gain") if traits.degree == 2 else gain_unit(study)
 
 
 def quantity_unit(study: Study) -> Unit:
-    """That of an asset's quantity."""
+    """The unit of an asset's quantity."""
     return Unit(study.budget_unit if (study.problem.unit_prices == 1).all() else "units")

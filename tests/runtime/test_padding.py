@@ -1,7 +1,9 @@
 """Padding changes no answer, label, shadow price or message."""
 
+from typing import Any
 from unittest import mock
 
+import chex
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +12,11 @@ from hypothesis import strategies as st
 
 import jaxpo
 from benchmarks.reference import Case, by_highs
+from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.pytree import indexed_by, pytree
 from jaxpo.runtime import padding
-from tests.support import assert_exact, grouped, programs_run
+from jaxpo.runtime.host import outline_of
+from tests.support import assert_exact, grouped, programs_run, small
 
 
 def mandate(seed, scenarios, assets, groups):
@@ -98,3 +103,27 @@ def test_changed_assets_groups_turnover_floor_and_tail_measure_share_a_program()
         jaxpo.optimize(case.but(rows=None, current=np.full(20, 0.05), turnover=0.3).problem())
         jaxpo.optimize(case.but(rows=None).problem(), min_mean=case.figures(np.full(20, 0.05))[0])
     assert len(used) == 1
+
+
+@pytree
+class Declared(Measure, internal=True):
+    loadings: Any = indexed_by("scenarios", "assets")
+    scale: float = 2.0
+
+
+@pytree
+class SelfPadding(Measure, internal=True):
+    prices: Any
+
+    def padded(self, shape):
+        return SelfPadding(padding.pad_array(self.prices, shape[1], fill=1.0))
+
+
+def test_a_measure_is_padded_as_it_declares_wherever_it_is_nested():
+    risk = Declared(np.ones((60, 8))) + jaxpo.Relative(SelfPadding(np.zeros(8)), np.ones(60))
+    point = small().problem(risk=risk).to_arrays()
+    points = padding.Padding(point, outline_of(point), spare={}).points(point.at([0.1, 0.9]))
+    loadings = np.pad(np.ones((60, 8)), ((0, 196), (0, 8)))
+    prices = SelfPadding(np.repeat([0.0, 1.0], 8))
+    expected = Declared(loadings) + jaxpo.Relative(prices, loadings[:, 0])
+    chex.assert_trees_all_equal(points.take(1).risk, expected)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 
 import cvxpy as cp
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.pytree import pytree
 from jaxpo.model.constraints import Constraint, Part
 from jaxpo.model.labels import PerAsset, one_each
+from jaxpo.study.fields import choices_of, required_keys
+from jaxpo.study.measure_words import describe_measure
 from tests.support import small
 
 
@@ -137,3 +140,26 @@ def test_a_study_takes_them_with_no_further_edit(risk, tmp_path):
 def test_their_keys_are_checked(risk, cause, tmp_path, capsys):
     assert run_study(tmp_path, risk) == 1
     assert cause in capsys.readouterr().err
+
+
+def test_every_measure_has_words():
+    kinds = [kind for kind in choices_of(Measure).values() if not required_keys(kind)]
+    total = sum(kind() for kind in kinds) - 2 * jaxpo.Relative(jaxpo.Shortfall(0.5, order=2), 0.0)
+    assert not re.search(r"\w\(|=", describe_measure(total))
+    assert "minus 2 times the average squared shortfall below 0.5" in describe_measure(total)
+
+
+def test_a_new_measure_goes_by_its_name_its_base_or_its_own_words():
+    @pytree
+    class Stress(jaxpo.CVaR, internal=True):
+        pass
+
+    @pytree
+    class Regret(SquaredMiss, internal=True):
+        def in_words(self):
+            return "the regret"
+
+    assert describe_measure(SquaredMiss(0.01) - Regret(0.0) + 2 * Stress(0.9)) == (
+        "the squared miss (threshold 0.01), minus the regret, "
+        "plus 2 times the average loss in the worst 10% of outcomes (CVaR)"
+    )

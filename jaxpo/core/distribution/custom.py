@@ -20,8 +20,9 @@ class GainsMeasure(Measure):
     """Your own measure: a JAX function ``function(gains, probabilities)`` to one number.
 
     Args:
-        function: Written in ``jax.numpy``. It may have corners, but no jumps.
-        convex: Say so only if it is convex in the gains; results then count as global.
+        function: Written in ``jax.numpy``. It must be continuous, but may have corners.
+        convex: Set it only if the function is convex in the gains; an optimum is then reported as
+            global.
 
     Example:
         >>> entropic = GainsMeasure(lambda g, p: jnp.log(p @ jnp.exp(-g)), convex=True)
@@ -47,11 +48,12 @@ class GainsMeasure(Measure):
 class DensityMeasure(Measure):
     """Your own measure of the gain PDF: a JAX function ``function(grid, density)`` to one number.
 
-    The grid and the bandwidth stay fixed while the portfolio moves. Optima are local.
+    The grid and the bandwidth stay fixed while the portfolio moves. The measure is not assumed to
+    be convex, so an optimum may be only local.
 
     Args:
         function: Written in ``jax.numpy``.
-        grid: The gains at which it gets the density.
+        grid: The values of the gain at which the density is estimated.
         bandwidth: The kernel's standard deviation.
         kernel: "gaussian", "triangular" or "epanechnikov".
 
@@ -84,10 +86,8 @@ class DensityMeasure(Measure):
 
     def value(self, at: Payoff) -> Array:
         grid = jnp.asarray(self.grid, at.gains.dtype)
-        return self.function(
-            grid,
-            kde(at.gains, grid, self.bandwidth, probabilities=at.probabilities, kernel=self.kernel),
-        )
+        options: dict[str, Any] = {"probabilities": at.probabilities, "kernel": self.kernel}
+        return self.function(grid, kde(at.gains, grid, self.bandwidth, **options))
 
     def __str__(self) -> str:
         return f"DensityMeasure({getattr(self.function, '__name__', 'function')})"

@@ -1,4 +1,4 @@
-"""The gain PDF: a direct sum for few scenarios, binning and an FFT for many."""
+"""Kernel density estimates: a direct sum for few scenarios, binning and an FFT for many."""
 
 import functools
 from typing import Any
@@ -10,20 +10,19 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpo.core.distribution.kernels import is_added_kernel, kernel_named
-from jaxpo.core.precision import full_precision
+from jaxpo.core.precision import as_float, full_precision
 from jaxpo.errors import InputError
 
-MOST_SCENARIOS_FOR_DIRECT = 512
 # The direct sum holds about this many kernel values at a time.
 DIRECT_BLOCK = 2**21
 # Cubic splines on nodes this close, in bandwidths, are within 1e-5 of the peak for any gains.
 WIDEST_SPACING = 1 / 6
 # The inner grid reaches this many bandwidths past the user's, where a Gaussian is below 1e-13.
 MARGIN = 8
-MOST_NODES = 2**20
 
 
-def _scaled(gains: Array, grid: Array, bandwidth: Array) -> Array:
+def _offsets(gains: Array, grid: Array, bandwidth: Array) -> Array:
+    """The distance in bandwidths from each gain (column) to each grid point (row)."""
     return (grid[:, None] - gains[None]) * (1 / bandwidth)
 
 
@@ -31,16 +30,18 @@ def _scaled(gains: Array, grid: Array, bandwidth: Array) -> Array:
 def _kernel_sum(
     kernel: str, gains: Array, probabilities: Array, grid: Array, bandwidth: Array
 ) -> Array:
-    return kernel_named(kernel).density(_scaled(gains, grid, bandwidth)) @ probabilities / bandwidth
+    return (
+        kernel_named(kernel).density(_offsets(gains, grid, bandwidth)) @ probabilities / bandwidth
+    )
 
 
 @_kernel_sum.defjvp
 @full_precision
 def _kernel_sum_jvp(kernel: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Written as matrix products, so that many tangents share one table of slopes."""
+    """The derivative as matrix products, so that many tangents share one table of slopes."""
     gains, probabilities, grid, bandwidth = primals
     d_gains, d_probabilities, d_grid, d_bandwidth = tangents
-    scaled = _scaled(gains, grid, bandwidth)
+    scaled = _offsets(gains, grid, bandwidth)
     values, slopes = jax.jvp(kernel_named(kernel).density, (scaled,), (jnp.ones_like(scaled),))
     density = values @ probabilities / bandwidth
     shift = (slopes @ probabilities) * d_grid - slopes @ (probabilities * d_gains)
@@ -48,25 +49,24 @@ def _kernel_sum_jvp(kernel: str, primals: Any, tangents: Any) -> tuple[Array, Ar
     return density, (shift / bandwidth - stretch + values @ d_probabilities) / bandwidth
 
 
-def direct(gains: Array, probabilities: Array, grid: Array, bandwidth: Array, kernel: str) -> Array:
+def direct_sum(
+    gains: Array, probabilities: Array, grid: Array, bandwidth: Array, kernel: str
+) -> Array:
     """The sum over all scenarios at every grid point, in blocks of bounded memory."""
     block = max(1, DIRECT_BLOCK // grid.size)
     if gains.size <= block:
         return _kernel_sum(kernel, gains, probabilities, grid, bandwidth)
     padding = (0, -gains.size % block)
-    blocks = (
-        jnp.pad(gains, padding).reshape(-1, block),
-        jnp.pad(probabilities, padding).reshape(-1, block),
-    )
+    blocks = [jnp.pad(each, padding).reshape(-1, block) for each in (gains, probabilities)]
 
     @jax.checkpoint
-    def add(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, block: list[Array]) -> tuple[Array, None]:
         return total + _kernel_sum(kernel, *block, grid, bandwidth), None
 
     return lax.scan(add, jnp.zeros_like(grid), blocks)[0]
 
 
-def _spline(place: Array) -> tuple[Array, Array]:
+def _spline_weights(place: Array) -> tuple[Array, Array]:
     """The node at or below each place, and the cubic B-spline weights of the four around it."""
     node = jnp.floor(place)
     t = (place - node)[:, None]
@@ -76,36 +76,40 @@ def _spline(place: Array) -> tuple[Array, Array]:
 
 
 def _inner_spacing(grid: Any, bandwidth: Any, nodes: int) -> Any:
+    """The spacing at which so many nodes cover ``grid``, its margins and the splines' reach."""
     return (grid.max() - grid.min() + 2 * MARGIN * bandwidth) / (nodes - 4)
 
 
-def binned(
+def binned_sum(
     gains: Array, probabilities: Array, grid: Array, bandwidth: Array, kernel: str, nodes: int
 ) -> Array:
-    """Spread the scenarios over an even inner grid, convolve by FFT, and read off ``grid``."""
+    """Approximate the direct sum in O(S + nodes log nodes) operations.
+
+    Cubic B-splines scatter each scenario's probability over four nodes of an even inner grid. An
+    FFT convolves that with the kernel, and the same splines interpolate the result at ``grid``.
+
+    Returns:
+        The density at each point of ``grid``.
+    """
     spacing = lax.stop_gradient(_inner_spacing(grid, bandwidth, nodes))
     origin = lax.stop_gradient(grid.min() - MARGIN * bandwidth) - spacing
     place = (gains - origin) / spacing
     # Scenarios off the inner grid are left out, not piled on its ends.
     off = (place < 1) | (place > nodes - 3)
-    node, weights = _spline(jnp.where(off, 1, place))
-    mass = (
-        jnp.zeros((nodes, 4), gains.dtype)
-        .at[node]
-        .add(jnp.where(off, 0, probabilities)[:, None] * weights)
-    )
+    node, weights = _spline_weights(jnp.where(off, 1, place))
+    parts = jnp.where(off, 0, probabilities)[:, None] * weights
+    mass = jnp.zeros((nodes, 4), gains.dtype).at[node].add(parts)
     mass = sum((jnp.roll(mass[:, column], column - 1) for column in (0, 2, 3)), mass[:, 1])
 
     cycles = np.fft.rfftfreq(nodes).astype(gains.dtype)
     transform = kernel_named(kernel).transform
     assert transform is not None
-    # One spline spread the scenarios and one reads the result: each blurs by sinc^4.
-    response = transform(2 * np.pi * bandwidth / spacing * cycles) / (
-        np.sinc(cycles) ** 8 * spacing
-    )
+    # Scattering and interpolating each multiply the spectrum by sinc^4, so divide that out.
+    blur = np.sinc(cycles) ** 8 * spacing
+    response = transform(2 * np.pi * bandwidth / spacing * cycles) / blur
     spectrum = jnp.fft.rfft(mass)
     smooth = jnp.fft.irfft(spectrum * response.astype(spectrum.dtype), nodes)
-    node, weights = _spline((grid - origin) / spacing)
+    node, weights = _spline_weights((grid - origin) / spacing)
     around = smooth[node[:, None] + jnp.arange(-1, 3, dtype=jnp.int32)[None]]
     return jnp.maximum(jnp.sum(around * weights, axis=1), 0)
 
@@ -113,7 +117,17 @@ def binned(
 def inner_nodes(
     scenarios: int, grid: Any, bandwidth: Any, kernel: str, method: str = "auto"
 ) -> int:
-    """The size of the inner grid, or 0 for the direct sum. Only a known grid can ask for more."""
+    """Choose between the two methods, and the size of the inner grid.
+
+    The size follows the number of scenarios. If the grid and the bandwidth are not traced, it is
+    doubled until the nodes are close enough for the promised accuracy, up to 2^20.
+
+    Returns:
+        The number of nodes, or 0 for the direct sum.
+
+    Raises:
+        InputError: If there is no such method, or the kernel cannot be binned.
+    """
     if method not in ("auto", "direct", "binned"):
         raise InputError(f"method must be 'auto', 'direct' or 'binned', not {method!r}.")
     can_bin = kernel_named(kernel).transform is not None
@@ -121,19 +135,13 @@ def inner_nodes(
         raise InputError(
             f"the {kernel} kernel has corners, which binning blurs; use method='direct'."
         )
-    if (
-        method == "direct"
-        or not can_bin
-        or (method == "auto" and scenarios <= MOST_SCENARIOS_FOR_DIRECT)
-    ):
+    # Up to 512 scenarios the direct sum is cheap, and it is exact.
+    if method == "direct" or not can_bin or (method == "auto" and scenarios <= 512):
         return 0
     nodes = 2048 if scenarios < 2**13 else 4096 if scenarios < 2**16 else 8192
     if not isinstance(grid, jax.core.Tracer) and not isinstance(bandwidth, jax.core.Tracer):
-        grid, bandwidth = np.asarray(grid), np.asarray(bandwidth)
-        while (
-            nodes < MOST_NODES
-            and _inner_spacing(grid, bandwidth, nodes) > WIDEST_SPACING * bandwidth
-        ):
+        grid, bandwidth = map(np.asarray, (grid, bandwidth))
+        while nodes < 2**20 and _inner_spacing(grid, bandwidth, nodes) > WIDEST_SPACING * bandwidth:
             nodes *= 2
     return nodes
 
@@ -144,24 +152,23 @@ def estimate(
 ) -> Array:
     """The density on ``grid``: binned if ``nodes`` are enough for it, else direct."""
     if not nodes:
-        return direct(gains, probabilities, grid, bandwidth, kernel)
+        return direct_sum(gains, probabilities, grid, bandwidth, kernel)
     return lax.cond(
         _inner_spacing(grid, bandwidth, nodes) <= WIDEST_SPACING * bandwidth,
-        lambda: binned(gains, probabilities, grid, bandwidth, kernel, nodes),
-        lambda: direct(gains, probabilities, grid, bandwidth, kernel),
+        lambda: binned_sum(gains, probabilities, grid, bandwidth, kernel, nodes),
+        lambda: direct_sum(gains, probabilities, grid, bandwidth, kernel),
     )
 
 
 def _checked_estimate(
     gains: Array, probabilities: Array | None, grid: Array, bandwidth: Any, kernel: str, nodes: int
 ) -> Array:
-    dtype = jnp.result_type(jnp.asarray(gains).dtype, float)
-    weights = (
-        jnp.full(gains.shape, 1 / gains.size, dtype) if probabilities is None else probabilities
-    )
-    gains, weights, grid, bandwidth = (
-        jnp.asarray(each, dtype) for each in (gains, weights, grid, bandwidth)
-    )
+    """``estimate`` for a user's arguments, in the precision of the gains."""
+    dtype = as_float(gains).dtype
+    if probabilities is None:
+        probabilities = jnp.full(gains.shape, 1 / gains.size, dtype)
+    given = (gains, probabilities, grid, bandwidth)
+    gains, weights, grid, bandwidth = (jnp.asarray(each, dtype) for each in given)
     if (gains.ndim, grid.ndim, bandwidth.ndim) != (1, 1, 0) or weights.shape != gains.shape:
         raise InputError(
             "kde needs gains and probabilities of one length, a flat grid and a single bandwidth, "
@@ -170,8 +177,8 @@ def _checked_estimate(
     return estimate(gains, weights, grid, bandwidth, kernel, nodes)
 
 
-def _array(values: Any) -> Any:
-    """Arrays as they are, since converting one costs as much as the estimate."""
+def _as_array(values: Any) -> Any:
+    """Convert anything but an array, since converting one would cost as much as the estimate."""
     if values is None or isinstance(values, jax.Array | np.ndarray):
         return values
     return jnp.asarray(values) if isinstance(values, list | tuple) else np.asarray(values)
@@ -189,16 +196,19 @@ def kde(
     kernel: str = "gaussian",
     method: str = "auto",
 ) -> Array:
-    """The density ``sum(probabilities * K((v - gains) / h)) / h`` at each point v of ``grid``.
+    """A weighted kernel density estimate, differentiable in all its arrays.
+
+    At each point v of ``grid`` it is ``sum(probabilities * K((v - gains) / h)) / h``, for the
+    kernel K.
 
     Args:
-        gains: One gain a scenario.
-        grid: Any points, even or not. The estimate is not renormalised on them.
+        gains: One gain for each scenario. Their dtype is that of the result.
+        grid: Any points, evenly spaced or not. The estimate is not renormalised on them.
         bandwidth: h, the standard deviation of the kernel.
-        probabilities: Equal by default.
+        probabilities: One for each scenario; equal by default.
         kernel: "gaussian", "triangular", "epanechnikov" or "rectangular".
-        method: "direct", "binned" (Gaussian only, within 1e-5 of the peak), or "auto",
-            which bins more than 512 scenarios.
+        method: "direct" for the exact sum; "binned" for an FFT, which needs the Gaussian kernel and
+            errs by at most 1e-5 of the peak; or "auto", which bins more than 512 scenarios.
 
     Returns:
         The density at each point of the grid.
@@ -210,8 +220,8 @@ def kde(
         >>> round(float(kde(jnp.zeros(3), jnp.array([0.0]), 1.0)[0]), 4)
         0.3989
     """
-    gains, grid, probabilities = map(_array, (gains, grid, probabilities))
+    gains, grid, probabilities = map(_as_array, (gains, grid, probabilities))
     nodes = inner_nodes(np.size(gains), grid, bandwidth, kernel, method)
-    # A compiled estimate would keep the values that an added kernel read at first.
+    # A user's kernel may read values that change, which a cached compilation would not see.
     checked = _checked_estimate if is_added_kernel(kernel) else _compiled_estimate
     return checked(gains, probabilities, grid, bandwidth, kernel, nodes)

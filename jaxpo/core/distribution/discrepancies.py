@@ -16,13 +16,6 @@ from jaxpo.core.distribution.quantile import support
 from jaxpo.core.pytree import pytree, static
 from jaxpo.errors import InputError
 
-# Added to both densities in Kullback-Leibler, as a part of the target's peak.
-DENSITY_FLOOR = 1e-10
-QUANTILE_LEVELS = 1024
-# By Chebyshev's inequality no level lies this many standard deviations out, but a rare catastrophe
-# may, and would leave the other gains between two points of a grid.
-FARTHEST = 64
-
 
 class TargetDensity(NamedTuple):
     """A target density and its weight on a grid, with the bandwidth to compare at."""
@@ -50,7 +43,9 @@ class Discrepancy:
 
 @pytree
 class Lp(Discrepancy):
-    """The integral of ``weight * |density - target| ** p``. The default, with p = 2.
+    """The integral of ``weight * |density - target| ** p`` over the target's grid.
+
+    The weight is the target's. With p = 2 this is the default discrepancy of ``match``.
 
     Args:
         p: The power, 1 or more.
@@ -81,9 +76,10 @@ class Lp(Discrepancy):
 
 @pytree
 class KullbackLeibler(Discrepancy):
-    """The integral of ``weight * (t * log(t / d) - t + d)``, for target t and density d.
+    """The generalised Kullback-Leibler divergence of the gain PDF d from the target density t.
 
-    It is never negative. Both densities are first raised by 1e-10 of the target's peak.
+    It is the integral of ``weight * (t * log(t / d) - t + d)``, with the target's weight, and is
+    never negative. To keep it finite, 1e-10 of the target's peak is first added to both densities.
 
     Example:
         >>> import jaxpo
@@ -95,8 +91,9 @@ class KullbackLeibler(Discrepancy):
     """
 
     def between(self, grid: Array, density: Array, target: TargetDensity) -> Array:
-        floor = DENSITY_FLOOR * jnp.max(target.density)
-        wanted, density = target.density + floor, density + floor
+        floor = 1e-10 * jnp.max(target.density)  # compact kernels and binning give zeros
+        wanted = target.density + floor
+        density = density + floor
         terms = wanted * jnp.log(wanted / density) - wanted + density
         return jnp.trapezoid(target.weight * jnp.maximum(terms, 0), grid)
 
@@ -109,9 +106,11 @@ def quantile_function(grid: Array, density: Array) -> Callable[[Array], Array]:
 
 @pytree
 class Wasserstein(Discrepancy):
-    """The mean of ``weight(T) * |Q - T| ** order`` over levels, for quantiles Q and T.
+    """The weighted Wasserstein distance from the target, to the power ``order``.
 
-    That is the Wasserstein distance to the power ``order``, 1 or 2. It pulls from any distance.
+    It is the mean of ``weight(T(u)) * |Q(u) - T(u)| ** order`` over u from 0 to 1, where Q and T
+    are the quantile functions of the gain PDF and of the target. Unlike the other discrepancies,
+    it has a gradient even where the two densities do not overlap.
 
     Args:
         order: 1 or 2.
@@ -137,14 +136,17 @@ class Wasserstein(Discrepancy):
             raise InputError(f"the order of Wasserstein must be 1 or 2, not {self.order!r}.")
 
     def grid(self, gains: Array, probabilities: Array, target: TargetDensity) -> Array:
-        far = jnp.abs(gains - probabilities @ gains) > FARTHEST * deviation(gains, probabilities)
-        (low, high), reach = support(gains, jnp.where(far, 0, probabilities)), 5 * target.bandwidth
-        return jnp.linspace(
-            low - reach, high + reach, max(target.grid.size, 512), dtype=gains.dtype
-        )
+        # By Chebyshev's inequality no level lies 64 standard deviations out. A rare catastrophe
+        # may, and a grid that reached it would have all other gains between two of its points.
+        far = jnp.abs(gains - probabilities @ gains) > 64 * deviation(gains, probabilities)
+        low, high = support(gains, jnp.where(far, 0, probabilities))
+        reach = 5 * target.bandwidth
+        points = max(target.grid.size, 512)
+        return jnp.linspace(low - reach, high + reach, points, dtype=gains.dtype)
 
     def between(self, grid: Array, density: Array, target: TargetDensity) -> Array:
-        levels = (jnp.arange(QUANTILE_LEVELS, dtype=grid.dtype) + 0.5) / QUANTILE_LEVELS
+        count = 1024  # levels of the midpoint rule
+        levels = (jnp.arange(count, dtype=grid.dtype) + 0.5) / count
         wanted = quantile_function(target.grid, target.density)(levels)
         distance = quantile_function(grid, density)(levels) - wanted
         power = distance**2 if self.order == 2 else jnp.abs(distance)
@@ -162,15 +164,15 @@ class Mismatch(Measure, internal=True):
 
     def _density(self, gains: Array, probabilities: Array) -> tuple[Array, Array]:
         grid = self.discrepancy.grid(gains, probabilities, self.target)
-        return grid, estimate(
-            gains, probabilities, grid, self.target.bandwidth, self.kernel, self.nodes
-        )
+        bandwidth = self.target.bandwidth
+        return grid, estimate(gains, probabilities, grid, bandwidth, self.kernel, self.nodes)
 
     def value(self, at: Payoff) -> Array:
         return self.discrepancy.between(*self._density(at.gains, at.probabilities), self.target)
 
     def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
-        # The same value and gradient, but the Hessian is Gauss-Newton's: cheap and convex.
+        # Linearising the density in the gains keeps the value and the gradient, and gives the
+        # Gauss-Newton Hessian, which is cheap and positive semidefinite.
         fixed = lax.stop_gradient(at.gains)
         here, change = jax.jvp(
             lambda gains: self._density(gains, at.probabilities), (fixed,), (at.gains - fixed,)

@@ -19,13 +19,9 @@ from jaxpo.core.distribution.tails import Tail
 from jaxpo.core.pytree import pytree
 from jaxpo.core.tolerances import tolerances
 
-MAX_NEWTON_STEPS = 80
-# A scenario keeps this logarithm of its probability, so that it can come back.
-LEAST_LOG_RATIO = -32.0
 
-
-class Reweighted(NamedTuple):
-    """The probabilities times ``exp(losses / z)``, scaled to add up to 1."""
+class Tilt(NamedTuple):
+    """An exponential tilt: the probabilities times ``exp(losses / z)``, scaled to add up to 1."""
 
     log_ratios: Array  # (S,) of the new probabilities to the old
     log_mean: Array  # of exp(losses / z)
@@ -33,27 +29,36 @@ class Reweighted(NamedTuple):
     slope: Array  # by how much the entropy falls with log z
 
 
-def reweighted(losses: Array, probabilities: Array, temperature: Array) -> Reweighted:
-    """The largest of the ``losses`` must be 0."""
+def tilt(losses: Array, probabilities: Array, temperature: Array) -> Tilt:
+    """Tilt the probabilities toward high losses. The largest loss must be 0, against overflow."""
     scaled = losses / temperature
     weights = probabilities * jnp.exp(scaled)
     total = jnp.sum(weights)
     mean = weights @ scaled / total
     slope = weights @ jnp.where(weights > 0, scaled - mean, 0) ** 2 / total
-    return Reweighted(scaled - jnp.log(total), jnp.log(total), mean - jnp.log(total), slope)
+    return Tilt(scaled - jnp.log(total), jnp.log(total), mean - jnp.log(total), slope)
 
 
-def is_root(at: Reweighted, entropy: Array) -> Array:
+def is_root(at: Tilt, entropy: Array) -> Array:
     """Whether one more Newton step on the temperature leaves an error of rounding alone."""
     return jnp.abs(at.entropy - entropy) < tolerances(entropy).stationary / 10 * at.slope
 
 
-def best_temperature(losses: Array, probabilities: Array, entropy: Array, floor: Array) -> Array:
-    """The z at which the relative entropy is as given, or else the floor: Newton's, bracketed."""
+def find_temperature(
+    losses: Array, probabilities: Array, entropy: Array, floor: Array, max_steps: int = 80
+) -> Array:
+    """Find the temperature z at which the tilt has the given relative entropy.
+
+    The entropy falls as z rises. Newton's method on log z starts from the root for normal losses,
+    and bisects its bracket whenever a step would leave it.
+
+    Returns:
+        That z, or ``floor`` if the root is below it.
+    """
 
     def step(state: Any) -> Any:
         low, high, z, _, steps = state
-        at = reweighted(losses, probabilities, z)
+        at = tilt(losses, probabilities, z)
         low = jnp.where(at.entropy > entropy, z, low)
         high = jnp.where(at.entropy > entropy, high, z)
         newton = z * jnp.exp((at.entropy - entropy) / at.slope)
@@ -63,31 +68,37 @@ def best_temperature(losses: Array, probabilities: Array, entropy: Array, floor:
 
     high = jnp.maximum(-jnp.min(losses) / jnp.sqrt(entropy), floor)
     normal = jnp.clip(deviation(losses, probabilities) / jnp.sqrt(2 * entropy), floor, high)
-    floored = ~(reweighted(losses, probabilities, floor).entropy > entropy)
-    first = floor, high, jnp.where(floored, floor, normal), floored, jnp.int32(0)
-    return lax.while_loop(lambda state: ~state[3] & (state[4] < MAX_NEWTON_STEPS), step, first)[2]
+    floored = ~(tilt(losses, probabilities, floor).entropy > entropy)
+    first = (floor, high, jnp.where(floored, floor, normal), floored, jnp.int32(0))
+    return lax.while_loop(lambda state: ~state[3] & (state[4] < max_steps), step, first)[2]
 
 
 def entropic_bound(
     losses: Array, probabilities: Array, entropy: Array, floor: Array | float
-) -> tuple[Array, Array, Reweighted]:
-    """The least ``z * (log mean exp(losses / z) + entropy)`` over the floor, and where it is."""
+) -> tuple[Array, Array, Tilt]:
+    """Minimise ``z * (log mean exp(losses / z) + entropy)`` over all z from ``floor`` on.
+
+    Returns:
+        The minimum, which has the right first and second derivatives; its z; and the tilt there.
+    """
     low, top = lax.stop_gradient(support(losses, probabilities))
-    losses, limits = jnp.where(probabilities > 0, losses - top, 0), jnp.finfo(losses.dtype)
+    losses = jnp.where(probabilities > 0, losses - top, 0)
+    limits = jnp.finfo(losses.dtype)
     floor = jnp.maximum(floor, limits.eps * (top - low) + limits.tiny**0.25)
-    z = best_temperature(*lax.stop_gradient((losses, probabilities, entropy, floor)))
-    at = reweighted(losses, probabilities, z)
+    z = find_temperature(*lax.stop_gradient((losses, probabilities, entropy, floor)))
+    at = tilt(losses, probabilities, z)
     # One Newton step in z, written out, lets the Hessian see that z moves with the losses.
     moves = is_root(at, entropy) & (z > floor)
-    miss, slope = jnp.where(moves, at.entropy - entropy, 0), jnp.where(moves, at.slope, 1)
-    return top + z * (at.log_mean + entropy - miss**2 / (2 * lax.stop_gradient(slope))), z, at
+    slope = lax.stop_gradient(jnp.where(moves, at.slope, 1))
+    correction = jnp.where(moves, at.entropy - entropy, 0) ** 2 / (2 * slope)
+    return top + z * (at.log_mean + entropy - correction), z, at
 
 
 @pytree
 class EVaR(Tail):
-    """The infimum over z > 0 of ``z * log(mean(exp(-gains / z)) / (1 - level))``.
+    """Entropic value at risk: the least ``z * log(mean(exp(-gains / z)) / (1 - level))``, z > 0.
 
-    It lies between CVaR and the worst case, and weighs every scenario.
+    It is a loss that lies between CVaR and the worst case, and it depends on every scenario.
 
     Args:
         level: The confidence level: 0.95 leaves 5% of probability in the tail.
@@ -105,7 +116,7 @@ class EVaR(Tail):
     def _entropy(self, at: Payoff) -> Array:
         return -jnp.log1p(-jnp.asarray(self.level, at.gains.dtype))
 
-    def _smoothed(self, at: Payoff, smoothing: Smoothing) -> tuple[Array, Array, Reweighted]:
+    def _smoothed(self, at: Payoff, smoothing: Smoothing) -> tuple[Array, Array, Tilt]:
         losses = smoothing.width * smoothing.multipliers[0] - at.gains
         return entropic_bound(losses, at.probabilities, self._entropy(at), smoothing.width)
 
@@ -118,13 +129,12 @@ class EVaR(Tail):
         return self._smoothed(at, smoothing)[0] - smoothing.width * self._entropy(at)
 
     def cones(self, at: Payoff, smoothing: Any) -> tuple[Cone, ...]:
-        (bound, z, found), value = self._smoothed(at, smoothing), self.value(at)
-        ratios = jnp.where(at.probabilities > 0, jnp.maximum(found.log_ratios, LEAST_LOG_RATIO), 0)
+        bound, z, found = self._smoothed(at, smoothing)
+        value = self.value(at)
+        # The floor keeps a trace of each scenario's probability, so that it can grow again.
+        ratios = jnp.where(at.probabilities > 0, jnp.maximum(found.log_ratios, -32.0), 0)
         gap = (at.probabilities * jnp.exp(ratios)) @ (at.gains + value)
-        # What the search for z left of the entropy is no part of the gap.
+        # Correct for the residual of the search for z, which is not part of the duality gap.
         gap += jnp.where(z > smoothing.width, z * (found.entropy - self._entropy(at)), 0)
         bias = value - bound + smoothing.width * self._entropy(at)
         return (Cone(ratios, gap, bias, z - smoothing.width),)
-
-    def in_words(self) -> str:
-        return f"a cautious bound on the loss in the worst {self.tail_words} (EVaR)"

@@ -13,22 +13,23 @@ from jaxpo.core.pytree import pytree, static
 from jaxpo.errors import InputError
 
 Totals = dict[str, Array]
-"""For each scenario table, ``table @ shares``: one value a scenario, per unit of budget."""
+"""For each scenario table, ``table @ shares``: one value for each scenario, per unit of budget."""
 
 
 class Gain(Kind, internal=True):
     """A scenario-by-scenario function of the portfolio's totals."""
 
+    # Whether it is linear in the shares, so that a convex risk makes a convex problem.
     linear: ClassVar[bool] = False
     # Whether the outer loop needs the gain's own Hessian to converge in a few rounds.
     curved: ClassVar[bool] = False
     # The user wrote it, so it may have corners.
     custom: ClassVar[bool] = False
     depends_on_budget: ClassVar[bool] = False
+    # The table whose total it divides by, which must stay positive.
     denominator: ClassVar[str | None] = None
+    # Its name on the axis of a figure and in a saved sweep.
     label: ClassVar[str] = "Gain"
-    # What follows a value of it in a sentence.
-    unit: ClassVar[str] = ""
 
     @property
     def tables(self) -> tuple[str, ...]:
@@ -51,7 +52,6 @@ class Return(Gain):
 
     linear = True
     label = "Return (per unit of budget)"
-    unit = "of the budget"
 
 
 @pytree
@@ -75,7 +75,8 @@ class TotalReturn(Gain):
 class ROI(Gain):
     """The return on investment, ``(returns @ shares) / (costs @ shares)``.
 
-    The denominator must stay positive on the feasible set. Optima are local.
+    The denominator must be positive in every scenario for every feasible portfolio. The problem is
+    not convex, so an optimum may be only local.
 
     Example:
         >>> ROI()({"returns": jnp.array([0.5, 1.5]), "costs": jnp.array([1.0, 2.0])}, 1.0).tolist()
@@ -84,7 +85,6 @@ class ROI(Gain):
 
     denominator = "costs"
     label = "ROI (return per unit of cost)"
-    unit = "per unit of cost"
 
     @property
     def tables(self) -> tuple[str, ...]:
@@ -96,10 +96,11 @@ class ROI(Gain):
 
 @pytree
 class CustomGain(Gain):
-    """Your own gain: a JAX function of one scenario's totals. Optima are local.
+    """Your own gain: a JAX function of the portfolio's totals in one scenario.
 
     Each parameter without a default names a table: ``returns``, ``costs`` or a key of
-    ``Scenarios(features=...)``. It receives ``budget * (table @ shares)``.
+    ``Scenarios(features=...)``. It receives that scenario's entry of ``budget * (table @ shares)``.
+    The problem is not assumed to be convex, so an optimum may be only local.
 
     Args:
         function: Written in ``jax.numpy``. It returns one number.

@@ -13,18 +13,17 @@ from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.distribution.moments import centred
 from jaxpo.core.pytree import pytree
 
-# Each scenario is paired with at least this many above it, and with more up to so many pairs.
-LEAST_SPAN, MOST_PAIRS = 4, 2**14
 
-
-def pair_span(scenarios: int) -> int:
-    """How many ranks apart two scenarios may be, and still have a hinge."""
-    return max(1, min(scenarios - 1, max(LEAST_SPAN, MOST_PAIRS // scenarios)))
+def pair_span(scenarios: int, least: int = 4, pairs: int = 2**14) -> int:
+    """How many ranks apart the ends of a hinge may be: as ``pairs`` hinges allow, or ``least``."""
+    return max(1, min(scenarios - 1, max(least, pairs // scenarios)))
 
 
 @pytree
 class Gini(Measure):
-    """The mean of ``abs(g - h)`` over all pairs of scenarios, a scenario and itself included.
+    """Gini's mean difference: the mean of ``abs(g - h)`` for two independent draws of the gain.
+
+    Both draws may be the same scenario.
 
     Example:
         >>> float(Gini()(jnp.array([-3.0, -1.0, 2.0, 6.0])))
@@ -40,9 +39,6 @@ class Gini(Measure):
         possible = jnp.where(at.probabilities > 0, lax.stop_gradient(at.gains), jnp.inf)
         return Ranked(jnp.argsort(possible).astype(jnp.int32))
 
-    def in_words(self) -> str:
-        return "the average difference between two outcomes (Gini)"
-
 
 @pytree
 class Ranked(Measure, internal=True):
@@ -53,8 +49,9 @@ class Ranked(Measure, internal=True):
     traits = Gini.traits
 
     def value(self, at: Payoff) -> Array:
-        chances = at.probabilities[self.order]
-        weights = 2 * chances * (2 * jnp.cumsum(chances) - chances - 1)
+        # A gain is added for each scenario below it, and subtracted for each above it.
+        ordered = at.probabilities[self.order]
+        weights = 2 * ordered * (2 * jnp.cumsum(ordered) - ordered - 1)
         return weights @ centred(at.gains, at.probabilities)[self.order]
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
@@ -62,7 +59,7 @@ class Ranked(Measure, internal=True):
         ranks = np.arange(count)[None] + np.arange(1, pair_span(count) + 1)[:, None]
         lower = jnp.tile(self.order, len(ranks))
         higher = self.order[np.minimum(ranks, count - 1).ravel()]
-        both = 4 * at.probabilities[lower] * at.probabilities[higher]
-        return (
-            PairHinges(1.0, jnp.where(ranks.ravel() < count, both, 0), lower=lower, higher=higher),
-        )
+        # A swapped pair changes sign, and each pair counts in both orders: hence the 4.
+        weight = 4 * at.probabilities[lower] * at.probabilities[higher]
+        weight = jnp.where(ranks.ravel() < count, weight, 0)
+        return (PairHinges(1.0, weight, lower=lower, higher=higher),)

@@ -1,4 +1,9 @@
-"""What a measure sees of a portfolio, and the two ways in which it declares its corners."""
+"""What a measure sees of a portfolio, and the two ways in which it declares its corners.
+
+A hinge is a term ``max(0, x)``, which the solver handles exactly. A cone is a part, such as a norm,
+whose corners no finite set of hinges describes. The solver smooths it, and removes the error of
+smoothing by the method of multipliers.
+"""
 
 import dataclasses
 import itertools
@@ -19,11 +24,12 @@ class Payoff(NamedTuple):
 
 
 Take = Callable[[Array], Array]
+"""Picks some rows of an array that has one row for each hinge."""
 
 
 @pytree
 class Hinges:
-    """The term ``scale * min over t of (t + weight @ max(0, -values - t))``.
+    """A family of hinges: the term ``scale * min over t of (t + weight @ max(0, -values - t))``.
 
     ``values`` is ``sign * (gains - offset)``, about its mean if ``centred``. Without a
     threshold, t is 0.
@@ -48,7 +54,7 @@ class Hinges:
         return self.sign * (gains - at.probabilities @ gains if self.centred else gains)
 
     def gradients(self, of_gains: Callable[[Take], Array], take: Take) -> Array:
-        """The gradients of the values that ``take`` picks, but for the centring."""
+        """The gradients of the values that ``take`` picks, from those of the gains; not centred."""
         return self.sign * of_gains(take)
 
 
@@ -65,7 +71,7 @@ class PairHinges(Hinges):
         return gains[self.higher] - gains[self.lower]
 
     def gradients(self, of_gains: Callable[[Take], Array], take: Take) -> Array:
-        lower, higher = take(self.lower), take(self.higher)
+        lower, higher = map(take, (self.lower, self.higher))
         return of_gains(lambda each: each[higher]) - of_gains(lambda each: each[lower])
 
 
@@ -92,7 +98,7 @@ class Smoothing(NamedTuple):
 
 
 def shared_out(smoothing: Smoothing | None, counts: Iterable[int]) -> list[Smoothing | None]:
-    """The smoothing of each of several measures, given their numbers of cones."""
+    """Divide the multipliers among measures with these numbers of cones; None for no cone."""
     ends = itertools.pairwise(itertools.accumulate(counts, initial=0))
     return [
         smoothing._replace(multipliers=smoothing.multipliers[first:last])

@@ -11,7 +11,7 @@ from jaxpo.errors import InputError, listing, suggestion
 
 
 class Kernel(NamedTuple):
-    """A density on the line."""
+    """A probability density on the real line, with its distribution function."""
 
     density: Callable[[Array], Array]
     cdf: Callable[[Array], Array]
@@ -26,7 +26,7 @@ def compact(
     half_mass: Callable[[Array], Array],
     has_gradient: bool = True,
 ) -> Kernel:
-    """An even kernel on [-1, 1], given on [0, 1] with its integral, stretched by ``reach``."""
+    """Stretch a symmetric kernel from [-1, 1] by ``reach``. Its functions are given on [0, 1]."""
     return Kernel(
         lambda u: jnp.where(jnp.abs(u) < reach, density(jnp.abs(u) / reach) / reach, 0),
         lambda u: 0.5 + jnp.sign(u) * half_mass(jnp.minimum(jnp.abs(u) / reach, 1)),

@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import math
 import numbers
-import re
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,39 +12,45 @@ from jax import Array
 
 from jaxpo.core.distribution.hinges import Cone, Hinges, Payoff, Smoothing, shared_out
 from jaxpo.core.kinds import Kind
-from jaxpo.core.precision import full_precision
+from jaxpo.core.precision import as_float, full_precision
 from jaxpo.core.pytree import pytree, static
 from jaxpo.errors import InputError
 
 
 class Traits(NamedTuple):
-    """The facts about a measure that shape the compiled solver."""
+    """The facts about a measure that decide how it is solved. The defaults assume the least.
+
+    Attributes:
+        convex: It is convex in the gains and the shares.
+        exact: Its hinges and a second-order expansion of its smooth part give it exactly.
+        curved: Its smooth part has a Hessian that is worth computing.
+        paddable: Scenarios of probability zero have no effect on it.
+        cones: How many parts it has that need a ``Smoothing``.
+        families: How many families of ``Hinges`` it has on the gains.
+        has_surrogate: ``surrogate`` gives another measure, to find a start with.
+        of_gains: It reads the gains, and not the shares alone.
+        custom: It holds a user's function, which may have corners that no hinge declares.
+        standardised: It ignores the scale of the gains, so it has no limit as their spread
+            vanishes.
+        degree: 1 if it is in the unit of the gains, 2 if in the square of that unit.
+        monotone: A cost that is the same in all scenarios never lowers it.
+        ranked: Its hinges join scenarios of nearby rank, so they depend on the portfolio.
+        per_scenario: It holds a number for each scenario, so it cannot be taken on a subsample.
+    """
 
     convex: bool = False
-    # The hinges and a second-order expansion of the smooth part give the measure exactly.
     exact: bool = False
-    # The smooth part has a Hessian that is worth computing.
     curved: bool = True
-    # Scenarios of probability zero have no effect, so tables may be padded with them.
     paddable: bool = True
-    # How many cones it has: parts that depend on the Smoothing.
     cones: int = 0
-    # How many families of hinges it has on the gains.
     families: int = 0
     has_surrogate: bool = False
-    # It reads the gains, and not the shares alone.
     of_gains: bool = True
-    # The user wrote it, so it may have corners that no hinge declares.
     custom: bool = False
-    # It ignores the size of the gains' spread, and so has no limit as that vanishes.
     standardised: bool = False
-    # 2 if it is in the square of the gains' unit.
     degree: int = 1
-    # A cost that is the same in all scenarios never lowers it.
     monotone: bool = False
-    # Its hinges are between scenarios of nearby rank, and so change from place to place.
     ranked: bool = False
-    # It holds a number for each scenario, so that a sample of them will not do.
     per_scenario: bool = False
 
     @property
@@ -58,10 +63,42 @@ PIECEWISE_LINEAR = Traits(convex=True, exact=True, curved=False, families=1, mon
 
 
 class Measure(Kind, internal=True):
-    """A number that describes a portfolio: the distribution of its gains, or its shares.
+    """The base class of risks and rewards: numbers computed from a portfolio's gains or shares.
 
-    Call one as ``measure(gains, probabilities)``. Measures add, subtract and scale:
+    Call one as ``measure(gains, probabilities)``, or pass it to ``Problem`` as ``risk`` or
+    ``extra``, or to ``RiskLimit``. Measures add, subtract and scale:
     ``CVaR(0.95) + 0.5 * Variance()``.
+
+    For a single function, ``GainsMeasure`` is the short way. A subclass can also have parameters,
+    which change without recompiling, and a study file can name it. To write one:
+
+    1. Make it a frozen dataclass and register it as a JAX pytree. Its fields must be floats.
+    2. Define ``value(self, at)`` in ``jax.numpy``. It gets ``at.gains`` and ``at.probabilities``,
+       with one entry for each scenario, and ``at.shares``, with one for each asset. To share
+       compiled programs, jaxpo may append scenarios of probability 0 and assets with a share of 0.
+    3. Override ``traits`` where one of these holds. ``convex=True``: it is convex, so results count
+       as global. ``custom=True``: it has corners, as from ``abs``, so a slower method may be
+       needed. ``paddable=False``: scenarios of probability 0 would change its value.
+
+    Example:
+        >>> import dataclasses, jax, jaxpo
+        >>> @jax.tree_util.register_dataclass
+        ... @dataclasses.dataclass(frozen=True)
+        ... class SquaredError(Measure):
+        ...     target: float
+        ...
+        ...     @property
+        ...     def traits(self):
+        ...         return super().traits._replace(convex=True)
+        ...
+        ...     def value(self, at):
+        ...         return at.probabilities @ (at.gains - self.target) ** 2
+        >>> float(SquaredError(1.0)(jnp.array([0.0, 3.0])))
+        2.5
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> best = jaxpo.optimize(jaxpo.Problem(scenarios, risk=SquaredError(0.1)), risk_aversion=1)
+        >>> best.weights.round(6).to_dict(), best.is_global
+        ({'wind': 0.2, 'gas': 0.8}, True)
     """
 
     @property
@@ -71,9 +108,8 @@ class Measure(Kind, internal=True):
 
     @full_precision
     def __call__(self, gains: Array, probabilities: Array | None = None) -> Array:
-        """The measure of ``gains``, which are equally likely by default."""
-        gains = jnp.asarray(gains)
-        gains = gains.astype(jnp.result_type(gains.dtype, float))
+        """The measure of ``gains``, one for each scenario. By default they are equally likely."""
+        gains = as_float(gains)
         if probabilities is None:
             return self.value(Payoff(gains, jnp.full_like(gains, 1 / gains.size)))
         return self.value(Payoff(gains, jnp.asarray(probabilities, gains.dtype)))
@@ -83,7 +119,7 @@ class Measure(Kind, internal=True):
         raise TypeError(f"{type(self).__name__} defines no value")
 
     def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
-        """The measure less its hinges, and with ``smoothing``, if given, where it is a cone."""
+        """The measure less its hinges. If ``smoothing`` is given, its cones are smoothed."""
         return self.value(at)
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
@@ -99,7 +135,7 @@ class Measure(Kind, internal=True):
         return self
 
     def mapped(self, change: Callable[["Measure"], "Measure"]) -> "Measure":
-        """The measure with each of those that it is made of changed."""
+        """A copy with ``change`` applied to each measure that it is directly made of."""
         return self
 
     def surrogate(self) -> "Measure":
@@ -111,19 +147,11 @@ class Measure(Kind, internal=True):
         return self.mapped(lambda each: each.at_level(level))
 
     def generalised(self) -> "Measure":
-        """An equal measure, of a kind that others share, so that one program serves them all."""
+        """The same function as a member of a wider family, all of which one program serves."""
         return self.mapped(lambda each: each.generalised())
 
-    def in_words(self) -> str:
-        """What it is, for a reader who knows no Python."""
-        name = re.sub("(?<=[a-z])(?=[A-Z][a-z]{2})", " ", type(self).__name__).lower()
-        given = [
-            f"{key} {value:g}" for key, value in vars(self).items() if isinstance(value, float)
-        ]
-        return f"the {name}" + f" ({', '.join(given)})" * bool(given)
-
     def terms(self) -> list[tuple[Any, bool, "Measure"]]:
-        """The measure as a sum: each term's weight, whether that is positive, and the term."""
+        """The measure as a sum: each term's weight, whether it is added, and the term."""
         return [(1.0, True, self)]
 
     def __add__(self, other: "Measure") -> "Measure":
@@ -151,14 +179,18 @@ class Measure(Kind, internal=True):
         return self + -other
 
     def times(self, size: Any, *, negated: bool = False) -> "Measure":
-        """The measure times ``size``, which is not negative and may be traced."""
+        """The measure times ``size``, or minus that. The sign is static; ``size`` may be traced."""
         factor = -size if negated else size
         return Sum.of([(factor * w, plus != negated, term) for w, plus, term in self.terms()])
 
 
 @pytree
 class Sum(Measure, internal=True):
-    """A weighted sum of measures. A subtracted one is linearised, hinges and all."""
+    """A weighted sum of measures.
+
+    The weights carry their signs, but may be traced, so ``added`` records the signs statically. A
+    subtracted term is not convex: it declares no hinges or cones, and counts whole as smooth.
+    """
 
     weights: tuple[Any, ...]
     measures: tuple[Measure, ...]
@@ -199,7 +231,9 @@ class Sum(Measure, internal=True):
         return sum(parts[1:], parts[0])
 
     def _smoothed(self, smoothing: Smoothing | None) -> Iterator[tuple[Any, bool, Measure, Any]]:
-        parts = shared_out(smoothing, (term.traits.cones * plus for _, plus, term in self.terms()))
+        """The ``terms``, each followed by its own part of ``smoothing``."""
+        counts = (term.traits.cones if added else 0 for _, added, term in self.terms())
+        parts = shared_out(smoothing, counts)
         return zip(self.weights, self.added, self.measures, parts, strict=True)
 
     def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
@@ -227,13 +261,6 @@ class Sum(Measure, internal=True):
             if added
             for family in term.hinges(at)
         )
-
-    def in_words(self) -> str:
-        parts = [
-            f"{'plus' if plus else 'minus'} {f'{abs(w):g} times ' * (abs(w) != 1)}{term.in_words()}"
-            for w, plus, term in self.terms()
-        ]
-        return ", ".join(parts).removeprefix("plus ")
 
     def __str__(self) -> str:
         text = " ".join(f"{'+' if plus else '-'} {abs(w):g} * {m}" for w, plus, m in self.terms())

@@ -28,9 +28,9 @@ def deviation(gains: Array, probabilities: Array) -> Array:
 
 def standardised(gains: Array, probabilities: Array) -> Array:
     """The gains at mean 0 and variance 1; zero where they differ by rounding alone."""
-    spread = deviation(gains, probabilities)
-    flat = spread <= 8 * jnp.finfo(gains.dtype).eps * jnp.abs(probabilities @ gains)
-    return jnp.where(flat, 0, centred(gains, probabilities) / jnp.where(flat, 1, spread))
+    scale = deviation(gains, probabilities)
+    flat = scale <= 8 * jnp.finfo(gains.dtype).eps * jnp.abs(probabilities @ gains)
+    return jnp.where(flat, 0, centred(gains, probabilities) / jnp.where(flat, 1, scale))
 
 
 @pytree
@@ -45,7 +45,7 @@ class Mean(Measure, internal=True):
 
 @pytree
 class Variance(Measure):
-    """The mean squared distance of the gains from their mean.
+    """The mean squared distance of the gains from their mean, with no small-sample correction.
 
     Example:
         >>> float(Variance()(jnp.array([-3.0, -1.0, 2.0, 6.0])))
@@ -107,20 +107,23 @@ class StandardDeviation(Measure):
         return deviation(at.gains, at.probabilities)
 
     def _shifted(self, at: Payoff, smoothing: Smoothing) -> tuple[Array, Array]:
-        """The gains about their mean in widths, plus the multiplier; and their mean square."""
+        """The vector ``centred gains / width + multiplier``, and its mean square."""
         shifted = centred(at.gains, at.probabilities) / smoothing.width + smoothing.multipliers[0]
         return shifted, at.probabilities @ shifted**2
 
     def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         if smoothing is None:
             return self.value(at)
+        # The Moreau envelope of a norm is Huber's function.
         _, square = self._shifted(at, smoothing)
         huber = jnp.where(square > 1, jnp.sqrt(jnp.maximum(square, 1)) - 0.5, square / 2)
-        # Less this constant it is below the deviation, and equal for the right multiplier.
+        # Subtracting this constant makes it a lower bound, which is tight at the right multiplier.
         return smoothing.width * (huber - at.probabilities @ smoothing.multipliers[0] ** 2 / 2)
 
     def cones(self, at: Payoff, smoothing: Any) -> tuple[Cone, ...]:
-        (shifted, square), value = self._shifted(at, smoothing), self.value(at)
+        shifted, square = self._shifted(at, smoothing)
+        value = self.value(at)
+        # The next multiplier is the projection onto the unit ball, which is the dual feasible set.
         multiplier = shifted / jnp.maximum(1, jnp.sqrt(square))
         bound = at.probabilities @ (multiplier * centred(at.gains, at.probabilities))
         return (Cone(multiplier, value - bound, value - self.smooth(at, smoothing), value),)
@@ -150,7 +153,9 @@ class MeanAbsoluteDeviation(Measure):
 
 @pytree
 class Skewness(Measure):
-    """The standardised third moment; 0 for constant gains. Optima are local.
+    """The standardised third moment; 0 for constant gains.
+
+    It is not convex, so an optimum may be only local.
 
     Example:
         >>> float(Skewness()(jnp.array([-1.0, 3.0])))
@@ -165,7 +170,9 @@ class Skewness(Measure):
 
 @pytree
 class Kurtosis(Measure):
-    """The standardised fourth moment: 3 for a normal, 0 for constant gains. Optima are local.
+    """The standardised fourth moment: 3 for a normal, 0 for constant gains.
+
+    It is not convex, so an optimum may be only local.
 
     Example:
         >>> float(Kurtosis()(jnp.array([-1.0, 3.0])))
@@ -183,7 +190,7 @@ class Shortfall(Measure):
     """The mean of ``max(below - gain, 0) ** order``: a lower partial moment.
 
     Args:
-        below: The gain under which an outcome falls short.
+        below: The target gain. Outcomes below it fall short.
         order: 1 or 2.
 
     Raises:
@@ -216,7 +223,5 @@ class Shortfall(Measure):
         return jnp.zeros_like(at.gains[0]) if self.order == 1 else self.value(at)
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
-        return (Hinges(1.0, at.probabilities, self.below, has_threshold=False),) * (self.order == 1)
-
-    def in_words(self) -> str:
-        return f"the average {'squared ' * (self.order - 1)}shortfall below {self.below:g}"
+        hinges = Hinges(1.0, at.probabilities, self.below, has_threshold=False)
+        return (hinges,) if self.order == 1 else ()

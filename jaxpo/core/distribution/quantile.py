@@ -1,6 +1,5 @@
 """Weighted order statistics by counting, which beats sorting on the CPU."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -8,11 +7,11 @@ from jax import Array, lax
 def upper_quantile(values: Array, weights: Array) -> Array:
     """The smallest value of positive weight with a weight of at most 1 strictly above it.
 
-    The comparison allows for rounding, so that five weights of 0.01 / (1 - 0.95) make 1.
-    The result carries no derivative.
+    It bisects on the value, and sums the weights above each trial. The comparison allows for
+    rounding, so that five weights of 0.01 / (1 - 0.95) make 1.
 
     Returns:
-        One of the values.
+        One of the values. It carries no derivative.
     """
     values, weights = lax.stop_gradient((values, weights))
     allowed = 1 + (1e-11 if values.dtype == jnp.float64 else 1e-5)
@@ -40,7 +39,7 @@ def support(values: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def tracked_quantile(values: Array, weights: Array) -> Array:
-    """``upper_quantile``, moving with the scenarios that sit on it."""
+    """``upper_quantile`` with a derivative: that of the mean of the values tied at it."""
     level = upper_quantile(values, weights)
-    tied = jnp.where(values == level, jax.lax.stop_gradient(weights), 0)
+    tied = jnp.where(values == level, lax.stop_gradient(weights), 0)
     return level + tied @ (values - lax.stop_gradient(values)) / jnp.sum(tied)

@@ -1,4 +1,4 @@
-"""A measure of something that is made from the portfolio, such as its lead over a benchmark."""
+"""Measures of an affine function of a portfolio, such as its gains in excess of a benchmark."""
 
 import copy
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from jaxpo.errors import InputError
 
 @pytree
 class Composed(Measure, internal=True):
-    """A measure of what ``view`` makes of a portfolio."""
+    """The composition of ``measure`` with the affine map ``view``."""
 
     measure: Measure
 
@@ -29,7 +29,7 @@ class Composed(Measure, internal=True):
         raise TypeError(f"{type(self).__name__} defines no view")
 
     def outside(self, hinges: Hinges, at: Payoff) -> Hinges:
-        """Some hinges of the inner measure, as hinges of the portfolio itself."""
+        """Rewrite hinges of the inner measure, which act on the view, to act on the portfolio."""
         raise TypeError(f"{type(self).__name__} defines no hinges")
 
     def value(self, at: Payoff) -> Array:
@@ -57,17 +57,17 @@ PerScenario = Annotated[Any, "per scenario"]
 
 @pytree
 class Relative(Composed):
-    """A measure of the gains less those of a benchmark.
+    """A measure of the active gains: the portfolio's gains minus those of a benchmark.
 
     Tracking error is ``Relative(StandardDeviation(), index)``.
 
     Args:
         measure: Any measure of the gains.
-        benchmark: Its gain in each scenario, in the unit of the problem's gain: a sequence in
-            row order, or a Series that has at least the scenarios' labels.
+        benchmark: The benchmark's gain in each scenario, in the unit of the problem's gain: a
+            sequence in row order, or a Series whose index includes the scenarios' labels.
 
     Raises:
-        InputError: If the first argument is no measure of the gains.
+        InputError: If the first argument is not a measure of the gains.
 
     Example:
         >>> import jaxpo
@@ -114,6 +114,3 @@ class Relative(Composed):
 
     def __repr__(self) -> str:
         return f"Relative({self.measure}, {getattr(self.benchmark, 'name', None) or 'benchmark'})"
-
-    def in_words(self) -> str:
-        return f"{self.measure.in_words()}, taken on the lead over the benchmark"

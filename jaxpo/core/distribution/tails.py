@@ -14,11 +14,6 @@ from jaxpo.core.distribution.quantile import support, tracked_quantile, upper_qu
 from jaxpo.core.pytree import pytree
 from jaxpo.errors import InputError, warn
 
-# Any hinge weight above 1 holds the threshold at the largest loss.
-OUTWEIGHS_THRESHOLD = 2.0
-# The surrogate of VaR blurs each scenario over this many standard deviations of the gains.
-BLUR = 0.1
-
 
 def check_level(level: Any) -> None:
     """Refuse a confidence level outside (0, 1), and warn of one that looks like a tail size."""
@@ -42,7 +37,7 @@ def check_level(level: Any) -> None:
 
 
 def tail_mean(losses: Array, weights: Array) -> Array:
-    """The mean of the highest losses that weigh 1 together, the last counted in part."""
+    """The mean of the highest losses whose weights add up to 1, by Rockafellar and Uryasev."""
     threshold = tracked_quantile(losses, weights)
     return threshold + weights @ jnp.where(losses > threshold, losses - threshold, 0)
 
@@ -58,13 +53,8 @@ class Tail(Measure, internal=True):
     def __post_init__(self) -> None:
         check_level(self.level)
 
-    @property
-    def tail_words(self) -> str:
-        """Such as "5% of outcomes"."""
-        return f"{100 * (1 - self.level):.4g}% of outcomes"
-
     def weights(self, probabilities: Array) -> Array:
-        """The probabilities, in units of the tail's."""
+        """The probabilities divided by that of the tail, so that the tail has a weight of 1."""
         return probabilities / jnp.asarray(1 - self.level, probabilities.dtype)
 
     def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
@@ -76,9 +66,10 @@ class Tail(Measure, internal=True):
 
 @pytree
 class CVaR(Tail):
-    """The mean loss in the worst ``1 - level`` of probability.
+    """Conditional value at risk, or expected shortfall: the mean loss in the worst outcomes.
 
-    The scenario on the boundary counts in part. A profit is a negative loss.
+    Those outcomes have a probability of ``1 - level``; the scenario on the boundary counts in part.
+    A loss is minus the gain, so CVaR is negative if the tail is profitable on average.
 
     Args:
         level: The confidence level: 0.95 leaves 5% of probability in the tail.
@@ -100,13 +91,10 @@ class CVaR(Tail):
     def generalised(self) -> Measure:
         return LossTail(1 - self.level, 0.0)
 
-    def in_words(self) -> str:
-        return f"the average loss in the worst {self.tail_words} (CVaR)"
-
 
 @pytree
 class CVaRDeviation(CVaR):
-    """CVaR plus the mean: how far the loss tail lies below the mean. Never negative.
+    """CVaR plus the mean: how far the worst gains lie below the mean gain. It is never negative.
 
     Args:
         level: The confidence level: 0.95 leaves 5% of probability in the tail.
@@ -129,13 +117,10 @@ class CVaRDeviation(CVaR):
     def generalised(self) -> Measure:
         return LossTail(1 - self.level, 1.0)
 
-    def in_words(self) -> str:
-        return f"how far the worst {self.tail_words} lie below the mean, on average"
-
 
 @pytree
 class LossTail(Measure, internal=True):
-    """CVaR in a tail of probability ``size``, taken from the mean if ``centred`` is 1."""
+    """CVaR if ``centred`` is 0, CVaR deviation if it is 1, in a tail of probability ``size``."""
 
     size: Any
     centred: Any
@@ -157,7 +142,8 @@ class LossTail(Measure, internal=True):
 class ProfitCVaR(Tail):
     """The mean gain in the best ``1 - level`` of probability.
 
-    Reward it with ``Problem(extra=0.2 * ProfitCVaR())``. Optima are then local.
+    Reward it with ``Problem(extra=0.2 * ProfitCVaR())``. That problem is not convex, so an optimum
+    may be only local.
 
     Args:
         level: The confidence level: 0.95 leaves 5% of probability in the tail.
@@ -178,13 +164,12 @@ class ProfitCVaR(Tail):
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         return (Hinges(1.0, self.weights(at.probabilities), sign=-1.0),)
 
-    def in_words(self) -> str:
-        return f"the average gain in the best {self.tail_words}"
-
 
 @pytree
 class VaR(Tail):
-    """The smallest loss that is not exceeded with probability ``level``. Optima are local.
+    """Value at risk: the smallest loss L such that ``P(loss <= L) >= level``.
+
+    A loss is minus the gain. VaR is not convex, so an optimum may be only local.
 
     Args:
         level: The confidence level: 0.95 leaves 5% of probability in the tail.
@@ -203,28 +188,26 @@ class VaR(Tail):
         return tracked_quantile(-at.gains, self.weights(at.probabilities))
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
-        # The worst case outside today's tail bounds VaR from above, and equals it here.
+        # The worst case outside the present tail bounds VaR from above, and equals it here.
         outside = -at.gains <= upper_quantile(-at.gains, self.weights(at.probabilities))
-        return WorstCase().hinges(
-            at._replace(probabilities=jnp.where(outside, at.probabilities, 0))
-        )
+        probabilities = jnp.where(outside, at.probabilities, 0)
+        return WorstCase().hinges(at._replace(probabilities=probabilities))
 
     def surrogate(self) -> Measure:
+        # Unflattening skips the check of the level, which would repeat its warning.
         return jax.tree.unflatten(jax.tree.structure(BlurredVaR()), [self.level])
-
-    def in_words(self) -> str:
-        return f"the loss that only {self.tail_words} exceed (VaR)"
 
 
 @pytree
 class BlurredVaR(Tail, internal=True):
-    """The mean of the losses around VaR, which lacks VaR's many shallow local optima."""
+    """A kernel-weighted mean of the losses near VaR, without VaR's many shallow local optima."""
 
     traits = Traits(curved=False)
 
     def value(self, at: Payoff) -> Array:
         threshold = upper_quantile(-at.gains, self.weights(at.probabilities))
-        width = BLUR * deviation(at.gains, at.probabilities) + jnp.finfo(at.gains.dtype).tiny
+        # A tenth of a standard deviation spans many scenarios, yet stays near the quantile.
+        width = 0.1 * deviation(at.gains, at.probabilities) + jnp.finfo(at.gains.dtype).tiny
         near = lax.stop_gradient(at.probabilities * jnp.exp(-jnp.abs(at.gains + threshold) / width))
         return -(near @ at.gains) / jnp.sum(near)
 
@@ -234,7 +217,7 @@ class BlurredVaR(Tail, internal=True):
 
 @pytree
 class WorstCase(Measure):
-    """The largest loss of positive probability.
+    """The largest loss, which is minus the gain, in any scenario of positive probability.
 
     Example:
         >>> float(WorstCase()(jnp.array([-3.0, -1.0, 2.0, 6.0])))
@@ -250,7 +233,5 @@ class WorstCase(Measure):
         return jnp.zeros_like(at.gains[0])
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
-        return (Hinges(1.0, OUTWEIGHS_THRESHOLD * jnp.sign(at.probabilities)),)
-
-    def in_words(self) -> str:
-        return "the largest loss in any scenario"
+        # Any hinge weight above 1 holds the threshold at the largest loss.
+        return (Hinges(1.0, 2.0 * jnp.sign(at.probabilities)),)

@@ -1,4 +1,7 @@
-"""Gains and measures with a function of the user's, as they compute at the time of a call."""
+"""Replace users' functions in gains and measures by their traces, taken at the time of a call.
+
+A compiled program is then keyed by what such a function computes, with the values that it reads.
+"""
 
 from collections.abc import Iterator
 from typing import Any, TypeVar
@@ -18,7 +21,7 @@ T = TypeVar("T")
 
 @pytree
 class TracedMeasure(Measure, internal=True):
-    """A measure of a fixed number of scenarios."""
+    """The trace of a user's measure. It fits one number of scenarios only."""
 
     call: Trace
     convex: bool = static()
@@ -33,7 +36,7 @@ class TracedMeasure(Measure, internal=True):
 
 @pytree
 class TracedGain(Gain, internal=True):
-    """A gain of one scenario's totals, in the money of the budget."""
+    """The trace of a user's gain: a function of one scenario's totals, in the budget's money."""
 
     call: Trace
     names: tuple[str, ...] = static()
@@ -55,10 +58,10 @@ def is_custom(node: Any) -> bool:
 
 
 def traced(tree: T, scenarios: int, dtype: Any) -> T:
-    """``tree`` with each custom gain and measure replaced by its trace."""
+    """``tree`` with each custom gain and measure replace by its trace."""
     one, each = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (scenarios,)))
 
-    def replaced(node: Any) -> Any:
+    def replace(node: Any) -> Any:
         if not is_custom(node):
             return node
         if isinstance(node, Measure):
@@ -66,14 +69,14 @@ def traced(tree: T, scenarios: int, dtype: Any) -> T:
         totals = dict.fromkeys(node.tables, one)
         return TracedGain(trace(lambda node, at: node.function(**at), node, totals), node.tables)
 
-    return jax.tree.map(replaced, tree, is_leaf=is_custom)
+    return jax.tree.map(replace, tree, is_leaf=is_custom)
 
 
 def static_parts(value: Any) -> Iterator[Any]:
-    """All that a tree's structure, or a tuple of static arguments, holds."""
+    """Flatten a tree's structure, or a tuple of static arguments, into the objects in it."""
     if isinstance(value, jax.tree_util.PyTreeDef):
-        value = value.node_data(), value.children()
-    if isinstance(value, tuple | list):
+        yield from static_parts((value.node_data(), value.children()))
+    elif isinstance(value, tuple | list):
         yield len(value)
         for each in value:
             yield from static_parts(each)

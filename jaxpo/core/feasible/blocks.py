@@ -26,7 +26,8 @@ class Plane(NamedTuple):
 
     def parallel(self, rows: Array) -> Array:
         """Project gradients in the shares, one to a row, onto the directions within the plane."""
-        return rows - self.across(rows)[..., None] * self.normal[(None,) * (rows.ndim - 1)]
+        normal = self.normal.reshape((1,) * (rows.ndim - 1) + (-1,))
+        return rows - self.across(rows)[..., None] * normal
 
     def across(self, rows: Array) -> Array:
         """The coefficient of the normal in each gradient."""

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxpo.core.feasible.blocks import on_shares
 from jaxpo.core.feasible.box import box_gap, refine_shift, settle
 from jaxpo.core.feasible.constraints import Constraints
-from jaxpo.core.precision import full_precision
+from jaxpo.core.precision import as_float, full_precision
 from jaxpo.core.pytree import choose
 from jaxpo.core.status import RUNNING, Status, first_status
 from jaxpo.core.tolerances import roundoff, tolerances
@@ -330,8 +330,7 @@ def project(point: Array, polytope: Constraints) -> Array:
         >>> project(jnp.array([2.0, 0.0]), polytope).tolist()
         [0.75, 0.25]
     """
-    point = jnp.asarray(point)
-    point = point.astype(jnp.result_type(point.dtype, float))
+    point = as_float(point)
     if point.shape != polytope.lower.shape:
         raise InputError(
             f"the point has shape {point.shape}, but the polytope has {polytope.lower.size} assets."

@@ -1,3 +1,4 @@
+import chex
 import jax
 import numpy as np
 import pytest
@@ -20,7 +21,8 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 def built(name, level=0.9):
-    return getattr(jaxpo, name)(*[level] * (name in TAILS))
+    kind = getattr(jaxpo, name)
+    return kind(level) if name in TAILS else kind()
 
 
 @pytest.mark.parametrize("name", TAILS + OTHERS)
@@ -80,3 +82,30 @@ def test_levels_say_what_is_meant():
     for level in 0, 1, np.nan, "0.95":
         with pytest.raises(jaxpo.InputError, match="level"):
             jaxpo.VaR(level)
+
+
+class TestUnderJitAndWithout(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_a_sum_is_an_argument_like_any_other_pytree(self):
+        gains = np.array([-3.0, -1.0, 2.0, 6.0])
+        mixed = jaxpo.Shortfall(1.0, order=2) - 0.5 * jaxpo.Variance()
+        value = self.variant(lambda measure, gains: measure(gains))(mixed, gains)
+        chex.assert_trees_all_close(value, (16 + 4) / 4 - 0.5 * 11.5, rtol=1e-15)
+
+
+def test_other_levels_and_weights_need_no_new_trace():
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def evaluate(measure, gains):
+        return measure(gains)
+
+    gains = np.array([-4.0, 0, 1, 11])
+    values = [evaluate(w * jaxpo.CVaR(level), gains) for w, level in ((1, 0.75), (3, 0.5))]
+    chex.assert_trees_all_close(values, [4.0, 6.0], rtol=1e-15)
+
+
+def test_whole_numbers_get_the_default_precision_and_floats_keep_theirs():
+    chex.assert_type(jaxpo.Variance()(np.arange(4, dtype=np.int32)), np.float64)
+    chex.assert_type(jaxpo.Variance()(np.arange(4, dtype=np.float32)), np.float32)

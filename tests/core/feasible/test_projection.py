@@ -1,3 +1,4 @@
+import chex
 import cvxpy as cp
 import jax
 import numpy as np
@@ -10,11 +11,20 @@ from tests.support import grouped, small
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-def test_a_cap_passes_the_excess_on():
-    polytope = Case(np.zeros((2, 3)), upper=0.4).problem().polytope()
-    np.testing.assert_allclose(
-        core.project(np.array([0.6, 0.4, 0.0]), polytope), [0.4, 0.4, 0.2], atol=1e-15
-    )
+class TestUnderJitAndWithout(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_a_cap_passes_the_excess_on(self):
+        polytope = Case(np.zeros((2, 3)), upper=0.4).problem().polytope()
+        shares = self.variant(core.project)(np.array([0.6, 0.4, 0.0]), polytope)
+        chex.assert_trees_all_close(shares, np.array([0.4, 0.4, 0.2]), rtol=1e-7, atol=1e-15)
+
+
+def test_other_limits_need_no_new_trace():
+    chex.clear_trace_counter()
+    project = jax.jit(chex.assert_max_traces(core.project, n=1))
+    for upper in 0.4, 0.5, np.inf:
+        polytope = Case(np.zeros((2, 3)), upper=upper).problem().polytope()
+        assert project(np.array([0.6, 0.4, 0.0]), polytope)[0] == pytest.approx(min(upper, 0.6))
 
 
 @pytest.mark.parametrize("kind", ["bounds", "rows", "turnover", "both"])
