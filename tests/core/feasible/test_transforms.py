@@ -1,5 +1,6 @@
 """One contract for every transform."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,16 @@ from tests.support import grouped
 
 def after_sgd(learning_rate, polytope):
     return optax.chain(optax.sgd(learning_rate), core.keep_feasible(polytope))
+
+
+def lenient(function):
+    """optax's schedules and optimizers mix dtypes, which strict promotion would refuse."""
+
+    def call(*arguments, **options):
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **options)
+
+    return call
 
 
 CASE = grouped()
@@ -59,7 +70,7 @@ def test_chains_schedules_and_takes_extra_arguments(make, polytope):
         plain,
         atol=1e-15,
     )
-    scheduled = make(optax.piecewise_constant_schedule(0.01, {1: 0.0}), polytope)
+    scheduled = make(lenient(optax.piecewise_constant_schedule(0.01, {1: 0.0})), polytope)
     update, state = first_update(scheduled)
     np.testing.assert_allclose(update, plain, atol=1e-9)
     np.testing.assert_allclose(scheduled.update(START - GOAL, state, START)[0], 0, atol=1e-15)
@@ -74,7 +85,7 @@ def test_chains_schedules_and_takes_extra_arguments(make, polytope):
 def test_keeps_single_precision_and_needs_the_shares(make, polytope):
     transform = make(0.5, polytope)
     path = descend(transform, jnp.asarray(START, jnp.float32))
-    assert path.dtype == jnp.float32
+    chex.assert_type(path, np.float32)
     np.testing.assert_allclose(path[-1], core.project(GOAL, polytope), atol=1e-5)
     with pytest.raises(jaxpo.InputError, match="params"):
         transform.update(START, transform.init(START))
@@ -114,6 +125,7 @@ DECAYING = optax.exponential_decay(0.03, 100, 0.3)
 )
 def test_optimizers_that_rescale_the_gradient_find_the_minimum(optimizer, form):
     polytope = Case(np.zeros((2, 8)), upper=0.35).problem().polytope()
+    optimizer = optax.GradientTransformationExtraArgs(optimizer.init, lenient(optimizer.update))
     transform = {
         "around": core.keep_feasible(polytope, optimizer),
         "after": optax.chain(optimizer, core.keep_feasible(polytope)),
@@ -151,6 +163,7 @@ def test_other_parameters_are_left_alone(make):
     ):
         slopes = jax.tree.map(np.ones_like, params)
         updates, _ = transform.update(slopes, transform.init(params), params, grad=slopes)
+        chex.assert_trees_all_equal_shapes_and_dtypes(updates, params)
         np.testing.assert_allclose(updates.pop("other"), -0.01)
         np.testing.assert_allclose(*updates.values(), 0, atol=1e-12)
     with pytest.warns(jaxpo.JaxpoWarning, match="all are kept feasible"):
