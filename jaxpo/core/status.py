@@ -28,14 +28,15 @@ class Status(enum.IntEnum):
     NON_FINITE = 4
 
 
-# Two codes that never reach the user. A method is still iterating; or it has ended without a
-# proof, so that the next method of the schedule takes over. After the last, that is ``MAX_STEPS``.
+# Two codes that never reach the user. This one says that a method is still iterating.
 RUNNING = -1
+# A method has ended without a proof, so the next one of the schedule takes over. Whoever runs the
+# schedule reports ``MAX_STEPS`` once no method is left.
 UNPROVED = -2
 
 
 def first_status(*cases: tuple[Array | bool, int], otherwise: int | Array = RUNNING) -> Array:
-    """The code of the first case that holds."""
+    """The code of the first ``(condition, code)`` pair whose condition holds, or ``otherwise``."""
     status = jnp.asarray(otherwise, jnp.int32)
     for holds, code in reversed(cases):
         status = jnp.where(holds, jnp.int32(code), status)

@@ -1,10 +1,11 @@
 """Every tolerance that decides a status, and where it comes from.
 
-An exact answer is within 1e-7 of the optimum, on the scale of the gains' spread, and meets each
-scaled row to 1e-9. The methods scale the loss to a gradient of order one. That gradient can be a
-hundred times the optimum's own spread, so the duality gap must be 500 times below the promise.
-Rows are held ten times tighter than promised. The rest lie between those two and the rounding
-of the precision, a hundredfold apart, so that the error of one stage never trips the next.
+The promise: an exact answer is within 1e-7 of the optimum, relative to the standard deviation of
+its gains, and meets each scaled constraint to 1e-9. The methods scale the loss to a gradient of
+order one. That gradient can be a hundred times the optimum's standard deviation, so the duality gap
+must be 500 times below the promise. Constraints are held ten times tighter than promised. The other
+tolerances lie between these two and the rounding error, a factor of 100 apart, so that the error
+of one step never trips the test of the next.
 """
 
 from typing import NamedTuple
@@ -29,12 +30,12 @@ class Tolerances(NamedTuple):
 
     @property
     def negligible(self) -> float:
-        """A decrease, or the violation of a soft cap, that leaves nearly all of the gap unused."""
+        """A decrease of the loss, or a violation of a soft cap, that is too small to matter."""
         return self.gap / 10
 
     @property
     def snap(self) -> float:
-        """A share this near to a bound is put on it: the pivots perturb ties by ``slope``."""
+        """A share this near to a bound is put on it. It exceeds the pivots' perturbation."""
         return 10 * self.slope
 
     @property
@@ -62,6 +63,6 @@ def roundoff(size: Array) -> Array:
     return 4 * jnp.finfo(size.dtype).eps * size
 
 
-def reach(shares: Array) -> Array:
-    """The size of the largest position, by which all tolerances grow; at least 1."""
+def position_scale(shares: Array) -> Array:
+    """The largest absolute share, but at least 1. All tolerances grow in proportion to it."""
     return jnp.maximum(1, jnp.max(jnp.abs(shares)))

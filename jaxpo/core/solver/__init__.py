@@ -1,1 +1,1 @@
-"""The two methods, screening, the outer loop and derivatives. docs/solver.md derives them."""
+"""The solution methods, their schedule and the derivatives. docs/solver.md derives them."""

@@ -2,6 +2,9 @@
 
 The value follows from the envelope theorem, and the shares from differentiating the optimality
 conditions on the active set. Both rules can themselves be differentiated.
+
+The *unknowns* of those conditions are one vector: the shares, the scaled thresholds, and the change
+of each multiplier that may move.
 """
 
 from typing import Any, NamedTuple
@@ -14,66 +17,43 @@ from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.precision import full_precision
 from jaxpo.core.solver.lifting import Lifting, lagrangian_at
 from jaxpo.core.solver.problem import ArrayProblem
-from jaxpo.core.solver.statement import ActiveSet, Result, Statement
+from jaxpo.core.solver.statement import ActiveSet, Result, Scale, Statement
 from jaxpo.core.status import Status
 from jaxpo.core.tolerances import tolerances
 
 
 class Anchor(NamedTuple):
-    """What stays fixed while an optimum moves."""
+    """What stays fixed while an optimum moves with the data."""
 
-    result: Result  # with no slope of zero, and tails of 0 for hinges on their kink
+    result: Result  # with no slope of zero in its scale, and tails of 0 for hinges on their kink
     gains: Array  # (S,)
-    multipliers: Array  # scaled, of every constraint and kink, in the order of scaled_margins
-    places: Array  # of the multipliers that move
-    binding: Array  # 1 at each of those places, or 0 where fewer bind
+    multipliers: Array  # scaled: of every constraint, then of every hinge on its kink
+    moving: Array  # the indices of the multipliers that may move
+    binding: Array  # for each of those, 1; or 0 where fewer rows bind than there are indices
     valid: Array  # 1, or NaN if the solve failed
 
 
-def scaled_margins(statement: Statement, primal: Array, anchor: Anchor) -> tuple[Array, Array]:
-    """The loss on the active set, and the margins of all constraints and then of all hinges."""
-    result, assets = anchor.result, statement.shape[1]
-    spread, _, smoothing = result.scale
-    lifting = Lifting(statement, Payoff(anchor.gains, None, result.shares), result.active.ranked_by)
-    at, thresholds = statement.payoff(primal[:assets]), spread * primal[assets:]
-    terms = lifting.terms(at, result.active._replace(thresholds=thresholds), smoothing)
-    constraints = lifting.constraint_margins(at, terms)
-    constraints = jnp.where(jnp.isinf(constraints), 0, constraints) / constraint_sizes(
-        statement, result
-    )
-    hinges = [
-        margins / family.size(spread)
-        for family, margins in zip(
-            lifting.families, lifting.hinge_margins(at, thresholds), strict=True
-        )
-    ]
-    return terms[0], jnp.concatenate([constraints, *hinges])
-
-
 def constraint_sizes(statement: Statement, result: Result) -> Array:
-    """The size of each constraint's gradient."""
-    first, sizes = 2 * statement.shape[1], result.scale.slopes[1:]
+    """The size of each constraint's gradient: that of its measure for a cap, and otherwise 1."""
     ones = jnp.ones_like(statement.constraints.join(result.multipliers))
-    return ones.at[first : first + sizes.size].set(sizes)
+    return ones.at[statement.layout.caps].set(result.scale.slopes[1:])
 
 
-def scaled_multipliers(lifting: Lifting, result: Result, parts: list[Array]) -> Array:
-    """Those of the constraints, and these parts of the hinges' weights, for ``scaled_margins``."""
-    statement, weights = lifting.statement, lifting.term_weights(result.multipliers)
-    on_constraints = statement.constraints.join(result.multipliers) * constraint_sizes(
-        statement, result
-    )
-    on_hinges = [
-        part * weights[family.term] * family.weights * family.size(result.scale.gain_scale)
-        for family, part in zip(lifting.families, parts, strict=True)
-    ]
-    return jnp.concatenate([on_constraints, *on_hinges]) / result.scale.slopes[0]
+def scale_multipliers(lifting: Lifting, result: Result, parts: list[Array]) -> Array:
+    """Scale the multipliers of the constraints, then these ``parts`` of the hinges' ceilings."""
+    statement = lifting.statement
+    weights = lifting.term_weights(result.multipliers)
+    scaled = [statement.constraints.join(result.multipliers) * constraint_sizes(statement, result)]
+    for family, part in zip(lifting.families, parts, strict=True):
+        size = family.margin_scale(result.scale.gain_scale)
+        scaled.append(part * weights[family.term] * family.weights * size)
+    return jnp.concatenate(scaled) / result.scale.slopes[0]
 
 
 def reduced_costs_at(lifting: Lifting, result: Result) -> Array:
     """The scaled rate at which the loss rises off each constraint and kink."""
     nearer_side = [jnp.minimum(tail, 1 - tail) for tail in result.active.tails]
-    return scaled_multipliers(lifting, result, nearer_side)
+    return scale_multipliers(lifting, result, nearer_side)
 
 
 def least_reduced_cost(lifting: Lifting, result: Result) -> Array:
@@ -84,13 +64,17 @@ def least_reduced_cost(lifting: Lifting, result: Result) -> Array:
 
 
 def is_strict_vertex(lifting: Lifting, result: Result) -> Array:
-    """Whether as many rows have a multiplier as there are variables, if they are independent."""
+    """Whether as many rows have a clear multiplier as there are free variables.
+
+    Returns:
+        True if so. For a convex problem and independent rows, the optimum is then unique.
+    """
     costs = reduced_costs_at(lifting, result)
     free, rows = lifting.statement.constraints.face(costs > tolerances(costs).path)
-    # The threshold of a term without weight is no freedom of the shares.
+    # The threshold of a term without weight can move without moving the shares.
     weights = lifting.term_weights(result.multipliers)
     thresholds = sum(
-        weights[family.term] * family.hinges.scale > 0
+        (weights[family.term] * family.hinges.scale > 0).astype(int)
         for family in lifting.families
         if family.threshold is not None
     )
@@ -98,14 +82,30 @@ def is_strict_vertex(lifting: Lifting, result: Result) -> Array:
 
 
 def lagrangian(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
-    """The Lagrangian of the loss, in the primal variables and the changes of the multipliers."""
-    primal, changes = jnp.split(unknowns, [unknowns.size - anchor.places.size])
-    loss, margins = scaled_margins(statement, primal, anchor)
-    held = anchor.multipliers @ margins + (anchor.binding * changes) @ margins[anchor.places]
-    return loss - anchor.result.scale.slopes[0] * held
+    """Evaluate the Lagrangian on the anchor's active set.
+
+    Hinges below their kink are part of the loss or of their cap. Constraints, and hinges on their
+    kink, enter as their scaled margins times their multipliers.
+
+    Returns:
+        A function whose gradient in the unknowns is zero at the optimum.
+    """
+    result = anchor.result
+    gain_scale, slopes, smoothing = result.scale
+    ends = [statement.shape[1], unknowns.size - anchor.moving.size]
+    shares, thresholds, changes = jnp.split(unknowns, ends)
+    lifting = Lifting(statement, Payoff(anchor.gains, None, result.shares), result.active.ranked_by)
+    at = statement.payoff(shares)
+    thresholds *= gain_scale
+    terms = lifting.terms(at, result.active._replace(thresholds=thresholds), smoothing)
+    slack = lifting.constraint_margins(at, terms)
+    slack = jnp.where(jnp.isinf(slack), 0, slack) / constraint_sizes(statement, result)
+    margins = jnp.concatenate([slack, *lifting.scaled_hinge_margins(at, thresholds, gain_scale)])
+    priced = anchor.multipliers @ margins + (anchor.binding * changes) @ margins[anchor.moving]
+    return terms[0] - slopes[0] * priced
 
 
-def with_weightless_hinges(lifting: Lifting, at: Payoff, result: Result) -> ActiveSet:
+def complete_active_set(lifting: Lifting, at: Payoff, result: Result) -> ActiveSet:
     """Complete the active set for hinges of no weight, which a method is free to ignore.
 
     They count as soon as their weight moves, as it does from a risk aversion of 0.
@@ -113,59 +113,75 @@ def with_weightless_hinges(lifting: Lifting, at: Payoff, result: Result) -> Acti
     Returns:
         The active set, with their exact thresholds and tails.
     """
-    exact, weights = lifting.thresholds(at), lifting.term_weights(result.multipliers)
-    thresholds, tails = result.active.thresholds, []
+    exact = lifting.thresholds(at)
+    weights = lifting.term_weights(result.multipliers)
+    thresholds = result.active.thresholds
+    tails = []
     margins = lifting.hinge_margins(at, exact)
     for family, tail, margin in zip(lifting.families, result.active.tails, margins, strict=True):
-        weightless, place = weights[family.term] * family.hinges.scale == 0, family.threshold
-        tails.append(jnp.where(weightless, margin < 0, tail))
-        if place is not None:
-            thresholds = thresholds.at[place].set(jnp.where(weightless, exact, thresholds)[place])
+        weightless = weights[family.term] * family.hinges.scale == 0
+        tails.append(jnp.where(weightless, (margin < 0).astype(tail.dtype), tail))
+        if (index := family.threshold) is not None:
+            thresholds = thresholds.at[index].set(jnp.where(weightless, exact, thresholds)[index])
     return ActiveSet(thresholds, tuple(tails))
 
 
-def anchored(statement: Statement, result: Result) -> tuple[Array, Anchor]:
-    """The unknowns of the optimality conditions at a result, and what stays fixed."""
-    at, (spread, slopes, smoothing) = statement.payoff(result.shares, result.totals), result.scale
-    small, ranked_by = tolerances(spread).snap, result.active.ranked_by
-    lifting, risky = Lifting(statement, at, ranked_by), jnp.bool_(True)
-    # Away from the corners the smoothing would bias the curvature, so it all but goes.
+def anchor_optimum(statement: Statement, result: Result) -> tuple[Array, Anchor]:
+    """Freeze the active set of a result, so that its optimality conditions are smooth equations.
+
+    A hinge whose tail is all but 1 is taken to be below its kink. Any other with a tail is on its
+    kink, and is treated like a constraint. Of the constraints and kinks, the equalities and those
+    with the largest multipliers are held, and only their multipliers may move.
+
+    Returns:
+        The unknowns at the result, and all that stays fixed while they move.
+    """
+    at = statement.payoff(result.shares, result.totals)
+    gain_scale, slopes, smoothing = result.scale
+    small = tolerances(gain_scale).snap
+    lifting = Lifting(statement, at, result.active.ranked_by)
+    # Away from a cone's corners its smoothing would only bias the curvature, so it is narrowed.
+    off_corners = jnp.bool_(True)
     if statement.traits.cones:
         clearance = jnp.min(statement.cones(at, smoothing).clearance)
-        risky = clearance > tolerances(spread).stationary * spread
-    scale = result.scale._replace(
-        slopes=jnp.where(slopes > 0, slopes, spread),
-        smoothing=smoothing._replace(width=jnp.where(risky, small * spread, smoothing.width)),
+        off_corners = clearance > tolerances(gain_scale).stationary * gain_scale
+    smoothing = smoothing._replace(
+        width=jnp.where(off_corners, small * gain_scale, smoothing.width)
     )
-    thresholds, tails, _ = with_weightless_hinges(lifting, at, result)
+    scale = Scale(gain_scale, jnp.where(slopes > 0, slopes, gain_scale), smoothing)
+    thresholds, tails, _ = complete_active_set(lifting, at, result)
     below = tuple((tail > 1 - 1e3 * small).astype(tail.dtype) for tail in tails)
     on_kinks = [(1 - whole) * tail for tail, whole in zip(tails, below, strict=True)]
-    result = result._replace(scale=scale, active=ActiveSet(thresholds, below, ranked_by))
-    multipliers = scaled_multipliers(lifting, result, on_kinks)
-    primal = jnp.concatenate([result.shares, thresholds / spread])
+    result = result._replace(
+        scale=scale, active=ActiveSet(thresholds, below, result.active.ranked_by)
+    )
+    multipliers = scale_multipliers(lifting, result, on_kinks)
+    primal = jnp.concatenate([result.shares, thresholds / gain_scale])
     # At most n rows are independent, but an interior-point method also weights their duplicates.
     strength = multipliers.at[jnp.array(statement.constraints.equalities, int)].set(jnp.inf)
-    strength, places = lax.top_k(strength, min(2 * primal.size, strength.size))
-    valid = jnp.where(result.status == Status.CONVERGED, 1, jnp.nan).astype(spread.dtype)
-    binding = (strength > small).astype(spread.dtype)
-    anchor = Anchor(result, at.gains, multipliers, places, binding, valid)
+    strength, moving = lax.top_k(strength, min(2 * primal.size, strength.size))
+    valid = jnp.where(result.status == Status.CONVERGED, 1, jnp.nan).astype(primal.dtype)
+    binding = (strength > small).astype(primal.dtype)
+    anchor = Anchor(result, at.gains, multipliers, moving, binding, valid)
     return jnp.concatenate([primal, jnp.zeros_like(binding)]), anchor
 
 
 @jax.custom_jvp
-def moving_optimum(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
-    """``unknowns``, with the derivative in ``statement`` that keeps them optimal."""
+def track_optimum(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
+    """Return ``unknowns``, with the derivative in ``statement`` that keeps them optimal."""
     return unknowns
 
 
-@moving_optimum.defjvp
+@track_optimum.defjvp
 @full_precision
-def _moving_optimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _track_optimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The implicit function theorem: dz = -pinv(L_zz) @ L_zθ @ dθ, for unknowns z and data θ."""
     _, statement, anchor = primals
-    unknowns, slope = moving_optimum(*primals), anchor.result.scale.slopes[0]
+    unknowns = track_optimum(*primals)
+    slope = anchor.result.scale.slopes[0]
     conditions = jax.grad(lagrangian)
     _, drift = jax.jvp(
-        lambda statement: conditions(unknowns, statement, anchor), (statement,), (tangents[1],)
+        lambda data: conditions(unknowns, data, anchor), (statement,), (tangents[1],)
     )
     matrix = jnp.nan_to_num(jax.jacfwd(conditions)(unknowns, statement, anchor) / slope)
     # Where the optimum is not unique, the pseudo-inverse picks the smallest move.
@@ -174,27 +190,33 @@ def _moving_optimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def moving_loss(loss: Array, unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
-    """``loss``, with the derivative in ``statement`` of the optimal loss."""
+def track_loss(loss: Array, unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
+    """Return ``loss``, with the derivative in ``statement`` of the optimal loss."""
     return loss
 
 
-@moving_loss.defjvp
+@track_loss.defjvp
 @full_precision
-def _moving_loss_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _track_loss_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The envelope theorem: the optimal loss moves as the Lagrangian does at fixed unknowns."""
     _, unknowns, statement, anchor = primals
-    _, change = jax.jvp(
-        lambda statement: lagrangian(unknowns, statement, anchor), (statement,), (tangents[2],)
-    )
-    return moving_loss(*primals), anchor.valid * change
+    _, move = jax.jvp(lambda data: lagrangian(unknowns, data, anchor), (statement,), (tangents[2],))
+    return track_loss(*primals), anchor.valid * move
 
 
 def budget_slope(point: ArrayProblem, result: Result) -> Array:
-    """The derivative of the optimal value in the budget, without a pass over the scenarios."""
+    """Differentiate the optimal value in the budget, by the envelope theorem.
+
+    The result's totals do not depend on the budget, so this needs no product with the tables.
+
+    Returns:
+        The derivative; exactly 0 where it is within the error of the multipliers.
+    """
 
     def value(budget: Array) -> Array:
         statement = point._replace(budget=budget).statement()
         return -lagrangian_at(statement, result, result.shares, result.totals)
 
-    slope, least = jax.grad(value)(point.budget), tolerances(point.budget).snap
-    return jnp.where(jnp.abs(slope * point.budget) <= least * result.scale.slopes[0], 0, slope)
+    slope = jax.grad(value)(point.budget)
+    noise = tolerances(point.budget).snap * result.scale.slopes[0]
+    return jnp.where(jnp.abs(slope * point.budget) <= noise, 0, slope)

@@ -1,10 +1,9 @@
 """A statement without corners: each hinge becomes a row, and each threshold a variable.
 
-The lifted problem has one term for each of ``Statement.measures``. The first is minimised, and the
-others are capped. A hinge belongs to one term, and adds to it while it is below its kink.
+The lifted problem has one *term* for each of ``Statement.measures``. The first is minimised, and
+the others are capped. A hinge belongs to one term, and adds to it while it is below its kink.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -15,25 +14,20 @@ from jax import Array, lax
 from jaxpo.core.distribution.gains import Totals
 from jaxpo.core.distribution.hinges import Hinges, Payoff, Smoothing, shared_out
 from jaxpo.core.distribution.quantile import upper_quantile
-from jaxpo.core.solver.statement import ActiveSet, Result, Scale, Statement
-from jaxpo.core.solver.subproblem import RowCosts
-from jaxpo.core.tolerances import tolerances
-
-SAMPLE_ROWS = 64
-# A Hessian is built from about this many numbers at a time, to bound the memory.
-HESSIAN_BLOCK = 2**23
+from jaxpo.core.solver.statement import ActiveSet, Result, Statement
+from jaxpo.core.solver.subproblem import RowCosts, RowLayout, lay_out_rows
 
 
 class Family(NamedTuple):
-    """Some hinges, and where they belong."""
+    """The hinges that one measure declares together, and where they belong."""
 
     hinges: Hinges
-    term: int
-    threshold: int | None  # its place among the thresholds
+    term: int  # the index of the term that they add to
+    threshold: int | None  # the index of their threshold, if they have one
 
-    def size(self, spread: Array) -> Array | float:
+    def margin_scale(self, gain_scale: Array) -> Array | float:
         """How much a margin typically changes for a unit change of the shares."""
-        return 1.0 if self.hinges.on_shares else spread
+        return 1.0 if self.hinges.on_shares else gain_scale
 
     @property
     def weights(self) -> Array:
@@ -41,53 +35,72 @@ class Family(NamedTuple):
         return self.hinges.scale * self.hinges.weight
 
 
-class Slopes(NamedTuple):
-    """The terms to first order, one to a row."""
+class LinearTerms(NamedTuple):
+    """The terms to first order. Each field has one entry, or one row, for each term."""
 
     values: Array
-    shares: Array  # along the plane
-    thresholds: Array
+    in_shares: Array  # the gradient, along the plane
+    in_thresholds: Array
     sensitivity: Array  # the most that a unit error in every gain can change the term
     sizes: Array  # the typical change for a unit change of the shares
 
 
 class Lifting:
-    """The lifted form of a statement around a portfolio."""
+    """The lifted form of a statement around a portfolio.
 
-    def __init__(
-        self, statement: Statement, around: Payoff, ranked_by: Array | None = None
-    ) -> None:
-        gains = around.gains if ranked_by is None else ranked_by
-        gains, shares = lax.stop_gradient((gains, around.shares))
+    The portfolio matters only to a measure whose hinges depend on the order of the gains, as Gini's
+    do. ``ranked_by`` keeps the order of other gains, so that earlier multipliers still fit.
+    """
+
+    def __init__(self, statement: Statement, at: Payoff, ranked_by: Array | None = None) -> None:
+        gains, shares = lax.stop_gradient((at.gains if ranked_by is None else ranked_by, at.shares))
         fixed = Payoff(gains, statement.probabilities, shares)
         self.statement = statement
-        self.measures = [each.around(fixed) for each in statement.measures]
+        measures = statement.measures
+        self.ranked_by = gains if any(each.traits.ranked for each in measures) else None
+        self.measures = [each.around(fixed) for each in measures]
         self.families: list[Family] = []
         self.threshold_count = 0
         for term, measure in enumerate(self.measures):
             for hinges in measure.hinges(fixed):
-                place = self.threshold_count if hinges.has_threshold else None
-                self.families.append(Family(hinges, term, place))
+                index = self.threshold_count if hinges.has_threshold else None
+                self.families.append(Family(hinges, term, index))
                 self.threshold_count += hinges.has_threshold
 
+    def layout(self, hinge_counts: Sequence[int]) -> RowLayout:
+        """The rows of a problem in the shares and thresholds, with so many of each family."""
+        linear = self.statement.constraints.linear
+        count = sum(linear.limits[name].size for name in linear.others)
+        variables = linear.lower.size + self.threshold_count
+        return lay_out_rows(variables, len(self.measures) - 1, count, hinge_counts)
+
     def thresholds(self, at: Payoff) -> Array:
-        """The thresholds that make the terms least, and so equal to their measures."""
-        quantiles = [
-            upper_quantile(-hinges.values(at), hinges.weight)
-            for hinges, _, _ in self.families
-            if hinges.has_threshold
-        ]
+        """The thresholds that minimise the terms, and so make them equal to their measures."""
+        families = [each.hinges for each in self.families if each.hinges.has_threshold]
+        quantiles = [upper_quantile(-hinges.values(at), hinges.weight) for hinges in families]
         return jnp.array(quantiles, at.gains.dtype)
 
     def hinge_margins(self, at: Payoff, thresholds: Array) -> list[Array]:
-        """How far each hinge is above its kink."""
+        """How far each hinge is above its kink, family by family."""
         return [
-            hinges.values(at) + (0 if place is None else thresholds[place])
-            for hinges, _, place in self.families
+            hinges.values(at) + (0 if index is None else thresholds[index])
+            for hinges, _, index in self.families
         ]
 
+    def scaled_hinge_margins(self, at: Payoff, thresholds: Array, gain_scale: Array) -> list[Array]:
+        """``hinge_margins``, scaled to gradients of order one."""
+        pairs = zip(self.families, self.hinge_margins(at, thresholds), strict=True)
+        return [margins / family.margin_scale(gain_scale) for family, margins in pairs]
+
     def terms(self, at: Payoff, active: ActiveSet, smoothing: Smoothing | None) -> list[Array]:
-        """The terms on one linear piece."""
+        """Evaluate the terms on the linear piece of the hinges that ``active`` names.
+
+        A term is its smooth part, plus ``scale * (threshold - (weight * tail) @ margins)`` for each
+        of its families. That is smooth in the portfolio, whichever side the margins are on.
+
+        Returns:
+            The value of each term.
+        """
         parts = shared_out(smoothing, (each.traits.cones for each in self.measures))
         values = [each.smooth(at, own) for each, own in zip(self.measures, parts, strict=True)]
         margins = self.hinge_margins(at, active.thresholds)
@@ -99,167 +112,158 @@ class Lifting:
 
     def constraint_margins(self, at: Payoff, terms: Sequence[Array]) -> Array:
         """The slack of every constraint as a vector, with ``terms`` for the capped measures."""
-        constraints, capped = self.statement.constraints, iter(terms[1:])
-        return constraints.join(
-            {
-                name: constraints.limits[name] - jnp.stack([next(capped) for _ in block.measures])
-                if (block := constraints.blocks[name]).measures
-                else block.margins(constraints.limits[name], at)
-                for name in constraints.places
-            }
-        )
+        constraints = self.statement.constraints
+        capped = iter(terms[1:])
 
-    def lagrangian(
-        self,
-        at: Payoff,
-        multipliers: dict[str, Array],
-        active: ActiveSet,
-        smoothing: Smoothing | None,
-    ) -> Array:
-        """The loss, less the worth of the room that the constraints leave."""
-        return self.priced(at, self.terms(at, active, smoothing), multipliers)
+        def margins(name: str) -> Array:
+            block = constraints.blocks[name]
+            if block.measures:
+                return constraints.limits[name] - jnp.stack([next(capped) for _ in block.measures])
+            return block.margins(constraints.limits[name], at)
 
-    def priced(self, at: Payoff, terms: Sequence[Array], multipliers: dict[str, Array]) -> Array:
-        """The Lagrangian for these values of the terms."""
+        return constraints.join({name: margins(name) for name in constraints.places})
+
+    def lagrangian(self, at: Payoff, terms: list[Array], multipliers: dict[str, Array]) -> Array:
+        """The first of ``terms``, less each multiplier times the slack of its constraint."""
         margins = self.constraint_margins(at, terms)
-        room = jnp.where(jnp.isinf(margins), 0, margins)
-        return terms[0] - self.statement.constraints.join(multipliers) @ room
+        slack = jnp.where(jnp.isinf(margins), 0, margins)
+        return terms[0] - self.statement.constraints.join(multipliers) @ slack
 
-    def slopes(
+    def linearise_terms(
         self,
         at: Payoff,
-        partials: Totals,
         active: ActiveSet,
         smoothing: Smoothing | None,
-        spread: Array,
-    ) -> Slopes:
-        """The terms and their gradients on one linear piece."""
+        gain_scale: Array,
+        partials: Totals,
+    ) -> LinearTerms:
+        """Differentiate the terms on one linear piece, and estimate the size of each.
 
-        def one(term: int) -> Slopes:
-            def value(gains: Array, shares: Array, thresholds: Array) -> Array:
+        A term's size is the largest entry of its gradient, or what its hinges could add to that if
+        this is more. The methods divide each term by its size.
+
+        Args:
+            at: The portfolio.
+            active: The piece.
+            smoothing: That of the cones, if any.
+            gain_scale: The typical difference between the gains of single assets.
+            partials: The derivatives of the portfolio's gains in its totals.
+
+        Returns:
+            The values, gradients and sizes of all terms.
+        """
+
+        def linearise(term: int) -> LinearTerms:
+            def evaluate(gains: Array, shares: Array, thresholds: Array) -> Array:
                 moved = at._replace(gains=gains, shares=shares)
                 return self.terms(moved, active._replace(thresholds=thresholds), smoothing)[term]
 
-            limit, (in_gains, row, in_thresholds) = jax.value_and_grad(value, (0, 1, 2))(
+            value, (in_gains, row, in_thresholds) = jax.value_and_grad(evaluate, (0, 1, 2))(
                 at.gains, at.shares, active.thresholds
             )
             if (traits := self.measures[term].traits).of_gains:
                 row += self.statement.weighted_gradient(partials, in_gains)
-            # A curved measure of the shares keeps its size at their centre, where it is flat.
+            # A curved measure of the shares is flat along the plane at their centre. Its gradient
+            # across the plane keeps its size from vanishing there.
             least = 0 if traits.of_gains or not traits.curved else jnp.max(jnp.abs(row))
             row = self.statement.constraints.plane.parallel(row)
             own = [family for family in self.families if family.term == term]
-            size = jnp.maximum(
-                jnp.max(jnp.abs(row)),
-                sum((each.hinges.scale * each.size(spread) for each in own), least),
-            )
+            hinged = sum((each.hinges.scale * each.margin_scale(gain_scale) for each in own), least)
+            size = jnp.maximum(jnp.max(jnp.abs(row)), hinged)
             sensitivity = jnp.sum(jnp.abs(in_gains))
             # A cap keeps its size where its gradient vanishes, as it does at the least variance.
-            size = jnp.maximum(size, sensitivity * spread) if term else size
+            size = jnp.maximum(size, sensitivity * gain_scale) if term else size
             sensitivity += 2 * sum(each.hinges.scale for each in own if not each.hinges.on_shares)
-            return Slopes(limit, row, in_thresholds, sensitivity, size)
+            return LinearTerms(value, row, in_thresholds, sensitivity, size)
 
-        return jax.tree.map(lambda *rows: jnp.stack(rows), *map(one, range(len(self.measures))))
+        terms = map(linearise, range(len(self.measures)))
+        return jax.tree.map(lambda *rows: jnp.stack(rows), *terms)
 
-    def charges(self, weights: list[Array], spread: Array, units: Array, before: int) -> Array:
-        """What each scaled hinge adds to each scaled term, after ``before`` columns of zeros."""
-        terms = jnp.arange(units.size)[:, None]
-        columns = [
-            jnp.where(
-                terms == family.term, each[None] * family.size(spread) / units[family.term], 0
-            )
-            for family, each in zip(self.families, weights, strict=True)
-        ]
-        return jnp.concatenate([jnp.zeros((units.size, before), units.dtype), *columns], axis=1)
+    def charges(self, weights: list[Array], gain_scale: Array, units: Array, before: int) -> Array:
+        """Tabulate what a unit below the kink of each scaled hinge adds to each scaled term.
 
-    def unscaled(
-        self, scaled: Array, costs: RowCosts, units: Array, counts: list[int]
-    ) -> tuple[dict[str, Array], list[Array]]:
-        """Multipliers by name in units of the loss, and tails, from the multipliers of scaled rows.
-
-        The rows are the bounds of the shares and thresholds, the other constraints, then
-        ``counts`` hinges of each family.
+        Args:
+            weights: Those of the hinges that are rows, family by family.
+            gain_scale: By which the margins of hinges on the gains are divided.
+            units: By which each term is divided.
+            before: How many general rows precede the hinges. They get columns of zeros.
 
         Returns:
-            The multipliers, and the tails of each family.
+            A row for each term. The first is the hinges' weights in the loss, and the others are
+            their charges on the caps.
         """
-        assets, end = self.statement.shape[1], scaled.size - sum(counts)
-        size, ceilings = assets + self.threshold_count, costs.ceilings(scaled)
-        rows = scaled[2 * size : end].at[: units.size - 1].divide(units[1:])
-        vector = units[0] * jnp.concatenate([scaled[:assets], scaled[size:][:assets], rows])
+        terms = jnp.arange(units.size)[:, None]
+        columns = [jnp.zeros((units.size, before), units.dtype)]
+        for family, each in zip(self.families, weights, strict=True):
+            scaled = each[None] * family.margin_scale(gain_scale) / units[family.term]
+            columns.append(jnp.where(terms == family.term, scaled, 0))
+        return jnp.concatenate(columns, axis=1)
+
+    def unscale_multipliers(
+        self, scaled: Array, costs: RowCosts, units: Array, layout: RowLayout
+    ) -> tuple[dict[str, Array], list[Array]]:
+        """Translate the multipliers of a scaled problem's rows back to the statement.
+
+        Returns:
+            The constraints' multipliers by block, in units of the loss. And the tails of each
+            family: its multipliers as parts of their ceilings.
+        """
+        assets = self.statement.shape[1]
+        rows = scaled[layout.caps.start : layout.linear.stop].at[: units.size - 1].divide(units[1:])
+        # The thresholds follow the shares, and have no bounds in the statement.
+        bounds = [scaled[side][:assets] for side in (layout.lower, layout.upper)]
+        multipliers = self.statement.constraints.split(units[0] * jnp.concatenate([*bounds, rows]))
+        ceilings = costs.ceilings(scaled)
         tails = jnp.where(ceilings > 0, scaled / ceilings, 0)
-        edges = itertools.pairwise(itertools.accumulate(counts, initial=end))
-        return self.statement.constraints.split(vector), [
-            tails[first:last] for first, last in edges
-        ]
+        return multipliers, [tails[span] for span in layout.families]
 
     def term_weights(self, multipliers: dict[str, Array]) -> Array:
-        """The weight of each term in the Lagrangian."""
-        first, vector = 2 * self.statement.shape[1], self.statement.constraints.join(multipliers)
-        return jnp.concatenate(
-            [jnp.ones_like(vector[:1]), vector[first:][: len(self.measures) - 1]]
-        )
+        """The weight of each term in the Lagrangian: 1 for the loss, then the caps' multipliers."""
+        vector = self.statement.constraints.join(multipliers)
+        return jnp.concatenate([jnp.ones_like(vector[:1]), vector[self.statement.layout.caps]])
 
 
-def typical_size(entries: Array) -> Array:
-    """The root mean square of those that are not zero, so that padding does not count."""
-    return jnp.sqrt(
-        jnp.sum(entries**2) / jnp.maximum(jnp.sum(entries != 0, dtype=entries.dtype), 1)
-    )
-
-
-def first_scale(statement: Statement, totals: Totals) -> Scale:
-    """A scale from a sample of the scenarios, to be raised as needed."""
-    probabilities = statement.probabilities
-    count = jnp.max(jnp.where(probabilities > 0, jnp.arange(1.0, probabilities.size + 1), 0))
-    sample = (jnp.arange(SAMPLE_ROWS) / SAMPLE_ROWS * count).astype(jnp.int32)
-    rows = statement.rows(statement.partials(totals), lambda each: each[sample])
-    spread = typical_size(jnp.where(probabilities[sample, None] > 0, rows, 0))
-    size, tolerance = probabilities @ jnp.abs(statement.gains(totals)), tolerances(spread)
-    spread = jnp.maximum(spread, tolerance.rounding * size)
-    spread = jnp.where(spread > 0, spread, tolerance.slope)
-    multipliers = jnp.zeros((statement.traits.cones, probabilities.size), spread.dtype)
-    return Scale(
-        spread,
-        jnp.zeros(len(statement.measures), spread.dtype),
-        Smoothing(spread / 10, multipliers),
-    )
-
-
-def hessian_along(function: Callable[[Array], Array], columns: Array, scenarios: int) -> Array:
-    """The Hessian at 0 of a function of a step, times each of ``columns``."""
-    _, product = jax.linearize(jax.grad(function), jnp.zeros_like(columns[0]))
-    return lax.map(
-        product, columns, batch_size=min(len(columns), max(1, HESSIAN_BLOCK // scenarios))
-    )
+def hessian_products(function: Callable[[Array], Array], vectors: Array, scenarios: int) -> Array:
+    """The Hessian at 0 of a function of a step, times each of ``vectors``."""
+    _, product = jax.linearize(jax.grad(function), jnp.zeros_like(vectors[0]))
+    # Each product holds a vector of gains. To bound the memory, so many numbers go at a time.
+    block = 2**23
+    return lax.map(product, vectors, batch_size=min(len(vectors), max(1, block // scenarios)))
 
 
 def lagrangian_at(statement: Statement, result: Result, shares: Array, totals: Totals) -> Array:
-    """The Lagrangian with the multipliers of ``result``, for shares at or near its own."""
+    """Evaluate the Lagrangian with the multipliers of ``result``, at or near its shares.
+
+    After the bundle method no active set describes the corner. Each measure is then replaced by its
+    mixture over the portfolios around the corner, all shifted along with ``shares``.
+
+    Returns:
+        A number whose derivatives in the shares, totals and statement are the Lagrangian's.
+    """
     at = statement.payoff(shares, totals)
     lifting = Lifting(statement, at, result.active.ranked_by)
     if result.mixture is None:
-        return lifting.lagrangian(at, result.multipliers, result.active, result.scale.smoothing)
+        terms = lifting.terms(at, result.active, result.scale.smoothing)
+        return lifting.lagrangian(at, terms, result.multipliers)
 
-    def values(around: Array) -> Array:
-        there = statement.payoff(around + (shares - result.shares))
+    def values(portfolio: Array) -> Array:
+        there = statement.payoff(portfolio + (shares - result.shares))
         return jnp.stack([measure.value(there) for measure in statement.measures])
 
-    around, parts = result.mixture
-    terms = jnp.sum(parts * lax.map(jax.checkpoint(values), around), axis=0)
-    return lifting.priced(at, list(terms), result.multipliers)
+    mixed = result.mixture.parts * lax.map(jax.checkpoint(values), result.mixture.shares)
+    return lifting.lagrangian(at, list(jnp.sum(mixed, axis=0)), result.multipliers)
 
 
-def with_plane_multiplier(statement: Statement, result: Result) -> Result:
-    """Complete the multiplier of the plane, for a method that saw only gradients along it."""
+def complete_plane_multiplier(statement: Statement, result: Result) -> Result:
+    """Correct the multiplier of the plane, for a method that saw only gradients along it.
+
+    Returns:
+        The result, with the multiplier that also cancels the Lagrangian's gradient across it.
+    """
     constraints = statement.constraints
-    in_shares, in_totals = jax.grad(lagrangian_at, (2, 3))(
-        statement, result, result.shares, result.totals
-    )
-    missing = constraints.plane.across(in_shares + statement.in_shares(in_totals))
-    vector = (
-        constraints.join(result.multipliers)
-        .at[jnp.array(constraints.equalities[:1], int)]
-        .add(-missing)
-    )
+    differentiate = jax.grad(lagrangian_at, (2, 3))
+    in_shares, in_totals = differentiate(statement, result, result.shares, result.totals)
+    missing = constraints.plane.across(in_shares + statement.pull_back(in_totals))
+    plane_row = jnp.array(constraints.equalities[:1], int)
+    vector = constraints.join(result.multipliers).at[plane_row].add(-missing)
     return result._replace(multipliers=constraints.split(vector))

@@ -1,4 +1,7 @@
-"""A statement with a linear gain and piecewise-linear measures, as matrices."""
+"""A statement with a linear gain and piecewise-linear measures, as matrices.
+
+The search under discrete limits builds its mixed-integer programs from this form.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +13,7 @@ from jax import Array
 from jaxpo.core.distribution.hinges import Hinges, Payoff
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.statement import equality_rows
 
 
 class Affine(NamedTuple):
@@ -31,37 +35,36 @@ class LinearForm(NamedTuple):
 
     terms: list[LinearTerm]
     caps: Any  # the limit on each term after the first
-    rows: Any  # (M, N)
+    rows: Any  # (M, N) the linear constraints are low <= rows @ x <= high
     low: Any  # (M,)
     high: Any  # (M,)
-    lower: Any  # (N,)
+    lower: Any  # (N,) the bounds
     upper: Any  # (N,)
 
 
 def linear_form(point: ArrayProblem) -> LinearForm:
-    """The matrices of one point."""
+    """The matrices of one point: the values and derivatives of its functions at the origin."""
     statement = point.statement()
-    constraints, linear = statement.constraints, statement.constraints.linear
-    origin = jnp.zeros_like(constraints.lower)
+    linear = statement.constraints.linear
+    origin = jnp.zeros_like(linear.lower)
 
     def affine(function: Callable[[Payoff], Array], derivative: Any = jax.jacfwd) -> Affine:
         slopes = derivative(lambda shares: function(statement.payoff(shares)))(origin)
         return Affine(slopes, function(statement.payoff(origin)))
 
     def term(measure: Measure) -> LinearTerm:
-        families = [
-            (each, affine(each.values)) for each in measure.hinges(statement.payoff(origin))
-        ]
+        hinges = measure.hinges(statement.payoff(origin))
+        families = [(each, affine(each.values)) for each in hinges]
         return LinearTerm(affine(lambda at: measure.smooth(at, None), jax.grad), families)
 
-    high = linear.join(linear.limits)[2 * origin.size :]
-    equal = jnp.array(linear.equalities, int) - 2 * origin.size
+    high = linear.join(linear.limits)[statement.layout.general]
+    equal = equality_rows(linear)
     return LinearForm(
         [term(measure) for measure in statement.measures],
-        jnp.array([cap.limit for cap in constraints.caps]),
+        jnp.array([cap.limit for cap in statement.constraints.caps]),
         linear.normals(origin),
         jnp.full_like(high, -jnp.inf).at[equal].set(high[equal]),
         high,
-        constraints.lower,
-        constraints.upper,
+        linear.lower,
+        linear.upper,
     )

@@ -1,4 +1,7 @@
-"""Which method follows which, and how many lanes each takes at a time."""
+"""Which method follows which, and how many lanes each takes at a time.
+
+docs/solver.md has these rules as a table.
+"""
 
 import dataclasses
 import enum
@@ -12,33 +15,22 @@ from jaxpo.core.solver.sequential.subsolvers import INTERIOR_POINT, INTERIOR_THE
 from jaxpo.core.solver.statement import Method, Statement
 from jaxpo.core.solver.trading import EitherSide, may_waste
 
-# Up to this many scenarios, a method on all of them is as quick as the first-order stage alone.
+# Up to this many scenarios, a method on all of them is as quick as the first guess alone.
 FEW_SCENARIOS = 1024
-# A point that needs a larger working set gets one this many times the size.
-WIDER = 8
-# First-order steps: to find the scenarios near the threshold, to smooth a random start, and to
-# reach a surrogate's optimum.
-SCREENED_STEPS, SMOOTHING_STEPS, SURROGATE_STEPS = 12, 20, 150
-ROUGH_ROUNDS = 40
-# Few optima have more shares between their bounds than this, however many assets there are.
-FEWEST_COLUMNS = 128
-# The most numbers in the table of outer products that the lanes of the interior point share.
-LARGEST_TABLE = 2**23
-# On an accelerator, the lanes that a wide batch leaves over go on this many at a time.
-LEFTOVER_WIDTH = 16
-# On a CPU the interior point needs this many lanes, and at most this much work (scenarios times
-# assets squared) in each, to keep up with pivots. See "Wide batches" in docs/benchmarks.md.
-FEWEST_LANES, MOST_WORK = 4, 2**18
-# About 99 lanes in 100 need no more interior-point steps than this. Beyond this width, a CPU solves
-# the others by pivots in less time than one more step of the whole batch takes.
-USUAL_STEPS, PATIENT_WIDTH = 20, 256
-# The interior point's offset from a start whose neighbourhood it is to stay in.
-NEAR = 1e-3
+# The gradient steps that smooth a random start, where the schedule itself asks for no first guess.
+SMOOTHING_STEPS = 20
+# On a CPU the interior point keeps up with the pivots only with at least this many lanes, and at
+# most this much work (scenarios times assets squared) in each. See docs/benchmarks.md.
+FEWEST_LANES = 4
+MOST_WORK = 2**18
+# About 99 lanes in 100 need no more interior-point steps than this.
+USUAL_STEPS = 20
 
 
 class Aim(enum.Enum):
     """What a solve is for."""
 
+    # The optimum, from any start.
     OPTIMUM = enum.auto()
     # The optimum near a good start, and no worse than it.
     DESCENT = enum.auto()
@@ -66,15 +58,19 @@ class Stage(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """First-order steps, then stages. Each takes the lanes on which the one before gave up."""
+    """A first guess, then stages. Each takes the lanes that the one before left ``UNPROVED``."""
 
-    guess_steps: int
-    guess_width: int
+    guess_steps: int  # gradient steps of the first guess; 0 for none
+    guess_width: int  # the most lanes whose first guesses fit in memory together
     stages: tuple[Stage, ...]
 
 
 def working_size(statement: Statement) -> int:
-    """How many scenarios a subproblem starts with, for each family of hinges."""
+    """Choose how many hinges of each family a subproblem holds at first.
+
+    Returns:
+        The size of the working set; the number of scenarios where screening would not pay.
+    """
     scenarios, assets = statement.shape
     # Up to N + 1 scenarios tie at the optimum; those that a start misplaces grow with S.
     size = max(2 * assets + 128, int(0.7 * math.sqrt(scenarios * assets)), scenarios // 64)
@@ -89,88 +85,133 @@ def column_counts(statement: Statement) -> list[int]:
     scenarios, assets = statement.shape
     # A share on a kink has a multiplier there that only a subproblem with that share can tell.
     on_kinks = any(not cap.measure.traits.of_gains for cap in statement.constraints.caps)
-    first = FEWEST_COLUMNS * (1 if scenarios <= FEW_SCENARIOS / 2 else 2)
+    # Few optima have more shares between their bounds than this, however many assets there are.
+    first = 128 if scenarios <= FEW_SCENARIOS / 2 else 256
     return [size for size in (first, 3 * first) if 2 * size < assets and not on_kinks]
 
 
 def lane_bytes(statement: Statement, method: Method) -> int:
     """An upper estimate of the memory that one lane takes, in float64."""
-    (scenarios, assets) = statement.shape
-    traits = statement.traits
+    scenarios, assets = statement.shape
     constraints = statement.constraints
-    rows = sum(constraints.limits[name].size for name in constraints.others) + assets * len(
-        constraints.caps
-    )
-    vectors = 40 * (rows + 2 * assets + scenarios * max(1, traits.families))
+    rows = sum(constraints.limits[name].size for name in constraints.others)
+    rows += assets * len(constraints.caps)
+    vectors = 40 * (rows + 2 * assets + scenarios * max(1, statement.traits.families))
     # The Hessian of a measure is built from one vector of gains for each asset.
-    tables = 3 * scenarios * len(statement.tables) * (traits.curved or statement.gain.curved)
+    curved = statement.traits.curved or statement.gain.curved
+    tables = 3 * scenarios * len(statement.tables) if curved else 0
     return 8 * (vectors + (tables + method.matrix_rows(statement, rows)) * assets)
 
 
 def in_lockstep(statement: Statement, setting: Setting, aim: Aim) -> Method | None:
-    """The method under which all lanes do the same work, if there is one and it pays."""
-    (scenarios, assets), traits, size = statement.shape, statement.traits, working_size(statement)
-    # An interior path ends in the middle of tied optima, wherever it starts.
+    """Choose a method under which all lanes of a batch do the same work, if one pays.
+
+    That is the interior point: on the statement itself, or behind screening if there are many
+    scenarios. It needs several lanes, and convex measures whose hinges are fixed. On a CPU it also
+    needs a small problem.
+
+    Returns:
+        The method, or None if the points are better solved by pivots.
+    """
+    scenarios, assets = statement.shape
+    traits = statement.traits
+    size = working_size(statement)
+    # An interior path ends in the middle of tied optima, so it finds no alternative to one.
     if setting.width == 1 or not traits.convex or traits.ranked or aim is Aim.ALTERNATIVE:
         return None
     small = scenarios * assets**2 <= MOST_WORK and size == scenarios
-    impatient = setting.platform == "cpu" and setting.width > PATIENT_WIDTH
-    # The few points that a very wide batch goes back to would leave most of its lanes idle.
-    few = impatient and aim is not Aim.OPTIMUM
-    if setting.platform == "cpu" and (few or not small or setting.width < FEWEST_LANES):
+    # Beyond this width, a CPU solves the slowest lanes by pivots in less time than one more step of
+    # the whole batch takes.
+    patient_width = 256
+    very_wide = setting.platform == "cpu" and setting.width > patient_width
+    # The other aims go back to a few points, which would leave most of those lanes idle.
+    idle = very_wide and aim is not Aim.OPTIMUM
+    if setting.platform == "cpu" and (idle or not small or setting.width < FEWEST_LANES):
         return None
     if size < scenarios:
-        return Sequential(size, INTERIOR_POINT, statement.gain.curved, 12)
+        return Sequential(size, INTERIOR_POINT, statement.gain.curved, max_rounds=12)
+    # The numbers in the table of outer products that the lanes would share, and the most allowed.
     products = math.comb(len(statement.tables) + 1, 2) * scenarios * math.comb(assets + 1, 2)
+    most_products = 2**23
     return InteriorPoint(
-        tabulated=setting.shares_tables and products <= LARGEST_TABLE,
-        max_steps=USUAL_STEPS if impatient else 2 * USUAL_STEPS,
-        offset=1.0 if aim is Aim.OPTIMUM else NEAR,
+        tabulated=setting.shares_tables and products <= most_products,
+        max_steps=USUAL_STEPS if very_wide else 2 * USUAL_STEPS,
+        offset=1.0 if aim is Aim.OPTIMUM else 1e-3,
     )
 
 
 def one_by_one(statement: Statement, setting: Setting, aim: Aim) -> list[Method]:
-    """The methods that serve any single problem, from the quickest to the most robust."""
-    scenarios, size, gain = statement.shape[0], working_size(statement), statement.gain
+    """List the methods that serve any single problem, from the quickest to the most robust.
+
+    1. With many assets, pivots on a few of them while the rest are priced.
+    2. Pivots on all assets and the usual working set.
+    3. With many scenarios, the interior point and then pivots, on a larger working set.
+    4. The same on all scenarios.
+
+    The bundle method comes after 2 where a function may have undeclared corners, and otherwise
+    last. Inside a trace every stage is compiled, needed or not, so the list is shorter there.
+
+    Returns:
+        The methods in the order to try them.
+    """
+    scenarios = statement.shape[0]
+    size = working_size(statement)
     if aim is Aim.PROGRESS:
-        return [Sequential(size, PIVOTS, gain.curved, ROUGH_ROUNDS)]
-    exact = statement.is_quadratic
-    first = Sequential(size, PIVOTS, gain.curved, 25 if exact else 100)
-    rounds = 25 if exact or aim is Aim.ALTERNATIVE else 500
-    most = max(scenarios, WIDER * size) if statement.traits.ranked else scenarios
-    last = Sequential(most, INTERIOR_THEN_PIVOTS, not gain.linear, rounds)
+        return [Sequential(size, PIVOTS, statement.gain.curved, max_rounds=40)]
+    first = Sequential(size, PIVOTS, statement.gain.curved, 25 if statement.is_quadratic else 100)
+    persists = not statement.is_quadratic and aim is not Aim.ALTERNATIVE
+    larger = 8 * size
+    most = max(scenarios, larger) if statement.traits.ranked else scenarios
+    last = Sequential(
+        most, INTERIOR_THEN_PIVOTS, not statement.gain.linear, 500 if persists else 25
+    )
     priced = [dataclasses.replace(first, columns=each) for each in column_counts(statement)]
+    # Derivatives cannot follow a corner, so a trace does without the bundle method too.
     if not setting.compiles_lazily:
         return [*priced[:1], first, last]
-    wider = [dataclasses.replace(last, working_size=WIDER * size)] * (scenarios > 2 * WIDER * size)
-    # Derivatives cannot follow a corner, so only the top-level functions go on to the bundle.
-    if gain.custom or statement.traits.custom or statement.traits.ranked:
+    wider = [dataclasses.replace(last, working_size=larger)] if scenarios > 2 * larger else []
+    if statement.gain.custom or statement.traits.custom or statement.traits.ranked:
         return [*priced, first, Bundle(), *wider, last]
+    methods: list[Method] = [*priced, first, *wider, last]
     # Newton's steps can crawl along a valley whose curvature changes.
-    return [*priced, first, *wider, last, *[Bundle()] * (not exact and aim is not Aim.ALTERNATIVE)]
+    return [*methods, Bundle()] if persists else methods
 
 
 def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> Schedule:
-    """The schedule for a problem. It reads shapes and traits alone."""
+    """Plan the solves of a batch, from the shapes and traits of the problem alone.
+
+    The method of ``in_lockstep``, if there is one, comes before those of ``one_by_one``. The first
+    stage takes the whole width, unless it is pivots on a CPU. The later ones get few lanes, so they
+    are narrow. Every width then shrinks until its lanes fit in memory.
+
+    Args:
+        statement: Any one point of the batch. Its numbers are not read.
+        setting: The device, the width and the memory.
+        aim: What the solves are for. ``PROGRESS`` gets the first stage alone.
+
+    Returns:
+        The number and the width of the first guess's steps, and the stages.
+    """
     scenarios = statement.shape[0]
 
-    def fitting(width: int, needed: int) -> int:
-        # Even parts, so that the last is not nearly empty.
-        return math.ceil(width / math.ceil(width / max(1, setting.memory // needed)))
+    def make_stage(method: Method, width: int) -> Stage:
+        method = EitherSide(method) if may_waste(statement) else method
+        groups = math.ceil(width / max(1, setting.memory // lane_bytes(statement, method)))
+        # Even groups, so that the last is not nearly empty.
+        return Stage(method, math.ceil(width / groups))
 
-    wide, methods = in_lockstep(statement, setting, aim), one_by_one(statement, setting, aim)
+    leftover_width = 16
     # Pivots in a vmap wait for the slowest lane in three nested loops, which a CPU cannot afford.
-    later = 1 if setting.platform == "cpu" else min(setting.width, LEFTOVER_WIDTH)
-    narrow = wide is None and (setting.platform == "cpu" or aim is Aim.ALTERNATIVE)
-    first = later if narrow else setting.width
-    methods = methods if wide is None else [wide, *methods]
-    methods = methods[:1] if aim is Aim.PROGRESS else methods
-    methods = [EitherSide(each) for each in methods] if may_waste(statement) else methods
-    stages = tuple(
-        Stage(method, fitting(later if number else first, lane_bytes(statement, method)))
-        for number, method in enumerate(methods)
-    )
-    # Pricing needs a start with most shares on their bounds, which the first-order stage gives.
-    screened = working_size(statement) < scenarios or bool(column_counts(statement))
-    steps = SURROGATE_STEPS if statement.loss.traits.has_surrogate else SCREENED_STEPS * screened
-    return Schedule(steps, max(1, int(setting.memory // (96 * scenarios))), stages)
+    narrow = 1 if setting.platform == "cpu" else min(setting.width, leftover_width)
+    methods = one_by_one(statement, setting, aim)
+    stages = [make_stage(method, narrow) for method in methods]
+    if (lockstep := in_lockstep(statement, setting, aim)) is not None:
+        stages.insert(0, make_stage(lockstep, setting.width))
+    elif setting.platform != "cpu" and aim is not Aim.ALTERNATIVE:
+        stages[0] = make_stage(methods[0], setting.width)
+    # A few gradient steps show which scenarios are near the threshold, for screening, and put most
+    # shares on their bounds, for pricing. Many more reach the optimum of a convex surrogate.
+    steps = 12 if working_size(statement) < scenarios or column_counts(statement) else 0
+    steps = 150 if statement.loss.traits.has_surrogate else steps
+    guess_width = max(1, int(setting.memory // (96 * scenarios)))  # 96 bytes a scenario and lane
+    return Schedule(steps, guess_width, tuple(stages[:1] if aim is Aim.PROGRESS else stages))

@@ -11,14 +11,22 @@ from jax.typing import ArrayLike
 from jaxpo.core.distribution.traced import is_foreign, static_parts, traced
 from jaxpo.core.functions import digest_of, to_second_order
 from jaxpo.core.precision import full_precision
-from jaxpo.core.solver.derivatives import anchored, moving_loss, moving_optimum
+from jaxpo.core.solver.derivatives import anchor_optimum, track_loss, track_optimum
 from jaxpo.core.solver.lanes import solve_statement
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status, first_status
 
 
 class Optimum(NamedTuple):
-    """What ``core.solve`` returns. Unless the status is 0, the rest is NaN, derivatives too."""
+    """What ``core.solve`` returns. Unless the status is 0, the rest is NaN, derivatives too.
+
+    Attributes:
+        weights: The optimal shares, in the order of the assets.
+        objective: ``(1 - a) * mean - a * risk``.
+        mean: The mean gain.
+        risk: The value of the problem's risk measure.
+        status: A code of ``Status``.
+    """
 
     weights: Array
     objective: Array
@@ -27,8 +35,8 @@ class Optimum(NamedTuple):
     status: Array
 
 
-def _present_digest(problem: ArrayProblem) -> str:
-    """What the classes that the user defined compute now; nothing if there are none."""
+def _digest_user_classes(problem: ArrayProblem) -> str:
+    """Hash what the user's own classes compute, so that a change in them compiles afresh."""
     if not any(map(is_foreign, static_parts(jax.tree.structure(problem)))):
         return ""
 
@@ -43,21 +51,27 @@ def _present_digest(problem: ArrayProblem) -> str:
 @functools.partial(jax.jit, static_argnames="digest")
 @full_precision
 def _solve(problem: ArrayProblem, start: Array, digest: str) -> Optimum:
-    statement, risk_aversion, budget = problem.statement(), problem.risk_aversion, problem.budget
-    meaningless = ~((risk_aversion >= 0) & (risk_aversion <= 1) & (budget > 0))
-    # Every method gives up at once on a start that is not finite.
-    fixed, start = lax.stop_gradient(
-        (statement, problem.variables(jnp.where(meaningless, jnp.nan, start)))
-    )
-    result = solve_statement(fixed, start)
-    status = first_status((meaningless, Status.NON_FINITE), otherwise=result.status)
+    """Solve without derivatives, and then attach them to the answer.
 
-    unknowns, anchor = anchored(fixed, result._replace(status=status))
-    unknowns = moving_optimum(unknowns, statement, anchor)
+    ``digest`` is only a key of ``jit``'s cache.
+
+    Returns:
+        The optimum, multiplied by NaN if the solve failed.
+    """
+    statement = problem.statement()
+    in_range = (problem.risk_aversion >= 0) & (problem.risk_aversion <= 1) & (problem.budget > 0)
+    # Every method gives up at once on a start that is not finite.
+    start = problem.variables(jnp.where(~in_range, jnp.nan, start))
+    fixed = lax.stop_gradient(statement)
+    result = solve_statement(fixed, lax.stop_gradient(start))
+    status = first_status((~in_range, Status.NON_FINITE), otherwise=result.status)
+
+    unknowns, anchor = anchor_optimum(fixed, result._replace(status=status))
+    unknowns = track_optimum(unknowns, statement, anchor)
     at = problem.payoff(unknowns[: problem.shape[1]])
-    loss = moving_loss(lax.stop_gradient(problem.loss.value(at)), unknowns, statement, anchor)
-    figures = at.shares, -loss, at.probabilities @ at.gains, problem.risk.value(at)
-    return Optimum._make([*(anchor.valid * figure for figure in figures), status])
+    loss = track_loss(lax.stop_gradient(problem.loss.value(at)), unknowns, statement, anchor)
+    fields = at.shares, -loss, at.probabilities @ at.gains, problem.risk.value(at)
+    return Optimum._make([*(anchor.valid * field for field in fields), status])
 
 
 def solve(
@@ -69,17 +83,18 @@ def solve(
 ) -> Optimum:
     """Maximise ``(1 - a) * mean - a * risk``, inside your own ``jit``, ``vmap`` and ``grad``.
 
-    Every field but the status is differentiable, forward and in reverse, in the risk aversion,
-    the budget, each leaf of ``problem`` and what a custom function closes over. At a kink the
-    derivative is that of the active set on which the solver ended: for the objective, a value
-    between the one-sided derivatives. An optimum on a corner of a custom function gets the status
-    ``MAX_STEPS`` here.
-    Under ``vmap``, nested or not, all lanes are solved as one batch by a method that suits it.
+    Every field but the status is differentiable, in forward and reverse mode, with respect to the
+    risk aversion, the budget, each array in ``problem`` and any array that a custom function closes
+    over. Where the optimum has a kink, the derivative is that of the active set on which the solver
+    ended: for the objective, a value between the one-sided derivatives. If the optimum lies on a
+    corner of a custom function, the status is ``MAX_STEPS``; ``jaxpo.optimize`` can solve that.
+
+    Under ``vmap``, nested or not, all problems are solved as one batch by a method that suits it.
 
     Args:
         problem: From ``Problem.to_jax()``. Its dtype is that of the whole solve.
         risk_aversion: a, from 0 to 1.
-        budget: Positive. Outside these ranges the status is ``NON_FINITE``.
+        budget: Positive. If it or a is out of range, the status is ``NON_FINITE``.
         start: Shares to start from; equal by default. It matters if the problem is not convex.
 
     Returns:
@@ -93,10 +108,9 @@ def solve(
         >>> round(float(solve(problem, 0.0, 100.0).objective), 4)
         0.14
     """
-    dtype, assets = jnp.result_type(*problem.tables.values()), problem.shape[1]
+    dtype = jnp.result_type(*problem.tables.values())
+    scenarios, assets = problem.shape
     start = jnp.full(assets, 1 / assets) if start is None else jnp.asarray(start)
-    point = problem._replace(risk_aversion=risk_aversion, budget=budget)
-    point, start = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, dtype), (traced(point, problem.shape[0], dtype), start)
-    )
-    return _solve(point, start, _present_digest(point))
+    point = traced(problem._replace(risk_aversion=risk_aversion, budget=budget), scenarios, dtype)
+    point, start = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (point, start))
+    return _solve(point, start, _digest_user_classes(point))

@@ -1,4 +1,9 @@
-"""The standard form of a problem that every method takes, and the result that each gives."""
+"""The standard form of a problem that every method takes, and the result that each gives.
+
+S counts the scenarios and N the assets. The *totals* of a portfolio are each table times its
+shares, and a scenario's gain is a function of that scenario's totals alone. The *plane* is the
+first equality, usually that the shares sum to 1.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -11,16 +16,22 @@ from jaxpo.core.distribution.gains import Gain, Totals
 from jaxpo.core.distribution.hinges import Cone, Payoff, Smoothing
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.feasible.constraints import Constraints
+from jaxpo.core.solver.subproblem import RowLayout, lay_out_rows
+from jaxpo.core.tolerances import tolerances
 
-CACHE_SIZED, BLOCK_ROWS = 2**22, 512
 
-
-def weighted_rows(weights: Array, table: Array) -> Array:
-    """``weights @ table``. XLA walks down the columns, so a large table goes in blocks."""
-    if table.size <= CACHE_SIZED or len(table) % BLOCK_ROWS:
+def combine_rows(weights: Array, table: Array, cache_size: int = 2**22, block: int = 512) -> Array:
+    """``weights @ table``. XLA walks down the columns, so a table beyond the cache is split."""
+    if table.size <= cache_size or len(table) % block:
         return weights @ table
-    blocks = weights.reshape(-1, BLOCK_ROWS), table.reshape(-1, BLOCK_ROWS, table.shape[1])
-    return jnp.sum(jnp.einsum("bs,bsn->bn", *blocks), axis=0)
+    blocks = table.reshape(-1, block, table.shape[1])
+    return jnp.sum(jnp.einsum("bs,bsn->bn", weights.reshape(-1, block), blocks), axis=0)
+
+
+def equality_rows(constraints: Constraints) -> Array:
+    """The indices of the equalities among the rows that follow the bounds."""
+    layout = lay_out_rows(constraints.lower.size)
+    return jnp.array(constraints.equalities, jnp.int32) - layout.general.start
 
 
 class Statement(NamedTuple):
@@ -40,13 +51,19 @@ class Statement(NamedTuple):
         return self.probabilities.shape[0], self.constraints.lower.shape[0]
 
     @property
+    def layout(self) -> RowLayout:
+        """Where the bounds and the caps lie in a vector made by ``constraints.join``."""
+        caps = sum(len(block.measures) for block in self.constraints.blocks.values())
+        return lay_out_rows(self.shape[1], caps)
+
+    @property
     def measures(self) -> list[Measure]:
         """The loss, then each measure that has a cap."""
         return [self.loss, *(cap.measure for cap in self.constraints.caps)]
 
     @property
     def traits(self) -> Traits:
-        """Those of all the measures together."""
+        """The traits of all the measures together."""
         return sum(self.measures[1:], self.loss).traits
 
     @property
@@ -56,7 +73,7 @@ class Statement(NamedTuple):
 
     @property
     def is_quadratic(self) -> bool:
-        """Whether it is a QP once its hinges are lifted."""
+        """Whether it is a quadratic or linear program once its hinges are rows."""
         loss, *capped = (measure.traits for measure in self.measures)
         return self.gain.linear and loss.exact and all(each.piecewise_linear for each in capped)
 
@@ -69,17 +86,17 @@ class Statement(NamedTuple):
         """Each table times the shares: the one pass over the scenarios."""
         return {name: table @ shares for name, table in self.tables.items()}
 
-    def in_shares(self, cotangents: Totals) -> Array:
-        """The transpose of ``totals``: from slopes in the totals to the gradient in the shares."""
-        parts = [weighted_rows(cotangents[name], table) for name, table in self.tables.items()]
+    def pull_back(self, cotangents: Totals) -> Array:
+        """The transpose of ``totals``: from a gradient in the totals to that in the shares."""
+        parts = [combine_rows(cotangents[name], table) for name, table in self.tables.items()]
         return sum(parts[1:], parts[0])
 
     def weighted_gradient(self, partials: Totals, weights: Array) -> Array:
         """The gradient in the shares of ``weights @ gains``."""
-        return self.in_shares({name: weights * each for name, each in partials.items()})
+        return self.pull_back({name: weights * each for name, each in partials.items()})
 
-    def rows(self, partials: Totals, take: Callable[[Array], Array]) -> Array:
-        """The gradients along the plane of the gains in the scenarios that ``take`` picks."""
+    def gain_gradients(self, partials: Totals, take: Callable[[Array], Array]) -> Array:
+        """For each scenario that ``take`` picks, the gradient of its gain along the plane."""
         parts = [take(partials[name])[:, None] * take(table) for name, table in self.tables.items()]
         return self.constraints.plane.parallel(sum(parts[1:], parts[0]))
 
@@ -103,14 +120,43 @@ class Scale(NamedTuple):
     """The sizes by which a method brought the problem to order one."""
 
     gain_scale: Array  # the typical difference between the gains of single assets
-    slopes: Array  # of each of Statement.measures, for a unit change of the shares
+    slopes: Array  # how much each of Statement.measures typically changes with a unit of shares
     smoothing: Smoothing
+
+
+def typical_size(entries: Array) -> Array:
+    """The root mean square of the entries that are not zero, so that padding does not count."""
+    count = jnp.sum(entries != 0, dtype=entries.dtype)
+    return jnp.sqrt(jnp.sum(entries**2) / jnp.maximum(count, 1))
+
+
+def estimate_scale(statement: Statement, totals: Totals, samples: int = 64) -> Scale:
+    """Estimate the gain scale from the gradients of a few evenly spaced scenarios.
+
+    It is floored at the rounding error of the gains, and is positive even if all assets are alike.
+
+    Returns:
+        A scale for the method to raise as it sees more. Its slopes are still zero, and its
+        smoothing is a tenth of the gain scale wide.
+    """
+    probabilities = statement.probabilities
+    # Padding has probability zero and comes last, so the sample ends before it.
+    count = jnp.max(jnp.where(probabilities > 0, jnp.arange(1.0, probabilities.size + 1), 0))
+    sample = (jnp.arange(samples) / samples * count).astype(jnp.int32)
+    rows = statement.gain_gradients(statement.partials(totals), lambda each: each[sample])
+    gain_scale = typical_size(jnp.where(probabilities[sample, None] > 0, rows, 0))
+    magnitude = probabilities @ jnp.abs(statement.gains(totals))
+    gain_scale = jnp.maximum(gain_scale, tolerances(rows).rounding * magnitude)
+    gain_scale = jnp.where(gain_scale > 0, gain_scale, tolerances(rows).slope)
+    multipliers = jnp.zeros((statement.traits.cones, probabilities.size), gain_scale.dtype)
+    slopes = jnp.zeros(len(statement.measures), gain_scale.dtype)
+    return Scale(gain_scale, slopes, Smoothing(gain_scale / 10, multipliers))
 
 
 class ActiveSet(NamedTuple):
     """Which linear piece of each measure an answer lies on."""
 
-    thresholds: Array  # (T,)
+    thresholds: Array  # one for each family of hinges that has one, such as the VaR of a CVaR
     # For each family of hinges, the part of each weight that counts: 1 below the kink, 0 above.
     tails: tuple[Array, ...]
     ranked_by: Array | None = None  # (S,) the gains whose order chose the pairs of hinges
@@ -120,7 +166,7 @@ class Mixture(NamedTuple):
     """Portfolios around a corner, whose mixed gradients stand for the gradient there."""
 
     shares: Array  # (K, N)
-    parts: Array  # (K, T) for each of Statement.measures
+    parts: Array  # (K, T): for each of Statement.measures, convex weights on the portfolios
 
 
 class Result(NamedTuple):
@@ -136,7 +182,7 @@ class Result(NamedTuple):
 
 
 class Method(Protocol):
-    """A way to solve a statement. It is a pytree, so that its settings need no compilation."""
+    """A way to solve a statement. It is a pytree: only its static settings shape the program."""
 
     @property
     def descends(self) -> bool:
@@ -147,7 +193,7 @@ class Method(Protocol):
         """Whether the rows that get a multiplier are independent."""
 
     def matrix_rows(self, statement: Statement, constraints: int) -> int:
-        """About how many vectors of N numbers it holds, with so many rows of constraints."""
+        """For estimates of memory: how many vectors of length N it holds, at most."""
 
     def __call__(self, statement: Statement, start: Array) -> Result:
-        """The status ``UNPROVED`` hands the problem to the next method."""
+        """Solve from ``start``. The status ``UNPROVED`` hands the problem to the next method."""

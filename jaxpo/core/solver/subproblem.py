@@ -1,19 +1,51 @@
-"""The one subproblem that every solve reduces to, and the proof that a point solves it."""
+"""The convex subproblem that the methods reduce to, and the test that a point solves it.
 
-from collections.abc import Callable
+Bounds, constraints and hinges are all *rows*. A row has a *margin*, which is linear in the
+variables, and costs ``weight * max(0, -margin)``. Its *kink* is where the margin is zero.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpo.core.tolerances import reach, tolerances
+from jaxpo.core.tolerances import position_scale, tolerances
+
+
+class RowLayout(NamedTuple):
+    """Where each kind of row lies in a vector that has one entry for each row."""
+
+    lower: slice  # the lower bound of each variable
+    upper: slice
+    caps: slice  # the limits on measures
+    linear: slice  # the linear constraints
+    families: list[slice]  # the hinges, family by family
+    bounds: slice  # lower and upper together
+    general: slice  # all that follows the bounds
+
+    def split(self, vector: Array) -> list[Array]:
+        """The entries of the lower bounds, of the upper bounds, and of the general rows."""
+        return jnp.split(vector, [self.upper.start, self.general.start])
+
+
+def lay_out_rows(
+    size: int, caps: int = 0, linear: int = 0, hinges: Sequence[int] = ()
+) -> RowLayout:
+    """The layout for ``size`` variables, and these numbers of rows of each other kind."""
+    ends = itertools.accumulate((size, size, caps, linear, *hinges), initial=0)
+    lower, upper, on_caps, on_linear, *families = itertools.starmap(slice, itertools.pairwise(ends))
+    general = slice(upper.stop, None)
+    return RowLayout(lower, upper, on_caps, on_linear, families, slice(upper.stop), general)
 
 
 class RowCosts(NamedTuple):
-    """What it costs for the margins of some rows to be negative.
+    """What it costs for the margins of R rows to be negative.
 
     A row of infinite weight is a constraint. A hinge of a capped measure has no weight of its own:
-    it is charged to the margin of its cap. A row with neither does nothing.
+    it is *charged* to its cap, whose margin falls by ``charge * max(0, -margin of the hinge)``.
+    A row with neither a weight nor a charge has no effect.
     """
 
     weights: Array  # (R,)
@@ -23,7 +55,7 @@ class RowCosts(NamedTuple):
 
     @property
     def live(self) -> Array:
-        """The rows that do anything."""
+        """The rows that have any effect."""
         return (self.weights > 0) | jnp.any(self.charges > 0, axis=0)
 
     @property
@@ -41,124 +73,143 @@ class RowCosts(NamedTuple):
         """The least multiplier of each row."""
         return jnp.where(self.equal, -jnp.inf, jnp.zeros_like(self.weights))
 
-    def passed_on(self, multipliers: Array) -> Array:
+    def inherited_weights(self, multipliers: Array) -> Array:
         """The weight that each hinge has through the multiplier of its cap."""
         return multipliers[self.caps] @ self.charges
 
     def ceilings(self, multipliers: Array) -> Array:
-        """The largest multiplier of each row."""
-        return self.weights + self.passed_on(multipliers)
+        """The largest multiplier of each row, given those of the caps."""
+        return self.weights + self.inherited_weights(multipliers)
 
-    def clipped(self, multipliers: Array) -> Array:
-        """The multipliers, within their floors and ceilings."""
+    def clip(self, multipliers: Array) -> Array:
+        """Bring the multipliers within their floors and ceilings."""
         raised = jnp.maximum(multipliers, self.floors)
         return jnp.minimum(raised, self.ceilings(jnp.minimum(raised, self.weights)))
 
-    def charged(self, margins: Array, below: Array) -> Array:
-        """The margins, with the caps' lowered for hinges that are this far below their kink."""
+    def charge_caps(self, margins: Array, below: Array) -> Array:
+        """Lower the margins of the caps for hinges that are this far ``below`` their kinks."""
         return margins.at[self.caps].add(-self.charges @ below) if self.charges.size else margins
 
-    def net(self, margins: Array) -> Array:
-        """``charged`` for the hinges' own margins."""
-        return self.charged(margins, jnp.maximum(-margins, 0))
+    def net_margins(self, margins: Array) -> Array:
+        """The margins once each cap is charged for its hinges of negative margin."""
+        return self.charge_caps(margins, jnp.maximum(-margins, 0))
 
-    def saturated(self, multipliers: Array, below: Array) -> Array:
-        """The multipliers, with those of the rows ``below`` their kink at the ceiling."""
+    def saturate(self, multipliers: Array, below: Array) -> Array:
+        """Raise the multipliers of the rows that are ``below`` their kinks to their ceilings."""
         multipliers = jnp.where(below, self.weights, multipliers)
         return jnp.where(below, self.ceilings(multipliers), multipliers)
 
 
 class Linearisation(NamedTuple):
-    """A problem around one point. Rows start with the lower and the upper bounds."""
+    """A problem around one point. A is the Jacobian of the margins, and never formed."""
 
-    margins: Array  # before charges; 1 where there is no limit
-    rates: Callable[[Array], Array]  # how much a step adds to each margin
-    pullback: Callable[[Array], Array]  # the transpose of rates
-    residual: Callable[[Array], Array]  # the gradient of the Lagrangian, for some multipliers
-    # For multipliers, a diagonal D and the weight of the gain's own curvature: the Hessian of the
-    # Lagrangian plus rates' @ D @ rates.
-    normal: Callable[[Array, Array, Array | float], Array]
+    margins: Array  # before charges; 1 where the limit is infinite
+    rates: Callable[[Array], Array]  # step -> A @ step
+    pullback: Callable[[Array], Array]  # multipliers -> A' @ multipliers
+    residual: Callable[[Array], Array]  # multipliers -> the gradient of the Lagrangian
+    # (multipliers, the diagonal of D, the weight of the gain's own curvature) -> H + A'DA, where H
+    # is the Hessian of the Lagrangian.
+    normal_matrix: Callable[[Array, Array, Array | float], Array]
 
 
 class Subproblem(NamedTuple):
-    """Minimise ``x'Hx / 2 + linear @ x + weight @ max(0, -margins(x))`` within the bounds.
+    """Minimise ``x'Hx / 2 + linear @ x + weight @ max(0, -(offset + matrix @ x))`` within bounds.
 
     x is a step from a feasible point, and everything is scaled to order one. See ``RowCosts``
-    for the kinds of row. The caps are the first rows of the matrix.
+    for the kinds of row. The matrix holds the general rows, and the caps come first in it.
     """
 
-    hessian: Array | None  # (n, n), positive semidefinite
+    hessian: Array | None  # (n, n), positive semidefinite; None for a linear program
     linear: Array  # (n,)
     lower: Array  # (n,)
     upper: Array  # (n,)
     matrix: Array  # (m, n)
     offset: Array  # (m,)
     weight: Array  # (m,)
-    equalities: Array  # (E,) rows of the matrix
+    equalities: Array  # (E,) indices of rows of the matrix
     charges: Array  # (C, m)
 
     @property
+    def layout(self) -> RowLayout:
+        """Where the bounds and the rows of the matrix lie among margins and multipliers."""
+        return lay_out_rows(self.lower.size)
+
+    @property
     def offsets(self) -> Array:
-        """The margins at x = 0 of the lower bounds, upper bounds and rows; 1 where infinite."""
+        """The margins of all rows at x = 0; 1 where the limit is infinite."""
         offsets = jnp.concatenate([-self.lower, self.upper, self.offset])
         return jnp.where(jnp.isinf(offsets), 1, offsets)
 
     @property
     def costs(self) -> RowCosts:
-        """In the order of ``offsets``."""
+        """The costs of all rows."""
         offsets = jnp.concatenate([self.lower, self.upper, self.offset])
-        return costs_of(offsets, self.weight, self.equalities, self.charges)
+        return build_row_costs(offsets, self.weight, self.equalities, self.charges)
 
     def rates(self, step: Array) -> Array:
         """How much ``step`` adds to each margin."""
         return jnp.concatenate([step, -step, self.matrix @ step])
 
+    def margins(self, step: Array) -> Array:
+        """The margins of all rows after ``step``, before charges."""
+        return self.offsets + self.rates(step)
+
     def pullback(self, multipliers: Array) -> Array:
         """The transpose of ``rates``."""
-        lower, upper, rows = jnp.split(multipliers, [self.lower.size, 2 * self.lower.size])
+        lower, upper, rows = self.layout.split(multipliers)
         return lower - upper + rows @ self.matrix
 
-    def slope(self, step: Array) -> Array:
-        """The gradient of the smooth part."""
+    def gradient(self, step: Array) -> Array:
+        """The gradient of the smooth part of the objective."""
         return self.linear if self.hessian is None else self.linear + self.hessian @ step
 
-    def around(self, x: Array) -> Linearisation:
-        """The subproblem as seen from x."""
+    def snap(self, step: Array, within: float) -> Array:
+        """Put the entries of ``step`` that are ``within`` of a bound on it."""
+        step = jnp.where(step <= self.lower + within, self.lower, step)
+        return jnp.where(step >= self.upper - within, self.upper, step)
 
-        def normal(multipliers: Array, scaling: Array, curvature_weight: Array | float) -> Array:
-            lower, upper, rows = jnp.split(scaling, [x.size, 2 * x.size])
+    def linearise(self, x: Array) -> Linearisation:
+        """The subproblem around x, in the form that the interior point and ``is_optimal`` take."""
+
+        def normal_matrix(multipliers: Array, scaling: Array, _: Array | float) -> Array:
+            lower, upper, rows = self.layout.split(scaling)
             matrix = self.matrix.T @ (rows[:, None] * self.matrix) + jnp.diag(lower + upper)
             return matrix if self.hessian is None else matrix + self.hessian
 
-        return Linearisation(
-            self.offsets + self.rates(x),
-            self.rates,
-            self.pullback,
-            lambda multipliers: self.slope(x) - self.pullback(multipliers),
-            normal,
-        )
+        def residual(multipliers: Array) -> Array:
+            return self.gradient(x) - self.pullback(multipliers)
+
+        return Linearisation(self.margins(x), self.rates, self.pullback, residual, normal_matrix)
 
     def violations(self, step: Array) -> Array:
         """How far each row of the matrix is below its kink after ``step``."""
-        margins = self.costs.net(self.offsets + self.rates(step))
-        return jnp.where(jnp.isinf(self.offset), 0, jnp.maximum(-margins, 0)[2 * step.size :])
+        below = jnp.maximum(-self.costs.net_margins(self.margins(step)), 0)
+        return jnp.where(jnp.isinf(self.offset), 0, below[self.layout.general])
 
     def decrease(self, step: Array, weight: Array) -> Array:
-        """By how much ``step`` lowers the objective, with ``weight`` for the rows' own."""
+        """By how much ``step`` lowers the objective, if the rows have this ``weight`` instead."""
         relief = self.violations(jnp.zeros_like(step)) - self.violations(step)
-        return (
-            jnp.sum(jnp.where(jnp.isfinite(weight), weight * relief, 0))
-            - (self.linear + self.slope(step)) @ step / 2
-        )
+        of_rows = jnp.sum(jnp.where(jnp.isfinite(weight), weight * relief, 0))
+        return of_rows - (self.linear + self.gradient(step)) @ step / 2
 
 
-def costs_of(margins: Array, weight: Array, equalities: Array, charges: Array) -> RowCosts:
-    """The costs of bounds followed by rows. Those whose margin is infinite do nothing."""
-    bounds, absent = margins.size - weight.size, jnp.isinf(margins)
+def build_row_costs(margins: Array, weight: Array, equalities: Array, charges: Array) -> RowCosts:
+    """Extend the costs of the general rows by those of the bounds, which are constraints.
+
+    Args:
+        margins: Of all rows. One that is infinite switches its row off.
+        weight: Of the general rows.
+        equalities: Indices among the general rows.
+        charges: Of the general rows, on each cap.
+
+    Returns:
+        The costs of all rows.
+    """
+    bounds = margins.size - weight.size
+    absent = jnp.isinf(margins)
     caps = slice(bounds, bounds + len(charges))
-    weights = jnp.concatenate([jnp.full(bounds, jnp.inf, weight.dtype), weight])
     return RowCosts(
-        jnp.where(absent, 0, weights),
+        jnp.where(absent, 0, jnp.concatenate([jnp.full(bounds, jnp.inf, weight.dtype), weight])),
         jnp.zeros(margins.size, bool).at[bounds + equalities].set(True),
         jnp.pad(jnp.where(absent[caps, None], 0, charges), ((0, 0), (bounds, 0))),
         caps,
@@ -169,27 +220,37 @@ class Step(NamedTuple):
     """An answer to a ``Subproblem``."""
 
     x: Array
-    multipliers: Array  # in the order of Subproblem.offsets, between their floors and ceilings
+    multipliers: Array  # of all rows, between their floors and ceilings
     unbounded: Array  # whether a ray was found along which the objective falls for ever
 
 
 def is_optimal(here: Linearisation, costs: RowCosts, x: Array, multipliers: Array) -> Array:
-    """Whether the point is feasible and the multipliers close the duality gap.
+    """Test the optimality conditions: the point is feasible, and the duality gap is closed.
 
-    This is computed afresh from the data, so that no drift in a method can pass for an optimum.
-    The tolerances grow with ``x``. Along an interior path a threshold of little weight can stray
-    far, so there ``x`` must be the shares alone.
+    The gap has two parts. One is complementary slackness: a row above its kink must have no
+    multiplier, and one below it must have its ceiling. The other is the gradient of the Lagrangian,
+    which must vanish. Both are computed afresh from the data, so that no drift in a method's own
+    updates can pass for an optimum.
+
+    Args:
+        here: The problem around the point.
+        costs: Of its rows.
+        x: Only sets the size with which the tolerances grow. Along an interior path a threshold of
+            little weight can stray far, so there it must be the shares alone.
+        multipliers: Of all rows. They are clipped to their range first.
 
     Returns:
         True if the violation and the gap are both within their tolerance.
     """
-    tolerance, margins, hard = tolerances(x), costs.net(here.margins), jnp.isinf(costs.weights)
-    multipliers = costs.clipped(multipliers)
+    tolerance = tolerances(x)
+    margins = costs.net_margins(here.margins)
+    hard = jnp.isinf(costs.weights)
+    multipliers = costs.clip(multipliers)
     dual_slack = jnp.where(hard, 0, costs.ceilings(multipliers) - multipliers)
     slackness = jnp.sum(jnp.abs(jnp.where(margins > 0, multipliers, dual_slack) * margins))
     violation = jnp.max(jnp.where(costs.equal, jnp.abs(margins), jnp.where(hard, -margins, 0)))
-    size = reach(x)
-    # Large multipliers cancel each other only up to their own rounding.
+    size = position_scale(x)
+    # Large multipliers cancel each other only up to their own rounding error.
     largest = jnp.minimum(jnp.max(jnp.abs(multipliers)), 1 / tolerance.stationary)
     gap = slackness / size + 2 * jnp.max(jnp.abs(here.residual(multipliers)))
     closed = gap <= (tolerance.gap + tolerance.rounding * largest) * size

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.reference import maximised
 from jaxpo.core.solver.sequential import subsolvers
-from jaxpo.core.solver.sequential.screening import working_set
+from jaxpo.core.solver.sequential.screening import choose_working_set
 from jaxpo.core.solver.sequential.subsolvers import INTERIOR_POINT, INTERIOR_THEN_PIVOTS, PIVOTS
 from jaxpo.core.solver.subproblem import Subproblem
 
@@ -71,7 +71,7 @@ def test_the_proof_rejects_a_step_that_is_not_optimal():
     step, _ = SUBSOLVERS[0](subproblem)
     assert np.abs(step.x).max() > 0.01
     proofs = [
-        jax.jit(subsolvers.proved)(subproblem, step._replace(x=step.x * factor))[1]
+        jax.jit(subsolvers.certify_step)(subproblem, step._replace(x=step.x * factor))[1]
         for factor in (1, 1 - 1e-6, np.nan)
     ]
     assert proofs == [True, False, False]
@@ -80,9 +80,9 @@ def test_the_proof_rejects_a_step_that_is_not_optimal():
 def test_the_working_set_is_the_nearest_scenarios_and_the_deeper_ones_are_folded():
     rng = np.random.default_rng(0)
     margins, weights = rng.normal(1, 1, 5000), rng.choice([0.0, 1.0], 5000)
-    members = working_set(jnp.asarray(margins), jnp.asarray(weights), 200)
-    index = np.asarray(members.places)[np.asarray(members.places) < 5000]
+    chosen = choose_working_set(jnp.asarray(margins), jnp.asarray(weights), 200)
+    index = np.asarray(chosen.members)[np.asarray(chosen.members) < 5000]
     nearest = np.argsort(np.where(weights > 0, np.abs(margins), np.inf))[: index.size]
     assert 180 <= index.size <= 200
     assert set(index) == set(nearest)
-    assert (np.asarray(members.folded) == (margins < 0) & ~np.isin(np.arange(5000), index)).all()
+    assert (np.asarray(chosen.folded) == (margins < 0) & ~np.isin(np.arange(5000), index)).all()

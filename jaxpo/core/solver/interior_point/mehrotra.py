@@ -1,8 +1,8 @@
 """Mehrotra's predictor-corrector interior-point method, linearising afresh at every step.
 
-A margin v splits into ``above - below`` with both parts positive. Their duals, the multiplier and
-its ``dual_slack``, add up to the row's ceiling; a constraint has no part below. Eliminating all
-four leaves one Cholesky factor of order n a step. There is no inner loop, and no branch.
+Each margin splits into ``above - below`` with both parts positive. Their duals, the ``multiplier``
+and its ``dual_slack``, add up to the row's ceiling; a constraint has no part below. Eliminating all
+four leaves one Cholesky factor of order n for each step. There is no inner loop, and no branch.
 """
 
 from collections.abc import Callable
@@ -13,20 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.pytree import choose
-from jaxpo.core.solver.interior_point.newton import Finish, Linearise, finish, newton_system
+from jaxpo.core.solver.interior_point import newton
 from jaxpo.core.solver.subproblem import Linearisation, RowCosts
 from jaxpo.core.tolerances import tolerances
-
-# Stop short of the boundary by this fraction, to stay interior.
-CAUTION = 0.002
-# Where the problem is not convex, more centring than this only goes round in circles.
-MOST_CENTRING = 0.5
-# The corrector's second-order term fades once the predictor's step is shorter than this.
-TRUSTED_LENGTH = 2 / 3
-# The gain's own curvature counts from this error on. Further out it is indefinite, and misleads.
-NEWTON_RANGE = 0.03
-# An indefinite matrix gets this on its diagonal, which grows on each failure and fades on success.
-FIRST_SHIFT, SHIFT_GROWTH, SHIFT_DECAY = 0.1, 8.0, 4.0
 
 
 class Iterate(NamedTuple):
@@ -44,15 +33,15 @@ class Iterate(NamedTuple):
         return jnp.sum(self.above * self.multiplier + self.below * self.dual_slack)
 
 
-class Progress(NamedTuple):
+class PathState(NamedTuple):
     """The state of the method."""
 
     point: Iterate
-    shift: Array  # on the diagonal, where the problem is not convex
-    error: Array  # of the point before this one
+    shift: Array  # added to the diagonal of the Newton system, where the problem is not convex
+    error: Array  # the largest of the gap and the residuals, at the point before this one
     steps: Array
     stopped: Array
-    refuted: Array  # whether the problem was shown to be infeasible
+    infeasible: Array  # whether the problem has been shown to be so
 
     @property
     def is_near(self) -> Array:
@@ -61,121 +50,157 @@ class Progress(NamedTuple):
 
 
 def steps_to_boundary(costs: RowCosts, point: Iterate, direction: Iterate) -> tuple[Array, Array]:
-    """The longest steps, at most 1, that keep the slacks and their duals from being negative."""
+    """The longest primal and dual steps, at most 1, that keep all four parts non-negative."""
+    above, below, multiplier, dual_slack = (
+        -change / value for change, value in zip(direction[1:], point[1:], strict=True)
+    )
 
-    def longest(first: str, second: str) -> Array:
-        ratios = [
-            jnp.where(counts, -getattr(direction, name) / getattr(point, name), 0)
-            for name, counts in ((first, costs.signed), (second, costs.soft))
-        ]
-        return 1 / jnp.maximum(1, jnp.max(jnp.maximum(*ratios)))
+    def longest(of_signed: Array, of_soft: Array) -> Array:
+        both = jnp.maximum(jnp.where(costs.signed, of_signed, 0), jnp.where(costs.soft, of_soft, 0))
+        return 1 / jnp.maximum(1, jnp.max(both))
 
-    return longest("above", "below"), longest("multiplier", "dual_slack")
+    return longest(above, below), longest(multiplier, dual_slack)
 
 
-def moved(point: Iterate, direction: Iterate, primal: Array, dual: Array) -> Iterate:
-    """The point after steps of these lengths."""
+def take_step(point: Iterate, direction: Iterate, primal: Array, dual: Array) -> Iterate:
+    """Move the primal and the dual variables along ``direction``, each by their own length."""
     lengths = Iterate(primal, primal, primal, dual, dual)
     return jax.tree.map(lambda at, length, way: at + length * way, point, lengths, direction)
 
 
-def advance(here: Linearisation, costs: RowCosts, progress: Progress) -> tuple[Iterate, Array]:
-    """The next iterate, and how far the present one is from optimal."""
-    point, signed, soft = progress.point, costs.signed, costs.soft
+def advance_iterate(
+    here: Linearisation, costs: RowCosts, state: PathState
+) -> tuple[Iterate, Array]:
+    """Take one predictor-corrector step toward the central path.
+
+    On that path the Lagrangian is stationary, each margin is ``above - below``, and the products
+    ``above * multiplier`` and ``below * dual_slack`` all equal one number mu. Linearising these
+    conditions gives a Newton system with the scaling ``1 / (above/multiplier + below/dual_slack)``,
+    which is factored once and solved twice.
+
+    1. The predictor aims at mu = 0.
+    2. The corrector aims at the present mu times the cube of the part of the gap that the predictor
+       would leave. It also removes the predictor's second-order error in the products.
+
+    Returns:
+        The next iterate, which is NaN if the system is not positive definite; and the error of the
+        present one: the largest of its gap and its residuals.
+    """
+    point = state.point
+    signed = costs.signed
+    soft = costs.soft
     _, above, below, multiplier, dual_slack = point
-    primal = jnp.where(costs.live, costs.charged(here.margins, below) - above + below, 0)
+    primal = jnp.where(costs.live, costs.charge_caps(here.margins, below) - above + below, 0)
     error = jnp.maximum(jnp.max(jnp.abs(primal)), jnp.max(jnp.abs(here.residual(multiplier))))
 
     over_multiplier = jnp.where(signed, 1 / multiplier, 0)
     over_slack = jnp.where(soft, 1 / dual_slack, 0)
     # This floor lets equalities, and constraints that leave no interior, be rows too.
-    upward, downward = above * over_multiplier + tolerances(above).pivot, below * over_slack
+    upward = above * over_multiplier + tolerances(above).pivot
+    downward = below * over_slack
     tail = downward / (upward + downward)
     inverse_scaling = (upward + downward).at[costs.caps].add(costs.charges**2 @ (tail * upward))
     scaling = jnp.where(costs.live, 1 / inverse_scaling, 0)
-    curvature_weight = (progress.error < NEWTON_RANGE).astype(above.dtype)
-    solve = newton_system(here, costs, multiplier, scaling, tail, progress.shift, curvature_weight)
+    # The gain's own curvature counts below this error. Further out it is indefinite, and misleads.
+    newton_range = 0.03
+    near = (state.error < newton_range).astype(above.dtype)
+    solve = newton.factor_newton_system(here, costs, multiplier, scaling, tail, state.shift, near)
 
-    def newton(product_above: Array, product_below: Array) -> Iterate:
+    def find_direction(product_above: Array, product_below: Array) -> Iterate:
         """The direction that takes these amounts off the two complementarity products."""
         rhs = product_below * over_slack - product_above * over_multiplier - primal
-        x, change = solve(costs.charged(rhs, product_below * over_slack - tail * rhs))
-        slack_change = jnp.where(soft, costs.passed_on(change) - change, 0)
-        return Iterate(
-            x,
-            -(product_above + above * change) * over_multiplier,
-            -(product_below + below * slack_change) * over_slack,
-            change,
-            slack_change,
-        )
+        x, change = solve(costs.charge_caps(rhs, product_below * over_slack - tail * rhs))
+        slack_change = jnp.where(soft, costs.inherited_weights(change) - change, 0)
+        above_change = -(product_above + above * change) * over_multiplier
+        below_change = -(product_below + below * slack_change) * over_slack
+        return Iterate(x, above_change, below_change, change, slack_change)
 
-    guess = newton(above * multiplier, below * dual_slack)
-    lengths = steps_to_boundary(costs, point, guess)
-    centring = jnp.minimum((moved(point, guess, *lengths).gap / point.gap) ** 3, MOST_CENTRING)
+    predictor = find_direction(above * multiplier, below * dual_slack)
+    lengths = steps_to_boundary(costs, point, predictor)
+    most_centring = 0.5  # where the problem is not convex, more only goes round in circles
+    gap_left = take_step(point, predictor, *lengths).gap / point.gap
+    centring = jnp.minimum(gap_left**3, most_centring)
     pairs = jnp.sum(signed, dtype=above.dtype) + jnp.sum(soft, dtype=above.dtype)
-    goal = jnp.where(pairs > 0, centring * point.gap / pairs, 0)
-    trust = jnp.minimum(1, jnp.minimum(*lengths) / TRUSTED_LENGTH)
-    direction = newton(
-        above * multiplier + trust * guess.above * guess.multiplier - goal,
-        below * dual_slack + trust * guess.below * guess.dual_slack - goal,
+    mu = jnp.where(pairs > 0, centring * point.gap / pairs, 0)
+    # The second-order term is that of a full step, so it fades for a predictor shorter than this.
+    trusted_length = 2 / 3
+    trust = jnp.minimum(1, jnp.minimum(*lengths) / trusted_length)
+    corrector = find_direction(
+        above * multiplier + trust * predictor.above * predictor.multiplier - mu,
+        below * dual_slack + trust * predictor.below * predictor.dual_slack - mu,
     )
-    lengths = steps_to_boundary(costs, point, direction)
-    new = moved(point, direction, *((1 - CAUTION) * length for length in lengths))
+    fraction = 0.998  # of the way to the boundary, so as to stay interior
+    primal_length, dual_length = steps_to_boundary(costs, point, corrector)
+    new = take_step(point, corrector, fraction * primal_length, fraction * dual_length)
     return new, jnp.maximum(point.gap, error)
 
 
-def central_start(
-    x: Array, margins: Array, costs: RowCosts, barrier: float, least: Array | float
+def centre_start(
+    x: Array, margins: Array, costs: RowCosts, barrier: float, least_slack: Array | float
 ) -> Iterate:
-    """An iterate whose products are ``barrier``, with slacks of ``least`` or more."""
-    slack = jnp.maximum(costs.net(margins), least)
+    """Complete x to an iterate whose complementarity products are all ``barrier``.
 
-    def split(multiplier: Array) -> Iterate:
+    A hinge's margin is split exactly, so that its duals add up to its ceiling. A constraint gets
+    its margin as its slack, but at least ``least_slack``, so x need not be feasible.
+
+    Returns:
+        The iterate.
+    """
+    slack = jnp.maximum(costs.net_margins(margins), least_slack)
+
+    def split_margins(multiplier: Array) -> Iterate:
         ceilings = jnp.where(costs.soft, costs.ceilings(multiplier), 1)
         width = jnp.minimum(barrier / ceilings, 1)
         middle = width + jnp.hypot(margins, 2 * width) / 2
-        above, below = middle + margins / 2, middle - margins / 2
-        hinge = Iterate(x, above, below, ceilings * width / above, ceilings * width / below)
-        limit = Iterate(x, slack, 0 * slack, barrier / slack, 0 * slack)
-        parts = choose(costs.soft, hinge[1:], limit[1:])
+        above = middle + margins / 2
+        below = middle - margins / 2
+        of_hinge = above, below, ceilings * width / above, ceilings * width / below
+        parts = choose(costs.soft, of_hinge, (slack, 0 * slack, barrier / slack, 0 * slack))
         return Iterate(x, *(jnp.where(costs.signed, part, 0) for part in parts))
 
-    # The ceilings of a cap's hinges follow from the cap's own multiplier.
-    return split(split(jnp.zeros_like(slack)).multiplier if costs.charges.size else slack)
+    # The ceilings of a cap's hinges follow from the cap's own multiplier, which takes a first pass.
+    multiplier = split_margins(jnp.zeros_like(slack)).multiplier if costs.charges.size else slack
+    return split_margins(multiplier)
 
 
 def follow_path(
-    linearise: Linearise,
+    linearise: newton.Linearise,
     costs: RowCosts,
     start: Iterate,
     max_steps: int,
-    refutes: Callable[[Linearisation, Iterate], Array] | None = None,
-) -> Progress:
-    """Take steps until the active set shows, or there is no use in more."""
-    tolerance, no = tolerances(start.x), jnp.bool_(False)
+    proves_infeasible: Callable[[Linearisation, Iterate], Array] | None = None,
+) -> tuple[PathState, newton.PolishState]:
+    """Follow the central path until the active set shows, and then land on that.
 
-    def step(progress: Progress) -> Progress:
-        here, shift = linearise(progress.point.x), progress.shift
-        point, error = advance(here, costs, progress)
+    The path also ends after ``max_steps``, if the iterates run away, or if ``proves_infeasible``
+    accepts one. A step whose Newton system is not positive definite is not taken, and is tried
+    again with a larger shift on the diagonal.
+
+    Returns:
+        The end of the path, and the polished point with whether it is proved optimal.
+    """
+    tolerance = tolerances(start.x)
+    no = jnp.bool_(False)
+
+    def step(state: PathState) -> PathState:
+        here = linearise(state.point.x)
+        point, error = advance_iterate(here, costs, state)
         definite = jnp.isfinite(jnp.sum(point.x) + point.gap)
-        shift = jnp.where(
-            definite, shift / SHIFT_DECAY, jnp.maximum(SHIFT_GROWTH * shift, FIRST_SHIFT)
-        )
-        point, steps = choose(definite, point, progress.point), progress.steps + 1
+        # The shift falls fourfold on success. On a failure it grows eightfold, to 0.1 at least.
+        shift = jnp.where(definite, state.shift / 4.0, jnp.maximum(8.0 * state.shift, 0.1))
+        point = choose(definite, point, state.point)
+        steps = state.steps + 1
         # Multipliers run away if the problem is infeasible, and x does if it is unbounded.
         size = jnp.maximum(jnp.max(jnp.abs(point.x)), jnp.max(jnp.abs(point.multiplier)))
-        refuted = no if refutes is None else refutes(here, progress.point)
+        infeasible = no if proves_infeasible is None else proves_infeasible(here, state.point)
         goes_on = (error > tolerance.path) & (size < 1 / tolerance.path) & (steps < max_steps)
-        return Progress(point, shift, error, steps, refuted | ~goes_on, refuted)
+        return PathState(point, shift, error, steps, infeasible | ~goes_on, infeasible)
 
     zero = jnp.zeros_like(start.x[0])
-    first = Progress(start, zero, zero + jnp.inf, jnp.int32(0), no, no)
-    return lax.while_loop(lambda progress: ~progress.stopped, step, first)
-
-
-def finish_path(linearise: Linearise, costs: RowCosts, end: Progress) -> Finish:
-    """Land on the active set that the last iterate shows."""
-    point = end.point
-    side = jnp.where(point.below > point.dual_slack, -1, point.above > jnp.abs(point.multiplier))
-    side = jnp.where(costs.live, side, 1).astype(point.x.dtype)
-    return finish(linearise, costs, point.x, point.multiplier, side, end.is_near & ~end.refuted)
+    first = PathState(start, zero, zero + jnp.inf, jnp.int32(0), no, no)
+    end = lax.while_loop(lambda state: ~state.stopped, step, first)
+    # Of each primal part and its dual, the smaller is the one that tends to zero.
+    x, above, below, multiplier, dual_slack = end.point
+    side = jnp.where(below > dual_slack, -1, (above > jnp.abs(multiplier)).astype(int))
+    side = jnp.where(costs.live, side, 1).astype(x.dtype)
+    return end, newton.polish(linearise, costs, x, multiplier, side, end.is_near & ~end.infeasible)

@@ -9,22 +9,20 @@ from jax import Array, lax
 from jaxpo.core.solver.subproblem import Linearisation, RowCosts, is_optimal
 from jaxpo.core.tolerances import tolerances
 
-MAX_FINISHING_STEPS = 6
-
 Linearise = Callable[[Array], Linearisation]
 
 
-class Finish(NamedTuple):
+class PolishState(NamedTuple):
     """The state of Newton's method on an active set."""
 
     x: Array
     multipliers: Array
-    side: Array  # 1 above the kink, -1 below it, 0 on it
+    side: Array  # of each row: 1 above its kink, -1 below it, 0 on it
     steps: Array
-    done: Array
+    proved: Array
 
 
-def newton_system(
+def factor_newton_system(
     here: Linearisation,
     costs: RowCosts,
     multipliers: Array,
@@ -35,85 +33,98 @@ def newton_system(
 ) -> Callable[[Array], tuple[Array, Array]]:
     """Factor the Newton system once, for any right-hand side.
 
-    A multiplier changes by ``scaling * (rhs - change of its margin)``, and by the part ``tail`` of
-    the change of its ceiling. ``shift`` goes on the diagonal. ``curvature_weight`` multiplies the
-    gain's own curvature.
+    The multipliers change by ``D @ (rhs - A @ dx)``, where A is the Jacobian of the margins. With
+    that, a vanishing gradient of the Lagrangian means ``(H + A'DA) @ dx = A'D @ rhs - residual``.
+    A cap's row of A includes the tails of its hinges, which adds one outer product for each cap.
+
+    Args:
+        here: The problem around the present point.
+        costs: Of its rows.
+        multipliers: The present ones.
+        scaling: The diagonal of D.
+        tail: For each hinge, the part of a change in its ceiling that its multiplier follows.
+        shift: Is added to the diagonal of the matrix.
+        curvature_weight: Multiplies the gain's own curvature in H.
 
     Returns:
         A function from ``rhs`` to the changes of x and of the multipliers. They are NaN if the
-        matrix is not definite.
+        matrix is not positive definite.
     """
-    tolerance, residual = tolerances(multipliers), here.residual(multipliers)
+    tolerance = tolerances(multipliers)
+    residual = here.residual(multipliers)
 
-    def with_hinges(change: Array) -> Array:
-        return change + tail * costs.passed_on(change)
+    def pass_to_hinges(change: Array) -> Array:
+        return change + tail * costs.inherited_weights(change)
 
-    matrix = here.normal(multipliers, scaling.at[costs.caps].set(0), curvature_weight)
-    for place in range(costs.caps.start, costs.caps.stop):
-        normal = here.pullback(with_hinges(jnp.zeros_like(tail).at[place].set(1)))
-        matrix += scaling[place] * jnp.outer(normal, normal)
-    # The floors keep the factor finite for dependent rows and flat directions.
+    matrix = here.normal_matrix(multipliers, scaling.at[costs.caps].set(0), curvature_weight)
+    for cap in range(costs.caps.start, costs.caps.stop):
+        normal = here.pullback(pass_to_hinges(jnp.zeros_like(tail).at[cap].set(1)))
+        matrix += scaling[cap] * jnp.outer(normal, normal)
+    # A slightly larger diagonal keeps the factor finite for dependent rows and flat directions.
     raised = matrix * (1 + 10 * tolerance.rounding) + tolerance.pivot + shift
     matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), raised, matrix)
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
 
     def solve(rhs: Array) -> tuple[Array, Array]:
-        x = here.pullback(with_hinges(scaling * rhs)) - residual
-        for transposed in False, True:
-            x = lax.linalg.triangular_solve(
-                factor, x, left_side=True, lower=True, transpose_a=transposed
-            )
+        x = here.pullback(pass_to_hinges(scaling * rhs)) - residual
+        x = lax.linalg.triangular_solve(factor, x, left_side=True, lower=True)
+        x = lax.linalg.triangular_solve(factor, x, left_side=True, lower=True, transpose_a=True)
         rates = here.rates(x)
-        return x, with_hinges(scaling * (rhs - costs.charged(rates, -tail * rates)))
+        return x, pass_to_hinges(scaling * (rhs - costs.charge_caps(rates, -tail * rates)))
 
     return solve
 
 
-def finish(
+def polish(
     linearise: Linearise, costs: RowCosts, x: Array, multipliers: Array, side: Array, near: Array
-) -> Finish:
-    """Put the rows of ``side`` 0 on their bounds and kinks, if x is ``near`` an optimum.
+) -> PolishState:
+    """Land exactly on an active set, which an interior point only approaches.
 
-    This is the method of multipliers with a very stiff penalty. A row that turns out to be on the
-    wrong side changes sides.
+    Each step first corrects the active set. A row that has crossed its kink is held on it, and a
+    held row whose multiplier has left its range is released to that side. It then takes Newton's
+    step with the held margins at zero, by the method of multipliers with a very stiff penalty.
+
+    Args:
+        linearise: Gives the problem around a point.
+        costs: Of its rows.
+        x: The last interior point.
+        multipliers: Its multipliers.
+        side: The guess at the active set: 1 above the kink, -1 below it, 0 on it.
+        near: Whether x is near an optimum. If not, no step is taken.
 
     Returns:
         The last iterate, and whether it is proved optimal.
     """
     tolerance = tolerances(x)
+    max_steps = 6
 
-    def step(state: Finish) -> Finish:
-        here, side, multipliers = linearise(state.x), state.side, state.multipliers
-        crossed = costs.live & (side * costs.net(here.margins) < -tolerance.slope)
+    def step(state: PolishState) -> PolishState:
+        x, multipliers, side, steps, _ = state
+        here = linearise(x)
+        crossed = costs.live & (side * costs.net_margins(here.margins) < -tolerance.slope)
         rises = multipliers < costs.floors - tolerance.slope
         sinks = multipliers > costs.ceilings(multipliers) + tolerance.slope
         released = rises.astype(side.dtype) - sinks.astype(side.dtype)
         side = jnp.where(crossed, 0, jnp.where(side == 0, released, side))
         if costs.charges.size:
-            # The hinges of a cap that has room hold nothing, so they go where their margins are.
+            # The hinges of a slack cap have no weight, so their margins alone decide their sides.
             idle = costs.live & (costs.ceilings((side <= 0).astype(side.dtype)) == 0)
             side = jnp.where(idle, jnp.where(here.margins < 0, -1, 1).astype(side.dtype), side)
-        held, tail = (side == 0).astype(side.dtype), (side < 0).astype(side.dtype)
-        multipliers = costs.saturated(jnp.where(side > 0, 0, multipliers), side < 0)
-        rhs = -held * costs.charged(here.margins, -tail * here.margins)
+        held = (side == 0).astype(side.dtype)
+        tail = (side < 0).astype(side.dtype)
+        multipliers = costs.saturate(jnp.where(side > 0, 0, multipliers), side < 0)
+        rhs = -held * costs.charge_caps(here.margins, -tail * here.margins)
         scaling = held / (10 * tolerance.pivot)
-        move, change = newton_system(here, costs, multipliers, scaling, tail)(rhs)
-        # A definite matrix also shows that this is no saddle point.
+        move, change = factor_newton_system(here, costs, multipliers, scaling, tail)(rhs)
+        # A positive definite matrix also shows that this is no saddle point.
         definite = jnp.isfinite(jnp.sum(move))
         landed = jnp.max(jnp.abs(rhs)) <= tolerance.slope
-        done = definite & landed & is_optimal(here, costs, state.x, multipliers)
-        moves = definite & ~done
-        return Finish(
-            jnp.where(moves, state.x + move, state.x),
-            jnp.where(moves, multipliers + change, multipliers),
-            side,
-            jnp.where(definite, state.steps + 1, MAX_FINISHING_STEPS),
-            done,
-        )
+        proved = definite & landed & is_optimal(here, costs, x, multipliers)
+        moves = definite & ~proved
+        multipliers = jnp.where(moves, multipliers + change, multipliers)
+        steps = jnp.where(definite, steps + 1, max_steps)
+        return PolishState(jnp.where(moves, x + move, x), multipliers, side, steps, proved)
 
-    steps = jnp.where(near, 0, MAX_FINISHING_STEPS).astype(jnp.int32)
-    return lax.while_loop(
-        lambda state: ~state.done & (state.steps < MAX_FINISHING_STEPS),
-        step,
-        Finish(x, multipliers, side, steps, jnp.bool_(False)),
-    )
+    steps = jnp.where(near, 0, max_steps).astype(jnp.int32)
+    first = PolishState(x, multipliers, side, steps, jnp.bool_(False))
+    return lax.while_loop(lambda state: ~state.proved & (state.steps < max_steps), step, first)

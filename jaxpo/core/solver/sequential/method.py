@@ -11,41 +11,28 @@ from jax import Array, lax
 from jaxpo.core.distribution.hinges import Smoothing
 from jaxpo.core.feasible.projection import nearest
 from jaxpo.core.pytree import choose, pytree, static
-from jaxpo.core.solver.lifting import first_scale, with_plane_multiplier
-from jaxpo.core.solver.sequential.expansion import (
+from jaxpo.core.solver.lifting import complete_plane_multiplier
+from jaxpo.core.solver.sequential import merit
+from jaxpo.core.solver.sequential.model import (
     Duals,
     Position,
-    duals_of,
-    expand,
-    hessian_at,
-    no_duals,
-    position_at,
+    build_hessian,
+    build_model,
+    evaluate_position,
+    extract_duals,
     soft_caps,
+    zero_duals,
 )
-from jaxpo.core.solver.sequential.merit import (
-    CLEAR_INCREASE,
-    OUT_OF_REACH,
-    CapWeights,
-    distance_to_feasible,
-    is_settled,
-    tried,
-)
-from jaxpo.core.solver.sequential.pricing import by_pricing
+from jaxpo.core.solver.sequential.pricing import solve_by_pricing
 from jaxpo.core.solver.sequential.subsolvers import Subsolver
-from jaxpo.core.solver.statement import ActiveSet, Result, Scale, Statement
+from jaxpo.core.solver.statement import ActiveSet, Result, Scale, Statement, estimate_scale
 from jaxpo.core.status import RUNNING, UNPROVED, Status, first_status
-from jaxpo.core.tolerances import RUNAWAY, reach, tolerances
+from jaxpo.core.tolerances import RUNAWAY, position_scale, tolerances
 
-# Restarts of the subsolver on a fresh basis before the method gives up.
-MAX_UNPROVED = 4
-# Scaled damping after a step that failed without telling by how much.
-LEAST_DAMPING = 1e-3
-# The scaled penalty weight of a cap. One that the largest cannot hold is out of reach.
-FIRST_PENALTY, MAX_PENALTY = 3.0, 1e7
-# Where the model has the caps exactly, a firm weight misleads no step and saves rounds.
-FIRM_PENALTY = 300.0
-# The smoothing of a cone narrows to this part of the spread; a sharper one is ill-conditioned.
-LEAST_WIDTH = 1e-4
+# The first and the largest scaled penalty weight of a soft cap, here and in the bundle method.
+# A cap that the largest cannot enforce counts as infeasible.
+FIRST_PENALTY = 3.0
+MAX_PENALTY = 1e7
 
 
 @pytree
@@ -57,6 +44,14 @@ class Sequential:
     newton: bool = static()  # whether the model has the curvature of the gain itself
     max_rounds: int
     columns: int | None = static(default=None)  # variables that the subsolver sees, if not all
+    # The method gives up once the subsolver has ended without a proof in this many rounds.
+    max_unproved: int = static(default=4)
+    # The scaled damping after a step that failed without showing by how much.
+    least_damping: float = static(default=1e-3)
+    # An increase of the merit is clear if it is this many times what is negligible.
+    clear_increase: float = static(default=100.0)
+    # Caps that cannot be met within this many times the largest position count as infeasible.
+    out_of_reach: float = static(default=1e3)
 
     descends: ClassVar[bool] = True
 
@@ -69,139 +64,172 @@ class Sequential:
         return 4 * (constraints + hinges + 3 * statement.shape[1])
 
     def __call__(self, statement: Statement, start: Array) -> Result:
-        """Solve from the feasible portfolio nearest to ``start``."""
+        """Run rounds from the point of the polytope nearest to ``start``, until one ends it."""
         end = lax.while_loop(
             lambda state: state.status == RUNNING,
             lambda state: sequential_round(statement, self, state),
             first_state(statement, start),
         )
-        at, (multipliers, tails, ranked_by) = end.position, end.duals
-        active = ActiveSet(at.thresholds, tails, ranked_by)
-        return with_plane_multiplier(
-            statement, Result(at.shares, at.totals, multipliers, active, end.scale, end.status)
-        )
+        at = end.position
+        active = ActiveSet(at.thresholds, end.duals.tails, end.duals.ranked_by)
+        result = Result(at.shares, at.totals, end.duals.multipliers, active, end.scale, end.status)
+        return complete_plane_multiplier(statement, result)
 
 
 class SequentialState(NamedTuple):
     """The state of the outer loop."""
 
     position: Position
-    duals: Duals
+    duals: Duals  # of the last subproblem
     scale: Scale
-    damping: Array  # the weight of |p - p_k|^2 / 2, in units of the loss
-    saw_ray: Array  # whether an undamped model has been unbounded
-    weights: CapWeights
-    unproved: Array  # steps that came without a proof
+    damping: Array  # the weight of |move|^2 / 2 in the model, in units of the loss
+    saw_ray: Array  # whether a model has been unbounded
+    weights: merit.CapWeights
+    unproved: Array  # how many steps came without a proof
     rounds: Array
     status: Array
 
 
-def next_damping(
-    state: SequentialState, model_error: Array, squared_length: Array, accepted: Array, floor: Array
+def update_damping(
+    state: SequentialState, model_error: Array, move: Array, succeeded: Array, floor: Array
 ) -> Array:
-    """The curvature that would have explained the last step; more than before if it failed."""
+    """Choose the next damping, from the curvature that would have explained the model's error.
+
+    - After a failure it is that curvature, but at least ``floor`` and thrice the last damping.
+    - After a success that fell short of its promise it is that curvature, but at least a tenth of
+      the last damping.
+    - After a full success it is zero. If a model has been unbounded, no damping would mean no step,
+      so it falls a hundredfold instead, and the steps keep growing.
+
+    Returns:
+        The damping, in units of the loss.
+    """
     damping = state.damping
-    needed = (
-        2 * jnp.maximum(model_error, 0) / jnp.maximum(squared_length, jnp.finfo(damping.dtype).tiny)
-    )
-    # Where no damping means no step, it fades instead, so that the steps keep growing.
-    after_success = jnp.where(
-        model_error > 0, jnp.maximum(needed, damping / 10), state.saw_ray * damping / 100
-    )
-    return jnp.where(accepted, after_success, jnp.fmax(needed, jnp.fmax(3 * damping, floor)))
+    squared_length = jnp.maximum(move @ move, jnp.finfo(damping.dtype).tiny)
+    needed = 2 * jnp.maximum(model_error, 0) / squared_length
+    faded = state.saw_ray.astype(damping.dtype) * damping / 100
+    after_success = jnp.where(model_error > 0, jnp.maximum(needed, damping / 10), faded)
+    return jnp.where(succeeded, after_success, jnp.fmax(needed, jnp.fmax(3 * damping, floor)))
 
 
 def tighten_smoothing(
-    statement: Statement, at: Position, scale: Scale, left: Array, settled: Array
+    statement: Statement, at: Position, scale: Scale, left: Array, stationary: Array
 ) -> tuple[Position, Scale, Array]:
-    """Update and narrow the smoothing once the little that is ``left`` to gain is below its error.
+    """Take a step of the method of multipliers on the smoothing of the cones, if one is due.
+
+    One is due once the smoothed problem is ``stationary``, or the scaled decrease that is ``left``
+    in it is well below the error of the smoothing. The cones' multipliers are then updated, and
+    the width shrinks tenfold.
 
     Returns:
-        The position and the scale under the new smoothing, and whether that no longer matters.
+        The position and the scale under the new smoothing, and whether the old one was already
+        exact within the tolerance.
     """
-    tolerance, payoff = tolerances(left), statement.payoff(at.shares, at.totals)
+    payoff = statement.payoff(at.shares, at.totals)
     cones = statement.cones(payoff, scale.smoothing)
     # The loss needs only the right slope, but a cap needs the right value too.
     gap = jnp.max(jnp.concatenate([cones.gap, cones.bias[statement.loss.traits.cones :]]))
-    noise = tolerance.rounding / 10 * (payoff.probabilities @ abs(payoff.gains))
+    noise = tolerances(left).rounding / 10 * (payoff.probabilities @ abs(payoff.gains))
     size = scale.gain_scale * jnp.maximum(1, jnp.sum(jnp.abs(at.shares)))
-    sharp = gap <= tolerance.slope * size + noise
-    due = ~sharp & (settled | (left < gap / scale.gain_scale / 10))
-    smoothing = Smoothing(
-        jnp.maximum(scale.smoothing.width / 10, LEAST_WIDTH * size), cones.multiplier
-    )
-    smoothing = choose(due, smoothing, scale.smoothing)
-    return (
-        position_at(statement, at.shares, at.totals, smoothing),
-        scale._replace(smoothing=smoothing),
-        sharp,
-    )
+    exact = gap <= tolerances(left).slope * size + noise
+    due = ~exact & (stationary | (left < gap / scale.gain_scale / 10))
+    least_width = 1e-4 * size  # a narrower one would make the model ill-conditioned
+    width = jnp.maximum(scale.smoothing.width / 10, least_width)
+    smoothing = choose(due, Smoothing(width, cones.multiplier), scale.smoothing)
+    position = evaluate_position(statement, at.shares, at.totals, smoothing)
+    return position, scale._replace(smoothing=smoothing), exact
 
 
 def sequential_round(
     statement: Statement, method: Sequential, state: SequentialState
 ) -> SequentialState:
-    """Solve the model at the current portfolio, and judge its step by the true loss."""
-    at, tolerance = state.position, tolerances(state.damping)
-    whole = statement.is_quadratic and method.working_size >= statement.probabilities.size
-    damping = jnp.zeros_like(state.damping) if whole else state.damping
-    hessian = None if whole else damping * jnp.eye(at.shares.size, dtype=damping.dtype)
+    """Run one round: model the problem at the present portfolio, solve that, and judge the step.
+
+    1. Model. The Hessian is that of the Lagrangian under the last multipliers, plus the damping. A
+       linear or quadratic program with all its scenarios is its own model, and is not damped.
+    2. Solve the model, on all assets or by pricing. The subsolver says whether it has a proof.
+    3. Evaluate the step on every scenario, and accept it unless the merit rises.
+    4. Tighten the smoothing of cones, if there are any.
+    5. Raise tenfold the penalty of each soft cap that the model would rather pay than meet.
+    6. Decide the status, and set the damping by how far the step fell short of its promise.
+
+    The status is the first of these that applies:
+
+    - ``UNBOUNDED`` if the shares have run away while they meet the caps.
+    - ``CONVERGED`` if the portfolio is stationary and meets the caps.
+    - ``INFEASIBLE`` if the model shows that no portfolio within reach meets them.
+    - ``RUNNING`` if a penalty was raised.
+    - ``UNBOUNDED`` if an exact model has a ray.
+    - ``INFEASIBLE`` if the portfolio is stationary, and breaks a cap at the largest penalty.
+    - ``NON_FINITE`` if the gradients are not finite.
+    - ``UNPROVED`` if the rounds, or the subsolver's attempts, are used up.
+
+    Returns:
+        The state after the round. If none of the above applies, it is still ``RUNNING``.
+    """
+    at = state.position
+    exact_model = statement.is_quadratic and method.working_size >= statement.probabilities.size
+    damping = jnp.zeros_like(state.damping) if exact_model else state.damping
+    hessian = None if exact_model else damping * jnp.eye(at.shares.size, dtype=damping.dtype)
     if statement.traits.curved or method.newton:
-        curvature = hessian_at(statement, at, state.duals, state.scale.smoothing, method.newton)
+        curvature = build_hessian(statement, at, state.duals, state.scale.smoothing, method.newton)
         hessian = curvature if hessian is None else curvature + hessian
     penalties = state.weights.penalties
-    model = expand(statement, at, state.scale, hessian, penalties, method.working_size)
+    model = build_model(statement, at, state.scale, hessian, penalties, method.working_size)
     if method.columns is None:
         step, proved = method.subsolver.solve(model.subproblem, at.shares.size)
     else:
-        step, proved = by_pricing(model.subproblem, method.subsolver, method.columns)
+        step, proved = solve_by_pricing(model.subproblem, method.subsolver, method.columns)
 
-    trial, scale = tried(statement, at, model, step, damping, state.weights), model.scale
+    trial = merit.evaluate_step(statement, at, model, step, damping, state.weights)
+    scale = model.scale
     proved &= model.units[0] / method.subsolver.coarsest_unit <= scale.slopes[0]
-    proved &= trial.expected >= -CLEAR_INCREASE * trial.negligible
-    settled = proved & is_settled(statement, model, trial, hessian, damping)
-    accepted = trial.sound & (trial.achieved > -jnp.where(settled, trial.negligible, trial.noise))
+    # An optimal step promises no increase, so a clear one shows that the proof was false.
+    proved &= trial.expected >= -method.clear_increase * trial.negligible
+    stationary = proved & merit.is_stationary(statement, model, trial, hessian, damping)
+    accepted = trial.sound & (
+        trial.achieved > -jnp.where(stationary, trial.negligible, trial.noise)
+    )
     position = choose(accepted, trial.position, at)
     if statement.traits.cones:
-        position, scale, sharp = tighten_smoothing(
-            statement, position, scale, trial.expected / scale.slopes[0], settled
-        )
-        settled &= sharp
+        left = trial.expected / scale.slopes[0]
+        position, scale, exact = tighten_smoothing(statement, position, scale, left, stationary)
+        stationary &= exact
 
-    allowed = tolerance.negligible * scale.slopes[1:] + 4 * model.noise[1:]
-    short, predicted = jnp.any(position.violations > allowed), trial.predicted > allowed
-    # The model breaks a cap only if its penalty is too weak, and a ray may mean that too.
-    ray = step.unbounded & whole
-    stuck = distance_to_feasible(trial, hessian, 0.0) > 10
-    weak = predicted & proved & (settled | stuck | (trial.predicted > at.violations + allowed))
+    allowed = tolerances(damping).negligible * scale.slopes[1:] + 4 * model.noise[1:]
+    meets_caps = ~jnp.any(position.violations > allowed)
+    model_breaks = trial.predicted > allowed
+    # A penalty is too weak if the model breaks its cap and makes no headway toward it: it is
+    # stationary, or far from meeting the cap, or breaks it further. A ray may mean the same.
+    stalled = stationary | (merit.distance_to_feasible(trial, hessian, 0.0) > 10)
+    weak = model_breaks & proved & (stalled | (trial.predicted > at.violations + allowed))
+    ray = step.unbounded & exact_model
     weak |= ray & soft_caps(statement)
-    can_tighten = weak & (penalties < MAX_PENALTY)
-    far = distance_to_feasible(trial, hessian, model.penalty_unit * model.units[0]) > OUT_OF_REACH
-    unproved = state.unproved + ~(proved | step.unbounded)
+    raises = weak & (penalties < MAX_PENALTY)
+    distance = merit.distance_to_feasible(trial, hessian, model.penalty_unit * model.units[0])
+    unproved = state.unproved + (~(proved | step.unbounded)).astype(jnp.int32)
     status = first_status(
-        (accepted & (reach(position.shares) > RUNAWAY) & ~short, Status.UNBOUNDED),
-        (settled & ~short, Status.CONVERGED),
-        (proved & far & jnp.any(predicted), Status.INFEASIBLE),
-        (jnp.any(can_tighten), RUNNING),
+        (accepted & (position_scale(position.shares) > RUNAWAY) & meets_caps, Status.UNBOUNDED),
+        (stationary & meets_caps, Status.CONVERGED),
+        (proved & (distance > method.out_of_reach) & jnp.any(model_breaks), Status.INFEASIBLE),
+        (jnp.any(raises), RUNNING),
         (ray, Status.UNBOUNDED),
-        (settled & jnp.any(weak), Status.INFEASIBLE),
+        (stationary & jnp.any(weak), Status.INFEASIBLE),
         (~jnp.isfinite(jnp.sum(model.units)), Status.NON_FINITE),
-        ((unproved >= MAX_UNPROVED) | (state.rounds + 1 >= method.max_rounds), UNPROVED),
+        ((unproved >= method.max_unproved) | (state.rounds + 1 >= method.max_rounds), UNPROVED),
     )
-    model_error = trial.expected - trial.achieved - trial.noise - accepted * trial.overcharge
-    model_error = jnp.where(trial.sound, model_error, 0)
-    least = jnp.where(
-        model_error > 0, 0, LEAST_DAMPING * scale.slopes[0] / reach(trial.position.shares)
-    )
+
+    overcharge = accepted.astype(damping.dtype) * trial.overcharge
+    error = jnp.where(trial.sound, trial.expected - trial.achieved - trial.noise - overcharge, 0)
+    floor = method.least_damping * scale.slopes[0] / position_scale(trial.position.shares)
+    floor = jnp.where(error > 0, 0, floor)
     return SequentialState(
         position=position,
-        duals=duals_of(model, step),
+        duals=extract_duals(model, step),
         scale=scale,
-        damping=next_damping(
-            state, model_error, trial.move @ trial.move, accepted & ~step.unbounded, least
-        ),
+        damping=update_damping(state, error, trial.move, accepted & ~step.unbounded, floor),
         saw_ray=state.saw_ray | step.unbounded,
-        weights=CapWeights(jnp.where(can_tighten, 10 * penalties, penalties), trial.merits),
+        weights=merit.CapWeights(jnp.where(raises, 10 * penalties, penalties), trial.merits),
         unproved=unproved,
         rounds=state.rounds + 1,
         status=status,
@@ -209,27 +237,30 @@ def sequential_round(
 
 
 def first_state(statement: Statement, start: Array) -> SequentialState:
-    """The state at the point of the polytope that is nearest to ``start``."""
+    """Project ``start`` onto the polytope, and set up the state there.
+
+    Returns:
+        A state without damping or multipliers. It is ``RUNNING``, unless the projection failed or
+        the problem is not finite at that portfolio.
+    """
     projection = nearest(start, statement.constraints.polytope)
     totals = statement.totals(projection.shares)
-    scale = first_scale(statement, totals)
-    position = position_at(statement, projection.shares, totals, scale.smoothing)
-    figures = position.loss + jnp.sum(position.violations) + jnp.sum(statement.gains(totals))
-    status = jnp.where(
-        projection.status == Status.CONVERGED,
-        first_status((~jnp.isfinite(figures), Status.NON_FINITE)),
-        projection.status,
-    )
-    penalty, none = FIRM_PENALTY if statement.is_quadratic else FIRST_PENALTY, jnp.int32(0)
+    scale = estimate_scale(statement, totals)
+    position = evaluate_position(statement, projection.shares, totals, scale.smoothing)
+    checksum = position.loss + jnp.sum(position.violations) + jnp.sum(statement.gains(totals))
+    status = first_status((~jnp.isfinite(checksum), Status.NON_FINITE))
+    status = jnp.where(projection.status == Status.CONVERGED, status, projection.status)
+    # Where the model has the caps exactly, a firm penalty misleads no step and saves rounds.
+    penalty = 300.0 if statement.is_quadratic else FIRST_PENALTY
     penalties = jnp.full_like(position.violations, penalty)
     return SequentialState(
         position,
-        no_duals(statement, position),
+        zero_duals(statement, position),
         scale,
         damping=jnp.zeros_like(scale.gain_scale),
         saw_ray=jnp.bool_(False),
-        weights=CapWeights(penalties, penalties),
-        unproved=none,
-        rounds=none,
+        weights=merit.CapWeights(penalties, penalties),
+        unproved=jnp.int32(0),
+        rounds=jnp.int32(0),
         status=status,
     )

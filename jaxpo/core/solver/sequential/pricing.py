@@ -1,4 +1,4 @@
-"""Solve a subproblem of many assets on a few of them, and price the rest: column generation.
+"""Column generation: solve a subproblem of many assets on a few of them, and price the rest.
 
 With far more assets than scenarios, few shares lie between their bounds. A subproblem is a step
 from a feasible point, so the variables that are left out just stay where they are.
@@ -9,17 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.solver.sequential.subsolvers import Subsolver, proved
+from jaxpo.core.solver.sequential.subsolvers import Solved, Subsolver, certify_step
 from jaxpo.core.solver.subproblem import Step, Subproblem
 from jaxpo.core.tolerances import tolerances
 
-# Rounds allowed beyond those that it takes to see every variable a few times.
-SPARE_ROUNDS = 20
-# Above this part of its places between their bounds, a working set has too little room for others.
-CROWDED = 0.9
 
-
-class Pricing(NamedTuple):
+class PricingState(NamedTuple):
     """The state of column generation."""
 
     step: Step
@@ -30,36 +25,43 @@ class Pricing(NamedTuple):
 
 
 def reduced_costs(subproblem: Subproblem, x: Array, row_multipliers: Array) -> Array:
-    """The gradient of the Lagrangian, but for the bounds."""
-    return subproblem.slope(x) - row_multipliers @ subproblem.matrix
+    """The gradient of the Lagrangian, without the multipliers of the bounds."""
+    return subproblem.gradient(x) - row_multipliers @ subproblem.matrix
 
 
 def is_inside(subproblem: Subproblem, x: Array) -> Array:
-    """Whether each variable is between its bounds."""
+    """Whether each variable is strictly between its bounds."""
     return (subproblem.lower < x) & (x < subproblem.upper)
 
 
-def working_columns(subproblem: Subproblem, step: Step, size: int) -> Array:
-    """The free variables, those between their bounds, and those that gain most by leaving one."""
-    x, inside = step.x, is_inside(subproblem, step.x)
-    costs = reduced_costs(subproblem, x, step.multipliers[2 * x.size :])
-    for row in subproblem.equalities:  # before the first round, their multipliers are not known
+def choose_columns(subproblem: Subproblem, step: Step, size: int) -> Array:
+    """Choose the variables of the next round.
+
+    Those without bounds come first, then those between their bounds, then those whose reduced cost
+    promises most for leaving a bound. Fixed variables come last.
+
+    Returns:
+        The indices of the first ``size``.
+    """
+    inside = is_inside(subproblem, step.x)
+    costs = reduced_costs(subproblem, step.x, step.multipliers[subproblem.layout.general])
+    # Before the first round the equalities have no multipliers, so fit them by least squares.
+    for row in subproblem.equalities:
         normal = jnp.where(inside, subproblem.matrix[row], 0)
         costs -= subproblem.matrix[row] * (normal @ costs) / jnp.maximum(normal @ normal, 1)
-    worth = jnp.where(x <= subproblem.lower, -costs, costs).astype(jnp.float32)
+    worth = jnp.where(step.x <= subproblem.lower, -costs, costs).astype(jnp.float32)
     worth = jnp.where(subproblem.lower == subproblem.upper, -jnp.inf, worth)
     worth = jnp.where(inside, jnp.finfo(jnp.float32).max, worth)
     free = jnp.isinf(subproblem.lower) & jnp.isinf(subproblem.upper)
     return lax.top_k(jnp.where(free, jnp.inf, worth), size)[1]
 
 
-def restricted(subproblem: Subproblem, x: Array, columns: Array) -> Subproblem:
+def restrict_to_columns(subproblem: Subproblem, x: Array, columns: Array) -> Subproblem:
     """The subproblem for a step from x in these variables alone."""
+    hessian = subproblem.hessian
     return subproblem._replace(
-        hessian=None
-        if subproblem.hessian is None
-        else subproblem.hessian[columns[:, None], columns[None]],
-        linear=subproblem.slope(x)[columns],
+        hessian=None if hessian is None else hessian[columns[:, None], columns[None]],
+        linear=subproblem.gradient(x)[columns],
         lower=(subproblem.lower - x)[columns],
         upper=(subproblem.upper - x)[columns],
         matrix=subproblem.matrix[:, columns],
@@ -67,34 +69,41 @@ def restricted(subproblem: Subproblem, x: Array, columns: Array) -> Subproblem:
     )
 
 
-def by_pricing(subproblem: Subproblem, subsolver: Subsolver, size: int) -> tuple[Step, Array]:
-    """Solve on ``size`` variables at a time, until the answer is proved on all of them."""
-    origin, near = jnp.zeros_like(subproblem.linear), tolerances(subproblem.linear).slope / 10
+def solve_by_pricing(subproblem: Subproblem, subsolver: Subsolver, size: int) -> Solved:
+    """Solve on ``size`` variables at a time, until the answer is proved on all of them.
 
-    def pricing_round(state: Pricing) -> Pricing:
-        columns = working_columns(subproblem, state.step, size)
-        part, _ = subsolver.solve(restricted(subproblem, state.step.x, columns), size)
-        x, rows = state.step.x.at[columns].add(part.x), part.multipliers[2 * size :]
-        x = jnp.where(x <= subproblem.lower + near, subproblem.lower, x)
-        x = jnp.where(x >= subproblem.upper - near, subproblem.upper, x)
-        costs = reduced_costs(subproblem, x, rows)
-        on_bounds = [
-            jnp.where(x == subproblem.lower, jnp.maximum(costs, 0), 0),
-            jnp.where(x == subproblem.upper, jnp.maximum(-costs, 0), 0),
-        ]
-        step, holds = proved(
-            subproblem, Step(x, jnp.concatenate([*on_bounds, rows]), part.unbounded)
-        )
+    After each round, a variable on a bound takes its reduced cost as that bound's multiplier if the
+    sign is right. So the whole subproblem's optimality test passes once no sign is wrong. It gives
+    up on a ray, after too many rounds, or if the columns have no room left for newcomers.
+
+    Returns:
+        The last step, and whether it is proved optimal.
+    """
+    origin = jnp.zeros_like(subproblem.linear)
+    # Enough to see every variable three times, and some to spare.
+    max_rounds = 20 + 3 * origin.size // size
+    # With more variables between their bounds than this, too few columns are left for newcomers.
+    most_inside = 9 * size // 10
+
+    def pricing_round(state: PricingState) -> PricingState:
+        columns = choose_columns(subproblem, state.step, size)
+        restricted = restrict_to_columns(subproblem, state.step.x, columns)
+        part, _ = subsolver.solve(restricted, size)
+        x = subproblem.snap(state.step.x.at[columns].add(part.x), tolerances(origin).slope / 10)
+        on_rows = part.multipliers[restricted.layout.general]
+        costs = reduced_costs(subproblem, x, on_rows)
+        on_lower = jnp.where(x == subproblem.lower, jnp.maximum(costs, 0), 0)
+        on_upper = jnp.where(x == subproblem.upper, jnp.maximum(-costs, 0), 0)
+        step = Step(x, jnp.concatenate([on_lower, on_upper, on_rows]), part.unbounded)
+        _, proved = certify_step(subproblem, step)
         inside = jnp.sum(is_inside(subproblem, x), dtype=jnp.int32)
-        crowded = (inside > CROWDED * size) & (inside >= state.inside)
-        spent = state.rounds >= SPARE_ROUNDS + 3 * origin.size // size
-        return Pricing(step, inside, state.rounds + 1, holds, part.unbounded | crowded | spent)
+        crowded = (inside > most_inside) & (inside >= state.inside)
+        stuck = part.unbounded | crowded | (state.rounds >= max_rounds)
+        return PricingState(step, inside, state.rounds + 1, proved, stuck)
 
-    below, no = subproblem.costs.soft & (subproblem.offsets < 0), jnp.bool_(False)
-    first = Step(origin, subproblem.costs.saturated(jnp.zeros_like(subproblem.offsets), below), no)
-    end = lax.while_loop(
-        lambda state: ~(state.proved | state.stuck),
-        pricing_round,
-        Pricing(first, jnp.int32(origin.size + 1), jnp.int32(0), no, no),
-    )
+    no = jnp.bool_(False)
+    below = subproblem.costs.soft & (subproblem.offsets < 0)
+    step = Step(origin, subproblem.costs.saturate(jnp.zeros_like(subproblem.offsets), below), no)
+    first = PricingState(step, jnp.int32(origin.size + 1), jnp.int32(0), no, no)
+    end = lax.while_loop(lambda state: ~(state.proved | state.stuck), pricing_round, first)
     return end.step, end.proved

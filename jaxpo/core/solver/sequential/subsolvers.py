@@ -8,59 +8,57 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpo.core.pytree import choose
-from jaxpo.core.solver.active_set.pivots import by_pivots
-from jaxpo.core.solver.interior_point.mehrotra import central_start, finish_path, follow_path
+from jaxpo.core.solver.active_set.pivots import run_pivots
+from jaxpo.core.solver.interior_point.mehrotra import centre_start, follow_path
 from jaxpo.core.solver.subproblem import Step, Subproblem, is_optimal
 from jaxpo.core.tolerances import tolerances
-
-# Pivots allowed for each variable. Rounding builds up over more, and a restart clears it.
-PIVOTS_PER_VARIABLE = 20
-MAX_INTERIOR_STEPS = 60
-# The first barrier weight and the least first slack: small, as it starts near its optimum.
-BARRIER, LEAST_SLACK = 1e-3, 1e-2
 
 Solved = tuple[Step, Array]
 
 
-def proved(subproblem: Subproblem, step: Step, assets: int | None = None) -> Solved:
+def certify_step(subproblem: Subproblem, step: Step, assets: int | None = None) -> Solved:
     """The step, and whether it is optimal. Tolerances grow with its first ``assets`` entries."""
-    here = subproblem.around(step.x)
+    here = subproblem.linearise(step.x)
     return step, is_optimal(here, subproblem.costs, step.x[:assets], step.multipliers)
 
 
-def pivots_from(subproblem: Subproblem, start: Array) -> Step:
-    """The vertex that the pivots reach from a feasible step."""
-    return by_pivots(subproblem, start, 100 + PIVOTS_PER_VARIABLE * start.size)
+def solve_by_pivots(subproblem: Subproblem, assets: int | None = None) -> Solved:
+    """The quickest way on a CPU. It ignores ``assets``, as no threshold strays at a vertex."""
+    return certify_step(subproblem, run_pivots(subproblem, jnp.zeros_like(subproblem.linear)))
 
 
-def pivots(subproblem: Subproblem, assets: int | None = None) -> Solved:
-    """The quickest way for one subproblem on a CPU. At a vertex no threshold strays."""
-    return proved(subproblem, pivots_from(subproblem, jnp.zeros_like(subproblem.linear)))
-
-
-def interior_point(subproblem: Subproblem, assets: int) -> Solved:
+def solve_by_interior_point(subproblem: Subproblem, assets: int) -> Solved:
     """Few steps, each the same for every subproblem, so that a batch takes them together."""
-    origin, costs = jnp.zeros_like(subproblem.linear), subproblem.costs
-    start = central_start(origin, subproblem.offsets, costs, BARRIER, LEAST_SLACK)
-    path = follow_path(subproblem.around, costs, start, MAX_INTERIOR_STEPS)
-    end = finish_path(subproblem.around, costs, path)
-    return proved(subproblem, Step(end.x, costs.clipped(end.multipliers), jnp.bool_(False)), assets)
+    costs = subproblem.costs
+    origin = jnp.zeros_like(subproblem.linear)
+    # The barrier and the slacks are small, because a subproblem starts near its optimum.
+    start = centre_start(origin, subproblem.offsets, costs, barrier=1e-3, least_slack=1e-2)
+    _, end = follow_path(subproblem.linearise, costs, start, max_steps=60)
+    step = Step(end.x, costs.clip(end.multipliers), jnp.bool_(False))
+    return certify_step(subproblem, step, assets)
 
 
-def interior_then_pivots(subproblem: Subproblem, assets: int) -> Solved:
-    """The most robust way: ties do not slow the first, and the second finds any ray."""
-    costs, tolerance = subproblem.costs, tolerances(subproblem.linear)
-    inner, inner_holds = interior_point(subproblem, assets)
-    near, margins = tolerance.feasible, costs.net(subproblem.offsets + subproblem.rates(inner.x))
-    feasible = jnp.all(jnp.where(jnp.isinf(costs.weights), margins, 0) >= -near)
-    x = jnp.where(inner.x <= subproblem.lower + near, subproblem.lower, inner.x)
-    x = jnp.where(x >= subproblem.upper - near, subproblem.upper, x)
-    # A huge answer means an unbounded subproblem, whose ray is found best from the start.
+def solve_with_crossover(subproblem: Subproblem, assets: int) -> Solved:
+    """Run the interior point, and then pivots from its answer.
+
+    This is the most robust way: ties do not slow the first, and the second finds any ray.
+
+    Returns:
+        The step of the pivots, unless only the interior point's is proved; and whether either is.
+    """
+    costs = subproblem.costs
+    tolerance = tolerances(subproblem.linear)
+    inner, inner_proved = solve_by_interior_point(subproblem, assets)
+    margins = costs.net_margins(subproblem.margins(inner.x))
+    feasible = jnp.all(jnp.where(jnp.isinf(costs.weights), margins, 0) >= -tolerance.feasible)
+    x = subproblem.snap(inner.x, tolerance.feasible)
+    # A huge answer means an unbounded subproblem, whose ray is found best from the origin.
     usable = feasible & (jnp.max(jnp.abs(x)) < 1 / tolerance.stationary)
-    vertex = pivots_from(subproblem, jnp.where(usable, x, 0))
-    finished, finish_holds = proved(subproblem, vertex, assets)
-    inner_holds &= usable
-    return choose(finish_holds | ~inner_holds, finished, inner), finish_holds | inner_holds
+    vertex, proved = certify_step(
+        subproblem, run_pivots(subproblem, jnp.where(usable, x, 0)), assets
+    )
+    inner_proved &= usable
+    return choose(proved | ~inner_proved, vertex, inner), proved | inner_proved
 
 
 class Subsolver(NamedTuple):
@@ -73,6 +71,6 @@ class Subsolver(NamedTuple):
     coarsest_unit: float = math.inf
 
 
-PIVOTS = Subsolver(pivots, True)
-INTERIOR_POINT = Subsolver(interior_point, False, 100.0)
-INTERIOR_THEN_PIVOTS = Subsolver(interior_then_pivots, False)
+PIVOTS = Subsolver(solve_by_pivots, ends_on_vertex=True)
+INTERIOR_POINT = Subsolver(solve_by_interior_point, ends_on_vertex=False, coarsest_unit=100.0)
+INTERIOR_THEN_PIVOTS = Subsolver(solve_with_crossover, ends_on_vertex=False)

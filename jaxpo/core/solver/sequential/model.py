@@ -1,0 +1,273 @@
+"""The convex model of a statement around a portfolio, as a ``Subproblem``.
+
+Its variables are the changes of the shares and of the thresholds. Its rows are the constraints,
+then the hinges of a working set. A cap that is not polyhedral is *soft*: a portfolio may break it
+on the way, and pays an exact penalty for that.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpo.core.distribution.gains import Totals
+from jaxpo.core.distribution.hinges import Hinges, Payoff, Smoothing
+from jaxpo.core.solver.lifting import Lifting, hessian_products
+from jaxpo.core.solver.sequential.screening import WorkingSet, choose_working_set
+from jaxpo.core.solver.statement import ActiveSet, Scale, Statement, equality_rows, typical_size
+from jaxpo.core.solver.subproblem import RowLayout, Step, Subproblem
+from jaxpo.core.tolerances import roundoff, tolerances
+
+# The subsolver's tolerances allow a Hessian this many times the size of the gradient.
+LARGEST_HESSIAN = 1e4
+
+
+class Position(NamedTuple):
+    """A portfolio and what one pass over the scenarios says of it."""
+
+    shares: Array
+    totals: Totals
+    thresholds: Array
+    loss: Array
+    violations: Array  # (C,) by how much each soft cap is broken
+
+
+class Duals(NamedTuple):
+    """The multipliers of the constraints and the tails of the hinges, as a ``Result`` has them."""
+
+    multipliers: dict[str, Array]
+    tails: tuple[Array, ...]
+    ranked_by: Array | None
+
+
+class Model(NamedTuple):
+    """A subproblem, and what it takes to read its answer."""
+
+    subproblem: Subproblem
+    layout: RowLayout
+    lifting: Lifting
+    working: list[WorkingSet]  # of each family of hinges
+    scale: Scale
+    units: Array  # of each term, the amount that is 1 in the subproblem
+    noise: Array  # the rounding error of each term
+    # What a penalty weight of 1 is in the subproblem. It must not grow with the damping.
+    penalty_unit: Array
+
+
+def soft_caps(statement: Statement) -> Array:
+    """Which caps a portfolio may break on the way."""
+    return jnp.array([not cap.is_polyhedral for cap in statement.constraints.caps], bool)
+
+
+def evaluate_position(
+    statement: Statement, shares: Array, totals: Totals, smoothing: Smoothing
+) -> Position:
+    """Evaluate the thresholds, the loss and the soft caps at ``shares``, on every scenario."""
+    at = statement.payoff(shares, totals)
+    lifting = Lifting(statement, at)
+    thresholds = lifting.thresholds(at)
+    tails = tuple((each < 0).astype(shares.dtype) for each in lifting.hinge_margins(at, thresholds))
+    loss, *capped = lifting.terms(at, ActiveSet(thresholds, tails), smoothing)
+    caps = zip(capped, statement.constraints.caps, strict=True)
+    excess = jnp.array([term - cap.limit for term, cap in caps], loss.dtype)
+    violations = jnp.where(soft_caps(statement), jnp.maximum(excess, 0), 0)
+    return Position(shares, totals, thresholds, loss, violations)
+
+
+def build_hessian(
+    statement: Statement, at: Position, duals: Duals, smoothing: Smoothing, newton: bool
+) -> Array:
+    """Build a positive semidefinite Hessian of the Lagrangian in the shares, along the plane.
+
+    With ``newton`` it includes the curvature of the gain itself. Otherwise the gains are
+    linearised, as in the Gauss-Newton method. Negative eigenvalues are set to zero. If they exceed
+    rounding, the moves along the active face and those across it are treated separately.
+
+    Returns:
+        An (N, N) matrix, in units of the loss.
+    """
+    gains, linearised = jax.linearize(statement.gains, at.totals)
+    lifting = Lifting(statement, statement.payoff(at.shares, at.totals), duals.ranked_by)
+    plane = statement.constraints.plane
+
+    def lagrangian(step: Array) -> Array:
+        change = statement.totals(step)
+        if newton:
+            moved = statement.gains(jax.tree.map(jnp.add, at.totals, change))
+        else:
+            moved = gains + linearised(change)
+        payoff = Payoff(moved, statement.probabilities, at.shares + step)
+        terms = lifting.terms(payoff, ActiveSet(at.thresholds, duals.tails), smoothing)
+        return lifting.lagrangian(payoff, terms, duals.multipliers)
+
+    onto_plane = plane.parallel(jnp.eye(at.shares.size, dtype=gains.dtype))
+    hessian = plane.parallel(hessian_products(lagrangian, onto_plane, gains.size))
+    hessian = (hessian + hessian.T) / 2
+    if statement.traits.convex and not newton:
+        return hessian
+    convex, lost = clip_eigenvalues(hessian)
+
+    def clip_on_face() -> Array:
+        # Curvature across active constraints would leak into the face, and hide a gentle slope.
+        linear = statement.constraints.linear
+        free, active = linear.face(linear.join(duals.multipliers) > 0)
+        normals = jnp.where(active[:, None] & free[None], linear.normals(at.shares), 0)
+        along = jnp.diag(free.astype(gains.dtype)) - jnp.linalg.pinv(normals) @ normals
+        across = onto_plane - along
+        return clip_eigenvalues(along @ hessian @ along)[0] + across @ convex @ across
+
+    return lax.cond(lost > tolerances(lost).path, clip_on_face, lambda: convex)
+
+
+def clip_eigenvalues(hessian: Array) -> tuple[Array, Array]:
+    """The nearest positive semidefinite matrix, and the relative size of the curvature removed."""
+    values, vectors = jnp.linalg.eigh(hessian)
+    convex = (vectors * jnp.maximum(values, 0)[None]) @ vectors.T
+    return convex, -values[0] / jnp.max(jnp.abs(values))
+
+
+def hinge_rows(statement: Statement, partials: Totals, hinges: Hinges, chosen: WorkingSet) -> Array:
+    """The gradients in the shares of the chosen hinges' margins; zero for those of no weight."""
+    if hinges.on_shares:
+        return jnp.eye(hinges.weight.size, dtype=hinges.weight.dtype)
+    rows = hinges.gradients(functools.partial(statement.gain_gradients, partials), chosen.take)
+    if hinges.centred:
+        mean = statement.weighted_gradient(partials, statement.probabilities)
+        rows -= hinges.sign * statement.constraints.plane.parallel(mean)[None]
+    return jnp.where(chosen.take(hinges.weight)[:, None] > 0, rows, 0)
+
+
+def choose_units(at: Payoff, scale: Scale, sensitivity: Array) -> tuple[Array, Array]:
+    """Choose the amount of each term that is to be 1 in the subproblem.
+
+    That is its typical slope, unless the rounding error of its gradient would then pass for a slope
+    that the subsolver should follow.
+
+    Returns:
+        The units, and the error of each term that comes from the rounding of the gains.
+    """
+    # Floor the gross exposure at 1, so that a book of mostly cash does not inflate the estimate.
+    exposure = jnp.maximum(1, jnp.sum(jnp.abs(at.shares)))
+    magnitude = at.probabilities @ jnp.abs(at.gains)
+    # Estimate the size of one asset's gain. What the differences between assets cannot explain is
+    # common to them all, and does not grow with the exposure, as long and short cancel.
+    of_one_asset = jnp.maximum(magnitude / exposure, magnitude - scale.gain_scale * exposure)
+    rounding = sensitivity * roundoff(of_one_asset + scale.gain_scale)
+    return jnp.maximum(scale.slopes, rounding / tolerances(rounding).slope), rounding * exposure
+
+
+def build_model(
+    statement: Statement,
+    at: Position,
+    scale: Scale,
+    hessian: Array | None,
+    penalties: Array,
+    working_size: int,
+) -> Model:
+    """Build the convex model around a portfolio.
+
+    1. Screen each family of hinges. The members of its working set become rows, with linearised
+       gains. The hinges deeper in the tail are folded into the gradient of their term.
+    2. Scale each term by its unit, and the thresholds and the hinges by the gain scale.
+    3. Stack the rows: the linearised caps, the linear constraints, and the hinges.
+
+    Args:
+        statement: The problem.
+        at: The portfolio. It lies in the polytope, so a step of zero is feasible.
+        scale: That of the round before. Its sizes only ever grow.
+        hessian: With the damping, in units of the loss; None for a linear program.
+        penalties: The scaled weights of the soft caps.
+        working_size: The most hinges on the gains that each family gets.
+
+    Returns:
+        The model.
+    """
+    constraints = statement.constraints
+    payoff = statement.payoff(at.shares, at.totals)
+    lifting = Lifting(statement, payoff)
+    partials = statement.partials(at.totals)
+    margins = lifting.hinge_margins(payoff, at.thresholds)
+    working = []
+    rows = []
+    sizes = [scale.gain_scale]
+    for margin, (hinges, _, _) in zip(margins, lifting.families, strict=True):
+        size = margin.size if hinges.on_shares else working_size
+        working.append(choose_working_set(margin, hinges.weight, size))
+        rows.append(hinge_rows(statement, partials, hinges, working[-1]))
+        if not hinges.on_shares:
+            sizes.append(typical_size(rows[-1]))
+    gain_scale = jnp.max(jnp.stack(sizes))
+    folded = ActiveSet(at.thresholds, tuple(each.folded.astype(at.loss.dtype) for each in working))
+    terms = lifting.linearise_terms(payoff, folded, scale.smoothing, gain_scale, partials)
+
+    scale = Scale(gain_scale, jnp.maximum(scale.slopes, terms.sizes), scale.smoothing)
+    slopes = scale.slopes
+    if statement.is_convex and statement.traits.curved:
+        # A variance in large units starts far steeper than the mean. Once it has flattened, a unit
+        # above this would hide the mean's slope from the subsolver.
+        steepest = 100.0 * gain_scale
+        slopes = slopes.at[0].min(jnp.maximum(terms.sizes[0], steepest))
+    units, noise = choose_units(payoff, scale._replace(slopes=slopes), terms.sensitivity)
+    undamped = jnp.where(units[0] > 0, units[0], gain_scale)
+    if hessian is not None:
+        units = units.at[0].max(jnp.max(jnp.abs(hessian)) / LARGEST_HESSIAN)
+    units = jnp.where(units > 0, units, gain_scale)
+    penalty_unit = undamped / units[0]
+    gradients = jnp.concatenate([terms.in_shares, terms.in_thresholds * gain_scale], axis=1)
+    gradients /= units[:, None]
+
+    slack = lifting.constraint_margins(payoff, list(terms.values))[statement.layout.general]
+    caps = penalties.size
+    for_thresholds = (0, lifting.threshold_count)  # the padding from shares to all variables
+    normals = jnp.pad(-constraints.linear.normals(at.shares), ((0, 0), for_thresholds))
+    matrix = [-gradients[1:], normals]
+    # A slack within the rounding of the shares counts as zero. Otherwise rows that imply each other
+    # could contradict each other by that much.
+    significant = jnp.abs(slack) > roundoff(jnp.sum(jnp.abs(at.shares)))
+    offset = [slack[:caps] / units[1:], jnp.where(significant, slack, 0)[caps:]]
+    weights = []
+    for family, own, margin, chosen in zip(lifting.families, rows, margins, working, strict=True):
+        block = jnp.pad(own / family.margin_scale(gain_scale), ((0, 0), for_thresholds))
+        if family.threshold is not None:
+            block = block.at[:, at.shares.size + family.threshold].set(1)
+        matrix.append(block)
+        offset.append(chosen.take(margin) / family.margin_scale(gain_scale))
+        weights.append(chosen.take(family.weights))
+    charges = lifting.charges(weights, gain_scale, units, slack.size)
+    cap_weights = jnp.where(soft_caps(statement), penalty_unit * penalties, jnp.inf)
+    constraint_weights = jnp.full_like(slack, jnp.inf).at[:caps].set(cap_weights)
+    unbounded = jnp.full(lifting.threshold_count, jnp.inf, at.loss.dtype)
+    subproblem = Subproblem(
+        hessian=None if hessian is None else jnp.pad(hessian / units[0], for_thresholds),
+        linear=gradients[0],
+        lower=jnp.concatenate([constraints.lower - at.shares, -unbounded]),
+        upper=jnp.concatenate([constraints.upper - at.shares, unbounded]),
+        matrix=jnp.concatenate(matrix),
+        offset=jnp.concatenate(offset),
+        weight=jnp.concatenate([constraint_weights, charges[0, slack.size :]]),
+        equalities=equality_rows(constraints),
+        # Caps after the last one with hinges are plain rows, and need no charges.
+        charges=charges[1 : 1 + max((family.term for family in lifting.families), default=0)],
+    )
+    layout = lifting.layout([each.size for each in weights])
+    noise += roundoff(jnp.abs(terms.values))
+    return Model(subproblem, layout, lifting, working, scale, units, noise, penalty_unit)
+
+
+def zero_duals(statement: Statement, at: Position) -> Duals:
+    """Zeros in the shape of the multipliers and the tails."""
+    lifting = Lifting(statement, statement.payoff(at.shares, at.totals))
+    tails = tuple(family.hinges.weight for family in lifting.families)
+    multipliers, tails = jax.tree.map(jnp.zeros_like, (statement.constraints.limits, tails))
+    return Duals(multipliers, tails, lifting.ranked_by)
+
+
+def extract_duals(model: Model, step: Step) -> Duals:
+    """The multipliers of a step in units of the loss, and its tails for all scenarios."""
+    multipliers, tails = model.lifting.unscale_multipliers(
+        step.multipliers, model.subproblem.costs, model.units, model.layout
+    )
+    tails = [chosen.scatter(tail) for chosen, tail in zip(model.working, tails, strict=True)]
+    return Duals(multipliers, tuple(tails), model.lifting.ranked_by)
