@@ -10,7 +10,9 @@ from benchmarks.reference import maximised
 from jaxpo.core.solver.bundle.method import Bundle
 from tests.support import assert_exact, grouped, small, stages
 
-ABSOLUTE = jaxpo.GainsMeasure(lambda gains, chances: chances @ jnp.abs(gains - chances @ gains))
+ABSOLUTE = jaxpo.GainsMeasure(
+    lambda gains, probabilities: probabilities @ jnp.abs(gains - probabilities @ gains)
+)
 
 
 def test_a_measure_with_corners_is_exact_and_has_the_right_prices():
@@ -47,7 +49,7 @@ def test_a_gain_with_a_corner_and_its_slope_in_the_budget():
     """Profit above an allowance is taxed, and the risk is smooth."""
     case = small(3)
     taxed = jaxpo.CustomGain(lambda returns: returns - 0.6 * jnp.maximum(returns - 0.01, 0))
-    risk = jaxpo.GainsMeasure(lambda gains, chances: chances @ jnp.exp(-10 * gains) / 10)
+    risk = jaxpo.GainsMeasure(lambda gains, weights: weights @ jnp.exp(-10 * gains) / 10)
 
     def value(budget):
         shares = cp.Variable(8)

@@ -12,7 +12,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
 
 def test_a_batch_over_a_limit_on_risk():
-    stated, limits = full_mandate(), np.linspace(0, 0.014, 8)
+    stated = full_mandate()
+    limits = np.linspace(0, 0.014, 8)
     arrays = stated.problem().to_jax()
 
     def solved(limit):
@@ -35,7 +36,8 @@ def test_a_batch_over_a_limit_on_risk():
     ids=["mandate", "Gini", "EVaR"],
 )
 def test_derivatives_in_every_leaf_against_finite_differences(stated):
-    arrays, rng = stated.problem().to_jax(), np.random.default_rng(0)
+    arrays = stated.problem().to_jax()
+    rng = np.random.default_rng(0)
     direction = jax.tree.map(
         lambda leaf: np.nan_to_num(leaf, posinf=0) * rng.normal(size=leaf.shape), arrays
     )
@@ -45,12 +47,12 @@ def test_derivatives_in_every_leaf_against_finite_differences(stated):
         )
     )
 
-    def figures(step):
+    def statistics(step):
         moved = jax.tree.map(lambda leaf, way: leaf + step * way, arrays, direction)
         return core.solve(moved, stated.risk_aversion, 1.0)[:4]
 
-    _, slopes = jax.jvp(figures, (0.0,), (1.0,))
-    for slope, higher, lower in zip(slopes, figures(1e-7), figures(-1e-7), strict=True):
+    _, slopes = jax.jvp(statistics, (0.0,), (1.0,))
+    for slope, higher, lower in zip(slopes, statistics(1e-7), statistics(-1e-7), strict=True):
         np.testing.assert_allclose(
             slope, (higher - lower) / 2e-7, rtol=1e-4, atol=1e-5 * np.abs(slope).max()
         )

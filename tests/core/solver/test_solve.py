@@ -1,5 +1,6 @@
 """core.solve: its derivatives, its status and single precision."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import optimize
 import jaxpo
 from benchmarks.reference import Case, by_convex_peer
 from jaxpo import Status, core
+from jaxpo.core.solver import solve
 from tests.support import grouped
 
 CAPACITY = np.array([3.0, 2.5, 2.2, 3.1, 2.9, 3.3, 1.7, 2.6])
@@ -92,16 +94,15 @@ def test_derivatives_at_an_roi_optimum_that_is_not_a_vertex(x64):
 
     def peer(a):
         case = Case(returns, a, "CVaR", 0.9, costs)
-        chances = (1 - a) / 3 + a * np.array([0, 0, 1])
-        top, bottom = returns[:, 0] - returns[:, 1], costs[:, 0] - costs[:, 1]
-        share = optimize.brentq(
-            lambda p: (
-                chances @ ((top * costs[:, 1] - bottom * returns[:, 1]) / (costs @ [p, 1 - p]) ** 2)
-            ),
-            0,
-            1,
-            xtol=1e-15,
-        )
+        probabilities = (1 - a) / 3 + a * np.array([0, 0, 1])
+        top = returns[:, 0] - returns[:, 1]
+        bottom = costs[:, 0] - costs[:, 1]
+
+        def slope(share):
+            numerators = top * costs[:, 1] - bottom * returns[:, 1]
+            return probabilities @ (numerators / (costs @ [share, 1 - share]) ** 2)
+
+        share = optimize.brentq(slope, 0, 1, xtol=1e-15)
         return np.array([share, case.objective([share, 1 - share])])
 
     problem = Case(returns, 0, "CVaR", 0.9, costs).problem().to_jax()
@@ -123,7 +124,8 @@ def test_derivatives_at_an_roi_optimum_that_is_not_a_vertex(x64):
         )
 
 
-def test_single_precision_meets_its_stated_tolerance():
+def test_single_precision_meets_its_stated_tolerance_with_one_program(monkeypatch):
+    monkeypatch.setattr(solve, "solve_statement", chex.assert_max_traces(solve.solve_statement, 1))
     for seed in range(6):
         case = grouped(seed, risk_aversion=seed / 5)
         optimum = core.solve(case.problem().to_jax(), case.risk_aversion, 1.0)

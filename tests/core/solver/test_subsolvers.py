@@ -1,5 +1,8 @@
+"""The subsolvers against Clarabel, their proof, and screening."""
+
 import functools
 
+import chex
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -18,7 +21,11 @@ SUBSOLVERS = [
     for each in (PIVOTS, INTERIOR_POINT, INTERIOR_THEN_PIVOTS)
 ]
 # The rows: a cap with hinges, an equality, three limits, and the hinges of the loss and of the cap.
-CAP, EQUALITY, LIMITS, OWN, CAPPED = 0, 1, slice(2, 5), slice(5, 32), slice(32, 40)
+CAP = 0
+EQUALITY = 1
+LIMITS = slice(2, 5)
+OWN = slice(5, 32)
+CAPPED = slice(32, 40)
 
 
 def random_subproblem(seed):
@@ -28,8 +35,10 @@ def random_subproblem(seed):
     offset = np.concatenate(
         [[0, 0], rng.choice([0, 0.1], 3), rng.normal(size=35).round(seed % 2) / 5]
     )
-    matrix, charges = rng.normal(size=(40, 10)), np.zeros((1, 40))
-    matrix[EQUALITY], charges[0, CAPPED] = 1, rng.choice([0, 0.5, 2], 8)
+    matrix = rng.normal(size=(40, 10))
+    matrix[EQUALITY] = 1
+    charges = np.zeros((1, 40))
+    charges[0, CAPPED] = rng.choice([0, 0.5, 2], 8)
     offset[CAP] = charges[0] @ np.maximum(-offset, 0) + rng.choice([0.01, 0.1, 100])
     bounds = -rng.choice([0, 0.3], 10), rng.choice([0, 0.5, np.inf], 10)
     equalities = np.array([EQUALITY], np.int32)
@@ -42,7 +51,8 @@ def random_subproblem(seed):
 @pytest.mark.parametrize("seed", range(24))
 def test_every_subsolver_agrees_with_clarabel(seed):
     subproblem, root = random_subproblem(seed)
-    x, capped = cp.Variable(10), np.isfinite(subproblem.upper)
+    x = cp.Variable(10)
+    capped = np.isfinite(subproblem.upper)
     margins = subproblem.matrix @ x + subproblem.offset
     loss = (
         subproblem.linear @ x
@@ -77,12 +87,16 @@ def test_the_proof_rejects_a_step_that_is_not_optimal():
     assert proofs == [True, False, False]
 
 
-def test_the_working_set_is_the_nearest_scenarios_and_the_deeper_ones_are_folded():
-    rng = np.random.default_rng(0)
-    margins, weights = rng.normal(1, 1, 5000), rng.choice([0.0, 1.0], 5000)
-    chosen = choose_working_set(jnp.asarray(margins), jnp.asarray(weights), 200)
-    index = np.asarray(chosen.members)[np.asarray(chosen.members) < 5000]
-    nearest = np.argsort(np.where(weights > 0, np.abs(margins), np.inf))[: index.size]
-    assert 180 <= index.size <= 200
-    assert set(index) == set(nearest)
-    assert (np.asarray(chosen.folded) == (margins < 0) & ~np.isin(np.arange(5000), index)).all()
+class TestWorkingSet(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_it_is_the_nearest_scenarios_and_the_deeper_ones_are_folded(self):
+        rng = np.random.default_rng(0)
+        margins = rng.normal(1, 1, 5000)
+        weights = rng.choice([0.0, 1.0], 5000)
+        choose = self.variant(functools.partial(choose_working_set, size=200))
+        members, folded = jax.device_get(choose(jnp.asarray(margins), jnp.asarray(weights)))
+        index = members[members < 5000]
+        nearest = np.argsort(np.where(weights > 0, np.abs(margins), np.inf))[: index.size]
+        assert 180 <= index.size <= 200
+        assert set(index) == set(nearest)
+        assert (folded == (margins < 0) & ~np.isin(np.arange(5000), index)).all()

@@ -193,7 +193,8 @@ def follow_path(
         # Multipliers run away if the problem is infeasible, and x does if it is unbounded.
         size = jnp.maximum(jnp.max(jnp.abs(point.x)), jnp.max(jnp.abs(point.multiplier)))
         infeasible = no if proves_infeasible is None else proves_infeasible(here, state.point)
-        goes_on = (error > tolerance.path) & (size < 1 / tolerance.path) & (steps < max_steps)
+        goes_on = (error > tolerance.path) & (size < 1 / tolerance.path)
+        goes_on &= steps < jnp.int32(max_steps)
         return PathState(point, shift, error, steps, infeasible | ~goes_on, infeasible)
 
     zero = jnp.zeros_like(start.x[0])
