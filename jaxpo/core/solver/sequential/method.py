@@ -208,6 +208,7 @@ def sequential_round(
     raises = weak & (penalties < MAX_PENALTY)
     distance = merit.distance_to_feasible(trial, hessian, model.penalty_unit * model.units[0])
     unproved = state.unproved + (~(proved | step.unbounded)).astype(jnp.int32)
+    rounds = state.rounds + 1
     status = first_status(
         (accepted & (position_scale(position.shares) > RUNAWAY) & meets_caps, Status.UNBOUNDED),
         (stationary & meets_caps, Status.CONVERGED),
@@ -216,7 +217,7 @@ def sequential_round(
         (ray, Status.UNBOUNDED),
         (stationary & jnp.any(weak), Status.INFEASIBLE),
         (~jnp.isfinite(jnp.sum(model.units)), Status.NON_FINITE),
-        ((unproved >= method.max_unproved) | (state.rounds + 1 >= method.max_rounds), UNPROVED),
+        ((unproved >= method.max_unproved) | (rounds >= jnp.int32(method.max_rounds)), UNPROVED),
     )
 
     overcharge = accepted.astype(damping.dtype) * trial.overcharge
@@ -231,7 +232,7 @@ def sequential_round(
         saw_ray=state.saw_ray | step.unbounded,
         weights=merit.CapWeights(jnp.where(raises, 10 * penalties, penalties), trial.merits),
         unproved=unproved,
-        rounds=state.rounds + 1,
+        rounds=rounds,
         status=status,
     )
 
@@ -250,6 +251,8 @@ def first_state(statement: Statement, start: Array) -> SequentialState:
     checksum = position.loss + jnp.sum(position.violations) + jnp.sum(statement.gains(totals))
     status = first_status((~jnp.isfinite(checksum), Status.NON_FINITE))
     status = jnp.where(projection.status == Status.CONVERGED, status, projection.status)
+    # A projection that ran out of steps proves nothing, and the next method goes on from it.
+    status = first_status((status == Status.MAX_STEPS, UNPROVED), otherwise=status)
     # Where the model has the caps exactly, a firm penalty misleads no step and saves rounds.
     penalty = 300.0 if statement.is_quadratic else FIRST_PENALTY
     penalties = jnp.full_like(position.violations, penalty)
