@@ -96,10 +96,11 @@ class Constraint(Kind, internal=True):
     To write your own, subclass it as a frozen dataclass with ``eq=False``, and define
     ``parts(self, name, assets, unit_prices)``. That gets the constraint's name, the assets' labels
     and an array of their unit prices. State your rule with the built-in constraints, and return
-    their ``parts`` for the same three arguments; the lists of several may be added together.
+    their ``parts`` for the same three arguments.
 
-    The new constraint is then enforced, reported and priced under its own name, like any other. A
-    study file can name its class, with the fields as keys.
+    The new constraint is then enforced, reported and priced under its own name, like any other, and
+    a study file can name its class, with the fields as keys. To combine several built-in ones, join
+    their lists, and give each a name of its own so that a sweep can tell them apart.
 
     Args:
         name: The name by which results and sweeps refer to this constraint. By default it is that

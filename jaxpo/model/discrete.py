@@ -33,7 +33,7 @@ class Discrete(Block):
         if (wrong := values[~np.isfinite(values) | (values < 0)]).size:
             raise InputError(f"{name}: a size must be finite and at least 0, not {wrong[0]:g}.")
 
-    def stacked(self, other: Self) -> Self:
+    def stack(self, other: Self) -> Self:
         return self
 
     def place(self, first: int, item: int, shares: np.ndarray) -> tuple[str, int]:
@@ -52,7 +52,7 @@ class Count(Discrete):
                 f"{name}: the number of assets must be a whole number, 1 or more, not {bad[0]:g}."
             )
 
-    def stacked_limits(self, limits: list[np.ndarray]) -> np.ndarray:
+    def stack_limits(self, limits: list[np.ndarray]) -> np.ndarray:
         return np.min(limits, axis=0)
 
     def margins(self, limit: np.ndarray, at: Payoff) -> np.ndarray:
@@ -65,7 +65,7 @@ class LeastShares(Discrete):
     name = "least_shares"
     sense = -1
 
-    def stacked_limits(self, limits: list[np.ndarray]) -> np.ndarray:
+    def stack_limits(self, limits: list[np.ndarray]) -> np.ndarray:
         return np.max(limits, axis=0)
 
     def margins(self, limit: np.ndarray, at: Payoff) -> np.ndarray:
@@ -89,7 +89,7 @@ class LotAmounts(Discrete):
     name = "lots"
     absolute = True
 
-    def stacked_limits(self, limits: list[np.ndarray]) -> np.ndarray:
+    def stack_limits(self, limits: list[np.ndarray]) -> np.ndarray:
         return functools.reduce(np.vectorize(common_multiple), limits)
 
     def margins(self, limit: np.ndarray, at: Payoff) -> np.ndarray:

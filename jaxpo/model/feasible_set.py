@@ -120,7 +120,7 @@ class FeasibleSet:
         self.discrete: dict[str, Block] = {}
         for block in (part.block for part in self.parts):
             stack = self.discrete if isinstance(block, Discrete) else self.blocks
-            stack[block.name] = stack[block.name].stacked(block) if block.name in stack else block
+            stack[block.name] = stack[block.name].stack(block) if block.name in stack else block
         for part in self.parts:
             self.check_meant(part, part.values)
 
@@ -210,7 +210,7 @@ class FeasibleSet:
         for part in self.parts:
             stated[part.block.name].append(values[id(part)] * part.factor)
         return {
-            name: (self.blocks | self.discrete)[name].stacked_limits(
+            name: (self.blocks | self.discrete)[name].stack_limits(
                 [np.broadcast_to(limit, (count, limit.shape[-1])) for limit in limits]
             )
             for name, limits in stated.items()

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpo.core.feasible.blocks import Block, on_shares
+from jaxpo.core.distribution.hinges import on_shares
+from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.feasible.constraints import BOUNDS, Constraints
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.statement import Statement

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpo
-from jaxpo.core.feasible.blocks import on_shares
+from jaxpo.core.distribution.hinges import on_shares
 from jaxpo.core.feasible.box import box_gap
 from jaxpo.runtime import host
 from tests.support import CURRENT, RATES, compilations, full_mandate, small

@@ -23,6 +23,11 @@ class Payoff(NamedTuple):
     shares: Any = None  # (N,)
 
 
+def on_shares(shares: Any) -> Payoff:
+    """A payoff without gains, which is all that a measure of the shares or a polytope reads."""
+    return Payoff(None, None, shares)
+
+
 Take = Callable[[Array], Array]
 """Picks some rows of an array that has one row for each hinge."""
 
@@ -71,7 +76,8 @@ class PairHinges(Hinges):
         return gains[self.higher] - gains[self.lower]
 
     def gradients(self, of_gains: Callable[[Take], Array], take: Take) -> Array:
-        lower, higher = map(take, (self.lower, self.higher))
+        lower = take(self.lower)
+        higher = take(self.higher)
         return of_gains(lambda each: each[higher]) - of_gains(lambda each: each[lower])
 
 

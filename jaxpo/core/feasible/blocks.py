@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpo.core.distribution.hinges import Payoff
+from jaxpo.core.distribution.hinges import Payoff, on_shares
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.pytree import indexed_by, pytree
 
@@ -41,11 +41,6 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
     plane: Plane
-
-
-def on_shares(shares: Any) -> Payoff:
-    """A payoff without gains, which is all that a polyhedral block reads."""
-    return Payoff(None, None, shares)
 
 
 class Block:
@@ -107,11 +102,11 @@ class Block:
         """The slot and index of a constraint's multiplier, if the block starts at ``first``."""
         return self.slot, first + item
 
-    def stacked(self, other: Self) -> Self:
+    def stack(self, other: Self) -> Self:
         """One block with the constraints of both. It is built before anything is traced."""
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), self, other)
 
-    def stacked_limits(self, limits: list[np.ndarray]) -> np.ndarray:
+    def stack_limits(self, limits: list[np.ndarray]) -> np.ndarray:
         """Combine the limits of blocks that were stacked. Each has a first axis of points."""
         return np.concatenate(limits, axis=1)
 
@@ -125,7 +120,7 @@ class Ceilings(Block):
     def used(self, at: Payoff) -> Array:
         return at.shares
 
-    def stacked_limits(self, limits: list[np.ndarray]) -> np.ndarray:
+    def stack_limits(self, limits: list[np.ndarray]) -> np.ndarray:
         return self.sense * np.min(self.sense * np.array(limits), axis=0)
 
 
@@ -207,7 +202,7 @@ class Caps(Block):
     def facet_limits(self, limit: Array, shares: Array) -> Array:
         return self.margins(limit, on_shares(shares)) + self.normals(shares) @ shares
 
-    def stacked(self, other: Self) -> Self:
+    def stack(self, other: Self) -> Self:
         return dataclasses.replace(self, measures=self.measures + other.measures)
 
 

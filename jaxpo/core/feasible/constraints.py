@@ -9,17 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpo.core.distribution.hinges import Payoff
+from jaxpo.core.distribution.hinges import Payoff, on_shares
 from jaxpo.core.distribution.measure import Measure
-from jaxpo.core.feasible.blocks import (
-    Block,
-    Box,
-    LeastInvested,
-    MostInvested,
-    Plane,
-    Total,
-    on_shares,
-)
+from jaxpo.core.feasible.blocks import Block, Box, LeastInvested, MostInvested, Plane, Total
 
 BOUNDS = ("lower", "upper")
 

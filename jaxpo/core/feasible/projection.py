@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.feasible.blocks import on_shares
+from jaxpo.core.distribution.hinges import on_shares
 from jaxpo.core.feasible.box import box_gap, refine_shift, settle
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.precision import as_float, full_precision

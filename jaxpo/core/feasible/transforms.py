@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxpo.core.feasible.blocks import on_shares
+from jaxpo.core.distribution.hinges import on_shares
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.feasible.parameters import map_shares, present, warn_if_unclear
 from jaxpo.core.feasible.projection import project
@@ -93,21 +93,21 @@ def _after(
         longest: float | None, shares: Array, update: Array, gradient: Array, *before: Array
     ) -> Array:
         """A projected step at the Barzilai-Borwein rate; by default no longer than ``update``."""
-        move, change = map(jnp.subtract, (shares, gradient), before)
-        rate = (longest or _max_norm(update)) / _max_norm(
-            _projected_gradient(polytope, shares, gradient)
-        )
+        move = shares - before[0]
+        change = gradient - before[1]
+        free = _projected_gradient(polytope, shares, gradient)
+        rate = (longest or _max_norm(update)) / _max_norm(free)
         rate = jnp.minimum(rate, 1 / (NEAR * _max_norm(gradient)))
         curved = rate * (move @ change) > move @ move
         rate = jnp.where(curved, (move @ move) / jnp.where(curved, move @ change, 1), rate)
         return project(shares - rate * gradient, polytope) - shares
 
-    def choose_by_slope(params: Any, own: Any, updates: Any, gradients: Any, state: Secant) -> Any:
+    def pick_by_slope(params: Any, own: Any, updates: Any, gradients: Any, state: Secant) -> Any:
         other = each(functools.partial(spectral, None), params, updates, gradients, *state)
         dot = full_precision(optax.tree.vdot)
         return choose(dot(gradients, own) <= sufficient * dot(gradients, other), own, other)
 
-    def choose_by_value(params: Any, own: Any, value_fn: Any, gradients: Any, state: Secant) -> Any:
+    def pick_by_value(params: Any, own: Any, value_fn: Any, gradients: Any, state: Secant) -> Any:
         def value(updates: Any) -> Array:
             return value_fn(optax.apply_updates(params, updates))
 
@@ -133,14 +133,12 @@ def _after(
         if (gradients := extras.get("grad")) is None or isinstance(params, optax.LookaheadParams):
             return own, state
         if (value_fn := extras.get("value_fn")) is None:
-            return choose_by_slope(params, own, updates, gradients, state), Secant(
-                params, gradients
-            )
+            return pick_by_slope(params, own, updates, gradients, state), Secant(params, gradients)
         wanted = extras.keys() & inspect.signature(value_fn).parameters
         value_fn = functools.partial(value_fn, **{name: extras[name] for name in wanted})
         # A line search caches the gradient at its own last trial, where the shares need not be.
         gradients = jax.grad(value_fn)(params)
-        return choose_by_value(params, own, value_fn, gradients, state), Secant(params, gradients)
+        return pick_by_value(params, own, value_fn, gradients, state), Secant(params, gradients)
 
     return Transform(init, update)
 
@@ -180,9 +178,8 @@ def _around(polytope: Constraints, optimizer: Any) -> Transform:
             def value_there(ends: Any, **options: Any) -> Array:
                 nonlocal has_searched
                 has_searched = True
-                steps = each(
-                    restore_push, jax.tree.map(jnp.subtract, ends, params), gradients, free
-                )
+                moves = jax.tree.map(jnp.subtract, ends, params)
+                steps = each(restore_push, moves, gradients, free)
                 landed = each(lambda p, _, step: project(p + step, polytope), ends, steps)
                 # A line search may cache this gradient for the next step, so it must be the full
                 # one: differentiate as if the projection were the identity.
@@ -314,8 +311,9 @@ def adaptive_projected_gradient(
         step = project(inside + update, constraints._replace(limits=limits)) - inside
         # The ratio test: the room that the step takes of each loose constraint, over what there is.
         taken = {name: block.sense * block.used(on_shares(step)) for name, block in blocks}
-        is_loose, taken_room, all_room = map(constraints.join, (loose, taken, room))
-        overshoot = jnp.max(jnp.where(is_loose, taken_room / jnp.where(is_loose, all_room, 1), 0))
+        is_loose = constraints.join(loose)
+        ratios = constraints.join(taken) / jnp.where(is_loose, constraints.join(room), 1)
+        overshoot = jnp.max(jnp.where(is_loose, ratios, 0))
         return inside - shares + step / jnp.maximum(overshoot, 1)
 
     return optax.chain(optax.scale_by_learning_rate(learning_rate), _constrained(polytope, move))

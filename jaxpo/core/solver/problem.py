@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxpo.core.distribution.gains import Gain, Return, Totals
-from jaxpo.core.distribution.hinges import Payoff
+from jaxpo.core.distribution.hinges import Payoff, on_shares
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.distribution.moments import Mean
 from jaxpo.core.distribution.shares import Distance
-from jaxpo.core.feasible.blocks import Block, on_shares
+from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.statement import Statement

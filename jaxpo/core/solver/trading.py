@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.distribution.hinges import Hinges, Payoff
+from jaxpo.core.distribution.hinges import Hinges, Payoff, on_shares
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.relative import Composed
 from jaxpo.core.distribution.shares import Distance
-from jaxpo.core.feasible.blocks import Caps, Rows, on_shares
+from jaxpo.core.feasible.blocks import Caps, Rows
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.pytree import choose, pytree, replaced
 from jaxpo.core.solver.statement import Method, Result, Statement
