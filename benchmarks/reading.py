@@ -13,7 +13,9 @@ import pandas as pd
 import jaxpo
 from benchmarks.timing import timed
 
-ROWS, ASSETS, REPEATS = 50_000, 100, 5
+ROWS = 50_000
+ASSETS = 100
+REPEATS = 5
 # The rise of the peak of resident memory, in a process of its own.
 PEAK = """
 import re, pandas, jaxpo.tables.reading.reader
@@ -34,7 +36,8 @@ def returns(rows: int) -> pd.DataFrame:
 
 def files() -> Iterator[tuple[str, Callable[[], str], dict[str, Any]]]:
     """Words for each file, its text, and the options that pandas needs."""
-    table, german = returns(ROWS), {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y %H:%M"}
+    table = returns(ROWS)
+    german = {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y %H:%M"}
     yield "6 decimals", table.round(6).to_csv, {}
     yield "17 digits", table.to_csv, {}
     yield "4 decimals, 5% NA", lambda: table.mask(table > 0.034).round(4).to_csv(na_rep="NA"), {}
@@ -61,7 +64,8 @@ def peak(call: str) -> float:
 def row(words: str, path: Path, options: dict[str, Any]) -> str:
     """The times and the memory for one file."""
     options = options | {"index_col": 0}
-    ours, theirs = jaxpo.read_table(path), pd.read_csv(path, **options)
+    ours = jaxpo.read_table(path)
+    theirs = pd.read_csv(path, **options)
     np.testing.assert_allclose(ours, theirs, rtol=1e-9)
     del ours, theirs
     own, peer = median_times(lambda: jaxpo.read_table(path), lambda: pd.read_csv(path, **options))

@@ -6,7 +6,7 @@ from jaxpo.errors import warn
 from jaxpo.model.constraints import Part
 from jaxpo.tables.labels import Labelled
 
-# Tables are judged by this many of their rows and columns.
+# Only this many rows and columns of a table are inspected.
 SAMPLE = 256
 SILENCE = "If they are as you mean them, pass check_units=False."
 

@@ -52,7 +52,7 @@ def bandwidth_for(gains: np.ndarray, probabilities: np.ndarray, rule: float | st
     width = 1.06 * std
     if rule == "silverman":
         low, high = np.quantile(gains, [0.25, 0.75], weights=probabilities, method="inverted_cdf")
-        # Where the middle half of the gains is tied, its range says nothing of their spread.
+        # Where the middle half of the gains is tied, its range says nothing of their dispersion.
         width = 0.9 * (min(std, (high - low) / 1.34) if high - low > 1e-3 * std else std)
     size = float(probabilities @ np.abs(gains)) or 1.0
     return max(float(width * (probabilities @ probabilities) ** 0.2), BANDWIDTH_FLOOR * size)

@@ -107,7 +107,8 @@ def test_init_overwrites_nothing(example, capsys):
 def test_a_user_error_is_one_message_and_leaves_earlier_output_whole(
     example, capsys, old, new, cause
 ):
-    text, before = (example / "study" / "study.toml").read_text(), contents(example / "out")
+    text = (example / "study" / "study.toml").read_text()
+    before = contents(example / "out")
     assert text.count(old) == 1
     (example / "study" / "wrong.toml").write_text(text.replace(old, new))
     assert main(["run", str(example / "study" / "wrong.toml"), "--out", str(example / "out")]) == 1

@@ -40,7 +40,8 @@ def test_any_order_of_labels_gives_the_same_problem():
         ]
         return Problem(scenarios, constraints=constraints, unit_prices=order(EACH))
 
-    plain, shuffled = built(lambda x: x), built(lambda x: x.sample(frac=1, random_state=0))
+    plain = built(lambda x: x)
+    shuffled = built(lambda x: x.sample(frac=1, random_state=0))
     for one, other in zip(arrays(plain), arrays(shuffled), strict=True):
         np.testing.assert_array_equal(one, other)
     np.testing.assert_array_equal(jaxpo.evaluate(shuffled, EACH[::-1]).weights, EACH)
@@ -70,10 +71,12 @@ def test_every_kind_of_table_is_accepted_and_left_alone(kind):
 
 
 def test_later_changes_to_the_inputs_do_not_reach_the_problem():
-    returns, caps = RETURNS.to_numpy().copy(), np.full(8, 0.3)
+    returns = RETURNS.to_numpy().copy()
+    caps = np.full(8, 0.3)
     problem = Problem(Scenarios(returns), constraints=[Bounds(upper=caps)])
     first = jaxpo.optimize(problem)
-    returns[:], caps[:] = 0, 1
+    returns[:] = 0
+    caps[:] = 1
     for same in problem, pickle.loads(pickle.dumps(problem)), problem.replace(budget=1):
         pd.testing.assert_series_equal(jaxpo.optimize(same).weights, first.weights)
     with pytest.raises(AttributeError, match="replace"):

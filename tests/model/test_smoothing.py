@@ -9,18 +9,22 @@ from jaxpo import InputError, Scenarios
 
 def moments(scenarios):
     values = np.hstack(list(scenarios.tables.values()))
-    chances = scenarios.probabilities.to_numpy()
-    return chances @ values, np.cov(values.T, aweights=chances, ddof=0)
+    probabilities = scenarios.probabilities.to_numpy()
+    return probabilities @ values, np.cov(values.T, aweights=probabilities, ddof=0)
 
 
 @pytest.mark.parametrize(("count", "rows"), [(100, 4000), (12, 501), (900, 300)])
 @pytest.mark.parametrize("smoothing", ["auto", 0.3, 1])
 def test_means_and_covariances_stay_across_all_tables(count, rows, smoothing):
-    energy, generator = jaxpo.datasets.energy(count, 10), np.random.default_rng(0)
-    chances = generator.dirichlet(np.ones(count)) * (np.arange(count) > 0)
+    energy = jaxpo.datasets.energy(count, 10)
+    generator = np.random.default_rng(0)
+    probabilities = generator.dirichlet(np.ones(count)) * (np.arange(count) > 0)
     features = {"carbon": energy.returns - 2 * energy.costs}
     given = Scenarios(
-        energy.returns, costs=energy.costs, features=features, probabilities=chances / chances.sum()
+        energy.returns,
+        costs=energy.costs,
+        features=features,
+        probabilities=probabilities / probabilities.sum(),
     )
     more = given.resampled(rows, smoothing)
     assert more.returns.shape == (rows, 10)
@@ -35,10 +39,11 @@ def test_noisy_costs_stay_positive(noise):
     given = jaxpo.datasets.energy(cost_noise=noise).scenarios
     more = given.resampled()
     assert (more.costs > 0).all(axis=None)
-    (mean, covariance), (old_mean, old_covariance) = moments(more), moments(given)
+    (mean, covariance) = moments(more)
+    (old_mean, old_covariance) = moments(given)
     np.testing.assert_allclose(mean, old_mean, rtol=0.01)
-    spread = np.sqrt(np.diag(old_covariance))
-    assert np.abs((covariance - old_covariance) / np.outer(spread, spread)).max() < 0.1
+    std = np.sqrt(np.diag(old_covariance))
+    assert np.abs((covariance - old_covariance) / np.outer(std, std)).max() < 0.1
 
 
 def test_a_rare_scenario_and_a_riskless_asset_carry_over():

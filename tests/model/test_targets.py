@@ -19,15 +19,16 @@ def mass(target, low=-np.inf, high=np.inf):
 
 
 def test_the_default_bandwidth_and_grid(pdf):
-    gains, chances = grouped().gains(EQUAL), grouped().probabilities
-    spread = np.sqrt(np.cov(gains, aweights=chances, ddof=0))
-    width = 1.06 * spread * (1 / (chances @ chances)) ** -0.2
+    gains = grouped().gains(EQUAL)
+    probabilities = grouped().probabilities
+    std = np.sqrt(np.cov(gains, aweights=probabilities, ddof=0))
+    width = 1.06 * std * (1 / (probabilities @ probabilities)) ** -0.2
     assert pdf.bandwidth == pytest.approx(width)
     np.testing.assert_allclose(
         pdf.grid, np.linspace(gains.min() - 5 * width, gains.max() + 5 * width, 512)
     )
     np.testing.assert_allclose(
-        pdf.density, stats.norm.pdf(pdf.grid[:, None], gains, width) @ chances, atol=1e-12
+        pdf.density, stats.norm.pdf(pdf.grid[:, None], gains, width) @ probabilities, atol=1e-12
     )
 
 
@@ -77,7 +78,8 @@ def test_the_band_has_the_width_that_theory_gives():
 
 
 def test_boost_high_gains_is_the_stated_mixture(pdf):
-    above, s = pdf.mean + 0.5 * pdf.std, pdf.std
+    above = pdf.mean + 0.5 * pdf.std
+    s = pdf.std
     target = jaxpo.boost_high_gains(pdf, above=above, extra=0.1)
     before = stats.norm.pdf(target.grid[:, None], pdf.gains, pdf.bandwidth) @ pdf.probabilities
     part = 0.1 / (

@@ -31,12 +31,13 @@ def test_means_shift_the_named_columns_alone():
 @pytest.mark.parametrize("size", [0.1, 1, 2])
 def test_views_give_the_probabilities_nearest_in_relative_entropy(size):
     views = size * pd.Series({"d": 0.02, "b": -0.01, "g": 0.015})
-    found, chances = SCENARIOS.with_views(views).probabilities, cp.Variable(59)
+    found = SCENARIOS.with_views(views).probabilities
+    probabilities = cp.Variable(59)
     limits = [
-        cp.sum(chances) == 1,
-        chances @ RETURNS[views.index][1:].to_numpy() == views.to_numpy(),
+        cp.sum(probabilities) == 1,
+        probabilities @ RETURNS[views.index][1:].to_numpy() == views.to_numpy(),
     ]
-    expected = maximised(-cp.sum(cp.rel_entr(chances, PRIOR[1:])), limits, chances)
+    expected = maximised(-cp.sum(cp.rel_entr(probabilities, PRIOR[1:])), limits, probabilities)
     np.testing.assert_allclose(found, [0, *expected], atol=1e-6)
     np.testing.assert_allclose(found @ RETURNS[views.index], views, atol=1e-12)
 
@@ -52,7 +53,8 @@ def test_impossible_views_name_the_nearest_that_works():
         jaxpo.InputError, match=f"'a' a mean of 1: .* to {RETURNS['a'][1:].max():.6g}"
     ):
         SCENARIOS.with_views({"a": 1.0})
-    high, low = 0.9 * RETURNS["a"][1:].max(), 0.9 * RETURNS["b"][1:].min()
+    high = 0.9 * RETURNS["a"][1:].max()
+    low = 0.9 * RETURNS["b"][1:].min()
     with pytest.raises(jaxpo.InputError, match="views on 'a', 'b' together") as caught:
         SCENARIOS.with_views({"a": high, "b": low})
     nearest = float(re.search(r"for 'b' is (\S+),", str(caught.value))[1])

@@ -13,12 +13,14 @@ PRICES = (1 + RETURNS.reindex(DATES, fill_value=0)).cumprod() * [1250, 48, 9800]
 
 
 def quotes(names=("Open", "High", "Low", "Close", "Volume"), asset="Wind"):
-    """One asset's daily figures, whose close is its price."""
-    generator, close = np.random.default_rng(1), PRICES[asset]
+    """One asset's daily quotes, whose close is its price."""
+    generator = np.random.default_rng(1)
+    close = PRICES[asset]
     opening = close * generator.uniform(0.98, 1.02, 15)
-    high, low = np.maximum(opening, close) * 1.01, np.minimum(opening, close) * 0.99
-    figures = opening, high, low, close, generator.integers(10_000, 900_000, 15)
-    return pd.DataFrame(dict(zip(names, figures, strict=False)))
+    high = np.maximum(opening, close) * 1.01
+    low = np.minimum(opening, close) * 0.99
+    values = opening, high, low, close, generator.integers(10_000, 900_000, 15)
+    return pd.DataFrame(dict(zip(names, values, strict=False)))
 
 
 def long(table=RETURNS, names=("date", "ticker", "return")):

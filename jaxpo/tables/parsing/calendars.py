@@ -67,7 +67,14 @@ def unix_dates(values: np.ndarray, named: bool) -> pd.DatetimeIndex | None:
 
 
 def numeric_dates(values: np.ndarray, named: bool) -> pd.DatetimeIndex | None:
-    """Numbers as dates, if they are; ``named`` says that the column's name speaks of dates."""
+    """Read numbers as Excel's day numbers, as compact dates such as 20240131, or as Unix times.
+
+    Excel's day numbers look like any amounts, so they count only if the column is ``named`` as one
+    of dates.
+
+    Returns:
+        The dates, or None if not all the numbers are of one such form.
+    """
     if named and within(values, *EXCEL_DAYS):
         days = pd.to_datetime(values, unit="D", origin="1899-12-30")
         return days.round("s") if (values % 1).any() else days

@@ -103,7 +103,14 @@ def is_date(cell: str) -> bool:
 
 
 def are_dates(cells: Sequence[str]) -> bool:
-    """Whether most of these cells are dates. "Set 10", "Set 11" and 2023/24 are none."""
+    """Decide whether a column holds dates: whether most of its cells look like one.
+
+    Two look-alikes do not count. "Set 10", "Set 11" are numbered labels, although "set" is a month
+    in Italian. Seasons such as 2011/12, 2012/13 are no months.
+
+    Returns:
+        True for dates.
+    """
     days = [day for cell in cells if (day := split_date(cell))]
     months = {day.month for day in days}
     numbered = len(months) == 1 and all(len(day.year) == 2 and day.day == "1" for day in days)

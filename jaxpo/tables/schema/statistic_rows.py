@@ -44,13 +44,13 @@ def is_statistic(row: np.ndarray, others: np.ndarray, *, extremes: bool = False)
     return any((np.abs(each - row) <= slack).all() for each in found)
 
 
-def first_statistic(table: Columns, tail: np.ndarray, places: list[int], named: bool) -> int | None:
+def first_statistic(table: Columns, tail: np.ndarray, labels: list[int], named: bool) -> int | None:
     """The first row in ``tail`` whose values are a statistic of the rows above, if any is."""
     if not tail.size or tail.size > MOST_CHECKED or tail[0] < (2 if named else FEWEST_ABOVE):
         return None
     columns = range(table.n_index, min(len(table.names), MOST_CHECKED))
     numeric = (Content.NUMBERS, Content.WHOLE_NUMBERS)
-    chosen = [each for each in columns if each not in places and table.content(each) in numeric]
+    chosen = [each for each in columns if each not in labels and table.content(each) in numeric]
     with contextlib.suppress(InputError):  # a bad cell is reported later, if its column is read
         values = table.numbers(chosen).values if chosen else np.zeros((len(table.rows), 0))
         for row in tail:
@@ -78,7 +78,7 @@ def classify_labels(cells: pd.Index) -> tuple[np.ndarray, np.ndarray]:
 
 
 def name_columns(table: Columns) -> list[int]:
-    """The columns in which a row of statistics would have its name, or nothing."""
+    """The columns in which a row of statistics would have its name, or be blank."""
     first, *others = own_index(table) or [table.n_index]
     columns = range(max([first, *others]) + 1, len(table.names))
     for column in dict.fromkeys([*columns[:MOST_CHECKED], *columns[-1:]]):
@@ -89,13 +89,13 @@ def name_columns(table: Columns) -> list[int]:
     return others if others and table.content(first) is Content.NUMBERS else [first, *others]
 
 
-def classify_rows(table: Columns, places: list[int]) -> tuple[np.ndarray, np.ndarray]:
+def classify_rows(table: Columns, labels: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """``classify_labels`` for rows whose labels may be in any of several columns."""
-    patterns, kinds = classify_labels(table.cells(places[0]))
-    named = table.content(places[0]) is Content.TEXT or asset_kind(table.names[places[0]])
-    for place in places[1:]:
-        other, kind = classify_labels(table.cells(place))
-        tickers = bool(named) or table.content(place) is Content.DATES
+    patterns, kinds = classify_labels(table.cells(labels[0]))
+    named = table.content(labels[0]) is Content.TEXT or asset_kind(table.names[labels[0]])
+    for column in labels[1:]:
+        other, kind = classify_labels(table.cells(column))
+        tickers = bool(named) or table.content(column) is Content.DATES
         # The ticker SUM has a date beside it, and a total has none.
         decides = (other != "") & (tickers | (kind != "") | (patterns == ""))
         kinds = np.where(decides, kind, kinds)
@@ -108,21 +108,27 @@ def last_run(mask: np.ndarray) -> np.ndarray:
     return np.arange(np.flatnonzero(~mask)[-1] + 1, len(mask))
 
 
-def start_under_names(table: Columns, kinds: np.ndarray, places: list[int]) -> int:
-    """Where statistics begin under labels such as Dry and Wet, of which Average might be one."""
+def first_named_statistic(table: Columns, kinds: np.ndarray, labels: list[int]) -> int:
+    """Find where statistics begin under labels such as Dry and Wet, of which Average may be one.
+
+    The last rows with statistics' names are statistics if one is a total, or if the values bear
+    that out. Otherwise an average among them is flagged as ambiguous.
+
+    Returns:
+        The first row of statistics, or the number of rows if there is none.
+    """
     tail = last_run(kinds != "")
     if "total" in kinds[tail]:
         return int(tail[0])
-    if not tail.size or not is_unique_key(
-        table, places[-1:]
-    ):  # in a long table, each is a scenario
+    # Labels that repeat are those of a long table, in which each is a scenario.
+    if not tail.size or not is_unique_key(table, labels[-1:]):
         return len(kinds)
-    if first_statistic(table, tail, places, named=True) is not None:
+    if first_statistic(table, tail, labels, named=True) is not None:
         return int(tail[0])
     if "middle" in kinds[tail] and table.options.rows is None:
         row = int(tail[kinds[tail] == "middle"][0])
         table.flag_ambiguity(
-            f"{table.locate(row)}, {table.cells(places[0])[row]!r}, could be a scenario or a "
+            f"{table.locate(row)}, {table.cells(labels[0])[row]!r}, could be a scenario or a "
             "statistic of the others",
             "Give the first and the last line of the table with rows=.",
         )
@@ -139,28 +145,28 @@ def drop_statistic_rows(table: Columns) -> Columns:
     Returns:
         The same columns with the other rows.
     """
-    places = name_columns(table)
-    labels = table.cells(places[0])
-    if table.options.labels is False or labels.dtype.kind not in "OU":
+    labels = name_columns(table)
+    names = table.cells(labels[0])
+    if table.options.labels is False or names.dtype.kind not in "OU":
         return table
-    patterns, kinds = classify_rows(table, places)
+    patterns, kinds = classify_rows(table, labels)
     named = kinds != ""
     rows = np.arange(len(kinds))
-    if named.all() or (table.content(places[0]) is Content.NUMBERS and not named.any()):
+    if named.all() or (table.content(labels[0]) is Content.NUMBERS and not named.any()):
         return table
     usual = pd.Series(patterns[~named]).value_counts()
     if "0" in usual.index[0] and usual.iloc[0] >= usual.sum() / 2:  # dates, or numbered labels
         tail = last_run(patterns != usual.index[0])
-        computed = first_statistic(table, tail[np.cumsum(named[tail]) == 0], places, named=False)
+        computed = first_statistic(table, tail[np.cumsum(named[tail]) == 0], labels, named=False)
         start = min([len(rows) if computed is None else computed, *tail[named[tail]]])
         dropped = named | (rows >= start)
     else:
-        dropped = rows >= start_under_names(table, kinds, places)
+        dropped = rows >= first_named_statistic(table, kinds, labels)
     if not dropped.any():
         return table
     for row in rows[dropped]:
-        table.report.left_out.append(f"{table.locate(row)} ({labels[row]!r}), a statistic")
+        table.report.left_out.append(f"{table.locate(row)} ({names[row]!r}), a statistic")
     # A file is expected to have such rows, and `jaxpo check` lists them.
     if (guessed := dropped & ~(named & table.from_file)).any():
-        warn(f"the row {listing(labels[guessed])} is left out, as a statistic and no scenario.")
+        warn(f"the row {listing(names[guessed])} is left out, as a statistic and no scenario.")
     return table.select(~dropped)

@@ -97,9 +97,9 @@ def test_the_hour_that_comes_twice_is_kept(cases, clean, name):
 def test_studies(cases, tmp_path, capsys):
     def optimum(study):
         assert main(["run", str(study), "--out", str(tmp_path)]) == 0
-        figures = json.loads((tmp_path / "summary.json").read_text())["optimum"]
+        best = json.loads((tmp_path / "summary.json").read_text())["optimum"]
         weights = pd.read_csv(tmp_path / "weights.csv")["optimal_weight"]
-        return [figures["mean"], figures["risk"], *weights]
+        return [best["mean"], best["risk"], *weights]
 
     assert main(["run", str(cases / "study_group_spelling.toml"), "--out", str(tmp_path)]) == 1
     assert "'Site' has 'Offshore', 'offshore'" in capsys.readouterr().err

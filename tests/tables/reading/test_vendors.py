@@ -24,7 +24,7 @@ QUOTES = {
 
 
 @pytest.mark.parametrize("field", QUOTES)
-def test_one_assets_figures_are_never_several_assets(read, field):
+def test_one_assets_fields_are_never_several_assets(read, field):
     text = quotes(QUOTES[field]).to_csv()
     with pytest.raises(InputError, match=f"{field}.*field="):
         read(text)
@@ -86,13 +86,14 @@ def test_a_price_among_its_like_is_no_marker(read):
 )
 @pytest.mark.parametrize("place", [0, 3])
 def test_probabilities_are_no_asset(read, name, place):
-    table, chances = NUMBERED.copy(), np.arange(1, 15) / 105
-    table.insert(place, name, chances)
+    table = NUMBERED.copy()
+    probabilities = np.arange(1, 15) / 105
+    table.insert(place, name, probabilities)
     for each in table, table + (table.columns != name):  # returns, and gross ones
         with pytest.raises(InputError, match=r"holds probabilities.*columns="):
             read(each.to_csv())
     assert_same(read(table.to_csv(), columns=list(RETURNS)), RETURNS)
-    np.testing.assert_array_equal(read(table.to_csv(), columns=name)[name], chances)
+    np.testing.assert_array_equal(read(table.to_csv(), columns=name)[name], probabilities)
 
 
 def test_cash_that_adds_up_to_one_is_an_asset(read):

@@ -104,7 +104,8 @@ def as_text(generator, rows):
         text = form.format(cell).translate(str.maketrans(".,", ",." if mark == "," else ".,"))
         return gap if np.isnan(cell) else text
 
-    text, quoting = io.StringIO(), pick(generator, [csv.QUOTE_ALL, csv.QUOTE_MINIMAL])
+    text = io.StringIO()
+    quoting = pick(generator, [csv.QUOTE_ALL, csv.QUOTE_MINIMAL])
     end = pick(generator, ["\n", "\r\n", "\r"])
     writer = csv.writer(text, delimiter=separator, lineterminator=end, quoting=quoting)
     writer.writerows([spelt(cell) for cell in row] for row in rows)
@@ -143,7 +144,8 @@ def zipped(files):
 def written(seed):
     """A table and a file that holds it."""
     generator = np.random.default_rng(seed)
-    layout, kind = pick(generator, LAYOUTS), pick(generator, FORMATS)
+    layout = pick(generator, LAYOUTS)
+    kind = pick(generator, FORMATS)
     length = pick(generator, [3, 7, 20] + [450] * (kind == "csv"))
     names = generator.choice(NAMES, generator.integers(2, 6), replace=False).tolist()
     values = generator.normal(0, pick(generator, [0.03, 3000]), (length, len(names))).round(4)
@@ -199,10 +201,8 @@ def damaged(content, seed):
     pieces += [b"Total", b"2024-13-45", b"\n\n", b"(", b"\0", b"Date", b"1", b".", "²٣".encode()]
     data = bytearray(content)
     for _ in range(generator.integers(1, 6)):
-        at, span = (
-            int(generator.integers(len(data) + 1)),
-            int(pick(generator, [0, 1, 1, 5, 40, 10**6])),
-        )
+        at = int(generator.integers(len(data) + 1))
+        span = int(pick(generator, [0, 1, 1, 5, 40, 10**6]))
         start = int(generator.integers(len(data) + 1))
         changes = [
             pick(generator, pieces),

@@ -14,15 +14,14 @@ from jaxpo.errors import InputError
 from jaxpo.runtime import sizes
 from jaxpo.tables.schema.options import column_letters
 
-SPACES = " \t\n\r\v\f\x1c\x1d\x1e\x85\xa0\u1680\u202f\u205f\u3000" + "".join(
-    map(chr, range(0x2000, 0x200C))
-)
+SPACES = " \t\n\r\v\f\x1c\x1d\x1e\x85\xa0\u1680\u202f\u205f\u3000"
+SPACES += "".join(map(chr, range(0x2000, 0x200C)))
 # A sample of a table has about this many cells.
 CELLS_PER_SAMPLE = 20_000
 LIKE_A_NUMBER = (
     r"^[-+(\x{2212}$\x{20ac}\x{a3} ]*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[ %)$\x{20ac}\x{a3}]*$"
 )
-MEMORY_PER_CELL = 40
+MEMORY_PER_CELL = 40  # bytes
 # Threads pay for themselves from this many cells on.
 PARALLEL_CELLS = 200_000
 # The text that stands for a formula with no stored value.
@@ -93,6 +92,7 @@ class Cells:
             ends = buffers(column)[1]
             full = ends[1:] > ends[:-1]
             stored |= full[: len(stored)]
+            # The last few rows mostly settle it, which saves gathering the whole column.
             columns[place] = full[self.rows[-8:]].any() or full[self.rows].any()
         return stored[self.rows], columns
 

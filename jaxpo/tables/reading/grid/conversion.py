@@ -78,13 +78,13 @@ def decimal_mark(columns: Sequence[pa.Array], usual: str | None, sample: Iterabl
 
 
 def cast(column: pa.Array, mark: str) -> np.ndarray:
-    """Well-formed numbers as floats."""
+    """Cast well-formed numbers to floats, once they are rewritten in the one form Arrow knows."""
     text = characters(column)
     replacements = {OTHER_MARK[mark]: "", "%": "e-2", " ": ""} | dict.fromkeys(CURRENCIES, "")
     for old, new in replacements.items():
         if old.encode()[:1] in text:
             column = pc.replace_substring(column, old, new)
-    if mark != ".":
+    if mark != ".":  # replace each decimal comma by a point, byte for byte
         data, ends = buffers(column)
         pointed = data + (data == ord(mark)) * np.uint8(ord(".") - ord(mark))
         column = pa.StringArray.from_buffers(len(column), pa.py_buffer(ends), pa.py_buffer(pointed))
@@ -151,9 +151,9 @@ def parse_columns(
 ) -> Numbers:
     """Some columns as floats. ``sample`` has cells that may show the decimal mark."""
     texts = [cells.column(column) for column in columns]
-    shown: np.ndarray | bool = False
+    has_percent: np.ndarray | bool = False
     if any(b"%" in characters(text) for text in texts):
-        shown = np.column_stack([as_mask(pc.match_substring(text, "%")) for text in texts])
+        has_percent = np.column_stack([as_mask(pc.match_substring(text, "%")) for text in texts])
     stored = None if cells.numbers is None else cells.numbers[:, columns]
     if stored is not None:  # a spreadsheet's own numbers have no decimal mark
         texts = [pc.if_else(np.isnan(stored[:, n]), text, "") for n, text in enumerate(texts)]
@@ -166,4 +166,6 @@ def parse_columns(
         values[:, number] = parse_column(texts[number], mark, options.gap_words, where)
 
     in_parallel(convert, range(len(columns)), values.size)
-    return Numbers(values if stored is None else np.where(np.isnan(stored), values, stored), shown)
+    return Numbers(
+        values if stored is None else np.where(np.isnan(stored), values, stored), has_percent
+    )

@@ -73,7 +73,8 @@ def test_a_format_that_hides_percent_cells_asks(read, kind):
 
 @pytest.mark.parametrize("engine", ["openpyxl", "odf"])
 def test_merged_cells_hold_for_all_that_they_cover(read, tmp_path, engine):
-    file, assets = io.BytesIO(), pd.Index(list("ABC"), name="asset")
+    file = io.BytesIO()
+    assets = pd.Index(list("ABC"), name="asset")
     pd.concat({"Close": PRICES, "Open": 2 * PRICES}, axis=1).to_excel(file, engine=engine)
     assert_same(read(file.getvalue(), field="Close"), PRICES, 1e-9)
     sites = pd.MultiIndex.from_arrays([pd.Index(["sea", "sea", "land"], name="site"), assets])
@@ -84,11 +85,13 @@ def test_merged_cells_hold_for_all_that_they_cover(read, tmp_path, engine):
 
 
 def test_a_number_that_counts_a_hidden_sheet_draws_a_warning(read):
-    book, file = openpyxl.Workbook(), io.BytesIO()
+    book = openpyxl.Workbook()
+    file = io.BytesIO()
     for sheet in book.active, book.create_sheet("Base"):
         for row in ROWS:
             sheet.append(row)
-    book.active, book.worksheets[0].sheet_state = 1, "hidden"
+    book.active = 1
+    book.worksheets[0].sheet_state = "hidden"
     book.save(file)
     for number in 1, 2:
         with pytest.warns(JaxpoWarning, match="hidden sheet 'Sheet'"):
