@@ -190,7 +190,7 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
         aim: What the solves are for. ``PROGRESS`` gets the first stage alone.
 
     Returns:
-        The number and the width of the first guess's steps, and the stages.
+        The steps and the width of the first guess, and the stages in order.
     """
     scenarios = statement.shape[0]
 

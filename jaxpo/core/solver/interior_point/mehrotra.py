@@ -138,7 +138,7 @@ def advance_iterate(
 def centre_start(
     x: Array, margins: Array, costs: RowCosts, barrier: float, least_slack: Array | float
 ) -> Iterate:
-    """Complete x to an iterate whose complementarity products are all ``barrier``.
+    """Complete x to an iterate whose complementarity products are about ``barrier``.
 
     A hinge's margin is split exactly, so that its duals add up to its ceiling. A constraint gets
     its margin as its slack, but at least ``least_slack``, so x need not be feasible.
