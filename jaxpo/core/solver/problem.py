@@ -61,7 +61,8 @@ class ArrayProblem(NamedTuple):
 
     def with_settings(self, settings: Any) -> "ArrayProblem":
         """The same data under other settings."""
-        return ArrayProblem._make([*self[:COMMON], *settings])
+        fields: list[Any] = [*self[:COMMON], *settings]
+        return ArrayProblem(*fields)
 
     def with_block(self, block: Block, limits: Any) -> "ArrayProblem":
         """The problem with further constraints."""
