@@ -62,7 +62,7 @@ def gains_over(before: dict[str, Any], after: dict[str, Any]) -> np.ndarray:
     old = np.nan_to_num(before["scores"], nan=-1e300)
     new = np.nan_to_num(after["scores"], nan=-1e300)
     gains = -np.abs(new - old) if before["is_unique"] else new - old
-    return np.where(np.abs(gains) > 1e299, np.sign(gains) * np.inf, gains)
+    return np.where(np.abs(gains) > 1e299, np.copysign(np.inf, gains), gains)
 
 
 def comparison(before: Record, after: Record) -> Iterator[str]:

@@ -17,7 +17,7 @@ import jaxpo
 from benchmarks import data
 from benchmarks.discrete_peers import LEVEL, RISK_AVERSION, Task, by_plain_highs, by_skfolio
 from benchmarks.timing import seconds, timed
-from jaxpo.analysis.discrete.search import Search
+from jaxpo.search.discrete.search import DiscreteSearch
 
 ROUGH, EXACT, SOON, PATIENCE = 0.01, 1e-7, 10.0, 30.0
 FIRST_SEED = 101
@@ -79,13 +79,13 @@ def ours(task: Task) -> Run:
     def solved(limit: float) -> jaxpo.Solution:
         return jaxpo.optimize(problem_of(task), risk_aversion=RISK_AVERSION, time_limit=limit)
 
-    def watch(search: Search) -> None:
+    def watch(search: DiscreteSearch) -> None:
         if search.gap <= ROUGH * abs(search.incumbent.objective):
             close.append(time.perf_counter() - start)
 
     solved(2.0)  # compiles
     close, start = list[float](), time.perf_counter()
-    with mock.patch.object(Search, "_report", watch):
+    with mock.patch.object(DiscreteSearch, "_report", watch):
         taken, best = timed(lambda: solved(PATIENCE))
     proof = taken if best.is_global else math.inf
     soon = (best if taken <= SOON else solved(SOON)).weights.to_numpy()

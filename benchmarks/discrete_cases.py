@@ -14,7 +14,8 @@ from scipy import optimize
 import jaxpo
 from benchmarks.mandates import RISKS, Mandate, Risk, draw_mandate
 from benchmarks.reference import Unsolved, maximised
-from jaxpo.analysis.discrete import incumbent, search
+from jaxpo.search.discrete.incumbent import Incumbent
+from jaxpo.search.discrete.search import DiscreteSearch
 
 LINEAR = RISKS[:5]
 BUDGET = 200.0
@@ -140,9 +141,9 @@ class Buildable:
 def by_highs_alone() -> Iterator[None]:
     """Linear problems get no tree and no exchanges, so that HiGHS must find and prove."""
     with (
-        mock.patch.multiple(search, HEAD_START=0, FIRST_BATCHES=0),
-        mock.patch.multiple(incumbent, MOST_EXCHANGES=0),
-        mock.patch.object(search.Search, "_has_solves_left", return_value=False),
+        mock.patch.multiple(DiscreteSearch, head_start=0, first_batches=0),
+        mock.patch.object(Incumbent, "exchange"),
+        mock.patch.object(DiscreteSearch, "_has_solves_left", return_value=False),
     ):
         yield
 

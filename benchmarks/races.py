@@ -15,7 +15,7 @@ from benchmarks.reference import Case
 from benchmarks.timing import Row, compiled, timed, typical
 from jaxpo.core.solver.schedule import Aim, Stage
 from jaxpo.core.solver.sequential.subsolvers import INTERIOR_THEN_PIVOTS, PIVOTS, Subsolver
-from jaxpo.runtime.batch import Batcher
+from jaxpo.search.continuous import ContinuousSolver
 
 AVERSIONS = np.arange(1, 33) / 32
 CAP, AVERSION = 0.1, 0.4
@@ -112,11 +112,12 @@ def subsolvers() -> Iterator[Row]:
         problem = case.problem()
 
         def by(subsolver: Subsolver, problem: jaxpo.Problem = problem) -> np.ndarray:
-            batcher = Batcher(arrays := problem.to_arrays())
+            solver = ContinuousSolver()
+            batcher = solver.plan(points := problem.to_arrays().at(AVERSION)).batcher
             usual = batcher.schedule(Aim.OPTIMUM)
             method = dataclasses.replace(usual.stages[0].method, subsolver=subsolver, columns=None)
             batcher.schedule = lambda _: usual._replace(stages=(Stage(method, 1),))
-            return batcher.solve_afresh(arrays.at(AVERSION)).weights
+            return solver.solve(points).weights
 
         (ours, _, shares) = compiled(lambda: by(PIVOTS))
         (theirs, _, other) = compiled(lambda: by(INTERIOR_THEN_PIVOTS))

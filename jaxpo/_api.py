@@ -33,6 +33,7 @@ from jaxpo.core.distribution.discrepancies import KullbackLeibler, Lp, Wasserste
 from jaxpo.core.distribution.entropic import EVaR
 from jaxpo.core.distribution.gains import ROI, CustomGain, Return, TotalReturn
 from jaxpo.core.distribution.gini import Gini
+from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.moments import (
     Kurtosis,
     MeanAbsoluteDeviation,
@@ -54,7 +55,7 @@ from jaxpo.errors import (
     JaxpoWarning,
     UnboundedError,
 )
-from jaxpo.model.constraints import Bounds, Capacity, Group, Limit, Linear, Turnover
+from jaxpo.model.constraints import Bounds, Capacity, Constraint, Group, Limit, Linear, Turnover
 from jaxpo.model.discrete import Holdings, Lots, MinimumSize
 from jaxpo.model.mandate import Invested, Leverage, RiskLimit, TradingCosts
 from jaxpo.model.pdf import GainPDF

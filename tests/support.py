@@ -14,9 +14,9 @@ import numpy as np
 import jaxpo
 from benchmarks.mandates import Mandate, Risk
 from benchmarks.reference import Case, by_convex_peer
-from jaxpo.analysis.optimum import refinements
 from jaxpo.runtime import programs
 from jaxpo.runtime.batch import Batcher
+from jaxpo.search.local import multistart
 
 ROOT = Path(__file__).parents[1]
 FILES = ROOT / "tests" / "files"
@@ -132,12 +132,13 @@ Run = collections.namedtuple("Run", "method width points")
 @contextlib.contextmanager
 def stages():
     """A list that gets an entry for each stage that the host runs, but to break ties."""
-    ran, usual, break_ties = [], Batcher.by_stage, refinements.break_ties
+    ran, usual, break_ties = [], Batcher.by_stage, multistart.break_ties
 
     def unrecorded(*arguments):
         count = len(ran)
-        break_ties(*arguments)
+        answers = break_ties(*arguments)
         del ran[count:]
+        return answers
 
     def recorded(batcher, stage, points, starts, chained):
         ran.append(Run(*stage, len(starts)))
@@ -145,7 +146,7 @@ def stages():
 
     with (
         mock.patch.object(Batcher, "by_stage", recorded),
-        mock.patch.object(refinements, "break_ties", unrecorded),
+        mock.patch.object(multistart, "break_ties", unrecorded),
     ):
         yield ran
 

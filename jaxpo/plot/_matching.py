@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpo.analysis.matching.priced import MatchCurve
-from jaxpo.analysis.matching.result import Match
+from jaxpo.analysis.matching.result import Match, MatchCurve
 from jaxpo.model.numbers import expect
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.target import Target

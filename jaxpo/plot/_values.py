@@ -144,7 +144,7 @@ def marginal_cost(
     ends = [cost.budget, cost.equivalent_budget or cost.budget]
     in_view = (cost.curve.index >= 0.45 * min(ends)) & (cost.curve.index <= 1.4 * max(ends))
     curve = cost.curve[in_view].dropna()
-    if len(curve) == 1 and len(cost.curve) == 1 and "flat" in cost.reason:
+    if cost.is_flat and len(curve):
         ax.axhline(curve.iloc[0], color=BLUE, label="Optimal value")
     else:
         ax.plot(curve.index, curve.to_numpy(), color=BLUE, label="Optimal value")

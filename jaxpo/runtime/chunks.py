@@ -1,4 +1,4 @@
-"""What every top-level solve compiles: many points in one call, over the devices.
+"""The functions that are compiled for a solve: many points in one call, over the devices.
 
 A chunk has the shape (steps, lanes). Lanes run side by side under ``vmap`` and ``shard_map``.
 Within a lane, points run in turn, so that each can start from the one before.
@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxpo.core.feasible.projection import nearest
-from jaxpo.core.solver.answer import Answer, Statistics, judge_point, solve_point
+from jaxpo.core.solver.answer import PointResult, Statistics, evaluate_point, solve_point
 from jaxpo.core.solver.lanes import across_lanes
 from jaxpo.core.solver.problem import COMMON, ArrayProblem
 from jaxpo.core.solver.projected_gradient.warm_start import first_guess
@@ -22,8 +22,9 @@ from jaxpo.core.solver.statement import Method
 from jaxpo.core.status import Status
 
 LANES = PartitionSpec(None, "lanes")
-# What a place in a chunk holds: nothing, a point with its own start, or one that follows.
-VACANT, FRESH, FOLLOWS = 0, 1, 2
+# What a place in a chunk holds: nothing, a point with its own start, or a point that starts from
+# the answer before it.
+VACANT, FRESH, FOLLOWS = range(3)
 
 
 def across_points(function: Callable[..., Any], points: ArrayProblem, *arguments: Any) -> Any:
@@ -43,34 +44,33 @@ def across_devices(
         return function(points, *chunk)
     own = ArrayProblem._make([PartitionSpec()] * COMMON + [LANES] * len(points.settings))
     specs = (own, *(LANES for _ in chunk))
-    spread = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=LANES, check_vma=False)
-    return spread(points, *chunk)
+    sharded = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=LANES, check_vma=False)
+    return sharded(points, *chunk)
 
 
 def solve_chunk(
     points: ArrayProblem, starts: Array, roles: Array, method: Method, mesh: Mesh | None = None
-) -> Answer:
+) -> PointResult:
     """Solve a chunk. The steps after the last occupied one cost nothing."""
 
-    def on_device(points: ArrayProblem, starts: Array, roles: Array) -> Answer:
-        def step(number: Array, answers: Answer) -> Answer:
+    def on_device(points: ArrayProblem, starts: Array, roles: Array) -> PointResult:
+        def step(number: Array, results: PointResult) -> PointResult:
             before = jnp.maximum(number - 1, 0)
-            follows = (roles[number] == FOLLOWS) & (answers.status[before] == Status.CONVERGED)
-            start = jnp.where(follows[:, None], answers.weights[before], starts[number])
+            follows = (roles[number] == FOLLOWS) & (results.status[before] == Status.CONVERGED)
+            start = jnp.where(follows[:, None], results.weights[before], starts[number])
             solve = functools.partial(solve_point, method=method)
             row = across_points(solve, points.take(number), start)
-            return jax.tree.map(lambda table, entry: table.at[number].set(entry), answers, row)
+            return jax.tree.map(lambda table, entry: table.at[number].set(entry), results, row)
 
         multipliers = {
             block.slot: jnp.zeros_like(points.limits[name]) for name, block in points.blocks.items()
         }
-        blank = Answer._make([jnp.zeros_like(points.budget)] * len(Answer._fields))._replace(
+        zeros = [jnp.zeros_like(points.budget)] * len(PointResult._fields)
+        blank = PointResult._make(zeros)._replace(
             weights=starts,
             status=jnp.full_like(roles, Status.INFEASIBLE),
             multipliers=multipliers,
-            unique=roles < 0,
-            riskless=roles < 0,
-            gap=None,
+            is_unique=roles < 0,
         )
         return lax.fori_loop(0, jnp.sum(jnp.any(roles != VACANT, axis=1)), step, blank)
 
@@ -93,13 +93,13 @@ def guess_chunk(points: ArrayProblem, starts: Array, steps: int, mesh: Mesh | No
     return across_devices(on_device, mesh, points, starts)
 
 
-def judge_portfolios(points: ArrayProblem, shares: Array) -> tuple[Statistics, Array]:
-    """``judge_point`` for one portfolio at each point."""
-    return across_points(judge_point, points, shares)
+def evaluate_portfolios(points: ArrayProblem, shares: Array) -> tuple[Statistics, Array]:
+    """``evaluate_point`` for one portfolio at each point."""
+    return across_points(evaluate_point, points, shares)
 
 
 def project_portfolios(points: ArrayProblem, shares: Array) -> Array:
-    """For each point, the portfolio of its polytope that is nearest to one."""
+    """For each point, project one portfolio onto its polytope."""
 
     def onto_polytope(point: ArrayProblem, shares: Array) -> Array:
         return nearest(shares, point.constraints().polytope).shares

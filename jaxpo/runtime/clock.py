@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -9,14 +10,14 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-# From that of the whole call to that of the step under way.
+# The deadline of the whole call first, and that of the step under way last.
 DEADLINES = contextvars.ContextVar[tuple[float, ...]]("deadlines", default=())
 # When a wait for work in other threads is given up.
 LAST_WAIT = contextvars.ContextVar("last wait", default=math.inf)
 
 
 class OverdueError(Exception):
-    """Ends a wait within ``impatient``."""
+    """Ends a wait within ``abandon_when_overdue``."""
 
 
 def is_timed() -> bool:
@@ -43,22 +44,34 @@ def time_limited(seconds: float | None) -> Iterator[None]:
         DEADLINES.reset(token)
 
 
-def part_of_the_time(part: float) -> contextlib.AbstractContextManager[None]:
-    """Searches in here get this part of the time that is left."""
-    return time_limited(part * seconds_left() if is_timed() else None)
+class TimeBudget:
+    """Divides the time that is left among steps, in proportion to their work.
+
+    What one step leaves unused goes to those after it.
+    """
+
+    def __init__(self, work: float) -> None:
+        self.work = work
+
+    def spend(self, work: float = 1.0) -> contextlib.AbstractContextManager[None]:
+        """The time limit for a step that does so much of the work that is left."""
+        part = work / max(self.work, work)
+        self.work -= work
+        return time_limited(part * seconds_left() if is_timed() else None)
 
 
 def in_turn(function: Callable[[Any], T], items: Iterable[Any], count: int) -> list[T]:
-    """Map ``function`` over the first ``count`` items, each with an even part of the time left."""
+    """Map ``function`` over the first ``count`` items, which divide the time evenly."""
+    budget = TimeBudget(count)
     results = []
-    for left, item in zip(range(count, 0, -1), items, strict=False):
-        with part_of_the_time(1 / left):
+    for item in itertools.islice(items, count):
+        with budget.spend():
             results.append(function(item))
     return results
 
 
 @contextlib.contextmanager
-def impatient(grace: float) -> Iterator[None]:
+def abandon_when_overdue(grace: float) -> Iterator[None]:
     """Leave this block if it still waits for a solve or a compilation so long after the limit."""
     token = LAST_WAIT.set(time.monotonic() + seconds_left() + grace)
     try:

@@ -15,12 +15,17 @@ from jaxpo.analysis.matching import match
 from jaxpo.analysis.optimum.portfolio import Solution
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.analysis.validation.folds import Folds
-from jaxpo.analysis.validation.outlook import Validation, enough_folds, outlook, tail_notes
+from jaxpo.analysis.validation.outlook import (
+    Validation,
+    folds_for_estimate,
+    tail_notes,
+    to_validation,
+)
 from jaxpo.errors import ConvergenceError, InputError, JaxpoError, JaxpoWarning
 from jaxpo.model.pdf import GainPDF, gridless_pdf
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Region, Target
-from jaxpo.runtime.clock import in_turn, part_of_the_time, seconds_left
+from jaxpo.runtime.clock import TimeBudget, in_turn, seconds_left
 from jaxpo.study.asked import BEST_CHANCE, MATCH, OPTIMUM
 from jaxpo.study.file import Study
 
@@ -55,7 +60,7 @@ def chance_at(study: Study, problem: Problem, edge: dict[str, float], cost: Any)
     return best_chance(problem, risk_aversion=study.risk_aversion, max_cost=cost, **options)
 
 
-def refitted(folds: Folds, fit: Fit, starts: Iterable[np.ndarray], count: int) -> np.ndarray:
+def refit(folds: Folds, fit: Fit, starts: Iterable[np.ndarray], count: int) -> np.ndarray:
     """An option's shares without each of the first folds."""
     # One at a time, these need no program but the one that is compiled already.
     with warnings.catch_warnings(action="ignore", category=JaxpoWarning):
@@ -63,8 +68,8 @@ def refitted(folds: Folds, fit: Fit, starts: Iterable[np.ndarray], count: int) -
     return np.array([each.weights for each in found])
 
 
-def only_in_time(fit: Fit, problem: Problem, start: np.ndarray) -> Any:
-    """A fit, unless it takes searches and their time is up."""
+def fit_in_time(fit: Fit, problem: Problem, start: np.ndarray) -> Any:
+    """Run a fit, unless it takes searches and their time is up."""
     if problem.feasible_set.discrete and not seconds_left():
         raise ConvergenceError("the time_limit left no time for it.")
     return fit(problem, start)
@@ -77,15 +82,16 @@ def held_out_gains(
     gains = {
         name: gains_of(folds.observed, shares[name].to_numpy())[None] for name in study.portfolios
     }
-    # The other options take longer than the optimum, and so get one dealing.
-    tasks: dict[str, tuple[Fit, int]] = {
-        OPTIMUM: (lambda each, _: study.optimum(each), len(folds.training))
-    } | {name: (functools.partial(only_in_time, fit), folds.count) for name, fit in fits.items()}
+    tasks: dict[str, Fit] = {OPTIMUM: lambda each, _: study.optimum(each)}
+    tasks |= {name: functools.partial(fit_in_time, fit) for name, fit in fits.items()}
     starts: Any = itertools.repeat(shares[OPTIMUM].to_numpy())
-    for place, (name, (fit, count)) in enumerate(tasks.items()):
+    budget = TimeBudget(len(tasks))
+    for name, fit in tasks.items():
+        # The other options take longer than the optimum, and so get one split.
+        count = len(folds.training) if name == OPTIMUM else folds.count
         try:
-            with part_of_the_time(1 / (len(tasks) - place)):
-                weights = refitted(folds, fit, starts, count)
+            with budget.spend():
+                weights = refit(folds, fit, starts, count)
             gains[name] = folds.held_out(weights)
         except JaxpoError as error:
             notes.append(f"There is no estimate on fresh scenarios for the option {name}: {error}")
@@ -95,53 +101,63 @@ def held_out_gains(
 
 
 def decide(
-    study: Study, optimum: Solution, pdf: GainPDF, target: Target | None, matched: pd.Series | None
+    study: Study, optimum: Solution, pdf: GainPDF, matched: tuple[Target, pd.Series] | None
 ) -> Decision:
-    """Find the best chance, if the study asks for it, and judge all options alike."""
-    problem, a, fits = study.problem, study.risk_aversion, dict[str, Fit]()
+    """Find the best chance if the study asks for it, then compare and validate all options.
+
+    Args:
+        study: Has the user's own portfolios.
+        optimum: The study's.
+        pdf: Of the optimum. All probabilities are read at its bandwidth.
+        matched: The target and the shares that match it, if the study has one.
+
+    Returns:
+        The options, with a warning for each estimate that could not be made.
+    """
+    problem = study.problem
+    a = study.risk_aversion
     shares = study.portfolios | {OPTIMUM: optimum.weights}
-    region, chances, notes = target.region if target else None, None, list(tail_notes(problem))
+    fits: dict[str, Fit] = {}
+    region = None if matched is None else matched[0].region
+    chances = folds = None
+    notes = list(tail_notes(problem))
+    budget = TimeBudget(1 + (study.chance is not None) + (study.validation is not None))
     if study.chance is not None:
-        edge, costs = study.chance.edge(pdf), study.chance.costs
-        with part_of_the_time(1 / 3):
-            found = chance_at(study, problem, edge, costs)
-        chances = found if costs else ChanceCurve((found,))
+        edge = study.chance.edge(pdf)
+        with budget.spend():
+            found = chance_at(study, problem, edge, study.chance.costs)
+        chances = found if study.chance.costs else ChanceCurve((found,))
         chosen = chances.dearest
-        shares[BEST_CHANCE], region = chosen.weights, chosen.region
+        shares[BEST_CHANCE] = chosen.weights
+        region = chosen.region
         fits[BEST_CHANCE] = lambda each, _: chance_at(study, each, edge, chosen.max_cost)
-    if study.reshaping is not None and target is not None:
+    if study.reshaping is not None and matched is not None:
+        target, shares[MATCH] = matched
         wanted = {"discrepancy": study.reshaping.discrepancy, "max_cost": study.reshaping.max_cost}
         options: dict[str, Any] = wanted | {"risk_aversion": a}
-        shares[MATCH] = matched
         fits[MATCH] = lambda each, start: match(each, target, start=start, **options)
 
-    with part_of_the_time(1 if study.validation is None else 1 / 2):
+    with budget.spend():
         table = compare(problem, shares, risk_aversion=a, **study.starts)
-    folds, gains = None, {}
-    if study.validation is not None:
-        try:
-            folds = enough_folds(problem, **study.validation)
-        except InputError as error:
-            notes.append(f"There is no estimate on fresh scenarios, as {error}")
-        else:
-            gains = held_out_gains(study, folds, shares, fits, notes)
+    try:
+        folds = (
+            None if study.validation is None else folds_for_estimate(problem, **study.validation)
+        )
+    except InputError as error:
+        notes.append(f"There is no estimate on fresh scenarios, as {error}")
+    gains = {} if folds is None else held_out_gains(study, folds, shares, fits, notes)
+
+    def probability(rows: np.ndarray, probabilities: np.ndarray) -> float | None:
+        pdfs = (gridless_pdf(row, probabilities, pdf.bandwidth) for row in rows)
+        return None if region is None else float(np.mean(list(map(region.probability, pdfs))))
 
     def option(name: str) -> Option:
-        now = gridless_pdf(
-            gains_of(problem, shares[name].to_numpy()),
-            problem.scenarios.tables.probabilities,
-            pdf.bandwidth,
-        )
-        probability = region.probability(now) if region else None
+        own = shares[name].to_numpy()
+        now = probability(gains_of(problem, own)[None], problem.scenarios.tables.probabilities)
         if folds is None or name not in gains:
-            return Option(shares[name], table.loc[name], probability, None, None)
-        fresh = [gridless_pdf(row, folds.probabilities, pdf.bandwidth) for row in gains[name]]
-        return Option(
-            shares[name],
-            table.loc[name],
-            probability,
-            outlook(folds, shares[name].to_numpy(), gains[name], a),
-            float(np.mean(list(map(region.probability, fresh)))) if region else None,
-        )
+            return Option(shares[name], table.loc[name], now, None, None)
+        fresh = probability(gains[name], folds.probabilities)
+        outlook = to_validation(folds, own, gains[name], a)
+        return Option(shares[name], table.loc[name], now, outlook, fresh)
 
     return Decision({name: option(name) for name in shares}, region, chances, tuple(notes))

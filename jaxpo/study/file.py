@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpo.analysis.costs.holdings import checked_counts
-from jaxpo.analysis.discrete.effort import checked_time_limit
+from jaxpo.analysis.costs.holdings import check_counts
 from jaxpo.analysis.optimum.parity import risk_parity
 from jaxpo.analysis.optimum.portfolio import Solution
 from jaxpo.analysis.optimum.questions import optimize
@@ -29,6 +28,7 @@ from jaxpo.model.mandate import TradingCosts
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, whole
 from jaxpo.model.problem import Problem
 from jaxpo.runtime import sizes
+from jaxpo.search import check_time_limit
 from jaxpo.study.asked import (
     Reshaping,
     WantedChance,
@@ -255,8 +255,8 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             objective=optimum.func.__name__,
             risk_aversion=aversion(settings.get("risk_aversion", BALANCED)),
             starts=settings.only("starts", "seed"),
-            time_limit=checked_time_limit(settings.get("time_limit")),
-            holdings=checked_counts(report["holdings"], "holdings in [report]")
+            time_limit=check_time_limit(settings.get("time_limit")),
+            holdings=check_counts(report["holdings"], "holdings in [report]")
             if "holdings" in report
             else None,
             reshaping=wanted,

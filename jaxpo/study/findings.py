@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.costs import HoldingsCurve, MarginalCost, holdings_curve, marginal_cost
-from jaxpo.analysis.discrete.effort import searching
 from jaxpo.analysis.matching import match
 from jaxpo.analysis.matching.result import Match
 from jaxpo.analysis.optimum import evaluate, gain_pdf
@@ -20,13 +19,11 @@ from jaxpo.core.status import Status
 from jaxpo.model.feasible_set import LONG_ONLY
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.target import Target
-from jaxpo.runtime.clock import part_of_the_time
+from jaxpo.runtime.clock import TimeBudget
+from jaxpo.search import deadline
 from jaxpo.study.asked import Reshaping
 from jaxpo.study.decision import Decision, decide
 from jaxpo.study.file import Study
-
-# The part of a study's time limit that its optimum gets.
-FOR_THE_OPTIMUM = 0.5
 
 
 @dataclass(frozen=True)
@@ -67,12 +64,13 @@ class Findings:
 
 def reshape(study: Study, wanted: Reshaping, optimum: Solution, pdf: GainPDF) -> Reshaped:
     """Match the study's target from the optimum, then price and check the result."""
-    problem, a, target = study.problem, study.risk_aversion, wanted.target(pdf)
+    problem = study.problem
+    a = study.risk_aversion
+    target = wanted.target(pdf)
     options: dict[str, Any] = {"start": optimum.weights, "discrepancy": wanted.discrepancy}
     matched = match(problem, target, risk_aversion=a, max_cost=wanted.max_cost, **options)
-    folds = min(
-        study.folds, int(np.count_nonzero(problem.scenarios.source[0].tables.probabilities))
-    )
+    observed = problem.scenarios.source[0].tables.probabilities
+    folds = min(study.folds, int(np.count_nonzero(observed)))
     assert target.region is not None
     return Reshaped(
         target,
@@ -85,23 +83,29 @@ def reshape(study: Study, wanted: Reshaping, optimum: Solution, pdf: GainPDF) ->
 
 
 def carry_out(study: Study) -> Findings:
-    """The optimum and its PDF; then the match, the best chance and the sweeps, if asked for."""
-    with searching(study.time_limit):
-        problem, later = study.problem, bool(study.sweep) + (study.holdings is not None)
-        with part_of_the_time(FOR_THE_OPTIMUM):
+    """The optimum and its PDF; then the match, the decision and the sweeps, if asked for."""
+    problem = study.problem
+    wanted = study.reshaping
+    # The optimum gets half of a time limit, and each further step an equal part of the rest.
+    steps = 1 + sum(map(bool, (wanted, study.holdings is not None, study.sweep)))
+    budget = TimeBudget(2 * steps)
+    reshaped = holdings = None
+    with deadline(study.time_limit):
+        with budget.spend(steps):
             optimum = study.optimum(problem)
         if optimum.risk_aversion is not None:
             study = dataclasses.replace(study, risk_aversion=optimum.risk_aversion)
-        pdf, wanted = gain_pdf(problem, optimum.weights), study.reshaping
-        with part_of_the_time(1 / (2 + later)):
-            reshaped = None if wanted is None else reshape(study, wanted, optimum, pdf)
-        target, matched = (reshaped.target, reshaped.match.weights) if reshaped else (None, None)
-        with part_of_the_time(1 / (1 + later)):
-            decision = decide(study, optimum, pdf, target, matched)
+        pdf = gain_pdf(problem, optimum.weights)
+        if wanted is not None:
+            with budget.spend():
+                reshaped = reshape(study, wanted, optimum, pdf)
+        matched = None if reshaped is None else (reshaped.target, reshaped.match.weights)
+        with budget.spend():
+            decision = decide(study, optimum, pdf, matched)
         options: dict[str, Any] = study.starts | {"risk_aversion": study.risk_aversion}
-        with part_of_the_time(1 / max(1, later)):
-            counts = study.holdings
-            holdings = None if counts is None else holdings_curve(problem, upper=counts, **options)
+        if study.holdings is not None:
+            with budget.spend():
+                holdings = holdings_curve(problem, upper=study.holdings, **options)
         options = study.sweep | (study.starts if "risk_aversions" in study.sweep else options)
         swept = sweep(problem, **options) if study.sweep else None
     return Findings(study, optimum, pdf, reshaped, swept, decision, holdings)
@@ -116,9 +120,9 @@ def status_counts(swept: Sweep) -> dict[str, int]:
 
 def allocation_table(found: Findings) -> pd.DataFrame:
     """Shares and quantities of each portfolio, by asset."""
-    portfolios: dict[str, Allocation] = {"optimal": found.optimum} | (
-        {} if found.reshaped is None else {"matched": found.reshaped.match}
-    )
+    portfolios: dict[str, Allocation] = {"optimal": found.optimum}
+    if found.reshaped is not None:
+        portfolios["matched"] = found.reshaped.match
     if (chances := found.decision.chances) is not None:
         portfolios["chance"] = chances.dearest
     columns = {

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpo.analysis.validation.outlook import FIGURES
+from jaxpo.analysis.validation import outlook
 from jaxpo.io.saved_sweeps import json_label
 from jaxpo.study.decision import Option
 from jaxpo.study.findings import Findings, Reshaped, status_counts
@@ -22,7 +22,7 @@ def select(source: Any, *names: str) -> dict[str, Any]:
 
 def summarise_option(option: Option) -> dict[str, Any]:
     """An option's row of ``compare``, with its probabilities and its validation."""
-    validation = None if option.outlook is None else select(option.outlook, *FIGURES)
+    validation = None if option.outlook is None else select(option.outlook, *outlook.STATISTICS)
     return option.figures.drop("probability_above").to_dict() | {
         "probability": option.probability,
         "probability_out_of_sample": option.fresh_probability,

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 import jaxpo
-from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.cli import main
 from jaxpo.io.files import staged
+from jaxpo.search import Engine
 from jaxpo.study.inputs import READING
 from tests.tables.samples import RETURNS
 
@@ -22,7 +22,7 @@ constraints = [{ type = "group", name = "Sea", members = { site = "at sea" }, up
 
 @pytest.fixture
 def check(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(Solver, "solve", None)
+    monkeypatch.setattr(Engine, "solve", None)
     monkeypatch.chdir(tmp_path)
     (100 * RETURNS).assign(probability=1 / 14).to_csv("r.csv")
     Path("a.csv").write_text("Asset,Site\nWind,at sea\nSüd,land\nGas,land\n", "utf-8")

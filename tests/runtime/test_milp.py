@@ -57,7 +57,7 @@ def test_steps_divide_the_time_and_a_wait_past_it_is_left():
     with clock.time_limited(600), clock.time_limited(10_000):
         assert clock.in_turn(lambda _: round(clock.seconds_left(), -2), "abc", 3) == [200, 300, 600]
     released, reached = threading.Event(), []
-    with clock.time_limited(1e-9), clock.impatient(0):
+    with clock.time_limited(1e-9), clock.abandon_when_overdue(0):
         in_threads(released.wait, [60])
         reached.append(True)
     released.set()

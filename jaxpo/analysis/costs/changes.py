@@ -27,8 +27,8 @@ class Question(NamedTuple):
 class Change:
     """A departure from the optimum."""
 
-    def question(self, curve: ValueCurve, objective: float | None) -> Question:
-        """The equation that prices it. ``objective`` is the optimal value under ``moves``."""
+    def question(self, curve: ValueCurve, objective: float) -> Question:
+        """The equation that prices it. ``objective`` is V under ``moves``, or NaN for none."""
         raise TypeError(f"{type(self).__name__} defines no question")
 
     def moves(self) -> Moves:
@@ -42,24 +42,20 @@ class OtherPortfolio(Change):
 
     shares: np.ndarray
 
-    def question(self, curve: ValueCurve, objective: float | None) -> Question:
-        held = evaluate(curve.problem, self.shares, risk_aversion=curve.risk_aversion)
+    def question(self, curve: ValueCurve, objective: float) -> Question:
         a = curve.risk_aversion
-        gap = curve.optimum.objective - held.objective
-        return Question(
-            Equation(a, a, held.objective),
-            -1,
-            gap,
-            "This portfolio is worth as much as the optimum",
-            held.violations,
-        )
+        held = evaluate(curve.problem, self.shares, risk_aversion=a)
+        gap = curve.objective - held.objective
+        subject = "This portfolio is worth as much as the optimum"
+        return Question(Equation(a, a, held.objective), -1, gap, subject, held.violations)
 
 
 @dataclass(frozen=True)
 class HeldOptimum(Change):
-    """Hold the optimum for another risk aversion a', and judge it by your own, a.
+    """Hold the optimum for another risk aversion a', and value it at your own, a.
 
-    Its cost is the dB with ``F_a(optimum for a' at B + dB) = V(a, B)``: zero to first order.
+    Its cost is the dB with ``F_a(optimum for a' at B + dB) = V(a, B)``, where F is the
+    objective, V the optimal value and B the budget. It is zero to first order in a' - a.
 
     Args:
         risk_aversion: a', from 0 to 1.
@@ -74,22 +70,21 @@ class HeldOptimum(Change):
 
     risk_aversion: float
 
-    def question(self, curve: ValueCurve, objective: float | None) -> Question:
+    def question(self, curve: ValueCurve, objective: float) -> Question:
         other = aversion(self.risk_aversion)
         subject = (
             f"Judged at risk aversion {curve.risk_aversion:g}, the optimum for {other:g} is worth "
             "today's optimal value"
         )
-        return Question(
-            Equation(other, curve.risk_aversion, curve.optimum.objective), 1, 0.0, subject
-        )
+        return Question(Equation(other, curve.risk_aversion, curve.objective), 1, 0.0, subject)
 
 
 @dataclass(frozen=True)
 class IsoValue(Change):
     """Move to another risk aversion a', and keep the optimal value.
 
-    Its cost is the dB with ``V(a', B + dB) = V(a, B)``: a step along the landscape's contour.
+    Its cost is the dB with ``V(a', B + dB) = V(a, B)``, where V is the optimal value and B the
+    budget: a step along a contour of the landscape.
 
     Args:
         risk_aversion: a', from 0 to 1.
@@ -105,20 +100,19 @@ class IsoValue(Change):
 
     risk_aversion: float
 
-    def question(self, curve: ValueCurve, objective: float | None) -> Question:
-        other, optimum = aversion(self.risk_aversion), curve.optimum
-        gap = (other - curve.risk_aversion) * (optimum.mean + optimum.risk)
-        return Question(
-            Equation(other, other, optimum.objective),
-            1,
-            gap,
-            f"Risk aversion {other:g} gives today's optimal value",
-        )
+    def question(self, curve: ValueCurve, objective: float) -> Question:
+        other = aversion(self.risk_aversion)
+        gap = (other - curve.risk_aversion) * float(curve.optimum.mean + curve.optimum.risk)
+        subject = f"Risk aversion {other:g} gives today's optimal value"
+        return Question(Equation(other, other, curve.objective), 1, gap, subject)
 
 
 @dataclass(frozen=True)
 class LimitChange(Change):
-    """Move a limit from C to C'. Its cost is the dB with ``V(a, B; C') = V(a, B - dB; C)``.
+    """Move a limit from C to C'.
+
+    Its cost is the dB with ``V(a, B; C') = V(a, B - dB; C)``, where V is the optimal value, a the
+    risk aversion and B the budget.
 
     Args:
         limit: A constraint's name, or a ``Limit``.
@@ -140,27 +134,18 @@ class LimitChange(Change):
     def moves(self) -> Moves:
         return {self.limit: number(self.to, "to")}
 
-    def question(self, curve: ValueCurve, objective: float | None) -> Question:
-        problem, a, optimum = curve.problem, curve.risk_aversion, curve.optimum
-        part, items = problem.feasible_set.find(self.limit)
-        setters = tightest(binding_at(problem, optimum.weights)).values()
+    def question(self, curve: ValueCurve, objective: float) -> Question:
+        part, items = curve.problem.feasible_set.find(self.limit)
         gain = sum(
-            each.price(optimum.multipliers) * (self.to - each.limit)
-            for each in setters
+            each.price(curve.optimum.multipliers) * (self.to - each.limit)
+            for each in tightest(binding_at(curve.problem, curve.optimum.weights)).values()
             if each.part is part and items[each.item]
         )
-        gain = np.nan if problem.feasible_set.has_lots else gain
+        gain = np.nan if np.isnan(curve.optimum.budget_slope) else gain  # V moves in steps
         subject = f"Moving {self.limit} to {self.to:g} is worth as much as keeping it"
         refusal = (
-            None
-            if objective is not None
-            else f"With {self.limit} at {self.to:g} the problem has no optimum: no portfolio is "
+            f"With {self.limit} at {self.to:g} the problem has no optimum: no portfolio is "
             "feasible, or the objective is unbounded."
         )
-        return Question(
-            Equation(a, a, np.nan if objective is None else objective),
-            -1,
-            -gain,
-            subject,
-            refusal=refusal,
-        )
+        equation = Equation(curve.risk_aversion, curve.risk_aversion, objective)
+        return Question(equation, -1, -gain, subject, (), refusal if np.isnan(objective) else None)

@@ -6,23 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpo.analysis.costs.roots import Curve, refine
-from jaxpo.analysis.costs.value_curve import STEPS, Equation, ValueCurve
-from jaxpo.analysis.discrete.effort import searching
-from jaxpo.analysis.optimum.ranking import judged
-from jaxpo.analysis.optimum.solver import Solver
+from jaxpo.analysis.costs.value_curve import LOTS_HAVE_NO_PRICE, Equation, ValueCurve
 from jaxpo.errors import InputError
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import BALANCED, aversion, finite_list
 from jaxpo.model.problem import Problem
-
-# V is convex in the risk aversion, so a few samples bracket its two roots at most.
-AVERSION_SAMPLES = np.linspace(0, 1, 5)
+from jaxpo.search import Curve, Engine, deadline, refine
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class IsoLine(Displayed):
-    """Pairs of budget and risk aversion with one optimal value; NaN where there is no partner.
+    """Pairs of budget and risk aversion with the same optimal value; NaN where none has it.
 
     Attributes:
         budgets: One for each point.
@@ -42,11 +36,8 @@ class IsoLine(Displayed):
     value: float
 
     def _summary(self) -> Summary:
-        return Summary(
-            "Iso-value line",
-            {"value": self.value},
-            pd.DataFrame({"budget": self.budgets, "risk aversion": self.risk_aversions}),
-        )
+        table = pd.DataFrame({"budget": self.budgets, "risk aversion": self.risk_aversions})
+        return Summary("Iso-value line", {"value": self.value}, table)
 
 
 def nearest_roots(curves: list[Curve], near: float) -> np.ndarray:
@@ -56,22 +47,21 @@ def nearest_roots(curves: list[Curve], near: float) -> np.ndarray:
 
 def line_through(value: ValueCurve, budgets: Any, risk_aversions: Any) -> IsoLine:
     """The line through the optimum of a value curve."""
-    problem, level = value.problem, float(value.optimum.objective)
+    level = value.objective
     if budgets is None:
         aversions = finite_list(risk_aversions, "each risk aversion", low=0, high=1)
-        return IsoLine(
-            nearest_roots(value.curves([Equation(a, a, level) for a in aversions]), problem.budget),
-            aversions,
-            level,
-        )
+        curves = value.residuals([Equation(a, a, level) for a in aversions])
+        return IsoLine(nearest_roots(curves, value.problem.budget), aversions, level)
+
+    def residuals(numbers: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return value.solve(value.engine.arrays.at(places, amounts[numbers])).objective_at() - level
 
     amounts = finite_list(budgets, "each budget", positive=True)
-    samples = np.unique(np.append(AVERSION_SAMPLES, value.risk_aversion))
-    table = judged(value.scan(samples, amounts), 0.0, 0.0).reshape(samples.size, -1) - level
+    # V is convex in the risk aversion, so a few samples bracket its two roots at most.
+    samples = np.union1d(np.linspace(0, 1, 5), value.risk_aversion)
+    table = value.scan(samples, amounts).answers.objective_at().reshape(samples.size, -1) - level
     curves = [Curve(samples, column, value.tolerance) for column in table.T]
-    refine(
-        curves, lambda which, places: judged(value.solve(places, amounts[which]), 0.0, 0.0) - level
-    )
+    refine(curves, residuals)
     return IsoLine(amounts, nearest_roots(curves, value.risk_aversion), level)
 
 
@@ -86,14 +76,15 @@ def iso_line(
     seed: int = 0,
     time_limit: float | None = None,
 ) -> IsoLine:
-    """The iso-value line through a point, solved for exactly and not read off a grid.
+    """The contour of the optimal value through a given budget and risk aversion.
 
-    Of several partners for a value, the one nearest to the point is taken.
+    It is solved for exactly, not read off a grid. Where the contour passes a budget or a risk
+    aversion several times, the crossing nearest to the given point is taken.
 
     Args:
         problem: The problem.
-        budget: Of the point; the problem's own by default.
-        risk_aversion: Of the point.
+        budget: The budget of the given point; the problem's own by default.
+        risk_aversion: Its risk aversion.
         budgets: Find the risk aversion for each of these. Best where the budget matters little.
         risk_aversions: Or find the budget for each of these.
         starts: As for ``optimize``.
@@ -104,7 +95,7 @@ def iso_line(
         The pairs of budget and risk aversion.
 
     Raises:
-        InputError: Unless exactly one of the two lists is given; with ``Lots``, the budgets.
+        InputError: Unless exactly one of the lists is given; with ``Lots``, ``budgets``.
         InfeasibleError: If no portfolio meets the constraints.
         UnboundedError: If the objective has no maximum.
         ConvergenceError: If an optimum could not be proved.
@@ -119,8 +110,8 @@ def iso_line(
     if (budgets is None) == (risk_aversions is None):
         raise InputError("give either budgets or risk_aversions; the line supplies the other.")
     problem = problem if budget is None else problem.replace(budget=budget)
-    solver = Solver(problem, starts=starts, seed=seed)
+    engine = Engine(problem, starts=starts, seed=seed)
     if problem.feasible_set.has_lots and budgets is None:
-        raise InputError(f"{STEPS}. Give budgets instead of risk_aversions.")
-    with searching(time_limit):
-        return line_through(ValueCurve(solver, aversion(risk_aversion)), budgets, risk_aversions)
+        raise InputError(f"{LOTS_HAVE_NO_PRICE}. Give budgets instead of risk_aversions.")
+    with deadline(time_limit):
+        return line_through(ValueCurve(engine, aversion(risk_aversion)), budgets, risk_aversions)

@@ -7,24 +7,17 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.costs.changes import OtherPortfolio
-from jaxpo.analysis.costs.questions import price_on
+from jaxpo.analysis.costs.questions import price_changes
 from jaxpo.analysis.costs.value_curve import ValueCurve
-from jaxpo.analysis.discrete.domain import fewest_holdings
-from jaxpo.analysis.discrete.effort import searching
-from jaxpo.analysis.optimum.denominators import check_problem
-from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.analysis.sweeps import sweep
 from jaxpo.core.status import Status
 from jaxpo.model.discrete import Count, Holdings, Lots
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import BALANCED, aversion, finite_list
 from jaxpo.model.problem import Problem
-from jaxpo.runtime.clock import part_of_the_time
+from jaxpo.runtime.clock import TimeBudget
+from jaxpo.search import Engine, check_problem, deadline, fewest_holdings
 
-# Without a list of counts, the curve has at most so many.
-MOST_COUNTS = 20
-# The parts of the time left for the optimum without the limit, and then for those under it.
-FOR_THE_BASE, FOR_THE_COUNTS = 0.5, 0.8
 WITH_LOTS = "The costs are against divisible assets, so they include that of the lots."
 UNPROVED = "Not every portfolio is proved to be the best, so a cost may be overstated."
 UNSOLVED = {
@@ -38,12 +31,12 @@ class HoldingsCurve(Displayed):
     """The price of each limit on holdings. Every array has one row for each; NaN if unsolved.
 
     Attributes:
-        holdings: The limits.
+        holdings: The largest number of assets, in each row.
         delta_budget: The marginal cost, in budget units; NaN where there is none.
-        objective: Of the best portfolio under the limit.
+        objective: The objective of the best portfolio under the limit.
         objective_given_up: How far that is below the optimum without a limit.
         gap: As ``Solution.gap``, with NaN for None. If it is not 0, the price may be overstated.
-        status: Of each search.
+        status: How each search ended.
         weights: The portfolios.
         reasons: What each cost means, or why there is none.
         assets: The labels of the columns of ``weights``.
@@ -84,12 +77,11 @@ class HoldingsCurve(Displayed):
         unpriced = table["reason"][table["delta_budget"].isna()]
         causes = dict.fromkeys(reason.replace(". ", ".\n").splitlines()[0] for reason in unpriced)
         notes = *self.notes, *list(causes)[:3]
-        return Summary(
-            "Marginal cost of holding few assets", {}, table.drop(columns="reason"), notes
-        )
+        title = "Marginal cost of holding few assets"
+        return Summary(title, {}, table.drop(columns="reason"), notes)
 
 
-def checked_counts(counts: Any, what: str) -> np.ndarray:
+def check_counts(counts: Any, what: str) -> np.ndarray:
     """One or more limits on holdings."""
     values = finite_list(counts, what)
     Count().check(values, what)
@@ -101,6 +93,14 @@ def without(problem: Problem, *kinds: type) -> Problem:
     return problem.replace(
         constraints=[each for each in problem.constraints if not isinstance(each, kinds)]
     )
+
+
+def default_counts(value: ValueCurve, most: int = 20) -> np.ndarray:
+    """Counts from the fewest that the caps allow to the number that the optimum holds."""
+    held = max(1, int(np.count_nonzero(value.optimum.weights)))
+    polytope = value.problem.feasible_set.polytope(value.problem.budget)
+    fewest = min(held, fewest_holdings(np.asarray(polytope.upper), polytope.net_range[0]))
+    return np.unique(np.linspace(fewest, held, most).round())
 
 
 def holdings_curve(
@@ -115,11 +115,12 @@ def holdings_curve(
 ) -> HoldingsCurve:
     """The marginal cost of holding at most k assets, for many k.
 
-    It is the dB with ``V(a, B; at most k) = V(a, B - dB; any number)``. With ``Lots`` the value on
-    the right is that of divisible assets, so each cost includes that of the lots.
+    It is the dB with ``V(a, B; at most k) = V(a, B - dB; any number)``, where V is the optimal
+    value and B the budget. With ``Lots`` the value on the right is
+    that of divisible assets, so each cost includes that of the lots.
 
     Args:
-        problem: Its own ``Holdings``, if it has any, gives way to each k.
+        problem: The problem. A ``Holdings`` among its constraints is replaced by each k.
         upper: The values of k. By default up to 20 of them, from the fewest that the caps allow to
             the number that the optimum without a limit holds.
         risk_aversion: a, from 0 to 1.
@@ -146,42 +147,35 @@ def holdings_curve(
         ([1, 2], [0.09, 0.0])
     """
     check_problem(problem)
-    a, free = aversion(risk_aversion), without(problem, Holdings)
-    counts = None if upper is None else checked_counts(upper, "upper")
-    base, options = without(free, Lots), dict[str, Any](starts=starts, seed=seed)
-    with searching(time_limit, progress):
-        with part_of_the_time(FOR_THE_BASE):
-            value = ValueCurve(Solver(base, **options), a)
-        if counts is None:
-            held = max(1, int(np.count_nonzero(value.optimum.weights)))
-            polytope = base.feasible_set.polytope(base.budget)
-            fewest = min(held, fewest_holdings(np.asarray(polytope.upper), polytope.net_range[0]))
-            counts = np.unique(np.linspace(fewest, held, MOST_COUNTS).round())
-        limited = free.replace(constraints=[*free.constraints, Holdings(upper=1, name=Count.name)])
-        with part_of_the_time(FOR_THE_COUNTS):
-            found = sweep(
-                limited, limits={Count.name: counts}, risk_aversion=a, progress=progress, **options
-            )
+    a = aversion(risk_aversion)
+    counts = None if upper is None else check_counts(upper, "upper")
+    free = without(problem, Holdings)
+    limited = free.replace(constraints=[*free.constraints, Holdings(upper=1, name=Count.name)])
+    options: dict[str, Any] = {"starts": starts, "seed": seed}
+    with deadline(time_limit, progress):
+        value = ValueCurve(Engine(without(free, Lots), **options), a)
+        limits: dict[Any, Any] = {Count.name: default_counts(value) if counts is None else counts}
+        with TimeBudget(1).spend(0.8):  # the rest is for the prices
+            found = sweep(limited, limits=limits, risk_aversion=a, progress=progress, **options)
         solved = np.flatnonzero(found.status == Status.CONVERGED)
-        if np.any(found.objective[solved] > value.optimum.objective + value.tolerance):
-            value = ValueCurve(value.solver, a, found.weights[solved])
-        costs = (
-            price_on(value, list(map(OtherPortfolio, found.weights[solved]))) if solved.size else []
-        )
-    prices = np.full(counts.size, np.nan)
+        if np.any(found.objective[solved] > value.objective + value.tolerance):
+            value = ValueCurve(value.engine, a, found.weights[solved])
+        costs = price_changes(value, list(map(OtherPortfolio, found.weights[solved])))
+    prices = np.full(found.status.size, np.nan)
     reasons = [UNSOLVED.get(status, "The objective has no optimum.") for status in found.status]
     for row, cost in zip(solved, costs, strict=True):
-        prices[row], reasons[row] = cost.delta_budget, cost.reason
-    notes = (WITH_LOTS,) * problem.feasible_set.has_lots + (UNPROVED,) * (not found.is_global)
+        prices[row] = cost.delta_budget
+        reasons[row] = cost.reason
+    notes = {WITH_LOTS: problem.feasible_set.has_lots, UNPROVED: not found.is_global}
     return HoldingsCurve(
-        counts.astype(int),
+        limits[Count.name].astype(int),
         prices,
         found.objective,
-        np.maximum(value.optimum.objective - found.objective, 0),
+        np.maximum(value.objective - found.objective, 0),
         found.gap,
         found.status,
         found.weights,
         tuple(reasons),
         problem.assets,
-        notes,
+        tuple(note for note, applies in notes.items() if applies),
     )

@@ -8,35 +8,34 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.costs.changes import Change, OtherPortfolio, Question
-from jaxpo.analysis.costs.roots import Curve
-from jaxpo.analysis.costs.value_curve import STEPS, ValueCurve
-from jaxpo.analysis.discrete.effort import searching
-from jaxpo.analysis.optimum.conflicts import BUDGET_REACH
+from jaxpo.analysis.costs.value_curve import LOTS_HAVE_NO_PRICE, ValueCurve
 from jaxpo.analysis.optimum.readings import shares_of
-from jaxpo.analysis.optimum.solver import Solver
-from jaxpo.core.status import Status
 from jaxpo.errors import InputError
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import BALANCED, aversion
 from jaxpo.model.problem import Problem
-from jaxpo.runtime.batch import stack
+from jaxpo.search import BUDGET_REACH, Curve, Engine, deadline
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MarginalCost(Displayed):
     """The price of a change, in units of the budget.
 
+    Below, B is the problem's budget, and V the optimal value as a function of the budget.
+
     Attributes:
-        delta_budget: The exact root whose budget is nearest to B, or None if there is none.
-        reason: What the figure means or why there is none, in plain words.
+        delta_budget: The change of budget that is worth as much, or None if there is none. Of
+            several, it is the one whose budget is nearest to B.
+        reason: What the cost means or why there is none, in plain words.
         first_order: The estimate from the slope of V at B, or None where there is none.
         other_roots: Any further values of ``delta_budget``.
-        equivalent_budget: The budget at the root.
+        equivalent_budget: The budget at which V equals ``value``.
         objective_gap: What the change gives up at budget B, in units of the objective.
         violations: The constraints that a priced portfolio breaks.
         budget: B.
         value: The objective that V was compared with.
-        curve: The optimal values met on the way, by budget.
+        curve: V at each budget that was solved.
+        is_flat: Whether V is the same at every budget, since nothing is in absolute units.
 
     Example:
         >>> import jaxpo
@@ -57,6 +56,7 @@ class MarginalCost(Displayed):
     budget: float
     value: float
     curve: pd.Series
+    is_flat: bool = False
 
     def _summary(self) -> Summary:
         facts = {
@@ -67,9 +67,15 @@ class MarginalCost(Displayed):
         return Summary("Marginal cost", facts, notes=(self.reason, *self.violations[:3]))
 
 
-def no_root(value: ValueCurve, curve: Curve, gap: float) -> str:
-    """Why no budget prices a change."""
-    budget, sampled = value.problem.budget, curve.y[np.isfinite(curve.y)]
+def explain_no_root(value: ValueCurve, curve: Curve, gap: float) -> str:
+    """Say why no budget prices a change that gives up ``gap`` of the objective.
+
+    Returns:
+        The first that holds: V is flat, moves in steps, has one feasible budget, jumps past the
+        value sought, or stays on one side of it.
+    """
+    budget = value.problem.budget
+    sampled = curve.y[np.isfinite(curve.y)]
     loss = f"It {'gives up' if gap > 0 else 'adds'} {abs(gap):.6g} of the objective."
     if value.is_flat:
         return (
@@ -78,7 +84,8 @@ def no_root(value: ValueCurve, curve: Curve, gap: float) -> str:
         )
     if value.problem.feasible_set.has_lots:
         estimate = f" With divisible assets, that would cost about {gap / (value.slope or 1):.3g}."
-        return f"There is no marginal cost: {STEPS}. {loss}{estimate * bool(value.slope)}"
+        loss += estimate if value.slope else ""
+        return f"There is no marginal cost: {LOTS_HAVE_NO_PRICE}. {loss}"
     least, most = value.budgets
     if most - least <= 1e-9 * budget:
         return f"There is no marginal cost: {budget:.6g} is the only feasible budget. {loss}"
@@ -101,7 +108,7 @@ def no_root(value: ValueCurve, curve: Curve, gap: float) -> str:
     )
 
 
-def meaning(question: Question, budget: float, roots: list[float]) -> str:
+def explain_root(question: Question, budget: float, roots: list[float]) -> str:
     """What a root says, in a sentence or two."""
     root = roots[0]
     if root == budget:
@@ -112,12 +119,10 @@ def meaning(question: Question, budget: float, roots: list[float]) -> str:
     )
     if question.direction * (root - budget) < 0:
         moved = "a larger" if root > budget else "a smaller"
-        cause = (
-            ", as when capacities force a larger budget into poorer assets" if root > budget else ""
-        )
+        cause = ", as when capacities force a larger budget into poorer assets"
         text += (
             f" The marginal cost is negative because it takes {moved} budget to make the two "
-            f"equal{cause}."
+            f"equal{cause if root > budget else ''}."
         )
     if len(roots) > 1:
         text += (
@@ -127,34 +132,35 @@ def meaning(question: Question, budget: float, roots: list[float]) -> str:
     return text
 
 
-def priced(value: ValueCurve, question: Question, curve: Curve) -> MarginalCost:
-    """The result for one change, from its sampled residual."""
-    budget, slope = value.problem.budget, value.slope
+def to_marginal_cost(value: ValueCurve, question: Question, curve: Curve) -> MarginalCost:
+    """Read the cost of one change off its sampled residual.
+
+    Returns:
+        The root nearest to the budget with its meaning, or the reason why there is none.
+    """
+    budget = value.problem.budget
     here = float(curve.y[curve.x == budget][0])
     gap = -question.direction * here
     roots = [budget] if abs(here) <= curve.tolerance else curve.roots(budget)
     deltas = [question.direction * (root - budget) + 0.0 for root in roots]
-    reason = meaning(question, budget, roots) if roots else question.refusal
+    reason = explain_root(question, budget, roots) if roots else question.refusal
     nearest = min([*roots[:1], *curve.jumps()], key=lambda each: abs(each - budget), default=None)
     if roots and nearest != roots[0]:
         reason = f"{reason} But at {nearest:.6g}, which is nearer, the value jumps past that."
+    has_estimate = value.slope and not question.refusal and np.isfinite(question.first_order_gap)
+    values = curve.y + question.equation.value
     return MarginalCost(
         delta_budget=deltas[0] if roots else None,
-        reason=" ".join([reason or no_root(value, curve, gap), *value.notes]),
-        first_order=float(question.first_order_gap / slope) + 0.0
-        if slope and not question.refusal and np.isfinite(question.first_order_gap)
-        else None,
+        reason=" ".join([reason or explain_no_root(value, curve, gap), *value.notes]),
+        first_order=float(question.first_order_gap / value.slope) + 0.0 if has_estimate else None,
         other_roots=tuple(deltas[1:]),
         equivalent_budget=roots[0] if roots else None,
         objective_gap=gap,
         violations=question.violations,
         budget=budget,
         value=float(question.equation.value),
-        curve=pd.Series(
-            curve.y + question.equation.value,
-            index=pd.Index(curve.x, name="budget"),
-            name="objective",
-        ),
+        curve=pd.Series(values, pd.Index(curve.x, name="budget"), name="objective"),
+        is_flat=value.is_flat,
     )
 
 
@@ -168,35 +174,27 @@ def price_all(
     time_limit: float | None,
 ) -> list[MarginalCost]:
     """Price changes or portfolios together, so that they share their solves."""
-    solver = Solver(problem, starts=starts, seed=seed)
+    engine = Engine(problem, starts=starts, seed=seed)
     changes = [
         each if isinstance(each, Change) else OtherPortfolio(shares_of(problem, each, default))
         for each in given
     ]
     candidates = np.array([each.shares for each in changes if isinstance(each, OtherPortfolio)])
-    with searching(time_limit):
-        return price_on(ValueCurve(solver, aversion(risk_aversion), candidates), changes)
+    with deadline(time_limit):
+        return price_changes(ValueCurve(engine, aversion(risk_aversion), candidates), changes)
 
 
-def price_on(value: ValueCurve, changes: Sequence[Change]) -> list[MarginalCost]:
+def price_changes(value: ValueCurve, changes: Sequence[Change]) -> list[MarginalCost]:
     """Price changes against an optimum that is known."""
-    needed = {number: moves for number, change in enumerate(changes) if (moves := change.moves())}
-    objectives = {}
-    if needed:
-        limits = stack([value.problem.feasible_set.limits(1, each) for each in needed.values()])
-        points = value.solver.arrays.at(np.full(len(needed), value.risk_aversion))
-        answers = value.solve_points(points._replace(limits=limits))
-        solved = zip(
-            needed, answers.objective.tolist(), answers.status == Status.CONVERGED, strict=True
-        )
-        objectives = {number: objective for number, objective, converged in solved if converged}
-    questions = [
-        change.question(value, objectives.get(number)) for number, change in enumerate(changes)
-    ]
-    curves = value.curves([question.equation for question in questions])
-    return [
-        priced(value, question, curve) for question, curve in zip(questions, curves, strict=True)
-    ]
+    objectives = np.full(len(changes), np.nan)
+    if rows := [row for row, change in enumerate(changes) if change.moves()]:
+        moved = [value.problem.feasible_set.limits(1, changes[row].moves()) for row in rows]
+        limits = {name: np.concatenate([each[name] for each in moved]) for name in moved[0]}
+        points = value.engine.arrays.at(np.full(len(rows), value.risk_aversion))
+        objectives[rows] = value.solve(points._replace(limits=limits)).objective_at()
+    questions = [each.question(value, own) for each, own in zip(changes, objectives, strict=True)]
+    curves = value.residuals([each.equation for each in questions]) if questions else []
+    return [to_marginal_cost(value, *pair) for pair in zip(questions, curves, strict=True)]
 
 
 def marginal_cost(
@@ -209,15 +207,16 @@ def marginal_cost(
     default: float | None = None,
     time_limit: float | None = None,
 ) -> MarginalCost:
-    """What a portfolio q costs in budget units: the dB with ``F_a(q at B) = V(a, B - dB)``.
+    """What a portfolio costs in budget units.
 
-    It is 0 for an optimal portfolio. The search covers all feasible budgets by itself.
+    The cost is the dB at which the optimum for the budget B - dB has the objective that the
+    portfolio has at B. It is 0 for an optimal portfolio. The search covers all feasible budgets.
 
     Args:
         problem: Its budget is B.
         weights: The portfolio, which may break constraints. Or another change: a
             ``LimitChange``, a ``HeldOptimum`` or an ``IsoValue``.
-        risk_aversion: a.
+        risk_aversion: a in ``(1 - a) * mean - a * risk``, from 0 to 1.
         starts: As for ``optimize``.
         seed: As for ``optimize``.
         default: The share of assets that a mapping of ``weights`` leaves out.
@@ -264,7 +263,7 @@ def marginal_costs(
         time_limit: As for ``optimize``, and for all its searches together.
 
     Returns:
-        A row for each change, with the fields of ``MarginalCost``; NaN where a figure does not
+        A row for each change, with the fields of ``MarginalCost``; NaN where a number does not
         exist.
 
     Raises:
@@ -286,20 +285,13 @@ def marginal_costs(
             "changes must be a list or a mapping with at least one portfolio or change."
         )
     given = list(changes.values() if isinstance(changes, Mapping) else changes)
-    names = (
-        list(changes)
-        if isinstance(changes, Mapping)
-        else [
-            repr(each) if isinstance(each, Change) else f"portfolio {number}"
-            for number, each in enumerate(given)
-        ]
-    )
+    names = [repr(x) if isinstance(x, Change) else f"portfolio {n}" for n, x in enumerate(given)]
+    names = list(changes) if isinstance(changes, Mapping) else names
     costs = price_all(problem, given, risk_aversion, starts, seed, default, time_limit)
-    figures = ["delta_budget", "first_order", "equivalent_budget", "objective_gap"]
+    numeric = ["delta_budget", "first_order", "equivalent_budget", "objective_gap"]
     columns = {
         name: [getattr(cost, name) for cost in costs]
-        for name in (*figures, "other_roots", "violations", "reason")
+        for name in (*numeric, "other_roots", "violations", "reason")
     }
-    return pd.DataFrame(columns, index=pd.Index(names, name="change", tupleize_cols=False)).astype(
-        dict.fromkeys(figures, float)
-    )
+    index = pd.Index(names, name="change", tupleize_cols=False)
+    return pd.DataFrame(columns, index).astype(dict.fromkeys(numeric, float))

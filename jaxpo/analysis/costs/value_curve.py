@@ -1,263 +1,263 @@
-"""The optimal value along the budget, and the budgets at which it takes a given value."""
+"""The optimal value V along the budget, and the budgets at which it takes a given value."""
 
 import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpo.analysis.costs.roots import Curve, refine, refined_by_guesses
-from jaxpo.analysis.discrete.effort import Effort
-from jaxpo.analysis.discrete.points import searched
-from jaxpo.analysis.optimum.conflicts import budget_range, overreach
-from jaxpo.analysis.optimum.neighbours import repair_grid
-from jaxpo.analysis.optimum.ranking import judged
 from jaxpo.analysis.optimum.readings import gains_of
-from jaxpo.analysis.optimum.solver import Solver
-from jaxpo.core.pytree import pick
-from jaxpo.core.solver.answer import Answer
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
 from jaxpo.model.pdf import spread_of
-from jaxpo.runtime.batch import stack
-from jaxpo.runtime.clock import part_of_the_time
+from jaxpo.search import (
+    Answer,
+    Curve,
+    Effort,
+    Engine,
+    bisect,
+    budget_range,
+    geometric,
+    has_portfolio,
+    refine,
+    refine_by_estimates,
+)
 
 # The first samples, as logarithms of the factor from the problem's budget: dense near it.
 SAMPLES = np.concatenate(
     [[0.01, 0.03], np.arange(0.06, 0.7, 0.08), np.geomspace(0.8, 3, 9), [4, 6, 9, 14]]
 )
-# The edge of the feasible budgets is found to this part of it, where that takes solves.
-EDGE_WITHIN = 1e-5
-# Where each sample is a search, one in so many is taken, and each batch gets this part of the time
-# that is left.
-THINNED, ONE_BATCH = 3, 0.3
 CUT_SHORT = "Some searches were cut short, so costs rest on the best portfolios found."
-STEPS = (
+LOTS_HAVE_NO_PRICE = (
     "with whole lots the optimal value jumps up and down as the budget moves, so no change of "
     "budget is a price"
 )
 
 
 class Equation(NamedTuple):
-    """At which budgets has the optimum for ``solved_at``, judged at ``judged_at``, this value?"""
+    """At which budgets has the optimum for one risk aversion, valued at another, this value?"""
 
     solved_at: float
-    judged_at: float
+    valued_at: float
     value: float
 
 
-class Known(NamedTuple):
+class Samples(NamedTuple):
     """The optima met so far."""
 
     risk_aversions: np.ndarray
     budgets: np.ndarray
     answers: Answer
 
-    def around(self, risk_aversions: np.ndarray, budgets: np.ndarray) -> np.ndarray:
-        """Of each point's risk aversion: the nearest portfolio, and that on the other side."""
-        fits = self.risk_aversions == risk_aversions[:, None]
-        offsets = self.budgets - budgets[:, None]
-        distance = np.where(
-            fits & (self.answers.status == Status.CONVERGED), np.abs(offsets), np.inf
+    def plus(self, points: ArrayProblem, answers: Answer) -> "Samples":
+        """With more optima."""
+        return Samples(
+            np.append(self.risk_aversions, points.risk_aversion),
+            np.append(self.budgets, points.budget),
+            Answer.concatenate([self.answers, answers]),
         )
+
+    def around(self, points: ArrayProblem) -> np.ndarray:
+        """Of each point's risk aversion: the nearest portfolio, and that on the other side."""
+        fits = (self.risk_aversions == points.risk_aversion[:, None]) & self.answers.is_converged
+        offsets = self.budgets - points.budget[:, None]
+        distance = np.where(fits, np.abs(offsets), np.inf)
         nearest = distance.argmin(axis=1)
-        beyond = (offsets < 0) != (offsets[np.arange(budgets.size), nearest] < 0)[:, None]
+        beyond = (offsets < 0) != (offsets[np.arange(nearest.size), nearest] < 0)[:, None]
         distance = np.where(beyond, distance, np.inf)
         other = np.where(np.isfinite(distance).any(axis=1), distance.argmin(axis=1), nearest)
         return self.answers.weights[np.array([nearest, other])]
 
+    def residual(self, equation: Equation, tolerance: float) -> Curve:
+        """By how much they miss an equation."""
+        own = np.flatnonzero(self.risk_aversions == equation.solved_at)
+        places, first = np.unique(self.budgets[own], return_index=True)
+        values = self.answers[own[first]].objective_at(*equation[:2])
+        return Curve(places, values - equation.value, tolerance)
+
 
 class ValueCurve:
-    """V of one problem around its optimum at one risk aversion."""
+    """V of one problem, around its optimum at one risk aversion.
+
+    Attributes:
+        optimum: At the problem's own budget.
+        objective: V there.
+        tolerance: Values that differ by less are equal.
+        is_flat: Whether V cannot depend on the budget.
+        is_cut_short: Whether any search so far ended before it was done.
+    """
 
     def __init__(
-        self, solver: Solver, risk_aversion: float, candidates: np.ndarray | None = None
+        self, engine: Engine, risk_aversion: float, candidates: np.ndarray | None = None
     ) -> None:
         """``candidates`` are portfolios that a local optimum must not lose to."""
-        self.solver, self.problem, self.risk_aversion = solver, solver.problem, risk_aversion
-        point = solver.arrays.at(risk_aversion)
-        with part_of_the_time(ONE_BATCH):
-            answers = solver.solve(point)
-        self.is_cut_short = bool(solver.is_convex and not solver.is_proved(answers))
-        if candidates is not None and len(candidates) and not solver.is_proved(answers):
-            solver.retry(point, answers, np.zeros(len(candidates), int), candidates)
-        self.optimum = optimum = solver.checked(answers, point)
-        spread = spread_of(
-            gains_of(self.problem, optimum.weights), self.problem.scenarios.tables.probabilities
-        )
-        scale = (1 - risk_aversion) * spread + risk_aversion * abs(optimum.risk)
+        self.engine = engine
+        self.problem = problem = engine.problem
+        self.risk_aversion = risk_aversion
+        self.is_cut_short = False
+        point = engine.arrays.at(risk_aversion)
+        answers = self._note(engine.solve(point, is_last=False))
+        if candidates is not None and len(candidates):
+            answers = engine.improve(point, answers, candidates[:, None])
+        self.optimum = optimum = engine.single(point, answers)
+        self.objective = float(optimum.objective)
+        gains = gains_of(problem, optimum.weights)
+        deviation = spread_of(gains, problem.scenarios.tables.probabilities)
+        scale = (1 - risk_aversion) * deviation + risk_aversion * abs(optimum.risk)
         self.tolerance = float(1e-9 * scale + 1e-14 * (abs(optimum.objective) + abs(optimum.mean)))
         self.is_flat = not (
-            self.problem.gain.depends_on_budget or self.problem.feasible_set.depends_on_budget
+            problem.gain.depends_on_budget or problem.feasible_set.depends_on_budget
         )
+
+    def _note(self, answers: Answer) -> Answer:
+        """Inherit the flags of some answers. A convex search ends early if it has no proof."""
+        lacks_proof = self.engine.is_convex & answers.is_converged & ~answers.is_proved
+        self.is_cut_short |= bool(np.any(answers.is_cut_short | lacks_proof))
+        return answers
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What a user must know of the values so far."""
-        return (CUT_SHORT,) * self.is_cut_short
+        return (CUT_SHORT,) if self.is_cut_short else ()
 
     @functools.cached_property
     def slope(self) -> float:
         """That of V in the budget. With whole lots, which leave none, that of the relaxation."""
-        if not self.problem.feasible_set.has_lots:
+        if not np.isnan(self.optimum.budget_slope):
             return float(self.optimum.budget_slope)
-        return float(self.solver.relaxed(self.solver.arrays.at(self.risk_aversion)).budget_slope[0])
+        point = self.engine.arrays.at(self.risk_aversion)
+        return float(self.engine.solve(point, effort=Effort.RELAXED).budget_slope[0])
 
     @functools.cached_property
     def budgets(self) -> tuple[float, float]:
         """The lowest feasible budget and the highest."""
-        feasible, budget = self.problem.feasible_set, self.problem.budget
+        feasible = self.problem.feasible_set
         if feasible.has_lots:
-            return budget, budget
-        low, high = budget_range(feasible, budget)
-        if (feasible.has_risk_limits or feasible.discrete) and not self.is_flat:
-            return self._last_solved(low), self._last_solved(high)
-        return low, high
+            return self.problem.budget, self.problem.budget
+        low, high = budget_range(feasible, self.problem.budget)
+        if self._is_polytope or self.is_flat:
+            return low, high
+        return self._last_feasible(low), self._last_feasible(high)
 
-    def _last_solved(self, outside: float) -> float:
-        """The budget nearest to ``outside`` at which the limits beyond the polytope hold too."""
-        inside, solver = self.problem.budget, self.solver
-        while abs(np.log(outside / inside)) > EDGE_WITHIN:
-            budgets = np.geomspace(inside, outside, 6)
-            points = solver.arrays.at(self.risk_aversion, budgets[1:])
-            starts = np.broadcast_to(self.optimum.weights, (5, self.optimum.weights.size))
-            found = solver.batcher.solve(points, starts)
-            found = searched(solver.batcher, points, found, Effort.ANY, hint=starts[0])
-            last = np.flatnonzero([True, *(found.status == Status.CONVERGED)])[-1]
-            if last == len(starts):
-                return outside
-            inside, outside = budgets[last:][:2]
+    @property
+    def _is_polytope(self) -> bool:
+        return not (self.problem.feasible_set.has_risk_limits or self.engine.is_discrete)
+
+    def _last_feasible(self, end: float, tolerance: float = 1e-5) -> float:
+        """The budget nearest to ``end`` at which the limits beyond the polytope hold too."""
+
+        def is_feasible(budgets: np.ndarray) -> np.ndarray:
+            points = self.engine.arrays.at(self.risk_aversion, budgets)
+            found = self.engine.solve(points, self.optimum.weights, effort=Effort.FEASIBLE)
+            return found.is_converged
+
+        if is_feasible(np.array([end])).all():
+            return end
+        edge, _ = bisect(is_feasible, self.problem.budget, end, geometric(tolerance, 4))
         # At the very edge no multiplier need exist.
-        return float(inside + EDGE_WITHIN * (self.problem.budget - inside))
+        return edge + tolerance * (self.problem.budget - edge)
 
-    def solve(
-        self,
-        risk_aversions: np.ndarray | float,
-        budgets: np.ndarray,
-        hints: np.ndarray | None = None,
-    ) -> Answer:
-        """``solve_points`` at these risk aversions and budgets."""
-        return self.solve_points(self.solver.arrays.at(risk_aversions, budgets), hints)
+    def objectives_of(self, weights: np.ndarray) -> np.ndarray:
+        """The objective of some portfolios, at the problem's own budget."""
+        points = self.engine.arrays.at(np.full(len(weights), self.risk_aversion))
+        return self.engine.evaluate(points, weights).objective
 
-    def solve_points(self, points: ArrayProblem, hints: np.ndarray | None = None) -> Answer:
-        """The optima at these points; local ones are also sought from ``hints``, or the optimum."""
-        solver = self.solver
-        with part_of_the_time(ONE_BATCH):
-            # Without a proof to reach, the many points around a known one get a short search.
-            effort = Effort.BEST if solver.is_convex else Effort.GOOD
-            answers = solver.solve(points, neighbours=True, effort=effort)
-        count = points.budget.size
-        if not solver.is_proved(answers):
-            self.is_cut_short |= solver.is_convex
-            starts = np.broadcast_to(
-                self.optimum.weights if hints is None else hints, answers.weights.shape
-            )
-            solver.retry(points, answers, np.arange(count), starts)
-        for number in np.flatnonzero(answers.status == Status.MAX_STEPS)[:1]:
-            raise solver.failure(pick(answers, number), points.take(number))
+    def solve(self, points: ArrayProblem, starts: np.ndarray | None = None) -> Answer:
+        """The optima at some points. Unproved ones are also sought from ``starts``, or ours."""
+        engine = self.engine
+        # Without a proof to reach, the many points around a known one get a short search.
+        effort = Effort.PROOF if engine.is_convex else Effort.HEURISTIC
+        answers = self._note(engine.solve(points, effort=effort, chained=True, is_last=False))
+        answers = engine.improve(
+            points, answers, self.optimum.weights if starts is None else starts
+        )
+        if (has_failed := answers.status == Status.MAX_STEPS).any():
+            raise engine.error(points, answers, has_failed.argmax())
         return answers
 
-    def scan(self, risk_aversions: np.ndarray, budgets: np.ndarray) -> Answer:
+    def scan(self, risk_aversions: np.ndarray, budgets: np.ndarray) -> Samples:
         """The optima on a grid, risk aversions first, with no point that a neighbour beats."""
-        aversions, amounts = (
-            axis.ravel() for axis in np.meshgrid(risk_aversions, budgets, indexing="ij")
-        )
-        answers = self.solve(aversions, amounts)
-        repair_grid(
-            self.solver,
-            lambda at: self.solver.arrays.at(aversions[at], amounts[at]),
-            answers,
-            [risk_aversions, budgets],
-        )
-        return answers
+        grid = np.repeat(risk_aversions, budgets.size), np.tile(budgets, risk_aversions.size)
+        points = self.engine.arrays.at(*grid)
+        answers = self.engine.improve(points, self.solve(points), axes=[risk_aversions, budgets])
+        return Samples(*grid, answers)
 
-    def curves(self, equations: list[Equation]) -> list[Curve]:
-        """Each equation's residual over the feasible budgets, sampled until its roots are known."""
+    def residuals(self, equations: list[Equation]) -> list[Curve]:
+        """Sample each equation's residual over the feasible budgets, until its roots are known.
+
+        Where each sample takes a discrete search, there are a third as many at first. The roots are
+        then refined on the supports of the nearest samples, and only confirmed by searches.
+
+        Returns:
+            A curve for each equation.
+        """
+        engine = self.engine
         budget = self.problem.budget
-        factors = np.exp(SAMPLES[:: THINNED if self.solver.is_discrete else 1])
+        factors = np.exp(SAMPLES[:: 3 if engine.is_discrete else 1])
         budgets = np.concatenate([budget * factors, budget / factors, [budget, *self.budgets]])
         budgets = np.array([budget]) if self.is_flat else np.unique(np.clip(budgets, *self.budgets))
-        solved_at, judged_at, values = np.array(equations).T
-        aversions = np.unique(solved_at)
-        known = Known(
-            np.repeat(aversions, budgets.size),
-            np.tile(budgets, aversions.size),
-            self.scan(aversions, budgets),
-        )
+        solved_at, valued_at, values = np.array(equations).T
+        samples = self.scan(np.unique(solved_at), budgets)
 
-        def sampled(equation: Equation) -> Curve:
-            own = pick(known, known.risk_aversions == equation.solved_at)
-            places, first = np.unique(own.budgets, return_index=True)
-            along = judged(pick(own.answers, first), *equation[:2])
-            return Curve(places, along - equation.value, self.tolerance)
+        def known() -> list[Curve]:
+            return [samples.residual(equation, self.tolerance) for equation in equations]
 
-        def residuals(which: np.ndarray, places: np.ndarray) -> np.ndarray:
-            nonlocal known
-            nearest, other = known.around(solved_at[which], places)
-            answers = self.solve(solved_at[which], places, nearest)
-            if self.solver.is_discrete:
-                points = self.solver.arrays.at(solved_at[which], places)
-                self.solver.retry(points, answers, np.arange(places.size), other)
-            known = stack([known, Known(solved_at[which], places, answers)])
-            return judged(answers, solved_at[which], judged_at[which]) - values[which]
+        def evaluate(numbers: np.ndarray, places: np.ndarray) -> np.ndarray:
+            nonlocal samples
+            points = engine.arrays.at(solved_at[numbers], places)
+            answers = self.solve(points, samples.around(points)[: 2 if engine.is_discrete else 1])
+            samples = samples.plus(points, answers)
+            return answers.objective_at(solved_at[numbers], valued_at[numbers]) - values[numbers]
 
-        def on_known_supports(which: np.ndarray, places: np.ndarray) -> np.ndarray:
-            points = self.solver.arrays.at(solved_at[which], places)
-            nearest, other = known.around(solved_at[which], places)
-            answers = self.solver.descend(points, nearest)
-            self.solver.retry(points, answers, np.arange(places.size), other)
-            return judged(answers, solved_at[which], judged_at[which]) - values[which]
+        def estimate(numbers: np.ndarray, places: np.ndarray) -> np.ndarray:
+            points = engine.arrays.at(solved_at[numbers], places)
+            answers = engine.solve(points, samples.around(points), effort=Effort.SAME_SUPPORT)
+            return answers.objective_at(solved_at[numbers], valued_at[numbers]) - values[numbers]
 
-        if not self.solver.is_discrete:
-            refine(curves := list(map(sampled, equations)), residuals)
+        if not engine.is_discrete:
+            refine(curves := known(), evaluate)
             return curves
-        curves, is_confirmed = refined_by_guesses(
-            lambda: list(map(sampled, equations)), on_known_supports, residuals, budget
-        )
+        curves, is_confirmed = refine_by_estimates(known, estimate, evaluate, budget)
         self.is_cut_short |= not is_confirmed
         return curves
 
     def lowest_within(self, distances: np.ndarray) -> np.ndarray:
-        """For each distance, the lowest V over the feasible budgets that near to the problem's."""
+        """Find the floor on the objective that each price sets.
+
+        If V never rises with the budget, that is its value at the larger budget. Otherwise the
+        range is sampled, and each dip between samples is narrowed by halving.
+
+        Args:
+            distances: The prices, in budget units.
+
+        Returns:
+            For each, the lowest V over the feasible budgets that near to the problem's.
+
+        Raises:
+            InputError: With whole lots.
+        """
         budget = self.problem.budget
-        if self.is_flat:
-            return np.full(distances.size, self.optimum.objective)
         feasible = self.problem.feasible_set
+        aversions = np.array([self.risk_aversion])
+        if self.is_flat:
+            return np.full(distances.size, self.objective)
         if feasible.has_lots:
-            raise InputError(f"{STEPS}. Leave out the limit on the cost, or Lots.")
+            raise InputError(f"{LOTS_HAVE_NO_PRICE}. Leave out the limit on the cost, or Lots.")
         if feasible.shrinks_with_budget and not self.problem.gain.depends_on_budget:
-            # Then V never rises with the budget.
             ends = budget + distances
-            if feasible.has_risk_limits or feasible.discrete or overreach(feasible, ends.max()):
+            if not (self._is_polytope and has_portfolio(feasible, ends.max())):
                 ends = np.minimum(ends, self.budgets[1])
             budgets, places = np.unique(ends, return_inverse=True)
-            values = judged(self.scan(np.array([self.risk_aversion]), budgets), 0.0, 0.0)
-            return np.fmin(values[places], self.optimum.objective)
+            values = self.scan(aversions, budgets).answers.objective_at()
+            return np.fmin(values[places], self.objective)
         ends = np.clip(budget + np.outer(distances, [-1, 1]), *self.budgets)
-        budgets = np.unique(
-            np.concatenate([ends.ravel(), np.linspace(ends.min(), ends.max(), 17), [budget]])
-        )
-        values = judged(self.scan(np.array([self.risk_aversion]), budgets), 0.0, 0.0)
-        # V may dip between the samples.
+        budgets = np.unique([*ends.flat, *np.linspace(ends.min(), ends.max(), 17), budget])
+        curve = Curve(budgets, self.scan(aversions, budgets).answers.objective_at(), self.tolerance)
         for _ in range(20):
-            dips = (
-                np.flatnonzero(
-                    (values[1:-1] < values[:-2] - self.tolerance)
-                    & (values[1:-1] < values[2:] - self.tolerance)
-                )
-                + 1
-            )
-            if not dips.size:
+            beside = np.minimum(curve.y[:-2], curve.y[2:])
+            if not (dips := 1 + np.flatnonzero(curve.y[1:-1] < beside - self.tolerance)).size:
                 break
-            more = (
-                np.concatenate(
-                    [budgets[dips] + budgets[dips - 1], budgets[dips] + budgets[dips + 1]]
-                )
-                / 2
-            )
-            budgets, order = np.unique(np.concatenate([budgets, more]), return_index=True)
-            values = np.concatenate(
-                [values, judged(self.solve(self.risk_aversion, more), 0.0, 0.0)]
-            )[order]
-        lowest = [np.nanmin(values[(budgets >= low) & (budgets <= high)]) for low, high in ends]
-        return np.minimum(lowest, self.optimum.objective)
+            more = (curve.x[dips] + curve.x[[dips - 1, dips + 1]]).ravel() / 2
+            curve.add(more, self.solve(self.engine.arrays.at(aversions, more)).objective_at())
+        lowest = [np.nanmin(curve.y[(curve.x >= low) & (curve.x <= high)]) for low, high in ends]
+        return np.minimum(lowest, self.objective)

@@ -6,36 +6,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpo.analysis.costs.priced import safety_margin
 from jaxpo.analysis.costs.value_curve import ValueCurve
-from jaxpo.analysis.decisions.chance_search import ChanceSearch
-from jaxpo.analysis.discrete.effort import searching
+from jaxpo.analysis.decisions.odds import OddsAgainst, minimize_odds
 from jaxpo.analysis.optimum.portfolio import Allocation, labelled
 from jaxpo.analysis.optimum.readings import gains_of
-from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.errors import InputError, warn
 from jaxpo.model.display import Displayed, Summary
-from jaxpo.model.numbers import BALANCED, aversion, finite_list, number, whole
+from jaxpo.model.numbers import BALANCED, aversion, finite_list, number
 from jaxpo.model.pdf import GainPDF, bandwidth_for, pdf_of
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Region
+from jaxpo.search import Engine, deadline, random_starts
 
 # A smaller gain of probability is not worth leaving the optimum for.
 WORTH_HAVING = 1e-4
-# A riskless optimum has no bandwidth to speak of. A PDF has at least this part of its range as one.
-FINEST = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Chance(Allocation):
-    """The portfolio with the best chance at a price. It is a local optimum at best.
+    """The portfolio that makes a wanted gain most likely, at a price. It is a local optimum.
 
     Attributes:
         problem: The problem.
         weights: The shares, by asset.
-        probability: Of a gain in ``region``, by ``pdf``.
-        initial_probability: That of the mean-risk optimum.
+        probability: The probability of a gain in ``region``, read from ``pdf``.
+        initial_probability: The same probability under the mean-risk optimum.
         region: The gains that were asked about.
-        max_cost: The price allowed, in budget units; None for any.
+        max_cost: The marginal cost allowed, in budget units; None for no limit.
         objective_given_up: How far the objective is below the optimum.
         pdf: The gain PDF at the optimum's bandwidth. It is a target that ``match`` can attain.
         notes: Why the answer is the optimum itself, if it is.
@@ -91,7 +89,7 @@ class ChanceCurve(Displayed):
 
     @property
     def dearest(self) -> Chance:
-        """That at the highest price."""
+        """The ``Chance`` at the highest price."""
         return max(self.chances, key=lambda each: each.max_cost or 0)
 
     @property
@@ -101,7 +99,7 @@ class ChanceCurve(Displayed):
 
     @property
     def probability(self) -> np.ndarray:
-        """The probability at each."""
+        """The probability at each price."""
         return np.array([each.probability for each in self.chances])
 
     @property
@@ -126,19 +124,13 @@ class ChanceCurve(Displayed):
         return Summary(title, {}, self.to_pandas().drop(columns="note"), notes)
 
 
-def why_not(
-    value: ValueCurve,
-    region: Region,
-    before: GainPDF,
-    after: GainPDF,
-    cost: float,
-    is_searched: bool,
+def reason_to_stay(
+    value: ValueCurve, edge: float, pdfs: tuple[GainPDF, GainPDF], cost: float, is_searched: bool
 ) -> str:
-    """Why a portfolio is not worth its price over the optimum; empty text if it is."""
-    (edge,), upward = region.edges, str(region).startswith("above")
+    """Why a portfolio is not worth its cost, by the optimum's PDF and its own; empty if it is."""
+    before, after = pdfs
     price = f" at a cost of {cost:g}" if np.isfinite(cost) else ""
-    gained = (region.probability(after) - region.probability(before)) * (1 if upward else -1)
-    if value.is_flat and np.isfinite(cost):
+    if value.is_flat and price:
         return (
             "No price buys anything, since the optimal value does not depend on the budget: no "
             "limit, such as a Capacity, is in absolute units. Leave max_cost out to allow any."
@@ -148,7 +140,7 @@ def why_not(
             f"A gain above {edge:g} is out of reach{price}: no portfolio was found that has one "
             f"in any scenario, and the highest seen is {after.gains.max():.5g}."
         )
-    if gained >= WORTH_HAVING:
+    if after.probability_above(edge) - before.probability_above(edge) >= WORTH_HAVING:
         return ""
     if before.gains.min() > edge:
         return f"The optimum has a gain above {edge:g} in every scenario already."
@@ -166,20 +158,20 @@ def best_chance(
     seed: int = 0,
     time_limit: float | None = None,
 ) -> Any:
-    """The portfolio with the most probability above a gain, or the least below one, at a price.
+    """Maximise the probability above a gain, or minimise that below one, at a marginal cost.
 
     The probability is that of the gain PDF at the optimum's default bandwidth. If the gain is out
     of reach or the price buys nothing, the answer is the optimum, with a warning that says so.
 
     Args:
         problem: The problem.
-        above: The gain to be above.
-        below: Instead, the gain not to fall below.
-        risk_aversion: The one at which the optimum and the cost are taken.
-        max_cost: The largest size of the marginal cost, in budget units; None for any. Several are
-            solved as one batch.
-        starts: Besides the optimum, one less than this many other starts are tried.
-        seed: Of those.
+        above: Maximise the probability of a gain above this.
+        below: Instead, minimise the probability of a gain below this.
+        risk_aversion: The risk aversion of the optimum, and of the marginal cost.
+        max_cost: The largest absolute marginal cost, in budget units; None for no limit. A list
+            of costs is solved as one batch.
+        starts: The number of starts, the optimum included.
+        seed: The seed of the random starts.
         time_limit: As for ``optimize``, and for all its searches together.
 
     Returns:
@@ -189,7 +181,7 @@ def best_chance(
         InputError: If there is not exactly one of ``above`` and ``below``, or a cost is negative.
         InfeasibleError: If no portfolio meets the constraints.
         UnboundedError: If the objective has no maximum.
-        ConvergenceError: If the optimum could not be proved, or no search came to an end.
+        ConvergenceError: If the optimum could not be proved, or the search did not converge.
 
     Example:
         >>> import jaxpo
@@ -203,43 +195,44 @@ def best_chance(
     if (above is None) == (below is None):
         raise InputError("give exactly one of above and below.")
     edge = number(below, "below") if above is None else number(above, "above")
-    costs = (
-        np.array([np.inf])
-        if max_cost is None
-        else finite_list(max_cost, "max_cost, a size,", low=0)
-    )
-    with searching(time_limit):
-        value = ValueCurve(Solver(problem, starts=starts, seed=seed), aversion(risk_aversion))
+    costs = np.array([np.inf])
+    if max_cost is not None:
+        costs = finite_list(max_cost, "max_cost, a size,", low=0)
+    with deadline(time_limit):
+        value = ValueCurve(Engine(problem, starts=starts, seed=seed), aversion(risk_aversion))
         floors = -costs if max_cost is None else value.lowest_within(costs)
-    optimum, probabilities = value.optimum, problem.scenarios.tables.probabilities
-    gains = gains_of(problem, optimum.weights)
+    probabilities = problem.scenarios.tables.probabilities
+    gains = gains_of(problem, value.optimum.weights)
     width = bandwidth_for(gains, probabilities, None)
     region = Region(above=above, below=below, softness=width)
     before = pdf_of(gains, probabilities, bandwidth=width, label=problem.gain.label)
-    search = ChanceSearch(value, edge, width)
-    has_room = search.leaves_room(floors)
-    if before.cdf(edge) < WORTH_HAVING:  # nothing is left to gain
-        floors = np.full(costs.size, optimum.objective)
-    weights, objectives = search.search(floors, whole(starts, "starts"), seed)
+    has_room = floors + safety_margin(value) < value.objective
+    weights = np.tile(value.optimum.weights, (costs.size, 1))
+    objectives = np.full(costs.size, value.objective)
+    if has_room.any() and before.cdf(edge) >= WORTH_HAVING:
+        further = random_starts(int(starts) - 1, len(problem.assets), seed)
+        weights = minimize_odds(value, OddsAgainst(edge, width), floors, further)
+        objectives = value.objectives_of(weights)
 
     chances = []
-    rows = zip(costs.tolist(), has_room, weights, objectives, strict=True)
-    for cost, is_searched, shares, objective in rows:
+    for cost, is_searched, shares, objective in zip(
+        costs.tolist(), has_room, weights, objectives, strict=True
+    ):
         gains = gains_of(problem, shares)
-        own = max(width, FINEST * float(np.ptp(gains)))
+        # A riskless optimum has no bandwidth to speak of, and no grid could resolve it.
+        own = max(width, 1e-4 * float(np.ptp(gains)))
         pdf = pdf_of(gains, probabilities, bandwidth=own, label=before.label)
-        reason = why_not(value, region, before, pdf, cost, is_searched) if cost else ""
-        if reason:
-            shares, objective, pdf = optimum.weights, optimum.objective, before
+        reason = reason_to_stay(value, edge, (before, pdf), cost, is_searched) if cost else ""
+        pdf = before if reason else pdf
         chances.append(
             Chance(
                 problem,
-                labelled(problem, shares),
+                labelled(problem, value.optimum.weights if reason else shares),
                 region.probability(pdf),
                 region.probability(before),
                 region,
                 None if max_cost is None else cost,
-                max(float(optimum.objective - objective), 0.0),
+                0.0 if reason else max(value.objective - float(objective), 0.0),
                 pdf,
                 (f"{reason} The answer is the optimum.",) if reason else value.notes,
             )

@@ -7,46 +7,35 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.costs.changes import OtherPortfolio
-from jaxpo.analysis.costs.questions import price_on
+from jaxpo.analysis.costs.questions import price_changes
 from jaxpo.analysis.costs.value_curve import ValueCurve
-from jaxpo.analysis.discrete.effort import searching
 from jaxpo.analysis.optimum import evaluate, gain_pdf
 from jaxpo.analysis.optimum.portfolio import Allocation
 from jaxpo.analysis.optimum.readings import gains_of, shares_of
-from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.errors import InputError, naming
 from jaxpo.model.numbers import BALANCED, aversion, number
 from jaxpo.model.pdf import gridless_pdf
 from jaxpo.model.problem import Problem
-
-# Statistics that differ by less than this part of their size are equal.
-TIED = 1e-9
+from jaxpo.search import Engine, deadline
 
 
 def named_shares(problem: Problem, portfolios: Any, default: float | None) -> dict[Any, np.ndarray]:
     """The shares of each entry, which is a result or anything that ``evaluate`` takes."""
     if not isinstance(portfolios, Mapping) or not portfolios:
         raise InputError("portfolios must map at least one name to shares, or to a result.")
+    given = {name: x.weights if isinstance(x, Allocation) else x for name, x in portfolios.items()}
     return {
-        name: shares_of(
-            problem,
-            each.weights if isinstance(each, Allocation) else each,
-            default,
-            f"the portfolio {name!r}",
-        )
-        for name, each in portfolios.items()
+        name: shares_of(problem, given[name], default, f"the portfolio {name!r}") for name in given
     }
 
 
 def dominators(table: pd.DataFrame) -> list[tuple[Any, ...]]:
     """For each row, the feasible ones with no less mean and no more risk, and better in one."""
-    figures = table[["mean", "risk"]].to_numpy() * [1, -1]
-    lead = figures[None] - figures[:, None]
-    slack = TIED * np.abs(figures).max(axis=0)
-    better = (
-        (lead >= -slack).all(axis=2) & (lead > slack).any(axis=2) & table["feasible"].to_numpy()
-    )
-    return [tuple(table.index[row]) for row in better]
+    statistics = table[["mean", "risk"]].to_numpy() * [1, -1]
+    lead = statistics[None] - statistics[:, None]
+    rounding = 1e-9 * np.abs(statistics).max(axis=0)
+    better = (lead >= -rounding).all(axis=2) & (lead > rounding).any(axis=2)
+    return [tuple(table.index[row]) for row in better & table["feasible"].to_numpy()]
 
 
 def compare(
@@ -63,8 +52,9 @@ def compare(
     """One table for several portfolios. One that breaks a limit is shown and flagged.
 
     Args:
-        problem: What judges them.
-        portfolios: By name, shares or a result such as that of ``optimize``; today's book first.
+        problem: The problem under which they are evaluated.
+        portfolios: A mapping from names to shares, or to results such as that of ``optimize``.
+            Turnover is counted from the first, so put the current holdings there.
         above: The gain for ``probability_above``, which is NaN without one. All rows take it
             from a PDF at the optimum's default bandwidth, as ``best_chance`` does.
         risk_aversion: a, for the objective and the marginal cost.
@@ -93,34 +83,33 @@ def compare(
         >>> table["turnover"].tolist(), table["feasible"].tolist()
         ([0.0, 1.0], [True, False])
     """
-    solver, a = Solver(problem, starts=starts, seed=seed), aversion(risk_aversion)
-    shares, judged = named_shares(problem, portfolios, default), []
+    engine = Engine(problem, starts=starts, seed=seed)
+    a = aversion(risk_aversion)
+    shares = named_shares(problem, portfolios, default)
+    rows = []
     for name, each in shares.items():
         with naming(f"the portfolio {name!r}"):
-            judged.append(evaluate(problem, each, risk_aversion=a))
+            rows.append(evaluate(problem, each, risk_aversion=a))
     weights = np.array(list(shares.values()))
-    with searching(time_limit):
-        value = ValueCurve(solver, a, weights)
-        costs = price_on(value, list(map(OtherPortfolio, weights)))
-    chances = np.full(len(weights), np.nan)
+    with deadline(time_limit):
+        value = ValueCurve(engine, a, weights)
+        costs = price_changes(value, list(map(OtherPortfolio, weights)))
+    probabilities = np.full(len(weights), np.nan)
     if above is not None:
-        edge, width = number(above, "above"), gain_pdf(problem, value.optimum.weights).bandwidth
+        edge = number(above, "above")
+        width = gain_pdf(problem, value.optimum.weights).bandwidth
         stated = problem.scenarios.tables.probabilities
         pdfs = (gridless_pdf(gains_of(problem, each), stated, width) for each in weights)
-        chances[:] = [pdf.probability_above(edge) for pdf in pdfs]
+        probabilities[:] = [pdf.probability_above(edge) for pdf in pdfs]
     table = pd.DataFrame(
-        {name: [getattr(each, name) for each in judged] for name in ("mean", "risk", "objective")},
+        {name: [getattr(each, name) for each in rows] for name in ("mean", "risk", "objective")},
         pd.Index(list(shares), name="portfolio", tupleize_cols=False),
     ).assign(
-        probability_above=chances,
+        probability_above=probabilities,
         marginal_cost=np.array([cost.delta_budget for cost in costs], float),
         turnover=np.abs(weights - weights[0]).sum(axis=1),
-        feasible=[not each.violations for each in judged],
+        feasible=[not each.violations for each in rows],
     )
-    return table.assign(
-        dominated_by=dominators(table),
-        violations=[each.violations for each in judged],
-        note=[
-            cost.reason if cost.delta_budget is None else " ".join(value.notes) for cost in costs
-        ],
-    )
+    notes = [cost.reason if cost.delta_budget is None else " ".join(value.notes) for cost in costs]
+    violations = [each.violations for each in rows]
+    return table.assign(dominated_by=dominators(table), violations=violations, note=notes)

@@ -6,22 +6,17 @@ from typing import Any
 import numpy as np
 
 from jaxpo.analysis.costs.changes import OtherPortfolio
-from jaxpo.analysis.costs.questions import price_on
+from jaxpo.analysis.costs.questions import price_changes
 from jaxpo.analysis.costs.value_curve import ValueCurve
-from jaxpo.analysis.discrete.effort import searching
-from jaxpo.analysis.matching.matcher import MAX_STEPS, TOLERANCE, Matcher
-from jaxpo.analysis.matching.priced import MatchCurve, PricedSearch
-from jaxpo.analysis.matching.result import Match, Task
-from jaxpo.analysis.optimum import evaluate
-from jaxpo.analysis.optimum.solver import Solver
+from jaxpo.analysis.matching.matcher import MAX_STEPS, TOLERANCE, Matcher, check_converged
+from jaxpo.analysis.matching.result import Match, MatchCurve, Task
 from jaxpo.core.distribution.discrepancies import Discrepancy
-from jaxpo.core.solver.projected_gradient.matching import Matched, Optimizer
-from jaxpo.core.status import Status
-from jaxpo.errors import ConvergenceError, InputError, warn
+from jaxpo.errors import InputError, warn
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, number, whole
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
+from jaxpo.search import Answer, Optimizer, deadline
 
 FLAT = (
     "the optimal value is flat in the budget, so no cost buys any room; match_curve prices a "
@@ -29,31 +24,11 @@ FLAT = (
 )
 
 
-def finished(found: Matched) -> Matched:
-    """``found``, if it converged."""
-    if found.status == Status.NON_FINITE:
-        raise ConvergenceError(
-            "the discrepancy or its gradient became NaN or infinite. Check the target's units, "
-            "and lower the learning rate of your own optimizer."
-        )
-    if found.status != Status.CONVERGED:
-        raise ConvergenceError(
-            f"the match was still improving after {found.steps} steps, with "
-            f"{found.discrepancy / found.history[0]:.2%} of the discrepancy left. Raise max_steps "
-            "or tolerance; match_many returns the best iterate whatever the status."
-        )
-    return found
-
-
-def priced_search(
-    matcher: Matcher, task: Task, risk_aversion: float
-) -> tuple[ValueCurve, PricedSearch]:
-    """What it takes to match under floors on the objective."""
-    free = finished(matcher.run([task])[0])
-    value = ValueCurve(
-        Solver(matcher.problem), aversion(risk_aversion), np.array([task.start, free.weights])
-    )
-    return value, PricedSearch(matcher, task, value, free)
+def match_unpriced(matcher: Matcher, task: Task, risk_aversion: float) -> tuple[Answer, ValueCurve]:
+    """The match at any price, and the optimal values against which prices are taken."""
+    free = check_converged(matcher.solve([task]))[0]
+    candidates = np.array([task.start, free.weights])
+    return free, ValueCurve(matcher.engine, aversion(risk_aversion), candidates)
 
 
 def match(
@@ -74,29 +49,31 @@ def match(
 ) -> Match:
     """The feasible portfolio whose gain PDF comes closest to ``target``, by projected gradient.
 
-    A target out of reach is no error: the result is the best iterate. Spectral steps that stall
-    far from the target start twice more from other points, and keep a clearly better end.
+    A target out of reach is no error: the result is the best iterate. A descent that stalls far
+    from the target is restarted from other portfolios, and a clearly better end is kept.
 
     Args:
         problem: Its scenarios, gain, budget and constraints are used.
-        target: What to match. A gain PDF counts everywhere alike.
+        target: What to match. A ``GainPDF`` is matched with equal weight at all gains.
         start: Shares to start from. Infeasible ones are projected, with a warning.
         discrepancy: ``Lp(2)`` by default; or ``Lp(p)``, ``KullbackLeibler()``, ``Wasserstein()``.
-        risk_aversion: The one at which ``max_cost`` is judged.
-        max_cost: The largest size of the marginal cost, in budget units. The objective then
-            stays at or above the lowest optimal value over the feasible budgets that near to B.
-        starts: A match that stalls also tries one less than this many random starts.
-        seed: Of those.
-        optimizer: Any optax optimizer, instead of spectral steps. Its steps are kept feasible.
-            Where it stalls, spectral steps go on; under ``max_cost``, the solver does.
-        tolerance: The match ends when this part of the initial discrepancy is left, or when
+        risk_aversion: The risk aversion at which the marginal cost is taken.
+        max_cost: The largest absolute marginal cost, in budget units. The objective then stays at
+            or above the lowest optimal value of any feasible budget within ``max_cost`` of the
+            problem's.
+        starts: The number of restarts for a match that stalls: equal shares, then random ones.
+            Under ``max_cost`` the optimum is sought from as many starts, as in ``optimize``.
+        seed: The seed of the random starts.
+        optimizer: Any optax optimizer, in place of the default spectral projected gradient. Its
+            steps are kept feasible, and where it stalls jaxpo's own methods go on.
+        tolerance: The match ends when this fraction of the initial discrepancy is left, or when
             50 steps gain less than a tenth of that.
-        max_steps: Beyond this many, ``ConvergenceError`` is raised.
+        max_steps: Beyond this many steps, ``ConvergenceError`` is raised.
         default: The share of assets that a mapping for ``start`` leaves out.
-        time_limit: As for ``optimize``, and for all its searches together.
+        time_limit: As for ``optimize``, for all the searches that price ``max_cost`` together.
 
     Returns:
-        The best iterate, with its discrepancy and the way there.
+        The best iterate, with its discrepancy and the history of the descent.
 
     Raises:
         InputError: If the target, the start or an option cannot be used.
@@ -110,20 +87,19 @@ def match(
         >>> jaxpo.match(problem, target, start=1 / 40).removed > 0.99
         True
     """
-    matcher = Matcher(
-        problem, discrepancy, tolerance, max_steps, optimizer, starts=starts, seed=seed
-    )
-    task = matcher.task(target, start, default)
+    options: dict[str, Any] = {"starts": starts, "seed": seed}
+    matcher = Matcher(problem, discrepancy, tolerance, max_steps, optimizer, **options)
+    task = matcher.prepare(target, start, default)
     if max_cost is None:
-        found = matcher.run([task])[0]
+        found = matcher.solve([task])
     else:
         allowance = np.array([number(max_cost, "max_cost, a size,", low=0)])
-        with searching(time_limit):
-            value, search = priced_search(matcher, task, risk_aversion)
+        with deadline(time_limit):
+            free, value = match_unpriced(matcher, task, risk_aversion)
             floors = value.lowest_within(allowance)
-        task = task._replace(notes=task.notes + (FLAT,) * value.is_flat + value.notes)
-        (found,) = search.search(floors)
-    result = matcher.result(task, finished(found))
+        task = task._replace(notes=task.notes + ((FLAT,) if value.is_flat else ()) + value.notes)
+        found = matcher.solve_at_floors(task, free, value, floors)
+    result = matcher.to_match(task, check_converged(found)[0])
     for note in result.notes:
         warn(note)
     return result
@@ -141,7 +117,9 @@ def match_many(
     max_steps: int = MAX_STEPS,
     default: float | None = None,
 ) -> list[Match]:
-    """Several matches in one batched call. None raises or warns: see its ``status`` and ``notes``.
+    """Several matches in one batched call.
+
+    A match that does not converge raises no error and no warning: see its ``status`` and ``notes``.
 
     Args:
         problem: The problem.
@@ -185,16 +163,17 @@ def match_many(
             "many of each."
         )
     tasks = [
-        matcher.task(wanted[number % len(wanted)], given[number % len(given)], default)
+        matcher.prepare(wanted[number % len(wanted)], given[number % len(given)], default)
         for number in range(count)
     ]
-    return list(map(matcher.result, tasks, matcher.run(tasks)))
+    answers = matcher.solve(tasks)
+    return [matcher.to_match(task, answers[row]) for row, task in enumerate(tasks)]
 
 
-def floors_for(
-    value: ValueCurve, search: PricedSearch, costs: Any, steps: np.ndarray
+def costs_and_floors(
+    value: ValueCurve, free: np.ndarray, costs: Any, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The costs of a curve, given or at these parts of the full cost; and the floor of each."""
+    """The costs of a curve, given or as these parts of that of ``free``; and their floors."""
     if costs is not None and value.is_flat:
         raise InputError(
             "the optimal value is flat in the budget, so costs buy no room. Leave costs out to "
@@ -203,13 +182,12 @@ def floors_for(
     if costs is not None:
         allowances = finite_list(costs, "each cost, a size,", low=0)
     else:
-        full = price_on(value, [OtherPortfolio(search.free.weights)])[0].delta_budget
+        full = price_changes(value, [OtherPortfolio(free)])[0].delta_budget
         allowances = steps * (np.nan if full is None else abs(full) * (1 + 1e-9))
     if np.isnan(allowances).any():
-        floors = np.interp(steps, [0, 1], [search.optimum.objective, search.free.objective])
-    else:
-        floors = value.lowest_within(allowances)
-    return allowances, floors
+        ends = value.objective, *value.objectives_of(free[None])
+        return allowances, np.interp(steps, [0, 1], ends)
+    return allowances, value.lowest_within(allowances)
 
 
 def match_curve(
@@ -227,17 +205,17 @@ def match_curve(
     default: float | None = None,
     time_limit: float | None = None,
 ) -> MatchCurve:
-    """Mismatch against cost: ``match(max_cost=c)`` for many c in one batch.
+    """Discrepancy against cost: ``match(max_cost=c)`` for many c in one batch.
 
     Args:
         problem: The problem.
         target: What to match.
         start: As for ``match``.
-        risk_aversion: The one at which costs are judged.
+        risk_aversion: The risk aversion at which the marginal costs are taken.
         costs: The values of c, in budget units.
         points: Without ``costs``, there are this many from 0 to the cost of a plain match. Where
-            that has no marginal cost, as when V is flat in the budget, they are spaced in objective
-            given up instead.
+            that has no marginal cost, as when the optimal value does not depend on the budget,
+            they are spaced in objective given up instead.
         discrepancy: As for ``match``.
         optimizer: As for ``match``.
         tolerance: As for ``match``.
@@ -262,24 +240,20 @@ def match_curve(
         True
     """
     matcher = Matcher(problem, discrepancy, tolerance, max_steps, optimizer)
-    task = matcher.task(target, start, default)
+    task = matcher.prepare(target, start, default)
     steps = np.linspace(0, 1, whole(points, "points", 2))
-    with searching(time_limit):
-        value, search = priced_search(matcher, task, risk_aversion)
-        allowances, floors = floors_for(value, search, costs, steps)
-    results = search.search(floors)
-    weights = np.array([found.weights for found in results])
-    objectives = np.array(
-        [evaluate(problem, shares, risk_aversion=risk_aversion).objective for shares in weights]
-    )
+    with deadline(time_limit):
+        free, value = match_unpriced(matcher, task, risk_aversion)
+        allowances, floors = costs_and_floors(value, free.weights, costs, steps)
+    found = matcher.solve_at_floors(task, free, value, floors)
     for note in task.notes + value.notes:
         warn(note)
     return MatchCurve(
         costs=allowances,
-        objective_given_up=np.maximum(search.optimum.objective - objectives, 0),
-        discrepancy=np.array([found.discrepancy for found in results]),
-        weights=weights,
-        status=np.array([found.status for found in results], np.int32),
+        objective_given_up=np.maximum(value.objective - value.objectives_of(found.weights), 0),
+        discrepancy=found.risk.copy(),
+        weights=found.weights.copy(),
+        status=found.status.copy(),
         assets=problem.assets,
-        initial_discrepancy=search.start.discrepancy,
+        initial_discrepancy=float(free.descent.losses[0]),
     )

@@ -1,4 +1,4 @@
-"""The best portfolio, the figures of any, and its gain PDF."""
+"""The best portfolio, the statistics of any, and its gain PDF."""
 
 from jaxpo.analysis.optimum.parity import risk_parity
 from jaxpo.analysis.optimum.portfolio import Portfolio, Solution

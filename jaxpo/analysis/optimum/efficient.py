@@ -1,103 +1,84 @@
 """Points of the efficient frontier, chosen by their mean or their risk."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
-from jaxpo.analysis.discrete.effort import Effort
 from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR, RiskCap
-from jaxpo.analysis.optimum.portfolio import Solution, solution
-from jaxpo.analysis.optimum.solver import Solver
-from jaxpo.core.pytree import pick
-from jaxpo.core.solver.answer import Answer
+from jaxpo.analysis.optimum.portfolio import Solution, to_solution
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.errors import InfeasibleError, UnboundedError
-from jaxpo.runtime.batch import overwrite
-from jaxpo.runtime.clock import part_of_the_time
-
-# Where optima are local, a search under a limit also starts from this many efficient portfolios.
-FRONTIER_SAMPLES = 9
-# The part of the time left that goes to a search which only prepares another.
-PREPARATION = 0.2
+from jaxpo.search import Answer, Effort, Engine
 
 
-class Efficient:
+class EfficientFrontier:
     """The two ends of a problem's frontier, and solves between them."""
 
-    def __init__(self, solver: Solver) -> None:
-        self.solver, self.problem, self.arrays = solver, solver.problem, solver.arrays
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.problem = engine.problem
+        self.arrays = engine.arrays
 
     @functools.cached_property
     def least_risk(self) -> Answer | None:
         """A portfolio of least risk, whatever the extra term; None if the risk has no least."""
-        return self._best(self.arrays.at(1.0)._replace(extra=None))
+        return self._solve_end(self.arrays.at(1.0)._replace(extra=None))
 
     @functools.cached_property
     def most_mean(self) -> Answer | None:
         """A portfolio of the highest mean, likewise."""
-        return self._best(self.arrays.at(0.0)._replace(extra=None))
+        return self._solve_end(self.arrays.at(0.0)._replace(extra=None))
 
     @functools.cached_property
-    def floored(self) -> Solver:
-        """The solver for points with a floor on the mean."""
-        return self.solver.under(MEAN_FLOOR)
+    def samples(self) -> Answer:
+        """Local optima over the range of risk aversions, by rising mean. They serve as starts."""
+        points = self.arrays.at(np.linspace(0, 1, 9))
+        answers = self.engine.solve(points, effort=Effort.HEURISTIC, is_last=False)
+        answers = answers[answers.is_converged]
+        return answers[np.argsort(answers.mean)]
 
-    @functools.cached_property
-    def sampled(self) -> Answer:
-        """Local optima over the range of risk aversions."""
-        points = self.arrays.at(np.linspace(0, 1, FRONTIER_SAMPLES))
-        with part_of_the_time(PREPARATION):
-            answers = self.solver.solve(points, effort=Effort.GOOD)
-        return pick(answers, answers.status == Status.CONVERGED)
+    def _solve_end(self, points: ArrayProblem) -> Answer | None:
+        end = self.engine.solve(points, is_last=False)
+        return None if end.status[0] == Status.UNBOUNDED else self.engine.single(points, end)
 
-    def _best(self, points: ArrayProblem) -> Answer | None:
-        with part_of_the_time(PREPARATION):
-            end = self.solver.solve(points)
-        return None if end.status[0] == Status.UNBOUNDED else self.solver.checked(end, points)
-
-    def _unlimited(self, risk_aversion: float) -> Answer | None:
+    def _end_with_extra(self, risk_aversion: float) -> Answer | None:
         """The optimum at an end, with the extra term."""
         if self.problem.extra is None:
             return self.least_risk if risk_aversion else self.most_mean
-        return self._best(self.arrays.at(risk_aversion))
+        return self._solve_end(self.arrays.at(risk_aversion))
 
-    def _standing_in(self, end: Answer, points: ArrayProblem, like: dict[str, Any]) -> Answer:
+    def _end_as_answer(self, end: Answer, points: ArrayProblem) -> Answer:
         """An end of the frontier as the answer under a limit that leaves no room beside it.
 
-        Such a limit need not have a multiplier, so all of them are zero.
+        Such a limit need not have a multiplier, so all of them are zero. It may also be broken by
+        a rounding error.
 
         Returns:
             That end, once for each point.
         """
-        count = points.budget.size
-        answers = pick(pick(end, None), np.zeros(count, int))
-        figures, _ = self.solver.batcher.judge(points, answers.weights)
-        return answers._replace(
-            objective=figures.objective,
-            multipliers={name: np.zeros((count, each.shape[-1])) for name, each in like.items()},
-            budget_slope=np.zeros(count),
-            gap=None if end.gap is None else np.full(count, np.nan if end.gap else 0.0),
+        found = self.engine.evaluate(points, end.weights)
+        found = found.replace(
+            status=np.zeros_like(found.status),
+            is_feasible=np.ones(len(found), bool),
+            is_cut_short=np.full(len(found), end.is_cut_short),
         )
+        return found.with_gap(0.0 if end.is_proved and self.engine.is_convex else np.nan)
 
     def solve(self, points: ArrayProblem) -> Answer:
         """The answers at points that have a floor on the mean."""
-        answers = self.floored.solve(points, neighbours=True)
-        floors = MEAN_FLOOR.sign * points.limits[MEAN_FLOOR.name]
-        if not self.floored.is_convex and self.sampled.mean.size:
+        answers = self.engine.solve(points, chained=True)
+        floors = MEAN_FLOOR.sign * points.limits[MEAN_FLOOR.name][:, 0]
+        if not self.engine.is_convex and len(self.samples):
             # The default start may lie under a local maximum of the mean that is below the floor.
-            known = pick(self.sampled, np.argsort(self.sampled.mean))
-            around = np.searchsorted(known.mean, floors) - np.arange(2)
-            starts = known.weights[np.clip(around.ravel(), 0, known.mean.size - 1)]
-            self.floored.retry(points, answers, np.repeat(np.arange(len(floors)), 2), starts)
-        failed = answers.status != Status.CONVERGED
-        if failed.any() and (top := self.most_mean) is not None:
-            at_top = failed & (np.abs(floors[:, 0] - top.mean) <= DOUBLE.slope * top.spread)
-            if at_top.any():
-                stand_in = self._standing_in(top, points.take(at_top), answers.multipliers)
-                overwrite(answers, at_top, stand_in)
+            around = np.searchsorted(self.samples.mean, floors) - np.arange(2)[:, None]
+            starts = self.samples.weights[np.clip(around, 0, len(self.samples) - 1)]
+            answers = self.engine.improve(points, answers, starts)
+        if not answers.is_converged.all() and (top := self.most_mean) is not None:
+            at_top = np.abs(floors - top.mean) <= DOUBLE.slope * top.gain_scale
+            if (rows := np.flatnonzero(at_top & ~answers.is_converged)).size:
+                answers = answers.with_rows(rows, self._end_as_answer(top, points.take(rows)))
         return answers
 
     def even_means(self, count: int) -> np.ndarray:
@@ -107,23 +88,23 @@ class Efficient:
                 "the mean has no highest value, so the frontier has no end. Give Bounds a finite "
                 "lower limit."
             )
-        if (least_risk := self._unlimited(1.0)) is None:
+        if (least_risk := self._end_with_extra(1.0)) is None:
             raise UnboundedError(
                 "the risk falls without limit as long and short positions grow. Give Bounds a "
                 "finite lower limit."
             )
-        return np.linspace(min(least_risk.mean, self.most_mean.mean), self.most_mean.mean, count)
+        top = float(self.most_mean.mean)
+        return np.linspace(min(float(least_risk.mean), top), top, count)
 
     def with_mean(self, mean: float) -> Solution:
         """The least risk at ``mean`` or more."""
-        solver, points = self.floored, MEAN_FLOOR.at(self.floored.arrays.at(1.0), mean)
-        answers = solver.solve(points) if solver.is_convex else None
-        if answers is None or answers.status[0] != Status.CONVERGED:
+        points = MEAN_FLOOR.at(self.arrays.at(1.0), mean)
+        answers = self.engine.solve(points) if self.engine.is_convex else None
+        if answers is None or not answers.is_converged[0]:
             points = MEAN_FLOOR.at(points, self._within_reach(mean))
             answers = self.solve(points)
-        answer = solver.checked(answers, points)
-        binding = MEAN_FLOOR.binding(mean, answer)
-        return solution(self.problem, answer, self.solver.is_convex, None, binding)
+        answer = self.engine.single(points, answers)
+        return to_solution(self.problem, answer, limit=(MEAN_FLOOR, mean))
 
     def _within_reach(self, mean: float) -> float:
         """``mean``, or the highest mean if that differs from it by rounding alone."""
@@ -138,19 +119,19 @@ class Efficient:
         return min(mean, top)
 
     def _caveat(self, end: Answer | None) -> str:
-        if end is None or self.solver.is_proved(end):
+        if end is None or end.is_proved:
             return ""
-        remedy = "a longer time_limit" if self.solver.is_convex else "more starts="
+        remedy = "a longer time_limit" if self.engine.is_convex else "more starts="
         return f" of a local search (try {remedy})"
 
     def _only_portfolio(self, risk: float) -> Answer | None:
         """The portfolio of least risk, if a cap of ``risk`` allows no riskier one."""
-        least, top = self.least_risk, np.inf if self.most_mean is None else self.most_mean.risk
-        if least is None:
+        top = np.inf if self.most_mean is None else self.most_mean.risk
+        if (least := self.least_risk) is None:
             return None
-        spread, size = least.spread, least.risk_scale
-        tolerance = 1e-11 * abs(risk) + DOUBLE.rounding * size * (1 + abs(least.mean) / spread)
-        if least.risk > risk + tolerance + DOUBLE.slope * size:
+        size = least.risk_scale * (1 + abs(least.mean) / least.gain_scale)
+        tolerance = 1e-11 * abs(risk) + DOUBLE.rounding * size
+        if least.risk > risk + tolerance + DOUBLE.slope * least.risk_scale:
             raise InfeasibleError(
                 f"max_risk={risk:.10g} is out of reach{self._caveat(least)}: efficient portfolios "
                 f"have risks from {least.risk:.10g} to {top:.10g}. Allow more, or relax a "
@@ -158,49 +139,55 @@ class Efficient:
             )
         return least if least.risk >= risk - tolerance else None
 
-    def _along_frontier(
-        self, solver: Solver, points: ArrayProblem, answers: Answer, risk: float
-    ) -> None:
+    def _improve_along_frontier(self, points: ArrayProblem, answers: Answer, risk: float) -> Answer:
         """Solve under a cap on the risk again, from the frontier's points around it."""
-        known = self.sampled
-        if not known.mean.size:
-            return
-        solver.retry(points, answers, np.zeros(known.mean.size, int), known.weights)
-        if solver.is_convex:
-            return
+        known = self.samples
+        if len(known):
+            answers = self.engine.improve(points, answers, known.weights[:, None])
+        if self.engine.is_convex or not len(known):
+            return answers
         # Optima for a risk aversion skip the parts of a frontier that are not concave.
-        reached = np.append(
-            known.mean[known.risk <= risk], answers.mean[answers.status == Status.CONVERGED]
-        )
-        below = reached.max(initial=known.mean.min())
-        floors = np.linspace(below, known.mean[known.mean > below].min(initial=known.mean.max()), 3)
-        found = self.solve(MEAN_FLOOR.at(self.floored.arrays.at(1.0), floors))
-        solver.retry(points, answers, np.zeros(floors.size, int), found.weights)
+        reached = np.append(known.mean[known.risk <= risk], answers.mean[answers.is_converged])
+        below = reached.max(initial=known.mean[0])
+        floors = np.linspace(below, known.mean[known.mean > below].min(initial=known.mean[-1]), 3)
+        found = self.solve(MEAN_FLOOR.at(self.arrays.at(1.0), floors))
+        return self.engine.improve(points, answers, found.weights[:, None])
 
     def with_risk(self, risk: float) -> Solution:
-        """The best mean at ``risk`` or less."""
-        problem, free, is_global = self.problem, self._unlimited(0.0), self.solver.is_convex
-        if free is not None and free.risk <= risk and not (is_global and free.gap):
-            return solution(problem, free, is_global, None)
-        solver = self.solver.under(RiskCap((self.arrays.risk.times(RiskCap.sign),)))
-        points = RiskCap.at(solver.arrays.at(0.0), risk)
-        if solver.is_discrete and is_global:  # to prove the least risk may take far longer
-            with part_of_the_time(1 - PREPARATION):
-                answer = pick(solver.solve(points), 0)
-            if answer.status == Status.CONVERGED:
-                return solution(problem, answer, True, None, RiskCap.binding(risk, answer))
+        """Find the best mean at ``risk`` or less.
+
+        The cap may leave room for the best mean of all, or for the least risk alone. Those two ends
+        answer it then. Otherwise the points with the cap are solved.
+
+        Returns:
+            The solution.
+
+        Raises:
+            UnboundedError: If the mean has no maximum under the cap.
+        """
+        engine = self.engine
+        free = self._end_with_extra(0.0)
+        if free is not None and free.risk <= risk and (free.is_proved or not engine.is_convex):
+            return to_solution(self.problem, free)
+        cap = RiskCap((self.arrays.risk.times(RiskCap.sign),))
+        points = cap.at(self.arrays.at(0.0), risk)
+        # To prove the least risk may take far longer than this one search.
+        if (
+            engine.is_discrete
+            and engine.is_convex
+            and (one := engine.solve(points)[0]).is_converged
+        ):
+            return to_solution(self.problem, one, limit=(cap, risk))
         only = self._only_portfolio(risk)
-        if only is None or problem.extra is not None:
-            answers = solver.solve(points)
-            if not is_global or answers.status[0] != Status.CONVERGED:
-                self._along_frontier(solver, points, answers, risk)
+        if only is None or self.problem.extra is not None:
+            answers = engine.solve(points)
+            if not (engine.is_convex and answers.is_converged[0]):
+                answers = self._improve_along_frontier(points, answers, risk)
             if answers.status[0] == Status.UNBOUNDED:
                 raise UnboundedError(
                     f"the mean grows without limit at a risk of {risk:g}. Give Bounds a finite "
                     "lower limit."
                 )
-            if only is None or answers.status[0] == Status.CONVERGED:
-                answer = solver.checked(answers, points)
-                return solution(problem, answer, is_global, None, RiskCap.binding(risk, answer))
-        answer = pick(self._standing_in(only, points, only.multipliers), 0)
-        return solution(problem, answer, is_global, None)
+            if only is None or answers.is_converged[0]:
+                return to_solution(self.problem, engine.single(points, answers), limit=(cap, risk))
+        return to_solution(self.problem, self._end_as_answer(only, points)[0])

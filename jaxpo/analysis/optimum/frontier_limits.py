@@ -1,13 +1,14 @@
-"""The limits that pick a point of the efficient frontier."""
+"""Limits that a question adds to its points: on the mean, the risk or the objective."""
 
 from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxpo.core.distribution.moments import Mean
-from jaxpo.core.feasible.blocks import Caps
+from jaxpo.core.distribution.shares import Distance
+from jaxpo.core.feasible.blocks import Block, Caps, Rows
+from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.pytree import pytree
-from jaxpo.core.solver.answer import Answer
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.model.constraints import Side
 
@@ -15,34 +16,45 @@ from jaxpo.model.constraints import Side
 class FrontierLimit(Caps):
     """A cap on one measure, whose limit each point sets. A floor caps minus the measure."""
 
-    side: ClassVar[Side]
-    sign: ClassVar[float]
+    side: ClassVar[Side] = "lower"
+    sign: ClassVar[float] = -1.0
 
-    @classmethod
-    def at(cls, points: ArrayProblem, values: Any) -> ArrayProblem:
+    def at(self, points: ArrayProblem, values: Any) -> ArrayProblem:
         """One point for each value of the limit; ``points`` is as many or a single one."""
-        limits = cls.sign * np.reshape(values, (-1, 1))
-        points = points.take(np.arange(len(limits)) % points.budget.size)
-        return points._replace(limits=points.limits | {cls.name: limits})
-
-    @classmethod
-    def binding(cls, value: float, answer: Answer) -> tuple[str, str, float, float]:
-        """Its name, side, value and shadow price."""
-        return cls.name, cls.side, value, cls.sign * float(answer.multipliers[cls.name][0])
+        limits = self.sign * np.reshape(values, (-1, 1))
+        return points.take(np.arange(len(limits)) % points.budget.size).with_block(self, limits)
 
 
 @pytree
 class MeanFloor(FrontierLimit):
     """The mean is at least the limit."""
 
-    name, side, sign = "min_mean", "lower", -1.0
+    name = "min_mean"
+
+
+@pytree
+class ObjectiveFloor(FrontierLimit):
+    """The problem's own objective is at least the limit."""
+
+    name = "min_objective"
 
 
 @pytree
 class RiskCap(FrontierLimit):
     """The problem's own risk is at most the limit."""
 
-    name, side, sign = "max_risk", "upper", 1.0
+    name = "max_risk"
+    side = "upper"
+    sign = 1.0
 
 
 MEAN_FLOOR = MeanFloor((Mean().times(MeanFloor.sign),))
+
+
+def spare_blocks(problem: ArrayProblem) -> dict[str, Block]:
+    """What an analyst tries next: groups, a limit on turnover and a floor on the mean."""
+    none = np.zeros(problem.shape[1])
+    blocks = Rows(none[None], np.zeros(1)), Balls((Distance(none),)), MEAN_FLOOR
+    spare: dict[str, Block] = {block.name: block for block in blocks}
+    # Without any of them a program compiles in half the time, which a first solve feels most.
+    return spare if spare.keys() & problem.blocks.keys() else {}

@@ -6,39 +6,31 @@ from typing import Any
 
 import numpy as np
 
-from jaxpo.analysis.optimum.portfolio import Solution, solution
+from jaxpo.analysis.optimum.portfolio import Solution, to_solution
 from jaxpo.analysis.optimum.questions import optimize
 from jaxpo.analysis.optimum.readings import violations_of
 from jaxpo.core.distribution.shares import LogBarrier
 from jaxpo.core.feasible.blocks import Ceilings, Floors, MostInvested
-from jaxpo.core.pytree import pick
-from jaxpo.core.solver.answer import Answer
 from jaxpo.core.solver.problem import ArrayProblem
-from jaxpo.core.status import Status
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.errors import ConvergenceError, InfeasibleError, InputError, UnboundedError
 from jaxpo.model.constraints import Bounds
 from jaxpo.model.labels import one_each
 from jaxpo.model.numbers import expect
 from jaxpo.model.problem import Problem
-from jaxpo.runtime.batch import Batcher
+from jaxpo.search import Engine
 
-# A minimiser that adds up to more than this may be on its way to infinity.
-FAR_OUT = 100.0
 NO_PARITY = (
     "there is no risk parity: some long-only portfolio has no positive risk, so no shares give "
     "each asset a part of it. Leave out riskless assets, or use a deviation."
 )
 
 
-def checked_parts(problem: Problem, parts: Any, default: float | None) -> np.ndarray:
+def check_parts(problem: Problem, parts: Any, default: float | None) -> np.ndarray:
     """The parts, scaled to add up to 1. Refuses a problem for which they have no meaning."""
     for wrong, reason in (
         (not problem.gain.linear, "a risk that grows with the shares, which that of ROI does not"),
-        (
-            problem.trading is not None,
-            "a risk that grows with the shares, and trading costs do not",
-        ),
+        (bool(problem.trading), "a risk that grows with the shares, and trading costs do not"),
         (not problem.risk.traits.convex, f"a convex risk, which {problem.risk} is not"),
         (problem.extra is not None, "no objective, so an extra term has no place in it"),
     ):
@@ -50,11 +42,9 @@ def checked_parts(problem: Problem, parts: Any, default: float | None) -> np.nda
     return values / values.sum()
 
 
-def degree_and_risk(
-    batcher: Batcher, point: ArrayProblem, shares: np.ndarray
-) -> tuple[float, float]:
-    """The power of their size by which the risk of some shares grows, and that risk."""
-    one, two, four = batcher.judge(point.at(np.ones(3)), np.outer([1, 2, 4], shares))[0].risk
+def degree_and_risk(engine: Engine, point: ArrayProblem, shares: np.ndarray) -> tuple[float, float]:
+    """The degree to which the risk is homogeneous in some shares, and its value there."""
+    one, two, four = engine.evaluate(point.at(np.ones(3)), np.outer([1, 2, 4], shares)).risk
     if one <= 0:
         raise UnboundedError(NO_PARITY)
     if two <= one or not math.isclose(four * one, two**2, rel_tol=1e-9):
@@ -66,14 +56,15 @@ def degree_and_risk(
 
 
 def risk_parity(problem: Problem, parts: Any = None, *, default: float | None = None) -> Solution:
-    """The long-only, fully invested portfolio in which each asset has its part of the risk.
+    """The long-only, fully invested portfolio with given risk contributions.
 
     It is the y that minimises ``risk(y) - sum(parts * log(y))``, scaled to add up to 1. That leaves
     nothing to choose, so the problem's constraints can only be checked.
 
     Args:
-        problem: Its risk must be convex, and grow as a power of the shares.
-        parts: For each asset, in any unit; equal by default. An asset with none is not held.
+        problem: Its risk must be convex, and positively homogeneous in the shares.
+        parts: The risk budget of each asset, in any unit; equal by default. An asset whose part is
+            0 is not held.
         default: The part of assets that a mapping leaves out.
 
     Returns:
@@ -93,29 +84,29 @@ def risk_parity(problem: Problem, parts: Any = None, *, default: float | None = 
         {'wind': 0.333333, 'gas': 0.666667}
     """
     expect(problem, Problem, "the first argument", "a jaxpo.Problem")
-    parts, arrays = checked_parts(problem, parts, default), problem.to_arrays()
-    # The methods need some row, so the sum of the shares has a limit that is infinite.
-    blocks = Floors(), Ceilings(), MostInvested(np.ones((1, parts.size)), np.zeros(1))
-    limits = np.zeros_like(parts), np.where(parts > 0, np.inf, 0), np.array([np.inf])
-    free = arrays._replace(blocks={}, limits={}, riskless_rate=None)
-    for block, limit in zip(blocks, limits, strict=True):
-        free = free.with_block(block, limit)
-    returns, chances = problem.scenarios.tables["returns"], problem.scenarios.tables.probabilities
-    spreads = np.sqrt(np.maximum(chances @ returns**2 - (chances @ returns) ** 2, 0))
-    start = parts / np.maximum(spreads, 1e-3 * spreads.max() or 1)
+    parts = check_parts(problem, parts, default)
+    engine = Engine(problem)
+    returns = problem.scenarios.tables["returns"]
+    probabilities = problem.scenarios.tables.probabilities
+    deviations = np.sqrt(np.maximum(probabilities @ returns**2 - (probabilities @ returns) ** 2, 0))
+    start = parts / np.maximum(deviations, 1e-3 * deviations.max() or 1)
     start /= start.sum()
+    # The methods need some row, so the sum of the shares has a limit that is infinite.
+    point = engine.arrays._replace(blocks={}, limits={}, riskless_rate=None)
+    point = point.with_block(Floors(), 0 * parts).with_block(Ceilings(), np.where(parts, np.inf, 0))
+    point = point.with_block(
+        MostInvested(np.ones((1, parts.size)), np.zeros(1)), np.array([np.inf])
+    )
+    degree, risk = degree_and_risk(engine, point._replace(extra=-LogBarrier(parts)), start)
 
-    # With this weight on the barrier, the minimiser adds up to about 1 already.
-    point = free._replace(extra=-LogBarrier(parts))
-    batcher = Batcher(point)
-    degree, risk = degree_and_risk(batcher, point, start)
+    # With this weight on the barrier the minimiser adds up to about 1, unless there is none.
     point = point._replace(extra=-LogBarrier(degree * risk * parts)).at(1.0)
-    found = pick(batcher.solve(point, start[None]), 0)
-    if found.status != Status.CONVERGED or found.weights.sum() > FAR_OUT:
+    found = engine.solve(point, start)[0]
+    if not found.is_converged or found.weights.sum() > 100:
         held = problem.replace(constraints=[Bounds(upper=1.0 * (parts > 0))])
         if optimize(held, risk_aversion=1).risk <= DOUBLE.gap * risk:
             raise UnboundedError(NO_PARITY)
-    if found.status != Status.CONVERGED:
+    if not found.is_converged:
         raise ConvergenceError("no risk parity was proved, so none is returned.")
 
     shares = found.weights / found.weights.sum()
@@ -124,13 +115,12 @@ def risk_parity(problem: Problem, parts: Any = None, *, default: float | None = 
             f"these parts leave one portfolio, and there {broken[0]}. Change the parts, or leave "
             "the constraint out."
         )
-    figures = pick(batcher.judge(point, shares[None])[0], 0)
-    multipliers = {
-        block.slot: 0 * np.isfinite(arrays.limits[name]) for name, block in arrays.blocks.items()
+    answer = engine.evaluate(point, shares)[0]
+    limits = engine.arrays.limits
+    no_prices = {
+        each.slot: np.zeros(limits[name].size) for name, each in engine.arrays.blocks.items()
     }
-    answer = Answer(
-        shares, -figures.risk, figures.mean, figures.risk, found.status, 0.0, multipliers
-    )
-    # The barrier's slope is the risk's, and at a corner it tells which of the slopes there.
-    slopes = parts / np.where(parts > 0, shares, 1)
-    return dataclasses.replace(solution(problem, answer, True, None), _risk_gradient=slopes)
+    answer = answer.replace(objective=-answer.risk, multipliers=no_prices).with_gap(0.0)
+    # The barrier's gradient is the risk's, and at a corner it tells which of the subgradients.
+    gradient = parts / np.where(parts > 0, shares, 1)
+    return dataclasses.replace(to_solution(problem, answer), _risk_gradient=gradient)

@@ -1,4 +1,4 @@
-"""One portfolio and its figures; an optimal one with the prices of its limits."""
+"""One portfolio and its statistics; an optimal one with the prices of its limits."""
 
 import functools
 from dataclasses import dataclass, field
@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxpo.analysis.optimum.frontier_limits import FrontierLimit
 from jaxpo.analysis.optimum.readings import binding_at
 from jaxpo.core.feasible.constraints import on_shares
-from jaxpo.core.solver.answer import Answer
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
@@ -20,6 +20,7 @@ from jaxpo.model.feasible_set import LONG_ONLY, tightest
 from jaxpo.model.mandate import cost_of_trading
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.programs import run
+from jaxpo.search import Answer
 
 NO_BUDGET_PRICE = (
     "the optimal value does not change with the budget here, so no change of budget is worth as "
@@ -38,7 +39,8 @@ class Allocation(Displayed):
     @property
     def quantities(self) -> pd.Series:
         """``weights * budget / unit_prices``."""
-        problem, prices = self.problem, self.problem.unit_prices.to_numpy()
+        problem = self.problem
+        prices = problem.unit_prices.to_numpy()
         bought = problem.feasible_set.quantities(self.weights.to_numpy(), problem.budget, prices)
         return pd.Series(bought, self.weights.index, name="quantity")
 
@@ -62,15 +64,15 @@ class Allocation(Displayed):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Portfolio(Allocation):
-    """Any portfolio, judged by a problem.
+    """Any portfolio, with its objective, mean and risk under a problem.
 
     Attributes:
-        problem: The problem that judges it.
+        problem: The problem under which it is evaluated.
         weights: The shares, by asset.
         objective: ``(1 - a) * mean - a * risk``, plus the problem's extra term.
         mean: The expected gain.
         risk: The problem's risk measure.
-        risk_aversion: a; None if a mean or a risk was asked for instead.
+        risk_aversion: The a of the objective; None if ``min_mean`` or ``max_risk`` was given.
         violations: A sentence for each constraint that it breaks.
 
     Example:
@@ -90,10 +92,10 @@ class Portfolio(Allocation):
 
     @functools.cached_property
     def risk_contributions(self) -> pd.Series:
-        """Each share times the risk's slope in it, scaled to add up to the risk.
+        """The Euler contributions: each share times the risk's derivative in it.
 
-        At a corner of the measure, as where scenarios tie on the edge of a tail, one of the
-        slopes there is taken.
+        They are scaled to add up to the risk. Where the measure has no derivative, as when
+        scenarios tie on the edge of a tail, one of its subgradients is taken.
 
         Returns:
             A Series by asset.
@@ -101,11 +103,13 @@ class Portfolio(Allocation):
         Raises:
             InputError: If the risk does not grow with the size of the portfolio, as under ROI.
         """
-        shares, slopes = self.weights.to_numpy(), self._risk_gradient
+        shares = self.weights.to_numpy()
+        slopes = self._risk_gradient
         if slopes is None:
             slopes = run(risk_gradient, self.problem.to_arrays(), shares, optimised=False)
         products = shares * slopes
-        total, riskless = products.sum(), abs(self.risk) <= 1e-14 * abs(self.mean)
+        total = products.sum()
+        riskless = abs(self.risk) <= 1e-14 * abs(self.mean)
         if not riskless and abs(total) <= 1e-9 * max(np.abs(products).sum(), abs(self.risk)):
             raise InputError(
                 "this risk stays the same when all shares grow in proportion, as under ROI or for "
@@ -122,18 +126,15 @@ class Portfolio(Allocation):
             "risk aversion": self.risk_aversion,
             "cash": self.cash if self.problem.feasible_set.has_cash else None,
             "trading cost": self.trading_cost if self.problem.trading else None,
+            "budget": self.problem.budget,
         }
-        return {name: value for name, value in facts.items() if value is not None} | {
-            "budget": self.problem.budget
-        }
+        return {name: value for name, value in facts.items() if value is not None}
 
     def _summary(self) -> Summary:
-        more = (
-            (f"... and {len(self.violations) - 3} more violations",)
-            if len(self.violations) > 3
-            else ()
-        )
-        return Summary("Portfolio", self._facts(), self._largest(), self.violations[:3] + more)
+        notes = self.violations[:3]
+        if len(self.violations) > 3:
+            notes += (f"... and {len(self.violations) - 3} more violations",)
+        return Summary("Portfolio", self._facts(), self._largest(), notes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -159,17 +160,17 @@ class Solution(Portfolio):
     is_global: bool
     budget_slope: float
     _multipliers: dict[str, np.ndarray] = field(kw_only=True)
-    _frontier_limit: tuple[str, str, float, float] | None = field(kw_only=True, default=None)
+    _added_limit: tuple[FrontierLimit, float] | None = field(kw_only=True, default=None)
     _gap: float | None = field(kw_only=True, default=None)
 
     @property
     def gap(self) -> float | None:
         """A proved bound on how far the objective is below the global optimum, or None."""
-        return 0.0 if self.is_global else self._gap
+        return self._gap
 
     @functools.cached_property
     def binding(self) -> pd.DataFrame:
-        """The limits that the portfolio sits on, one to a row.
+        """The active constraints, one to a row.
 
         ``shadow_price`` is the objective's change for one unit more of the limit.
         ``budget_price`` is the first-order marginal cost of that unit, in budget units; where
@@ -181,15 +182,16 @@ class Solution(Portfolio):
         setters = tightest(entries)
         rows: list[tuple[Any, ...]] = []
         for entry in entries:
-            price = (
-                entry.price(self._multipliers) if setters[entry.place].part is entry.part else 0.0
-            )
+            is_tightest = setters[entry.place].part is entry.part
+            price = entry.price(self._multipliers) if is_tightest else 0.0
             rows.append((entry.part.name, entry.label, entry.part.side, entry.limit, price))
-        if self._frontier_limit is not None and self._frontier_limit[3] != 0:
-            rows.append((self._frontier_limit[0], None, *self._frontier_limit[1:]))
+        if self._added_limit is not None:
+            block, value = self._added_limit
+            if price := block.sign * float(self._multipliers[block.name][0]):
+                rows.append((block.name, None, block.side, value, price))
         table = pd.DataFrame(rows, columns=["constraint", "asset", "side", "limit", "shadow_price"])
         table["asset"] = pd.Series([row[1] for row in rows], dtype=object)
-        table["shadow_price"] *= np.nan if self.problem.feasible_set.has_lots else 1
+        table["shadow_price"] *= np.nan if np.isnan(self.budget_slope) else 1
         table["budget_price"] = -table["shadow_price"] / (self.budget_slope or np.nan)
         table["note"] = "" if self.budget_slope else NO_BUDGET_PRICE
         table.loc[table["shadow_price"].isna(), "note"] = NO_DERIVATIVE
@@ -218,27 +220,26 @@ def labelled(problem: Problem, shares: np.ndarray) -> pd.Series:
     return pd.Series(shares + 0.0, index=problem.assets, name="weight")
 
 
-def solution(
+def to_solution(
     problem: Problem,
     answer: Answer,
-    is_convex: bool,
-    risk_aversion: float | None,
-    frontier_limit: tuple[str, str, float, float] | None = None,
+    risk_aversion: float | None = None,
+    *,
+    limit: tuple[FrontierLimit, float] | None = None,
 ) -> Solution:
-    """A converged answer, with labels."""
-    figures = float(answer.objective), float(answer.mean), float(answer.risk)
-    slope = float(answer.budget_slope)
-    weights = labelled(problem, answer.weights)
+    """Label a converged answer. ``limit`` is one that the question added, with its value."""
     return Solution(
         problem,
-        weights,
-        *figures,
+        labelled(problem, answer.weights),
+        float(answer.objective),
+        float(answer.mean),
+        float(answer.risk),
         risk_aversion,
         (),
         Status.CONVERGED,
-        is_convex and not answer.gap,
-        slope,
+        bool(answer.is_proved),
+        float(answer.budget_slope),
         _multipliers=answer.multipliers,
-        _frontier_limit=frontier_limit,
-        _gap=None if answer.gap is None or np.isnan(answer.gap) else float(answer.gap),
+        _added_limit=limit,
+        _gap=None if np.isnan(answer.gap) else float(answer.gap),
     )

@@ -1,19 +1,18 @@
-"""Questions about one portfolio: the best one, the figures of any, and its gain PDF."""
+"""Questions about one portfolio: the best one, the statistics of any, and its gain PDF."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxpo.analysis.discrete.effort import searching
-from jaxpo.analysis.optimum.denominators import check_problem
-from jaxpo.analysis.optimum.efficient import Efficient
-from jaxpo.analysis.optimum.portfolio import Portfolio, Solution, labelled, solution
+from jaxpo.analysis.optimum.efficient import EfficientFrontier
+from jaxpo.analysis.optimum.frontier_limits import spare_blocks
+from jaxpo.analysis.optimum.portfolio import Portfolio, Solution, labelled, to_solution
 from jaxpo.analysis.optimum.readings import gains_of, shares_of, violations_of
-from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.errors import InputError
 from jaxpo.model.numbers import BALANCED, aversion, number
 from jaxpo.model.pdf import GainPDF, pdf_of
 from jaxpo.model.problem import Problem
+from jaxpo.search import Engine, check_problem, deadline
 
 
 def optimize(
@@ -27,24 +26,25 @@ def optimize(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """The optimal portfolio for a risk aversion, a least mean or a largest risk.
+    """The optimal portfolio for a risk aversion, a minimum mean or a maximum risk.
 
     Args:
         problem: What to solve.
         risk_aversion: a in ``(1 - a) * mean - a * risk``, from 0 to 1; 0.5 if nothing is given.
-        min_mean: Instead, the least risk at this mean or more. The objective is minus the risk,
-            plus the problem's extra term.
-        max_risk: Instead, the best mean at this risk or less. The objective is the mean,
-            plus that term.
-        starts: For a problem that is not convex, how many starts to take the best of.
-        seed: Of the random starts.
+        min_mean: Instead, minimise the risk subject to a mean of at least this. The objective is
+            then minus the risk, plus the problem's extra term.
+        max_risk: Instead, maximise the mean subject to a risk of at most this. The objective is
+            then the mean, plus that term.
+        starts: For a problem that is not convex, the number of starting portfolios. The best of
+            their local optima is returned.
+        seed: The seed of the random starts.
         time_limit: The seconds after which a search under ``Holdings``, ``MinimumSize`` or ``Lots``
             returns its best portfolio, with its ``gap``. Other problems need no search.
-        progress: Whether to show how a search stands; by default after a few seconds, in terminals
-            and notebooks.
+        progress: Whether to show the progress of such a search. By default it appears after a few
+            seconds, in terminals and notebooks.
 
     Returns:
-        The shares, their figures and the prices of the limits that bind.
+        The shares, their objective, mean and risk, and the shadow prices of the limits that bind.
 
     Raises:
         InputError: If more than one goal is given, or the objective is not finite.
@@ -61,25 +61,26 @@ def optimize(
     """
     if sum(value is not None for value in (risk_aversion, min_mean, max_risk)) > 1:
         raise InputError("give only one of risk_aversion, min_mean and max_risk.")
-    solver = Solver(problem, starts=starts, seed=seed, once=True)
-    with searching(time_limit, progress):
+    engine = Engine(problem, starts=starts, seed=seed, spare=spare_blocks)
+    with deadline(time_limit, progress):
         if min_mean is not None:
-            return Efficient(solver).with_mean(number(min_mean, "min_mean"))
+            return EfficientFrontier(engine).with_mean(number(min_mean, "min_mean"))
         if max_risk is not None:
-            return Efficient(solver).with_risk(number(max_risk, "max_risk"))
+            return EfficientFrontier(engine).with_risk(number(max_risk, "max_risk"))
         a = BALANCED if risk_aversion is None else aversion(risk_aversion)
-        return solution(problem, solver.one(solver.arrays.at(a)), solver.is_convex, a)
+        point = engine.arrays.at(a)
+        return to_solution(problem, engine.single(point, engine.solve(point)), a)
 
 
 def evaluate(
     problem: Problem, weights: Any, *, risk_aversion: float = BALANCED, default: float | None = None
 ) -> Portfolio:
-    """The figures of any portfolio, and the constraints that it breaks.
+    """The objective, mean and risk of any portfolio, and the constraints that it breaks.
 
     Args:
         problem: The problem.
         weights: The shares, which need not be feasible.
-        risk_aversion: a, from 0 to 1.
+        risk_aversion: a in ``(1 - a) * mean - a * risk``, from 0 to 1.
         default: The share of assets that a mapping leaves out.
 
     Returns:
@@ -94,17 +95,15 @@ def evaluate(
         >>> round(jaxpo.evaluate(jaxpo.Problem(scenarios), {"wind": 0.5, "gas": 0.5}).mean, 6)
         0.125
     """
-    check_problem(problem)
-    shares, risk_aversion = shares_of(problem, weights, default), aversion(risk_aversion)
-    solver = Solver(problem, once=True)
-    figures, _ = solver.batcher.judge(solver.arrays.at(risk_aversion), shares[None])
-    objective, mean, risk = (figure.item() for figure in figures)
-    if not np.isfinite(mean):
+    engine = Engine(problem, spare=spare_blocks)
+    shares = shares_of(problem, weights, default)
+    a = aversion(risk_aversion)
+    found = engine.evaluate(engine.arrays.at(a), shares)
+    if not np.isfinite(found.mean[0]):
         gains_of(problem, shares)  # to name the scenario
+    statistics = found.objective.item(), found.mean.item(), found.risk.item()
     violations = violations_of(problem, shares)
-    return Portfolio(
-        problem, labelled(problem, shares), objective, mean, risk, risk_aversion, violations
-    )
+    return Portfolio(problem, labelled(problem, shares), *statistics, a, violations)
 
 
 def gain_pdf(
@@ -122,8 +121,8 @@ def gain_pdf(
     Args:
         problem: Its scenarios and gain are used.
         weights: The shares.
-        grid: By default even points over the gains and 5 bandwidths beyond: 512, or as many more
-            as it takes to put two in a bandwidth.
+        grid: The gains at which to evaluate the density. By default they are evenly spaced and
+            reach 5 bandwidths beyond the extreme gains: 512 points, or two to a bandwidth if more.
         bandwidth: The kernel's standard deviation: a number, "scott" (the default,
             ``1.06 s n^(-1/5)``) or "silverman" (``0.9 min(s, IQR / 1.34) n^(-1/5)``),
             with ``n = 1 / sum(probabilities ** 2)``.
@@ -147,12 +146,5 @@ def gain_pdf(
     check_problem(problem)
     gains = gains_of(problem, shares_of(problem, weights, default))
     probabilities = problem.scenarios.tables.probabilities
-    return pdf_of(
-        gains,
-        probabilities,
-        grid=grid,
-        bandwidth=bandwidth,
-        kernel=kernel,
-        method=method,
-        label=problem.gain.label,
-    )
+    options: dict[str, Any] = {"bandwidth": bandwidth, "kernel": kernel, "method": method}
+    return pdf_of(gains, probabilities, grid=grid, label=problem.gain.label, **options)

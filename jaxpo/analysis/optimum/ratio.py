@@ -7,35 +7,23 @@ Dinkelbach's method, which ends after a few solves; for degree 2 the secant rule
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpo.analysis.discrete.domain import Domain, relaxation
-from jaxpo.analysis.discrete.effort import searching
-from jaxpo.analysis.optimum.portfolio import Solution, solution
-from jaxpo.analysis.optimum.solver import Solver
+from jaxpo.analysis.optimum.portfolio import Solution, to_solution
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.pytree import pytree
-from jaxpo.core.solver.answer import Answer
+from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.errors import ConvergenceError, InfeasibleError, InputError, UnboundedError
 from jaxpo.model.problem import Problem
-from jaxpo.runtime.clock import part_of_the_time
-
-MAX_PRICES = 100
-# The search ends at this relative error in the price. The ratio's is about its square.
-PRICED_WITHIN = 1e-9
-# A risk below this part of the excess gain is the rounding of none.
-NO_RISK = 1e-6
-# Without a better guess, the price moves by this factor.
-PRICE_STEP = 8.0
-# The part of the time left that a search at one price gets.
-ONE_PRICE = 0.5
+from jaxpo.search import Answer, Effort, Engine, bisect, deadline
 
 
 @pytree
@@ -80,45 +68,16 @@ class Tangent(NamedTuple):
         return self.excess / (self.degree * float(self.answer.risk))
 
 
-def next_price(found: list[Tangent], low: float, high: float) -> float:
-    """A guess strictly between two prices that bracket the right one."""
-    guesses = [found[-1].implied] if found else []
-    if len(found) > 1 and found[-1].degree == 2 and found[-2].price > 0:
-        # For a variance, this is piecewise linear in 1 / price, so the secant rule ends.
-        (x, y), (last_x, last_y) = (
-            (1 / each.price, each.excess / each.price - 2 * each.answer.risk) for each in found[-2:]
-        )
-        with np.errstate(all="ignore"):
-            guesses.insert(0, float(1 / (last_x - last_y * (last_x - x) / (last_y - y))))
-    middle = math.sqrt(low * high) if low and high < math.inf else math.nan
-    guesses += [middle, high / PRICE_STEP, PRICE_STEP * low, 1.0]
-    return next(each for each in guesses if low < each < high)
-
-
-def optimum_at(solver: Solver, price: float, found: list[Tangent]) -> Answer | None:
-    """The optimum at a price of risk; None if it is unbounded."""
-    point, batcher = solver.arrays.at(price / (1 + price)), solver.batcher
-    if not solver.is_convex or solver.is_discrete:
-        with part_of_the_time(ONE_PRICE if price else ONE_PRICE / 4):
-            answers = solver.solve(point)
-        if found:
-            solver.retry(point, answers, np.zeros(1, int), found[-1].answer.weights[None])
-    elif len(found) > 2 or (found and not batcher.guess_steps):
-        answers = batcher.solve(point, found[-1].answer.weights[None])
-    else:
-        answers = batcher.solve_afresh(point)
-    return None if answers.status[0] == Status.UNBOUNDED else solver.checked(answers, point)
-
-
 def has_ratio(problem: Problem, here: Tangent) -> bool:
     """Whether a portfolio beats the riskless rate. Refuses a problem that has no best ratio."""
-    answer, beats = here.answer, here.excess > DOUBLE.gap * here.answer.spread
+    answer = here.answer
+    beats = bool(here.excess > DOUBLE.gap * answer.gain_scale)
     if not beats and not here.price:
         raise InfeasibleError(
             f"no allowed portfolio beats the riskless rate of {answer.mean - here.excess:.6g}: the "
             f"highest mean is {answer.mean:.6g}. Lower the rate below that, or relax a constraint."
         )
-    if beats and here.denominator <= NO_RISK * here.excess:
+    if beats and here.denominator <= 1e-6 * here.excess:  # so small a risk is the rounding of none
         raise UnboundedError(
             f"the ratio has no maximum: a portfolio with a mean of {answer.mean:.6g}, above the "
             f"riskless rate, has a {problem.risk} of {answer.risk:.3g}. Use a risk that stays "
@@ -127,53 +86,119 @@ def has_ratio(problem: Problem, here: Tangent) -> bool:
     return beats
 
 
-def tangent_portfolio(solver: Solver, rate: float) -> Tangent:
-    """Search the prices of risk, for a riskless gain of ``rate``."""
-    found: list[Tangent] = []
-    price, low, high, unbounded = 0.0, 0.0, math.inf, False
-    degree = solver.arrays.risk.traits.degree
-    for _ in range(MAX_PRICES):
-        answer = optimum_at(solver, price, found)
-        rises, here = answer is None, answer and Tangent(price, answer, answer.mean - rate, degree)
-        if here and has_ratio(solver.problem, here):
-            found.append(here)
-            if abs(here.implied - price) <= PRICED_WITHIN * price:
-                return here
-            rises = here.implied > price
-        elif here and found and degree == 1 and price == found[-1].implied:
-            # Cash alone ties with the last portfolio, so that is optimal at this price too.
-            kept = {name: getattr(found[-1].answer, name) for name in ("weights", "mean", "risk")}
-            return found[-1]._replace(price=price, answer=here.answer._replace(**kept))
-        low, high, unbounded = (price, high, answer is None) if rises else (low, price, unbounded)
-        if high - low <= PRICED_WITHIN * low:
-            break
-        price = next_price(found, low, high)
-    if unbounded:
-        raise UnboundedError(
-            "the best ratio is approached only as long and short positions grow without limit. "
-            "Add a Leverage limit, or give Bounds a finite lower limit."
+@dataclass
+class PriceSearch:
+    """The search for the price of risk at which the optimum has the best ratio.
+
+    Attributes:
+        engine: Solves the points.
+        arrays: The problem, with the risk to divide by.
+        rate: The riskless gain.
+        support: A portfolio whose holdings and lots are kept, if any.
+        tolerance: The final relative error in the price. The ratio's is about its square.
+        prices_left: How many more it may try.
+        found: The optima so far that beat the riskless gain.
+        best: The answer, once it is known.
+        is_unbounded: Whether the objective is unbounded at the low end of the bracket.
+    """
+
+    engine: Engine
+    arrays: ArrayProblem
+    rate: float
+    support: np.ndarray | None = None
+    tolerance: float = 1e-9
+    prices_left: int = 100
+    found: list[Tangent] = field(default_factory=list)
+    best: Tangent | None = None
+    is_unbounded: bool = False
+
+    def _solve(self, price: float) -> Answer | None:
+        """The optimum at a price; None if it is unbounded."""
+        engine = self.engine
+        point = self.arrays.at(price / (1 + price))
+        last = self.found[-1].answer.weights if self.found else None
+        if self.support is not None:
+            answers = engine.solve(point, self.support, effort=Effort.SAME_SUPPORT)
+        elif engine.is_convex and not engine.is_discrete and len(self.found) > 2:
+            answers = engine.solve(point, last)  # by now the prices are close together
+        else:
+            answers = engine.improve(point, engine.solve(point, is_last=False), last)
+        return None if answers.status[0] == Status.UNBOUNDED else engine.single(point, answers)
+
+    def _is_too_low(self, price: float) -> bool:
+        """Solve at a price, and tell on which side the right one lies."""
+        self.prices_left -= 1
+        if (answer := self._solve(price)) is None:
+            self.is_unbounded = True
+            return True
+        here = Tangent(
+            price, answer, float(answer.mean) - self.rate, self.arrays.risk.traits.degree
         )
-    if not found or high - low > PRICED_WITHIN * low:
-        raise ConvergenceError("no best ratio was proved, so none is returned. Try finite Bounds.")
-    best = max(found, key=lambda each: each.ratio)
-    unproved = solver.is_discrete and any(each.answer.gap for each in found)
-    return best._replace(answer=best.answer._replace(gap=math.nan)) if unproved else best
+        if has_ratio(self.engine.problem, here):
+            self.found.append(here)
+            self.best = here if abs(here.implied - price) <= self.tolerance * price else None
+            self.is_unbounded &= here.implied <= price
+            return here.implied > price
+        if self.found and here.degree == 1 and price == (last := self.found[-1]).implied:
+            # Cash alone ties with the last portfolio, so that is optimal at this price too.
+            kept = {name: getattr(last.answer, name) for name in ("weights", "mean", "risk")}
+            self.best = last._replace(price=price, answer=answer.replace(**kept))
+        return False
+
+    def _next_prices(self, low: float, high: float) -> list[float]:
+        """The first guess that lies strictly within the bracket; none once the search is over."""
+        if self.best is not None or high - low <= self.tolerance * low or not self.prices_left:
+            return []
+        guesses = [each.implied for each in self.found[-1:]]
+        if len(self.found) > 1 and self.found[-1].degree == 2 and self.found[-2].price > 0:
+            # For a variance, this is piecewise linear in 1 / price, so the secant rule ends.
+            x = 1 / np.array([each.price for each in self.found[-2:]])
+            y = x * [each.excess for each in self.found[-2:]]
+            y -= [2 * each.answer.risk for each in self.found[-2:]]
+            with np.errstate(all="ignore"):
+                guesses.insert(0, float(1 / (x[1] - y[1] * (x[1] - x[0]) / (y[1] - y[0]))))
+        middle = math.sqrt(low * high) if low and high < math.inf else math.nan
+        guesses += [middle, high / 8, 8 * low, 1.0]
+        return [next(each for each in guesses if low < each < high)]
+
+    def run(self) -> Tangent:
+        """Search the prices from 0 upward.
+
+        Returns:
+            The optimum at the right price. If the bracket closes on none, the best ratio met.
+
+        Raises:
+            UnboundedError: If the right price is the edge of those with an unbounded objective.
+            ConvergenceError: If the bracket does not close.
+        """
+        self._is_too_low(0.0)
+        low, high = bisect(lambda x: [self._is_too_low(x.item())], 0, math.inf, self._next_prices)
+        if self.best is not None:
+            return self.best
+        if self.is_unbounded:
+            raise UnboundedError(
+                "the best ratio is approached only as long and short positions grow without limit. "
+                "Add a Leverage limit, or give Bounds a finite lower limit."
+            )
+        if not self.found or high - low > self.tolerance * low:
+            raise ConvergenceError(
+                "no best ratio was proved, so none is returned. Try finite Bounds."
+            )
+        best = max(self.found, key=lambda each: each.ratio)
+        is_proved = np.all([each.answer.is_proved for each in self.found])
+        return best._replace(answer=best.answer.replace(is_proved=is_proved))
 
 
-def discrete_tangent(solver: Solver, rate: float) -> Tangent:
-    """The same under discrete limits. Its gap is 0 or, in the ratio, not known."""
-    arrays = solver.arrays
-    if arrays.risk.traits.degree == 1:
-        best = tangent_portfolio(solver, rate)
-    else:
-        # On a frontier with gaps, only Dinkelbach's method is sure to end at the best ratio.
-        rooted = tangent_portfolio(solver.of(arrays._replace(risk=SquareRoot(arrays.risk))), rate)
-        domain = Domain(arrays)
-        support = domain.on_supports(rooted.answer.weights[None]).take(0)
-        best = tangent_portfolio(solver.of(relaxation(support)), rate)
-        answer = domain.with_budget_slope(best.answer)
-        best = best._replace(answer=answer._replace(gap=rooted.answer.gap))
-    return best._replace(answer=best.answer._replace(gap=math.nan if best.answer.gap else 0.0))
+def tangent_portfolio(engine: Engine, rate: float) -> Tangent:
+    """The optimum with the best ratio, for a riskless gain of ``rate``."""
+    arrays = engine.arrays
+    if arrays.risk.traits.degree == 1 or not engine.is_discrete:
+        return PriceSearch(engine, arrays, rate).run()
+    # On a frontier with gaps, only Dinkelbach's method is sure to end at the best ratio.
+    rooted = PriceSearch(engine, arrays._replace(risk=SquareRoot(arrays.risk)), rate).run().answer
+    best = PriceSearch(engine, arrays, rate, rooted.weights).run()
+    flags = {"is_proved": rooted.is_proved, "is_cut_short": rooted.is_cut_short}
+    return best._replace(answer=best.answer.replace(**flags))
 
 
 def best_ratio(
@@ -191,13 +216,13 @@ def best_ratio(
         time_limit: As for ``optimize``. A search that it cuts short has no ``gap``.
 
     Returns:
-        A solution whose ``objective`` is the ratio, and whose prices are in units of that. Its
-        ``risk_aversion`` is one at which ``optimize`` has the same optimum.
+        A solution whose ``objective`` is the ratio, and whose shadow prices are changes of the
+        ratio. Its ``risk_aversion`` is one at which ``optimize`` has the same optimum.
 
     Raises:
         InputError: If the problem has an extra term, or its risk is skewness or kurtosis.
         InfeasibleError: If no allowed portfolio beats the riskless rate.
-        UnboundedError: If one does so at no risk, or only endless positions reach the best ratio.
+        UnboundedError: If one does so at no risk, or only infinite positions reach the best ratio.
         ConvergenceError: If no optimum could be proved.
 
     Example:
@@ -207,7 +232,7 @@ def best_ratio(
         >>> round(jaxpo.best_ratio(problem).objective, 6)
         1.8
     """
-    solver = Solver(problem, starts=starts, seed=seed)
+    engine = Engine(problem, starts=starts, seed=seed)
     if problem.extra is not None:
         raise InputError(
             "a ratio has no place for an extra term, which is in the unit of the gain. Add it to "
@@ -219,13 +244,15 @@ def best_ratio(
         )
     in_money = problem.gain.linear and problem.gain.depends_on_budget
     rate = problem.riskless_rate * (problem.budget if in_money else 1)
-    with searching(time_limit):
-        best = (discrete_tangent if solver.is_discrete else tangent_portfolio)(solver, rate)
-    answer, per_ratio = best.answer, (1 + best.price) / best.denominator
+    with deadline(time_limit):
+        best = tangent_portfolio(engine, rate)
+    answer = best.answer
+    per_ratio = (1 + best.price) / best.denominator
     slope = per_ratio * answer.budget_slope - in_money * problem.riskless_rate / best.denominator
-    answer = answer._replace(
+    answer = answer.replace(
         objective=best.ratio,
+        bound=best.ratio if answer.is_proved else np.inf,
         budget_slope=0.0 if abs(slope) * problem.budget <= DOUBLE.path * best.ratio else slope,
         multipliers={name: per_ratio * each for name, each in answer.multipliers.items()},
     )
-    return solution(problem, answer, solver.is_convex, best.price / (1 + best.price))
+    return to_solution(problem, answer, best.price / (1 + best.price))

@@ -10,7 +10,7 @@ from jaxpo.core.feasible.blocks import RiskCaps, Rows
 from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.mandate import with_benchmarks
 from jaxpo.model.problem import Problem
-from jaxpo.runtime.chunks import judge_portfolios
+from jaxpo.runtime.chunks import evaluate_portfolios
 from jaxpo.runtime.programs import run
 
 
@@ -19,13 +19,15 @@ def probe(problem: Problem) -> np.ndarray:
     assets = len(problem.assets)
     shares = 1.1 + np.sin(np.arange(1, 4)[:, None] * np.arange(1, assets + 1))
     points = problem.to_arrays().at([0.1, 0.5, 0.9])
-    figures, _ = run(judge_portfolios, points, shares / shares.sum(axis=1, keepdims=True))
-    return np.asarray(figures, dtype="<f8").ravel()
+    statistics, _ = run(evaluate_portfolios, points, shares / shares.sum(axis=1, keepdims=True))
+    return np.asarray(statistics, dtype="<f8").ravel()
 
 
 def limit_arrays(feasible: FeasibleSet) -> list[np.ndarray]:
     """The limits as format 1 hashes them: its own kinds in a fixed order, then any others."""
-    blocks, limits, assets = dict(feasible.blocks), feasible.limits(), len(feasible.assets)
+    blocks = dict(feasible.blocks)
+    limits = feasible.limits()
+    assets = len(feasible.assets)
     rows = blocks.pop("rows", Rows(np.zeros((0, assets)), np.zeros(0)))
     centres = np.reshape(jax.tree.leaves(blocks.pop("turnover", ())), (-1, assets))
     kinds = ("lower", "upper", "capacity", "rows", "turnover")
@@ -36,34 +38,31 @@ def limit_arrays(feasible: FeasibleSet) -> list[np.ndarray]:
 
 
 def fingerprint(problem: Problem, axes: dict[str, np.ndarray], options: list[Any]) -> str:
-    """A hash of the data and settings that decide a sweep's result, and of nothing else."""
-    scenarios, feasible = problem.scenarios, problem.feasible_set
-    terms = [
-        term
-        for measure in (problem.risk, problem.extra)
-        if measure
-        for _, _, term in measure.terms()
-    ]
-    words = [
-        *(type(each).__name__ for each in (problem.gain, *terms)),
-        *problem.assets,
-        *axes,
-        *options,
-    ]
+    """Hash the data and the settings that decide a sweep's result, and nothing else.
+
+    Stored checkpoints hold this hash. So the names of the classes and blocks that go into it, and
+    the order of their arrays, are part of the file format.
+
+    Returns:
+        A SHA-256 digest.
+    """
+    scenarios = problem.scenarios
+    feasible = problem.feasible_set
+    terms = [term for each in (problem.risk, problem.extra) if each for *_, term in each.terms()]
+    words: list[Any] = [type(each).__name__ for each in (problem.gain, *terms)]
+    words += [*problem.assets, *axes, *options]
     words += [f"{part.name} {part.side}" for part in feasible.parts]
-    words += sorted(feasible.discrete)
-    capped = feasible.blocks.get(RiskCaps.name, RiskCaps(()))
-    words += [str(measure) for measure in capped.measures]
+    words += [
+        *sorted(feasible.discrete),
+        *feasible.blocks.get(RiskCaps.name, RiskCaps(())).measures,
+    ]
     digest = hashlib.sha256("\0".join(map(str, words)).encode())
-    tables = [scenarios.tables[name] for name in problem.gain.tables]
-    arrays = [*tables, scenarios.tables.probabilities, *limit_arrays(feasible)]
     stated = problem.to_arrays()
     measures = with_benchmarks((problem.risk, problem.extra), scenarios.index)
-    for array in [
-        *arrays,
-        *jax.tree.leaves((measures, stated.riskless_rate, stated.trading)),
-        *axes.values(),
-    ]:
+    arrays = [scenarios.tables[name] for name in problem.gain.tables]
+    arrays += [scenarios.tables.probabilities, *limit_arrays(feasible)]
+    arrays += jax.tree.leaves((measures, stated.riskless_rate, stated.trading))
+    for array in *arrays, *axes.values():
         digest.update(str(np.shape(array)).encode())
         digest.update(np.ascontiguousarray(array, dtype="<f8").ravel().data)
     return digest.hexdigest()

@@ -10,28 +10,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpo.analysis.discrete.points import FEW_SEARCHES
 from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR
-from jaxpo.analysis.optimum.neighbours import repair_grid
-from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.analysis.sweeps.fingerprint import fingerprint, probe
-from jaxpo.analysis.sweeps.result import FIGURES, Sweep
-from jaxpo.core.solver.answer import Answer
+from jaxpo.analysis.sweeps.result import STATISTICS, Sweep
 from jaxpo.core.solver.problem import ArrayProblem
-from jaxpo.core.status import Status
 from jaxpo.errors import InputError
 from jaxpo.io.checkpoints import Checkpoint, write_points
 from jaxpo.model.constraints import Limit
-from jaxpo.model.problem import Problem
-from jaxpo.runtime.clock import part_of_the_time, seconds_left
+from jaxpo.runtime.clock import TimeBudget
 from jaxpo.runtime.process import double_precision
 from jaxpo.runtime.progress import progress_bar
-
-KEPT = (*FIGURES, "weights")
-# Without a checkpoint each thread gets up to this many chunks at a time, to even out their work.
-MOST_CHUNKS = 16
-# Searches learn from the others of their block. A sweep has at most so many blocks of them.
-MOST_BLOCKS = 16
+from jaxpo.search import Answer, Engine
 
 
 def from_first_process(values: Any) -> Any:
@@ -48,15 +37,10 @@ def from_first_process(values: Any) -> Any:
 class Grid:
     """All combinations of some values of a problem's settings."""
 
-    solver: Solver
+    engine: Engine
     axes: dict[str, np.ndarray]
     moved: dict[str, Limit | str]  # the limit behind each axis that is one
     risk_aversion: float  # where it is not an axis
-
-    @property
-    def problem(self) -> Problem:
-        """What is swept."""
-        return self.solver.problem
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -71,20 +55,20 @@ class Grid:
     @property
     def held(self) -> dict[str, float]:
         """The settings that are not swept."""
-        both = {"budget": self.problem.budget, "risk_aversion": self.risk_aversion}
+        both = {"budget": self.engine.problem.budget, "risk_aversion": self.risk_aversion}
         return {name: value for name, value in both.items() if name not in self.axes}
 
-    def points(self, numbers: np.ndarray) -> ArrayProblem:
+    def take(self, numbers: np.ndarray) -> ArrayProblem:
         """The points with these numbers, counted with the last axis fastest."""
         places = np.unravel_index(numbers, self.shape)
         at: dict[str, Any] = self.held | {
             name: axis[place] for (name, axis), place in zip(self.axes.items(), places, strict=True)
         }
         moves = {limit: at[name] for name, limit in self.moved.items()}
-        points = self.solver.arrays.at(np.full(numbers.size, at["risk_aversion"]), at["budget"])
+        points = self.engine.arrays.at(np.full(numbers.size, at["risk_aversion"]), at["budget"])
         points = points._replace(
             risk=points.risk.at_level(at["level"]) if "level" in at else points.risk,
-            limits=self.problem.feasible_set.limits(numbers.size, moves),
+            limits=self.engine.problem.feasible_set.limits(numbers.size, moves),
         )
         return MEAN_FLOOR.at(points, at[MEAN_FLOOR.name]) if MEAN_FLOOR.name in at else points
 
@@ -92,21 +76,22 @@ class Grid:
         self, path: str | os.PathLike[str], arrays: dict[str, np.ndarray]
     ) -> tuple[Checkpoint | None, int]:
         """Fill ``arrays`` from the checkpoint, which only the first process touches."""
-        checkpoint, done, refusal = None, 0, None
+        checkpoint = refusal = None
+        done = 0
         if jax.process_index() == 0:
             # The means of a frontier are computed, so they may differ in their last digits.
             stated = {
                 name: np.array([axis.size]) if name == MEAN_FLOOR.name else axis
                 for name, axis in self.axes.items()
             }
-            options = [len(self.solver.other_starts), self.solver.seed, *self.held.values()]
+            options = [len(self.engine.further_starts), self.engine.seed, *self.held.values()]
             try:
-                checkpoint = Checkpoint(
-                    path, fingerprint(self.problem, stated, options), probe(self.problem)
-                )
+                key = fingerprint(self.engine.problem, stated, options)
+                checkpoint = Checkpoint(path, key, probe(self.engine.problem))
                 done = checkpoint.restore(arrays)
             except InputError as error:
-                refusal, done = error, -1
+                refusal = error
+                done = -1
         done = int(from_first_process(np.int64(done)))
         if done < 0:
             raise refusal or InputError(
@@ -115,51 +100,59 @@ class Grid:
         arrays.update(from_first_process(arrays) if done else {})
         return checkpoint, done
 
-    def _block_size(self, *, is_saved: bool) -> int:
-        """How many points to solve next. With a checkpoint, little work is left at risk."""
-        if self.solver.is_discrete:
-            is_long = is_saved and seconds_left() > 0
-            return 1 if is_long else max(FEW_SEARCHES, self.size // MOST_BLOCKS)
-        fitting = 2**17 // self.problem.scenarios.tables["returns"].size
-        chunks = 1 if is_saved else max(1, min(MOST_CHUNKS, fitting))
-        return self.solver.batcher.chunk_size * chunks
-
     def solve(
         self,
         path: str | os.PathLike[str] | None,
         progress: bool | None,
         solve: Callable[[ArrayProblem], Answer] | None = None,
     ) -> Sweep:
-        """Solve every point."""
-        problem, solver = self.problem, self.solver
-        kept = [*KEPT, "gap"] if solver.is_discrete else KEPT
-        arrays = {name: np.zeros(self.size) for name in kept}
-        arrays |= {
-            "status": np.zeros(self.size, np.int32),
-            "weights": np.zeros((self.size, len(problem.assets))),
-        }
+        """Solve every point, block by block, and then let each learn from its neighbours.
+
+        Args:
+            path: The checkpoint, if there is one.
+            progress: Whether to show a bar.
+            solve: Answers a block; by default the engine does, plainly.
+
+        Returns:
+            The sweep.
+        """
+        engine = self.engine
+        solve = solve or functools.partial(engine.solve, chained=True)
+        names = (*STATISTICS, "gap") if engine.is_discrete else STATISTICS
+        arrays = {name: np.zeros(self.size) for name in names}
+        arrays["status"] = np.zeros(self.size, np.int32)
+        arrays["weights"] = np.zeros((self.size, len(engine.problem.assets)))
         checkpoint, done = (None, 0) if path is None else self._resume(path, arrays)
+        budget = TimeBudget(self.size - done)
+        one = self.take(np.zeros(1, int))
         with progress_bar(self.size, done, progress) as bar:
             while done < self.size:
-                end = min(done + self._block_size(is_saved=path is not None), self.size)
-                points = self.points(np.arange(done, end))
-                with part_of_the_time(points.budget.size / (self.size - done)):
-                    answers = (solve or functools.partial(solver.solve, neighbours=True))(points)
-                block = {name: getattr(answers, name) for name in kept}
+                count = engine.block_size(one, self.size, is_saved=path is not None)
+                numbers = np.arange(done, min(done + count, self.size))
+                with budget.spend(numbers.size):
+                    answers = solve(self.take(numbers))
+                block = {name: getattr(answers, name) for name in arrays}
                 if checkpoint is not None:
                     checkpoint.add(done, block)
                 done = write_points(arrays, done, block)
-                bar.update(points.budget.size)
-        repair_grid(solver, self.points, Answer(**arrays), list(self.axes.values()))
-        is_global = solver.is_proved(Answer(**arrays))
+                bar.update(numbers.size)
+        gap = arrays.pop("gap", 0.0 if engine.is_convex else np.nan)
+        answers = Answer.of(**arrays).with_gap(gap)
+        return self._to_sweep(engine.improve(self, answers, axes=list(self.axes.values())))
 
-        for name in set(kept) - {"status"}:
-            arrays[name][arrays["status"] != Status.CONVERGED] = np.nan
-        shaped = {
-            name: array.reshape(self.shape + array.shape[1:]) for name, array in arrays.items()
-        }
-        settings = self.held | {"gain": problem.gain.label, "risk": str(problem.risk)}
-        gaps = shaped.pop("gap", None)
+    def _to_sweep(self, answers: Answer) -> Sweep:
+        def on_grid(name: str) -> np.ndarray:
+            array = getattr(answers, name).copy()
+            if name != "status":
+                array[~answers.is_converged] = np.nan
+            return array.reshape(self.shape + array.shape[1:])
+
+        problem = self.engine.problem
         return Sweep(
-            self.axes, problem.assets, is_global=is_global, settings=settings, _gaps=gaps, **shaped
+            self.axes,
+            problem.assets,
+            is_global=self.engine.is_convex and bool(answers.is_proved[answers.is_converged].all()),
+            settings=self.held | {"gain": problem.gain.label, "risk": str(problem.risk)},
+            _gaps=on_grid("gap") if self.engine.is_discrete else None,
+            **{name: on_grid(name) for name in (*STATISTICS, "weights")},
         )

@@ -8,13 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpo.analysis.discrete.effort import searching
-from jaxpo.analysis.optimum.denominators import check_problem
-from jaxpo.analysis.optimum.efficient import Efficient
+from jaxpo.analysis.optimum.efficient import EfficientFrontier
 from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR
-from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.analysis.sweeps.grid import Grid
-from jaxpo.analysis.sweeps.result import FIGURES, Sweep
+from jaxpo.analysis.sweeps.result import STATISTICS, Sweep
 from jaxpo.core.distribution.tails import check_level
 from jaxpo.errors import InputError
 from jaxpo.model.constraints import Limit
@@ -22,13 +19,14 @@ from jaxpo.model.discrete import check_discrete
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, floats, whole
 from jaxpo.model.problem import Problem
 from jaxpo.runtime import sizes
+from jaxpo.search import Engine, check_problem, deadline
 
-RESERVED = (*FIGURES, "weights", "asset", "budget", "risk_aversion", "level", "min_mean")
+RESERVED = (*STATISTICS, "weights", "asset", "budget", "risk_aversion", "level", "min_mean")
 
 
 def check_points(problem: Problem, count: int) -> None:
     """Refuse a sweep whose result would not fit."""
-    values = count * (len(problem.assets) + len(FIGURES))
+    values = count * (len(problem.assets) + len(STATISTICS))
     sizes.check_size(f"a sweep of {count:,} points", values, sizes.SWEEP, 16.0 * values)
 
 
@@ -39,24 +37,26 @@ def axes_of(
     levels: Any = None,
     limits: Mapping[Limit | str, Any] | None = None,
 ) -> tuple[dict[str, np.ndarray], dict[str, Limit | str]]:
-    """The checked values on each axis of a sweep, and the limit that each moves, if any."""
+    """Check the axes of a sweep. Their size comes first, before any of them takes memory.
+
+    Returns:
+        The values on each axis by name, and the limit that each of them moves, if any.
+
+    Raises:
+        InputError: If there is no axis, or one cannot be used.
+    """
     lists = [
-        each
-        for each in (budgets, risk_aversions, levels, *(limits or {}).values())
-        if each is not None
+        x for x in (budgets, risk_aversions, levels, *(limits or {}).values()) if x is not None
     ]
     if not lists:
         raise InputError(
             "there is nothing to sweep: give budgets, risk_aversions, levels or limits."
         )
-    check_points(
-        problem,
-        math.prod(
-            len(each) if isinstance(each, list | tuple | range) else np.size(each) for each in lists
-        ),
-    )
+    lengths = [len(x) if isinstance(x, list | tuple | range) else np.size(x) for x in lists]
+    check_points(problem, math.prod(lengths))
 
-    axes, moved = {}, {}
+    axes = {}
+    moved = {}
     if budgets is not None:
         axes["budget"] = finite_list(budgets, "each budget", positive=True)
     if risk_aversions is not None:
@@ -73,14 +73,13 @@ def axes_of(
         name = f"{limit} limit" if is_taken else str(limit)
         given = np.atleast_1d(floats(values, name))
         # An infinite limit on the loose side is no limit, which is a fair point of a sweep.
-        finite_list(
-            np.where(given == {"upper": np.inf, "lower": -np.inf}.get(part.side, np.nan), 0, given),
-            f"each value of {name}",
-        )
+        loose = {"upper": np.inf, "lower": -np.inf}.get(part.side, np.nan)
+        finite_list(np.where(given == loose, 0, given), f"each value of {name}")
         check_discrete(part, given)
         if (given > 1).all():  # a sweep may well end where the limit no longer binds
             problem.feasible_set.check_meant(part, given)
-        axes[name], moved[name] = given.copy(), limit
+        axes[name] = given.copy()
+        moved[name] = limit
     return axes, moved
 
 
@@ -101,28 +100,29 @@ def sweep(
 ) -> Sweep:
     """The optimum at every combination of the values given, on all of JAX's devices.
 
-    The result has one axis for each list, in the order of the arguments here. No point raises:
-    one without an answer gets NaN and its status.
+    The result has one axis for each list, in the order of the arguments here. A point that has
+    no answer raises no error: it gets NaN, and its status says why.
 
     Args:
-        problem: It sets whatever is not swept.
-        budgets: Budgets.
-        risk_aversions: Risk aversions.
+        problem: The problem. It sets whatever is not swept.
+        budgets: The budgets to sweep.
+        risk_aversions: The risk aversions to sweep.
         levels: Confidence levels, for every tail measure in the risk.
         limits: Values for limits, by constraint name or ``Limit``.
-        risk_aversion: The one to hold if they are not swept; 0.5 by default.
+        risk_aversion: The risk aversion if it is not swept; 0.5 by default.
         starts: For a problem that is not convex, how many starts each point gets. A point that
             a neighbour's portfolio beats is then solved again from that portfolio.
-        seed: Of the random starts.
+        seed: The seed of the random starts.
         batch_size: The most points that a device solves side by side: by default 1 on a CPU, and
             up to 1,024 on an accelerator. It shrinks to fit the memory.
         checkpoint: A file that keeps finished points. The same call resumes from it.
-        progress: Whether to show a bar; by default after a few seconds, in terminals and notebooks.
+        progress: Whether to show a progress bar. By default one appears after a few seconds, in
+            terminals and notebooks.
         time_limit: As for ``optimize``, and for all points together. Once it is up, each point
             that is left is only rounded to an allowed portfolio.
 
     Returns:
-        The figures and the shares at each point.
+        The objective, mean, risk, status and shares at each point.
 
     Raises:
         InputError: If an axis cannot be used, or the checkpoint belongs to something else.
@@ -142,11 +142,11 @@ def sweep(
     axes, moved = axes_of(problem, budgets, risk_aversions, levels, limits)
     held = BALANCED if risk_aversion is None else aversion(risk_aversion)
     count = math.prod(axis.size for axis in axes.values())
-    solver = Solver(
-        problem, starts=starts, seed=seed, points=count, batch_size=batch_size, spread=True
+    engine = Engine(
+        problem, starts=starts, seed=seed, points=count, batch_size=batch_size, all_devices=True
     )
-    with searching(time_limit, progress):
-        return Grid(solver, axes, moved, held).solve(checkpoint, progress)
+    with deadline(time_limit, progress):
+        return Grid(engine, axes, moved, held).solve(checkpoint, progress)
 
 
 def landscape(
@@ -189,14 +189,8 @@ def landscape(
     """
     if budgets is None or risk_aversions is None:
         raise InputError("a landscape needs both budgets and risk_aversions.")
-    options: dict[str, Any] = {
-        "starts": starts,
-        "seed": seed,
-        "batch_size": batch_size,
-        "checkpoint": checkpoint,
-        "progress": progress,
-        "time_limit": time_limit,
-    }
+    options: dict[str, Any] = {"starts": starts, "seed": seed, "batch_size": batch_size}
+    options |= {"checkpoint": checkpoint, "progress": progress, "time_limit": time_limit}
     return sweep(problem, budgets=budgets, risk_aversions=risk_aversions, **options)
 
 
@@ -244,19 +238,12 @@ def frontier(
     if risk_aversions is not None:
         if points is not None:
             raise InputError("give risk_aversions or points, not both.")
-        return sweep(
-            problem,
-            risk_aversions=risk_aversions,
-            checkpoint=checkpoint,
-            progress=progress,
-            time_limit=time_limit,
-            **options,
-        )
+        options |= {"checkpoint": checkpoint, "progress": progress, "time_limit": time_limit}
+        return sweep(problem, risk_aversions=risk_aversions, **options)
     count = whole(20 if points is None else points, "points")
     check_problem(problem)
     check_points(problem, count)
-    efficient = Efficient(Solver(problem, points=count, spread=True, **options))
-    with searching(time_limit, progress):
-        means = efficient.even_means(count)
-        grid = Grid(efficient.floored, {MEAN_FLOOR.name: means}, {}, 1.0)
+    efficient = EfficientFrontier(Engine(problem, points=count, all_devices=True, **options))
+    with deadline(time_limit, progress):
+        grid = Grid(efficient.engine, {MEAN_FLOOR.name: efficient.even_means(count)}, {}, 1.0)
         return grid.solve(checkpoint, progress, efficient.solve)

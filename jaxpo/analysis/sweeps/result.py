@@ -14,7 +14,7 @@ from jaxpo.model.display import Displayed, Summary, figure
 if TYPE_CHECKING:
     import xarray
 
-FIGURES = ("objective", "mean", "risk", "budget_slope", "status")
+STATISTICS = ("objective", "mean", "risk", "budget_slope", "status")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,14 +57,14 @@ class Sweep(Displayed):
 
     @property
     def gap(self) -> np.ndarray:
-        """As ``Solution.gap``, with NaN for None. Tables have it under discrete limits."""
+        """As ``Solution.gap``, with NaN for None. It is in tables under discrete limits only."""
         if self._gaps is not None:
             return self._gaps
         return np.where(self.is_global & (self.status == Status.CONVERGED), 0.0, np.nan)
 
     @property
-    def _figures(self) -> tuple[str, ...]:
-        return FIGURES if self._gaps is None else (*FIGURES, "gap")
+    def _statistics(self) -> tuple[str, ...]:
+        return STATISTICS if self._gaps is None else (*STATISTICS, "gap")
 
     def _axis(self, name: str) -> np.ndarray:
         return self.axes[name] if name in self.axes else np.array([self.settings[name]])
@@ -83,49 +83,38 @@ class Sweep(Displayed):
         """The sweep as a table.
 
         Args:
-            weights: Whether to give the shares instead of the figures.
+            weights: Whether to give the shares instead of the objective, mean, risk and status.
 
         Returns:
-            One row a point, indexed by the axes.
+            One row for each point, indexed by the axes.
         """
         index: pd.Index = pd.MultiIndex.from_product(
             [axis.tolist() for axis in self.axes.values()], names=list(self.axes)
         )
         index = index.get_level_values(0) if len(self.axes) == 1 else index
         if weights:
-            return pd.DataFrame(
-                self.weights.reshape(len(index), -1), index=index, columns=self.assets, copy=True
-            )
-        table = pd.DataFrame(
-            {name: getattr(self, name).ravel() for name in self._figures}, index=index
-        )
-        return table.assign(
-            status=pd.Categorical.from_codes(
-                self.status.ravel(), pd.Index([each.name for each in Status])
-            )
-        )
+            return pd.DataFrame(self.weights.reshape(len(index), -1), index, self.assets, copy=True)
+        columns = {name: getattr(self, name).ravel() for name in self._statistics}
+        names = pd.Index([each.name for each in Status])
+        columns["status"] = pd.Categorical.from_codes(self.status.ravel(), names)
+        return pd.DataFrame(columns, index)
 
     def _dataset(self, dimensions: list[str], labels: Any) -> "xarray.Dataset":
         import xarray
 
-        variables = {name: (dimensions, getattr(self, name)) for name in self._figures}
+        variables = {name: (dimensions, getattr(self, name)) for name in self._statistics}
         variables["weights"] = ([*dimensions, "asset"], self.weights)
-        dataset = xarray.Dataset(
-            variables,
-            coords=dict(zip(dimensions, self.axes.values(), strict=True)) | {"asset": labels},
-        )
-        meanings = " ".join(each.name.lower() for each in Status)
-        dataset["status"].attrs = {
-            "flag_values": np.array(list(Status), np.int32),
-            "flag_meanings": meanings,
-        }
+        coordinates = dict(zip(dimensions, self.axes.values(), strict=True))
+        dataset = xarray.Dataset(variables, coords=coordinates | {"asset": labels})
+        dataset["status"].attrs["flag_values"] = np.array(list(Status), np.int32)
+        dataset["status"].attrs["flag_meanings"] = " ".join(each.name.lower() for each in Status)
         return dataset
 
     def to_xarray(self) -> "xarray.Dataset":
         """The sweep as a labelled dataset.
 
         Returns:
-            A variable for each figure and for the shares, with the settings as attributes.
+            A variable for each statistic and for the shares, with the settings as attributes.
         """
         dataset = self._dataset(list(self.axes), self.assets.to_flat_index().to_numpy())
         return dataset.assign_attrs(self.settings, is_global=int(self.is_global))
@@ -153,9 +142,9 @@ class Sweep(Displayed):
             The sweep as it was saved.
 
         Raises:
-            InputError: If it is no whole sweep, or of a later format.
+            InputError: If the file is not a complete sweep, or has a later format.
         """
-        stored = read_sweep(path, (*FIGURES, "weights"), optional=["gap"])
+        stored = read_sweep(path, (*STATISTICS, "weights"), optional=["gap"])
         return cls(_gaps=stored.pop("gap", None), **stored)
 
     def _summary(self) -> Summary:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpo.analysis.matching.matcher import MAX_STEPS, TOLERANCE, Matcher
-from jaxpo.analysis.matching.questions import finished
+from jaxpo.analysis.matching.matcher import MAX_STEPS, TOLERANCE, Matcher, check_converged
 from jaxpo.analysis.matching.result import Task, part_removed
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.analysis.validation.folds import Folds
@@ -23,22 +22,18 @@ from jaxpo.model.smoothing import effective_count
 from jaxpo.model.target import Target
 from jaxpo.runtime.programs import run
 
-DRAWS = 51
-# In place of Scott's 1.06, at which the bumps that are left made the estimate too low by a tenth.
-SMOOTHER = 1.6
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossValidation(Displayed):
-    """A match judged in sample and on held-out scenarios.
+    """A match evaluated in sample and on held-out scenarios.
 
     Attributes:
         discrepancy: By case: "start", "in sample" and "out of sample", which is the one to expect
             on fresh scenarios.
         tail_probability: For the same cases, the probability of the target's ``Region``; with
             any other weight, the weighted probability.
-        pdf: Of the held-out gains.
-        folds: For each scenario, the fold in which it was held out; -1 if it cannot happen.
+        pdf: The PDF of the held-out gains.
+        folds: For each scenario, the fold in which it was held out; -1 if its probability is 0.
         weights: The portfolio of each fold, one to a row.
 
     Example:
@@ -58,9 +53,8 @@ class CrossValidation(Displayed):
     @property
     def removed(self) -> pd.Series:
         """For each case, the part of the start's discrepancy that is gone."""
-        return self.discrepancy.map(
-            lambda left: part_removed(left, self.discrepancy["start"])
-        ).rename("removed")
+        initial = self.discrepancy["start"]
+        return self.discrepancy.map(lambda left: part_removed(left, initial)).rename("removed")
 
     def _summary(self) -> Summary:
         table = pd.concat([self.discrepancy, self.removed, self.tail_probability], axis=1)
@@ -72,29 +66,30 @@ def fold_matches(
 ) -> np.ndarray:
     """The match without each fold, and last the match itself."""
     if folds.smoothing:
-        results = [each.run([task])[0] for each in (*map(matcher_for, folds.problems()), matcher)]
-    else:
-        training = np.vstack([folds.training, folds.probabilities])
-        results = matcher.run([task] * len(training), training)
-    return np.array([finished(found).weights for found in results])
+        matchers = *map(matcher_for, folds.problems()), matcher
+        return np.vstack([check_converged(each.solve([task])).weights for each in matchers])
+    training = np.vstack([folds.training, folds.probabilities])
+    return check_converged(matcher.solve([task] * len(training), training)).weights.copy()
 
 
 def fresh_discrepancy(mismatch: Mismatch, gains: np.ndarray, folds: Folds) -> float:
     """The discrepancy to expect on many fresh scenarios, from a few held-out gains.
 
     Their own PDF has bumps that fresh scenarios will not have, so it is smoothed, at the same
-    variance. Fresh scenarios differ from those in hand as bootstrap draws do.
+    variance. Fresh scenarios differ from the observed ones as bootstrap draws do.
 
     Returns:
         The median over the draws.
     """
-    noise, left = 1 / np.hypot(1, effective_count(folds.probabilities) ** 0.2 / SMOOTHER), []
-    for chances in folds.bootstrap(DRAWS):
-        mean, spread = chances @ gains, spread_of(gains, chances)
-        width: Any = np.hypot(mismatch.target.bandwidth, noise * spread)
+    # With Scott's 1.06 in place of 1.6, bumps remain that make the estimate a tenth too low.
+    noise = 1 / np.hypot(1, effective_count(folds.probabilities) ** 0.2 / 1.6)
+    left = []
+    for probabilities in folds.bootstrap(51):
+        mean = probabilities @ gains
+        width: Any = np.hypot(mismatch.target.bandwidth, noise * spread_of(gains, probabilities))
         wider = replaced(mismatch, target=mismatch.target._replace(bandwidth=width))
-        drawn_in = mean + np.sqrt(1 - noise**2) * (gains - mean)
-        left.append(run(Measure.__call__, wider, drawn_in, chances))
+        shrunk = mean + np.sqrt(1 - noise**2) * (gains - mean)
+        left.append(run(Measure.__call__, wider, shrunk, probabilities))
     return float(np.median(left))
 
 
@@ -112,24 +107,24 @@ def cross_validate(
     default: float | None = None,
     block: int = 1,
 ) -> CrossValidation:
-    """Match on all folds but one, in one batch, and judge on the fold that was left out.
+    """Match on all folds but one, in one batch, and evaluate on the fold that was left out.
 
     Each scenario's gain is taken under the portfolio that did not see it, and those gains make
     one PDF. The target and the start are taken as given, although they usually come from all
-    scenarios. Resampled scenarios are dealt as they were observed, and resampled for each fold.
+    scenarios. Resampled scenarios are split as they were observed, and resampled for each fold.
 
     Args:
         problem: The problem.
         target: What to match.
         start: As for ``match``.
-        folds: How many parts the scenarios are dealt into.
-        seed: Of the dealing.
+        folds: The number of folds.
+        seed: The seed of the split into folds.
         batch_size: As for ``match_many``.
         discrepancy: As for ``match``.
         tolerance: As for ``match``.
         max_steps: As for ``match``.
         default: The share of assets that a mapping leaves out.
-        block: For a time series, how many rows in sequence stay together.
+        block: For a time series, how many consecutive rows stay in the same fold.
 
     Returns:
         The discrepancy and the wanted probability, in and out of sample.
@@ -149,22 +144,18 @@ def cross_validate(
     """
     options = discrepancy, tolerance, max_steps
     matcher = Matcher(problem, *options, batch_size=batch_size)
-    task, dealt = (
-        matcher.task(target, start, default),
-        Folds(problem, folds, block=block, seed=seed),
-    )
-    weights = fold_matches(matcher, task, dealt, lambda each: Matcher(each, *options))
-    mismatch = pick(matcher.mismatch([task]), 0)
-    held_out = dealt.held_out(weights[:-1])[0]
+    task = matcher.prepare(target, start, default)
+    split = Folds(problem, folds, block=block, seed=seed)
+    weights = fold_matches(matcher, task, split, lambda each: Matcher(each, *options))
+    mismatch = pick(matcher.points([task]).risk, 0)
+    held_out = split.held_out(weights[:-1])[0]
     cases = {
         "start": (gains_of(problem, task.start), matcher.probabilities),
         "in sample": (gains_of(problem, weights[-1]), matcher.probabilities),
-        "out of sample": (held_out, dealt.probabilities),
+        "out of sample": (held_out, split.probabilities),
     }
-    left = {
-        name: float(run(Measure.__call__, mismatch, *cases[name]))
-        for name in ("start", "in sample")
-    } | {"out of sample": fresh_discrepancy(mismatch, held_out, dealt)}
+    left = {name: float(run(Measure.__call__, mismatch, *cases[name])) for name in list(cases)[:2]}
+    left["out of sample"] = fresh_discrepancy(mismatch, held_out, split)
     pdfs = {name: task.pdf(problem, *sample) for name, sample in cases.items()}
     tails = {
         name: task.target.region.probability(pdf)
@@ -178,6 +169,6 @@ def cross_validate(
         pd.Series(left, name="discrepancy"),
         pd.Series(tails, name="tail probability"),
         pdfs["out of sample"],
-        dealt.dealt[0],
+        split.membership[0],
         weights[:-1],
     )

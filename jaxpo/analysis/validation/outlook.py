@@ -1,9 +1,7 @@
 """What an optimum will do on fresh scenarios."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import repeat
 from statistics import NormalDist
 from typing import Any
 
@@ -13,41 +11,32 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxpo.analysis.discrete.effort import searching
 from jaxpo.analysis.optimum import optimize
-from jaxpo.analysis.optimum.denominators import check_problem
 from jaxpo.analysis.optimum.portfolio import labelled
 from jaxpo.analysis.optimum.readings import gains_of
-from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.analysis.validation.folds import Folds
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.tails import Tail
-from jaxpo.core.pytree import pick, widened
+from jaxpo.core.pytree import widened
 from jaxpo.core.solver.answer import statistics_of
 from jaxpo.core.solver.problem import ArrayProblem
-from jaxpo.core.status import Status
 from jaxpo.errors import InputError
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import BALANCED, aversion, whole
 from jaxpo.model.pdf import spread_of
 from jaxpo.model.problem import Problem
 from jaxpo.model.smoothing import effective_count
-from jaxpo.runtime.clock import in_turn, part_of_the_time
+from jaxpo.runtime.clock import TimeBudget, in_turn
 from jaxpo.runtime.programs import run
+from jaxpo.search import Engine, check_problem, deadline
 
-FIGURES = ("mean", "risk", "objective")
-RISK = FIGURES.index("risk")
-COVERAGE, DRAWS = 0.9, 100
-FEWEST_SCENARIOS, FEWEST_BLOCKS, FEWEST_IN_TAIL, HANDFUL = 20, 10, 2, 10
-# More dealings even out the luck of one. Together they hold out about this many scenarios.
-HELD_OUT, MOST_REPEATS = 500, 5
-# The draws hold the folds' portfolios fixed, and so miss a part of the error.
-WIDENING = 1.25
+STATISTICS = ("mean", "risk", "objective")
+RISK = STATISTICS.index("risk")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation(Displayed):
-    """A portfolio's figures on the scenarios in hand, and those to expect on fresh ones.
+    """A portfolio's mean, risk and objective in sample, and those to expect on fresh scenarios.
 
     Attributes:
         mean: By case: "in sample", "out of sample", and the ends of a 90% interval around that,
@@ -70,7 +59,7 @@ class Validation(Displayed):
     notes: tuple[str, ...]
 
     def _summary(self) -> Summary:
-        table = pd.concat([getattr(self, name) for name in FIGURES], axis=1).T
+        table = pd.concat([getattr(self, name) for name in STATISTICS], axis=1).T
         return Summary("On fresh scenarios, with a 90% interval", {}, table, self.notes)
 
 
@@ -83,56 +72,60 @@ def tail_count(problem: Problem) -> float | None:
 
 
 def tail_notes(problem: Problem) -> tuple[str, ...]:
-    """A sentence if the risk rests on a handful of scenarios."""
+    """A sentence if the risk rests on fewer than ten scenarios."""
     count = tail_count(problem)
-    if count is None or count >= HANDFUL:
+    if count is None or count >= 10:
         return ()
-    few = (
-        "less than one scenario"
-        if count < 1
-        else f"about {count:.0f} scenario{'s' * (count >= 1.5)}"
-    )
+    few = f"about {count:.0f} {'scenarios' if count >= 1.5 else 'scenario'}"
     return (
-        f"The risk rests on a tail of {few}. An optimum on so few understates its risk, and a "
-        "loss worse than any of them cannot be foreseen.",
+        f"The risk rests on a tail of {few if count >= 1 else 'less than one scenario'}. An "
+        "optimum on so few understates its risk, and a loss worse than any of them cannot be "
+        "foreseen.",
     )
 
 
-def enough_folds(problem: Problem, folds: int, block: int, seed: int) -> Folds:
-    """The folds for an estimate, unless there is too little to estimate from."""
+def folds_for_estimate(problem: Problem, folds: int, block: int, seed: int) -> Folds:
+    """Split the scenarios, up to five times, so that about 500 are held out in all.
+
+    Returns:
+        The folds.
+
+    Raises:
+        InputError: With fewer than 20 scenarios, 2 in the tail, or 10 blocks.
+    """
     probabilities = problem.scenarios.source[0].tables.probabilities
-    count, tail = effective_count(probabilities), tail_count(problem)
-    if round(count, 6) < FEWEST_SCENARIOS:
+    if round(count := effective_count(probabilities), 6) < 20:
         raise InputError(
             f"there are too few scenarios to say what fresh ones will bring: they count as "
-            f"{count:.3g}, and it takes {FEWEST_SCENARIOS}."
+            f"{count:.3g}, and it takes 20."
         )
-    if tail is not None and tail < FEWEST_IN_TAIL:
+    if (tail := tail_count(problem)) is not None and tail < 2:
         raise InputError(
             f"there are too few scenarios to estimate this risk on fresh ones: its tail holds "
-            f"{tail:.2g} of them. It takes {count * FEWEST_IN_TAIL / tail:.0f} scenarios, or a "
+            f"{tail:.2g} of them. It takes {count * 2 / tail:.0f} scenarios, or a "
             "lower confidence level."
         )
-    if (
-        blocks := math.ceil(np.count_nonzero(probabilities) / whole(block, "block"))
-    ) < FEWEST_BLOCKS:
+    if (blocks := math.ceil(np.count_nonzero(probabilities) / whole(block, "block"))) < 10:
         raise InputError(
             f"blocks of {block} scenarios are too few for an interval: there are {blocks}, and it "
-            f"takes {FEWEST_BLOCKS}."
+            "takes 10."
         )
-    repeats = int(np.clip(HELD_OUT // probabilities.size, 1, MOST_REPEATS))
+    repeats = int(np.clip(500 // probabilities.size, 1, 5))
     return Folds(problem, folds, repeats=repeats, block=block, seed=seed)
 
 
-def mean_figures(point: ArrayProblem, gains: Array, probabilities: Array, shares: Array) -> Array:
-    """The figures, on average over the rows of gains."""
+def mean_statistics(
+    point: ArrayProblem, gains: Array, probabilities: Array, shares: Array
+) -> Array:
+    """The statistics, on average over the rows of gains."""
     found = jax.vmap(lambda row: statistics_of(Payoff(row, probabilities, shares), point))(gains)
-    return jnp.stack([getattr(found, name).mean() for name in FIGURES])
+    return jnp.stack([getattr(found, name).mean() for name in STATISTICS])
 
 
 def interval(centre: np.ndarray, draws: list[np.ndarray]) -> np.ndarray:
-    """The ends around each figure, by whichever set of draws spreads more."""
-    sides = WIDENING * NormalDist().inv_cdf((1 + COVERAGE) / 2) * np.array([-1, 1])
+    """The ends of a 90% interval around each statistic, by whichever set of draws varies more."""
+    # The draws hold the folds' portfolios fixed, and so miss a part of the error.
+    sides = 1.25 * NormalDist().inv_cdf(0.95) * np.array([-1, 1])
     ends = centre + np.outer(sides, np.std(draws, axis=1).max(axis=0))
     risks = np.array(draws)[:, :, RISK]
     if min(centre[RISK], risks.min()) > 0:  # a positive risk errs by a factor
@@ -140,53 +133,53 @@ def interval(centre: np.ndarray, draws: list[np.ndarray]) -> np.ndarray:
     return ends
 
 
-def outlook(folds: Folds, shares: np.ndarray, held_out: np.ndarray, a: float) -> Validation:
-    """The figures of held-out gains, with an interval from a bootstrap of the blocks."""
-    point = folds.observed.to_arrays()._replace(risk_aversion=a)
-    length, stated = point.shape[0], folds.probabilities
+def to_validation(
+    folds: Folds, shares: np.ndarray, held_out: np.ndarray, a: float, draws: int = 100
+) -> Validation:
+    """The statistics of held-out gains, with an interval from a bootstrap of the blocks."""
+    point = folds.observed.to_arrays()._replace(risk_aversion=a, tables={})
+    length = point.shape[0]
+    stated = folds.probabilities
 
-    def figures(gains: Iterable[np.ndarray], chances: Iterable[np.ndarray]) -> np.ndarray:
-        """In turn, so that many scenarios take no more memory than one draw."""
-        rows = (np.pad(each, ((0, 0), (0, length - stated.size)), mode="edge") for each in gains)
-        draws = zip(rows, (widened(each, length) for each in chances), strict=False)
-        bare = point._replace(tables={})
-        return np.array([run(mean_figures, bare, *draw, shares, optimised=False) for draw in draws])
+    def statistics(gains: np.ndarray, probabilities: np.ndarray = stated) -> np.ndarray:
+        rows = np.pad(gains, ((0, 0), (0, length - stated.size)), mode="edge")
+        sample = rows, widened(probabilities, length), shares
+        return run(mean_statistics, point, *sample, optimised=False)
 
     seen = np.broadcast_to(gains_of(folds.observed, shares), held_out.shape)
-    inside, outside = figures([seen, held_out], repeat(stated))
-    draws = [figures(repeat(held_out), folds.bootstrap(DRAWS))]
+    samples = [np.array([statistics(held_out, each) for each in folds.bootstrap(draws)])]
     # A tail that is mild by luck makes its bootstrap narrow too. Normal gains set a floor.
     if not point.traits.per_scenario:
-        mean, spread = held_out[0] @ stated, spread_of(held_out[0], stated)
         generator = np.random.default_rng(folds.seed)
-        normal = (generator.normal(mean, spread, stated.size) for _ in range(DRAWS))
-        draws += [figures((np.broadcast_to(x, seen.shape) for x in normal), repeat(stated))]
-    cases = ["in sample", "out of sample", "low", "high"]
-    table = pd.DataFrame([inside, outside, *interval(outside, draws)], cases, list(FIGURES))
-    weights, notes = labelled(folds.problem, shares), tail_notes(folds.problem)
+        moments = held_out[0] @ stated, spread_of(held_out[0], stated)
+        normal = (generator.normal(*moments, stated.size) for _ in range(draws))
+        samples.append(np.array([statistics(np.broadcast_to(x, seen.shape)) for x in normal]))
+    outside = statistics(held_out)
+    rows = [statistics(seen), outside, *interval(outside, samples)]
+    table = pd.DataFrame(rows, ["in sample", "out of sample", "low", "high"], list(STATISTICS))
+    weights = labelled(folds.problem, shares)
+    notes = tail_notes(folds.problem)
     return Validation(table["mean"], table["risk"], table["objective"], weights, notes)
 
 
 def fold_optima(folds: Folds, a: float, options: dict[str, Any]) -> np.ndarray:
     """The optimum without each fold. Unless they are resampled, all are solved as one batch."""
 
-    def optima(problem: Problem, training: np.ndarray | None) -> np.ndarray:
+    def optima(problem: Problem, training: np.ndarray | None = None) -> np.ndarray:
         count = 1 if training is None else len(training)
-        solver = Solver(problem, points=count, **options)
-        points = solver.arrays.at(np.full(count, a))
+        engine = Engine(problem, points=count, **options)
+        points = engine.arrays.at(np.full(count, a))
         if training is not None:
             points = points._replace(own_probabilities=widened(training, points.shape[0]))
-        answers = solver.solve(points)
-        for row in np.flatnonzero(answers.status != Status.CONVERGED)[:1]:
-            error = solver.failure(pick(answers, row), points.take(row))
+        answers = engine.solve(points)
+        if not answers.is_converged.all():
+            error = engine.error(points, answers, answers.is_converged.argmin())
             raise type(error)(f"once some scenarios are held out, {error}")
         return answers.weights
 
     if not folds.smoothing:
         return optima(folds.problem, folds.training)
-    return np.concatenate(
-        in_turn(lambda each: optima(each, None), folds.problems(), len(folds.training))
-    )
+    return np.concatenate(in_turn(optima, folds.problems(), len(folds.training)))
 
 
 def validate(
@@ -202,15 +195,16 @@ def validate(
 ) -> Validation:
     """What the optimum will do on fresh scenarios, by repeated cross-validation.
 
-    Each scenario is judged under the optimum of the others. That assumes independent scenarios.
-    Resampled ones are validated on those that they came from, and resampled anew for each fold.
+    Each scenario is evaluated under the optimum of the other folds. That assumes independent
+    scenarios. Resampled ones are validated on those that they came from, and
+    resampled anew for each fold.
 
     Args:
         problem: The problem.
         risk_aversion: a, from 0 to 1.
-        seed: Of the folds, the interval and any random starts.
-        folds: How many parts the scenarios are dealt into.
-        block: For a time series, how many rows in sequence stay together.
+        seed: The seed of the folds, the interval and any random starts.
+        folds: The number of folds.
+        block: For a time series, how many consecutive rows stay in the same fold.
         starts: As for ``optimize``.
         batch_size: As for ``sweep``.
         time_limit: As for ``optimize``, and for all its searches together.
@@ -230,11 +224,11 @@ def validate(
         >>> bool(risk["in sample"] < risk["out of sample"] < risk["high"])
         True
     """
-    a, options = aversion(risk_aversion), dict[str, Any](starts=starts, seed=seed)
+    a = aversion(risk_aversion)
     check_problem(problem)
-    dealt = enough_folds(problem, folds, block, seed)
-    with searching(time_limit):
-        with part_of_the_time(1 / folds):
-            shares = optimize(problem, risk_aversion=a, **options).weights.to_numpy()
-        weights = fold_optima(dealt, a, options | {"batch_size": batch_size})
-    return outlook(dealt, shares, dealt.held_out(weights), a)
+    split = folds_for_estimate(problem, folds, block, seed)
+    with deadline(time_limit):
+        with TimeBudget(folds).spend():
+            shares = optimize(problem, risk_aversion=a, starts=starts, seed=seed).weights.to_numpy()
+        weights = fold_optima(split, a, {"starts": starts, "seed": seed, "batch_size": batch_size})
+    return to_validation(split, shares, split.held_out(weights), a)

@@ -4,7 +4,7 @@ import pytest
 import jaxpo
 from benchmarks.local_peers import Ipopt
 from benchmarks.reference import by_convex_peer
-from jaxpo.analysis.costs.roots import Curve, refine
+from jaxpo.search import Curve, refine
 from tests.support import energy_case, small
 
 CAPACITY, EQUAL = np.linspace(2.2, 3.3, 8), np.full(8, 1 / 8)

@@ -9,8 +9,9 @@ from scipy import optimize
 
 import jaxpo
 from benchmarks import stress
-from benchmarks.mandates import Mandate, Risk, draw_mandate
+from benchmarks.mandates import Mandate, Risk
 from jaxpo import Status
+from tests.stored_cases import load_case
 from tests.support import CURRENT, RATES, assert_optimal, full_mandate, index_of, mandate, small
 
 
@@ -245,14 +246,16 @@ def test_what_has_no_meaning_says_why(cause):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [90, 295])
-def test_curved_limits_that_conflict_are_proved_infeasible_by_both_methods(number):
-    assert stress.on_mandate(1, number)[0] == ["agreed: infeasible"] * 2
+@pytest.mark.parametrize(
+    "name", ["infeasible_concentration_limit", "infeasible_shortfall_and_variance_limits"]
+)
+def test_curved_limits_that_conflict_are_proved_infeasible_by_both_methods(name):
+    assert stress.mandate_verdicts(load_case(name)) == ["agreed: infeasible"] * 2
 
 
 @pytest.mark.slow
 def test_a_start_of_nearly_no_shares_beside_interest_is_no_optimum():
-    stated = draw_mandate(7, 568 % stress.MANDATE_FORMS, 568)
+    stated = load_case("neutral_book_beside_interest")
     assert (stated.invested, stated.riskless_rate) == ((0, 0), 0.001)
     assert_optimal(stated)
 

@@ -19,7 +19,7 @@ def test_it_is_cross_validation_as_highs_would_do_it(batch_size):
     gains = np.array(
         [case.gains(by_convex_peer(case.but(probabilities=x))) for x in folds.training]
     )
-    held_out = gains[folds.dealt, np.arange(60)]
+    held_out = gains[folds.membership, np.arange(60)]
     risks = [measure("CVaRDeviation", row, case.probabilities, 0.9) for row in held_out]
     assert found.risk["out of sample"] == pytest.approx(np.mean(risks), rel=1e-5)
     assert found.mean["out of sample"] == pytest.approx(

@@ -62,7 +62,7 @@ def test_a_vmap_of_solves_and_its_derivatives(dtype):
 def test_a_screened_sweep_and_a_batch_of_matches(dtype):
     problem, one = roi_problem(20), np.float64(1)
     matcher = Matcher(problem, None, 1e-3, 100)
-    tasks = [matcher.task(jaxpo.Target.from_samples(np.arange(5.0)), np.full(8, 1 / 8))] * LANES
+    tasks = [matcher.prepare(jaxpo.Target.from_samples(np.arange(5.0)), np.full(8, 1 / 8))] * LANES
     with jax.enable_x64(True):
         arrays = jax.tree.map(np.asarray, problem.to_arrays())
     points, starts = arrays.at(np.ones(LANES)).take(None), np.full((1, LANES, 8), 1 / 8)
@@ -80,8 +80,7 @@ def test_a_screened_sweep_and_a_batch_of_matches(dtype):
         return solve_chunk(points, starts, jnp.ones((1, LANES), jnp.int32), method)
 
     assert_lowers(full_precision(sweep), (points, starts), dtype)
-    chances = np.tile(arrays.probabilities, (LANES, 1))
-    matches = arrays, one, matcher.mismatch(tasks), starts[0], chances, np.ones(LANES)
+    matches = matcher.points(tasks), starts[0], np.ones(LANES), one
     assert_lowers(full_precision(lambda *given: match_batch(*given, 100, None, 2)), matches, dtype)
 
 

@@ -5,10 +5,10 @@ import pytest
 import jaxpo
 from benchmarks.peers import highs_dual
 from benchmarks.reference import Case
-from jaxpo.analysis.optimum.solver import Solver
 from jaxpo.core.solver.schedule import Setting, schedule
 from jaxpo.core.solver.sequential.method import first_state, sequential_round
 from jaxpo.core.status import RUNNING
+from jaxpo.runtime.batch import Batcher
 from jaxpo.runtime.memory import LARGEST_BATCH
 from tests.support import assert_exact, stages
 
@@ -60,7 +60,7 @@ def test_a_first_guess_from_a_sample_is_near_and_decides_nothing():
     case = Case(mirrored, 0.7, upper=0.3)
     (best,) = highs_dual(case, np.array([0.7]))
     problem = case.problem()
-    (guess,) = Solver(problem).batcher.guess(problem.to_arrays().at(0.7), np.full((1, 10), 0.1))
+    (guess,) = Batcher(arrays := problem.to_arrays()).guess(arrays.at(0.7), np.full((1, 10), 0.1))
     assert np.abs(guess - best).sum() < 0.02 < np.abs(0.1 - best).sum() / 10
     assert case.is_exact(jaxpo.optimize(problem, risk_aversion=0.7).weights.to_numpy(), best)
 

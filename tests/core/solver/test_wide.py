@@ -166,7 +166,9 @@ def test_an_accelerator_screens_many_scenarios_in_lockstep():
 def test_the_width_shrinks_until_the_batch_fits(monkeypatch):
     case = grouped(risk="CVaR", lower=-0.05, current=np.full(8, 1 / 8), turnover=0.5)
     problem = mandate(case)
-    statement = batch.Batcher(arrays := problem.to_arrays()).padding.points(arrays).statement(np)
+    statement = batch.outline_of(
+        batch.Batcher(arrays := problem.to_arrays()).padding.points(arrays)
+    )
     lane = schedule.lane_bytes(statement, InteriorPoint(True, 1, 1.0))
     monkeypatch.setattr(batch, "batch_memory", lambda: 63 * lane)
     with stages() as ran:

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.feasible.box import settle
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.feasible.projection import project
@@ -29,7 +28,8 @@ MEMORY = 10
 SUFFICIENT_DECREASE = 1e-4
 MAX_BACKTRACKS = 20
 # The most that the first step, and any step, moves a share before projection.
-FIRST_MOVE, LONGEST_MOVE = 0.01, 10.0
+FIRST_MOVE = 0.01
+LONGEST_MOVE = 10.0
 # After this many trials, the lanes of a batch that are still running are grouped anew.
 TRIALS_IN_A_GROUP = 24
 
@@ -55,12 +55,11 @@ class Evaluation(NamedTuple):
 class Matched(NamedTuple):
     """The best iterate of a match, and how it came about."""
 
-    weights: Any
-    discrepancy: Any
-    history: Any  # (max_steps + 1,), NaN after the last step
-    steps: Any
-    status: Any
-    handed_over: float | None = None  # the discrepancy at which the user's optimizer stalled
+    weights: Array
+    discrepancy: Array
+    history: Array  # (max_steps + 1,), NaN after the last step
+    steps: Array
+    status: Array
 
 
 class MatchState(NamedTuple):
@@ -88,17 +87,27 @@ Evaluate = Callable[[Array], Evaluation]
 def spectral_trial(
     evaluate: Evaluate, polytope: Constraints, at: Evaluation, memory: Spectral
 ) -> tuple[Evaluation, Spectral, Array]:
-    """Try a projected step at the Barzilai-Borwein rate. If it is refused, the next is shorter."""
+    """Try a part of the projected gradient step.
+
+    The trial is accepted if it is sufficiently below the worst of the recent discrepancies. The
+    next rate is then Barzilai and Borwein's, ``s @ s / s @ y`` for the move s and the change y of
+    the gradient. Otherwise the next trial goes to the minimum of the parabola along the step.
+
+    Returns:
+        The next iterate, the memory, and whether the trial was accepted.
+    """
     rate, recent, length, tries = memory
     direction = project(at.shares - rate * at.gradient, polytope) - at.shares
-    new, slope = evaluate(at.shares + length * direction), at.gradient @ direction
+    new = evaluate(at.shares + length * direction)
+    slope = at.gradient @ direction
     enough = new.value <= jnp.max(recent) + SUFFICIENT_DECREASE * length * slope
     accepted = enough | (tries + 1 >= MAX_BACKTRACKS)
 
     vertex = -slope * length**2 / (2 * (new.value - at.value - slope * length))
     shorter = jnp.clip(jnp.nan_to_num(vertex), length / 10, length / 2)
-    move, change = new.shares - at.shares, new.gradient - at.gradient
-    next_rate = jnp.where(move @ change > 0, (move @ move) / (move @ change), 4 * rate)
+    move = new.shares - at.shares
+    curvature = move @ (new.gradient - at.gradient)
+    next_rate = jnp.where(curvature > 0, (move @ move) / curvature, 4 * rate)
     onward = Spectral(
         jnp.minimum(next_rate, LONGEST_MOVE / steepest(new.gradient)),
         jnp.roll(recent, 1).at[0].set(new.value),
@@ -160,7 +169,8 @@ class MatchSteps(NamedTuple):
 
     def begin(self, start: Array, tolerance: Array, initial: Array) -> MatchState:
         """Aim for ``tolerance`` of ``initial``; if that is NaN, of the discrepancy at ``start``."""
-        first, none = self.evaluate(start), jnp.int32(0)
+        first = self.evaluate(start)
+        none = jnp.int32(0)
         enough = tolerance * jnp.where(jnp.isnan(initial), first.value, initial)
         if self.optimizer is None:
             rate = FIRST_MOVE / steepest(first.gradient)
@@ -179,12 +189,14 @@ class MatchSteps(NamedTuple):
 
     def trial(self, state: MatchState) -> MatchState:
         """Evaluate one more portfolio. A refused trial is no step, and changes no record."""
-        at, result = state.at, state.result
+        at, memory, _, _, result = state
         if self.optimizer is None:
-            at, memory, accepted = spectral_trial(self.evaluate, self.polytope, at, state.memory)
+            at, memory, accepted = spectral_trial(self.evaluate, self.polytope, at, memory)
         else:
-            (at, memory), accepted = self.optimizer_trial(at, state.memory), jnp.bool_(True)
-        steps, least = result.steps + accepted, jnp.fmin(at.value, result.discrepancy)
+            at, memory = self.optimizer_trial(at, memory)
+            accepted = jnp.bool_(True)
+        steps = result.steps + accepted.astype(jnp.int32)
+        least = jnp.fmin(at.value, result.discrepancy)
         status = self.status(at, least, state.enough, state.records[steps % PATIENCE], steps)
         result = Matched(
             weights=jnp.where(at.value < result.discrepancy, at.shares, result.weights),
@@ -196,7 +208,7 @@ class MatchSteps(NamedTuple):
         records = state.records.at[steps % PATIENCE].set(least)
         return MatchState(at, memory, state.enough, records, result)
 
-    def go_on(self, state: MatchState, trials: float) -> MatchState:
+    def run(self, state: MatchState, trials: float) -> MatchState:
         """Until the match ends, or for this many trials."""
         return lax.while_loop(
             lambda state: (state[0].result.status == RUNNING) & (state[1] < trials),
@@ -206,50 +218,49 @@ class MatchSteps(NamedTuple):
 
 
 def match_batch(
-    problem: ArrayProblem,
-    tolerance: Array,
-    mismatches: Measure,
+    points: ArrayProblem,
     starts: Array,
-    probabilities: Array,
     initials: Array,
+    tolerance: Array,
     max_steps: int,
     optimizer: Optimizer | None,
     group: int,
 ) -> Matched:
-    """One match for each row of ``mismatches``, ``starts``, ``probabilities`` and ``initials``.
+    """Minimise the risk of each point within its polytope; see ``MatchSteps.begin``.
 
     The lanes that are still running take their steps ``group`` at a time.
 
     Returns:
         The best iterate of each.
     """
-    polytope = problem.constraints().polytope
+    regroups = group < len(starts)
 
-    def steps_of(mismatch: Measure, probabilities: Array) -> MatchSteps:
-        def discrepancy(shares: Array) -> Array:
-            return mismatch.value(problem.payoff(shares)._replace(probabilities=probabilities))
+    def steps_of(settings: Any) -> MatchSteps:
+        point = points.with_settings(settings)
+        polytope = point.constraints().polytope
+        return MatchSteps(
+            lambda x: point.risk.value(point.payoff(x)), polytope, max_steps, optimizer
+        )
 
-        return MatchSteps(discrepancy, polytope, max_steps, optimizer)
+    def begin(settings: Any, start: Array, initial: Array) -> MatchState:
+        return steps_of(settings).begin(start, tolerance, initial)
 
-    def begin(task: Any, start: Array, initial: Array) -> MatchState:
-        return steps_of(*task).begin(start, tolerance, initial)
-
-    def go_on(task: Any, state: MatchState) -> MatchState:
-        return steps_of(*task).go_on(state, TRIALS_IN_A_GROUP if regroups else jnp.inf)
+    def advance(settings: Any, state: MatchState) -> MatchState:
+        return steps_of(settings).run(state, TRIALS_IN_A_GROUP if regroups else jnp.inf)
 
     def regroup(states: MatchState) -> MatchState:
         running = states.result.status == RUNNING
-        return in_groups(go_on, (tasks, states), group, earlier=(states, running))
+        return in_groups(advance, (points.settings, states), group, earlier=(states, running))
 
-    tasks, regroups = (mismatches, probabilities), group < len(starts)
-    states = in_groups(begin, (tasks, starts, initials), group)
+    def finish(settings: Any, result: Matched) -> Matched:
+        shares = settle(result.weights, steps_of(settings).polytope, tolerances(starts).rounding)
+        return result._replace(weights=shares)
+
+    states = in_groups(begin, (points.settings, starts, initials), group)
     if regroups:
         states = lax.while_loop(
-            lambda states: jnp.any(states.result.status == RUNNING), regroup, states
+            lambda each: jnp.any(each.result.status == RUNNING), regroup, states
         )
     else:
-        states = across_lanes(go_on, tasks, states)
-    result, within = states.result, tolerances(starts).rounding
-    return result._replace(
-        weights=across_lanes(lambda shares: settle(shares, polytope, within), result.weights)
-    )
+        states = across_lanes(advance, points.settings, states)
+    return across_lanes(finish, points.settings, states.result)

@@ -1,0 +1,63 @@
+"""Minimise any measure at a price: with the objective at or above a floor.
+
+A match at a price and a best chance are both this problem.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxpo.analysis.costs.value_curve import ValueCurve
+from jaxpo.analysis.optimum.frontier_limits import ObjectiveFloor
+from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.search import Answer, Effort, SequentialPasses, keep_better
+
+
+def safety_margin(value: ValueCurve) -> float:
+    """A search raises its floors by this much, so that rounding breaks no price."""
+    return 100 * value.tolerance
+
+
+def minimize_at_floors(
+    value: ValueCurve,
+    measure: Measure,
+    floors: np.ndarray,
+    method: SequentialPasses,
+    find_starts: Callable[[ArrayProblem], np.ndarray],
+    *,
+    effort: Effort,
+    candidates: tuple[np.ndarray, ...] = (),
+    good_enough: float = -np.inf,
+) -> Answer:
+    """Minimise a measure under each of some floors on the objective, all in one batch.
+
+    Args:
+        value: Has the objective, and the optimum, which meets every floor.
+        measure: What to minimise.
+        floors: In any order.
+        method: Descends from each start.
+        find_starts: Gives the starts for the points that need a search.
+        effort: What that search does about discrete limits.
+        candidates: Allowed portfolios that the answers must not lose to.
+        good_enough: A floor needs no search if one of them has this value there, or less.
+
+    Returns:
+        An answer for each floor, whose risk is the measure. None loses to that of a higher floor.
+    """
+    engine = value.engine
+    levels, places = np.unique(np.minimum(floors, value.objective), return_inverse=True)
+    floor = ObjectiveFloor((engine.arrays._replace(risk_aversion=value.risk_aversion).loss,))
+    free = engine.arrays._replace(risk=measure, extra=None).at(1.0)
+    known = np.array([value.optimum.weights, *candidates])
+    best = engine.evaluate(floor.at(free, levels), known[:, None], wide=False)
+    levels = levels + safety_margin(value)
+    points = floor.at(free, levels)
+    rows = np.flatnonzero((levels < value.objective) & (best.risk > good_enough))
+    if rows.size:
+        own = points.take(rows)
+        found = engine.solve(own, find_starts(own), method=method, effort=effort)
+        best = engine.improve(
+            points, keep_better(best, rows, found)[0], axes=[levels], method=method
+        )
+    return best[places]

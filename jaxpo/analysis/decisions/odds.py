@@ -1,0 +1,85 @@
+"""The best chance as a minimum: the odds against a gain, and starts from which to descend them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import log_ndtr, logsumexp
+
+from jaxpo.analysis.costs.priced import minimize_at_floors
+from jaxpo.analysis.costs.value_curve import ValueCurve
+from jaxpo.core.distribution.hinges import Payoff
+from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.pytree import pytree
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.errors import ConvergenceError
+from jaxpo.search import Effort, SequentialPasses
+
+
+@pytree
+class OddsAgainst(Measure, internal=True):
+    """The bandwidth times the logarithm of the odds against a gain above ``edge``, by its PDF.
+
+    Unlike the probability, that keeps its slope however far off the edge is.
+    """
+
+    edge: Any
+    bandwidth: Any
+
+    def value(self, at: Payoff) -> Array:
+        lead = (at.gains - self.edge) / self.bandwidth
+        possible = at.probabilities > 0
+        logs = jnp.where(possible, jnp.log(jnp.where(possible, at.probabilities, 1)), -jnp.inf)
+        against = logsumexp(logs + log_ndtr(-lead))
+        return self.bandwidth * (against - logsumexp(logs + log_ndtr(lead)))
+
+
+def minimize_odds(
+    value: ValueCurve, odds: OddsAgainst, floors: np.ndarray, further_starts: np.ndarray
+) -> np.ndarray:
+    """Minimise the odds under each floor on the objective, by continuation in the bandwidth.
+
+    Each scenario that crosses the edge makes a local optimum of its own. So two descents lead from
+    the mean-risk optimum to the starts: one at twice the bandwidth, which passes over such optima,
+    and one at 0.6 of it, which finds those that the first misses.
+
+    With cash, the bandwidth can be tiny beside the distance to the edge. The descents then begin at
+    a fifth of that distance, and narrow by factors of 3 to a hundredth of it.
+
+    Returns:
+        A portfolio for each floor.
+
+    Raises:
+        ConvergenceError: If the best descent at a floor has not come to rest.
+    """
+    distance = abs(odds.edge - float(value.optimum.mean))
+    widths = [max(odds.bandwidth, distance / 5)]
+    while widths[-1] > (narrowest := max(odds.bandwidth, distance / 100)):
+        widths.append(max(widths[-1] / 3, narrowest))
+    method = SequentialPasses(least_gain=1e-6 * narrowest)
+
+    def descend_at(points: ArrayProblem, starts: np.ndarray, width: Any) -> np.ndarray:
+        """From starts of the shape (starts, points, assets), each at its own width."""
+        lanes = points.take(np.tile(np.arange(starts.shape[1]), len(starts)))
+        own = np.broadcast_to(width, starts.shape[:2]).ravel()
+        lanes = lanes._replace(risk=OddsAgainst(lanes.risk.edge, own))
+        flat = starts.reshape(own.size, -1)
+        found = value.engine.solve(lanes, flat, method=method, effort=Effort.RELAXED)
+        return found.weights.reshape(starts.shape)
+
+    def find_starts(points: ArrayProblem) -> np.ndarray:
+        optimum = np.tile(value.optimum.weights, (2, points.budget.size, 1))
+        blurred = descend_at(points, optimum, widths[0] * np.array([[2.0], [0.6]]))
+        starts = np.vstack([blurred, np.repeat(further_starts[:, None], points.budget.size, 1)])
+        for width in widths:
+            starts = descend_at(points, starts, width) if width > odds.bandwidth else starts
+        return starts
+
+    found = minimize_at_floors(value, odds, floors, method, find_starts, effort=Effort.HEURISTIC)
+    if not found.is_converged.all():
+        raise ConvergenceError(
+            "the search for a better chance came to no end, so none is returned. Give finite "
+            "Bounds or a max_cost, or try more starts=."
+        )
+    return found.weights

@@ -1,0 +1,21 @@
+"""From points to the best answers. ``Engine`` is the one way to solve anything.
+
+Inside are the continuous solve, one loop that tries starts and keeps the better, the discrete
+search, a scalar root search, and the diagnosis of a problem that has no answer.
+"""
+
+# ruff: noqa: F401
+
+from jaxpo.search.answer import Answer, History, keep_better
+from jaxpo.search.diagnosis.denominators import check_problem
+from jaxpo.search.diagnosis.failure import check_feasible
+from jaxpo.search.diagnosis.linear import BUDGET_REACH, budget_range, has_portfolio
+from jaxpo.search.discrete.domain import fewest_holdings
+from jaxpo.search.effort import Effort, check_time_limit, deadline
+from jaxpo.search.engine import Engine
+from jaxpo.search.feasibility import risks_at
+from jaxpo.search.local.gradient import GradientSteps, MatchDescent, Optimizer, is_pulled
+from jaxpo.search.local.multistart import random_starts
+from jaxpo.search.local.passes import SequentialPasses
+from jaxpo.search.roots import Curve, bisect, geometric, refine, refine_by_estimates
+from jaxpo.search.rounding import rounding_notes

@@ -1,0 +1,165 @@
+"""The continuous solve: run points through their schedule of methods, with no discrete limits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpo.core.feasible.blocks import Block
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.schedule import Aim, Stage
+from jaxpo.core.status import UNPROVED, Status
+from jaxpo.core.tolerances import DOUBLE
+from jaxpo.runtime.batch import Batcher
+from jaxpo.runtime.chunks import evaluate_portfolios, project_portfolios
+from jaxpo.search.answer import Answer
+
+
+class Plan(NamedTuple):
+    """How points of one kind are run."""
+
+    point: ArrayProblem  # one of them. It keeps alive the objects whose ids name the plan
+    batcher: Batcher
+    is_convex: bool
+
+
+@dataclass
+class ContinuousSolver:
+    """Solves and evaluates any points. It pads and places each kind of them once.
+
+    Attributes:
+        expected_points: About how many points a batch will have.
+        width: The most lanes on each device.
+        all_devices: Whether to divide a batch among all devices.
+        spare: For a problem that is solved once, the blocks for which its program leaves room.
+        idle_blocks: Compiled into every program, with no limit at the points that lack them.
+        most_plans: Each holds a padded copy of the data, so the oldest are dropped.
+    """
+
+    expected_points: int = 1
+    width: int | None = None
+    all_devices: bool = False
+    spare: Callable[[ArrayProblem], dict[str, Block]] | None = None
+    idle_blocks: tuple[Block, ...] = ()
+    most_plans: int = 6
+    _plans: dict[Any, Plan] = field(default_factory=dict)
+
+    def plan(self, points: ArrayProblem, *, may_be_coarse: bool = True) -> Plan:
+        """The plan for points with these tables and blocks, and these kinds of measure."""
+        measures = jax.tree.structure((points.risk, points.extra))
+        key = id(points.tables), *map(id, points.blocks.values()), measures, may_be_coarse
+        plan = self._plans.pop(key, None)
+        if plan is None:
+            point = points.take(0)
+            for block in self.idle_blocks:
+                if block.name not in point.blocks:
+                    point = point.with_block(block, np.array([np.inf]))
+            batcher = Batcher(
+                point,
+                points=self.expected_points,
+                width=self.width,
+                all_devices=self.all_devices,
+                spare=self.spare(point) if self.spare and may_be_coarse else None,
+            )
+            plan = Plan(point, batcher, point.is_convex)
+        self._plans[key] = plan
+        if len(self._plans) > self.most_plans:
+            del self._plans[next(iter(self._plans))]
+        return plan
+
+    def solve(
+        self,
+        points: ArrayProblem,
+        starts: np.ndarray | None = None,
+        aim: Aim = Aim.OPTIMUM,
+        *,
+        chained: bool = False,
+    ) -> Answer:
+        """Solve each point by the methods of its schedule. Each takes what the one before left.
+
+        Args:
+            points: A batch.
+            starts: One for each point. By default equal shares, after the first-order stage.
+            aim: Chooses the schedule.
+            chained: Whether consecutive points are alike. If they are convex and have no
+                first-order stage, each then starts from the answer before it.
+
+        Returns:
+            Answers that are proved where they converged and the points are convex.
+        """
+        _, batcher, is_convex = self.plan(points)
+        if starts is None:
+            starts = np.full(points.limits["lower"].shape, 1 / points.shape[1])
+            starts = batcher.guess(points, starts) if batcher.guess_steps else starts
+        first = batcher.schedule(aim).stages[0]
+        chained = chained and is_convex and not batcher.guess_steps
+        answers = run_stage(batcher, first, points, starts, chained)
+        if aim is Aim.DESCENT and not first.method.descends:
+            # An interior path may end below its start, from which the next method goes on.
+            before = self.evaluate(points, starts)
+            is_worse = before.is_feasible & (
+                before.objective > answers.objective + answers.resolution
+            )
+            answers = answers.replace(
+                status=np.where(is_worse, UNPROVED, answers.status),
+                weights=np.where(is_worse[:, None], starts, answers.weights),
+            )
+        if batcher.padding.is_coarse and (answers.status == UNPROVED).any():
+            # Later stages are rare and take many rounds, which coarse sizes would make very slow.
+            batcher = self.plan(points, may_be_coarse=False).batcher
+        for stage in batcher.schedule(aim).stages[1:]:
+            left = np.flatnonzero(answers.status == UNPROVED)
+            if left.size:
+                found = run_stage(batcher, stage, points.take(left), answers.weights[left], False)
+                answers = answers.with_rows(left, found)
+        answers = answers.with_failure(Status.MAX_STEPS, answers.status == UNPROVED)
+        return answers.with_gap(0.0) if is_convex else answers
+
+    def evaluate(self, points: ArrayProblem, shares: np.ndarray, *, wide: bool = True) -> Answer:
+        """Take one portfolio as the answer at each point, with no prices and no proof.
+
+        Args:
+            points: A batch. Discrete limits are not checked.
+            shares: One portfolio for each point.
+            wide: Whether to run hundreds side by side. That does not suit a costly measure.
+
+        Returns:
+            Their statistics, with the status ``INFEASIBLE`` for those that break a constraint.
+        """
+        batcher = self.plan(points).batcher
+        statistics, violation = batcher.for_portfolios(
+            evaluate_portfolios, points, shares, wide=wide and len(shares) > 1
+        )
+        is_feasible = (violation <= DOUBLE.step_feasible) & np.isfinite(statistics.objective)
+        sizes = batcher.padding.counts
+        return Answer.of(
+            np.where(is_feasible, Status.CONVERGED, Status.INFEASIBLE).astype(np.int32),
+            weights=shares.copy(),
+            budget_slope=np.zeros(len(shares)),
+            multipliers={name: np.zeros((len(shares), size)) for name, size in sizes.items()},
+            **statistics._asdict(),
+        )
+
+    def project(self, points: ArrayProblem, shares: np.ndarray) -> np.ndarray:
+        """Project one portfolio onto the polytope of each point."""
+        batcher = self.plan(points).batcher
+        projections = batcher.for_portfolios(project_portfolios, points, shares, wide=True)
+        return projections[:, : shares.shape[1]]
+
+
+def run_stage(
+    batcher: Batcher, stage: Stage, points: ArrayProblem, starts: np.ndarray, chained: bool
+) -> Answer:
+    """The answers of one method."""
+    return Answer.of(**batcher.by_stage(stage, points, starts, chained)._asdict())
+
+
+LocalMethod = Callable[[ContinuousSolver, ArrayProblem, np.ndarray], Answer]
+"""From one start at each point to the local optimum near it."""
+
+
+def descend(solver: ContinuousSolver, points: ArrayProblem, starts: np.ndarray) -> Answer:
+    """The usual ``LocalMethod``: the exact optimum near each start, and no worse than it."""
+    return solver.solve(points, starts, Aim.DESCENT)

@@ -1,0 +1,1 @@
+"""Why a problem has no answer, and what would give it one."""

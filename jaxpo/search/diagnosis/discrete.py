@@ -1,0 +1,207 @@
+"""Why no portfolio meets the discrete limits, when the others leave room."""
+
+import math
+
+import numpy as np
+
+from jaxpo.core.feasible.blocks import LeastInvested, MostInvested, NetExposure
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.errors import ConvergenceError, InfeasibleError, JaxpoError, listing
+from jaxpo.model.constraints import MET
+from jaxpo.model.discrete import Count, LeastAmounts, LeastShares, LotAmounts
+from jaxpo.model.feasible_set import FeasibleSet
+from jaxpo.model.numbers import rounded_toward
+from jaxpo.search.diagnosis.linear import is_stated
+from jaxpo.search.discrete.domain import Domain, fewest_holdings
+from jaxpo.search.discrete.formulation import nearest_allowed
+from jaxpo.search.roots import bisect, multiples
+
+INVESTED = "Use Invested(lower={:g}, upper={:g}), which leaves the rest in cash"
+
+
+def percent(share: float) -> str:
+    """A share for a sentence."""
+    return f"{100 * share + 0.0:.6g}%"
+
+
+def has_allowed_portfolio(point: ArrayProblem) -> bool | None:
+    """Whether some portfolio meets all limits but those on risks; None if that is not known."""
+    found = nearest_allowed(Domain(point), np.zeros(point.shape[1]))
+    if found.variables is None and not found.is_infeasible:
+        return None
+    return not found.is_infeasible
+
+
+def with_limits(point: ArrayProblem, **limits: np.ndarray | None) -> ArrayProblem:
+    """The point with other discrete limits, and without those given as None."""
+    merged = point.limits | limits
+    return point._replace(limits={name: each for name, each in merged.items() if each is not None})
+
+
+def explain_bounds(feasible: FeasibleSet, domain: Domain) -> str | None:
+    """The conflict of one asset's bounds with its sizes, or of the floors with the count."""
+    lower, upper, _ = domain.stated
+    assets = feasible.assets
+    if (has_no_size := domain.above(lower) > domain.below(upper) + MET).any():
+        asset = has_no_size.argmax()
+        sizes = domain.below(lower)[asset], domain.above(upper)[asset]
+        return (
+            f"the share of {listing([assets[asset]])} must lie from {percent(lower[asset])} to "
+            f"{percent(upper[asset])}, but its nearest allowed sizes are {percent(sizes[0])} and "
+            f"{percent(sizes[1])}. Widen its bounds, or allow smaller sizes."
+        )
+    if (forced := assets[(lower > 0) | (upper < 0)]).size > domain.most:
+        return (
+            f"the bounds keep {forced.size} assets from being 0 ({listing(forced, 4)}), but at "
+            f"most {domain.most} may be held. For a floor that counts only if an asset is held, "
+            "use MinimumSize."
+        )
+    return None
+
+
+def explain_sum(domain: Domain) -> str | None:
+    """Look for a conflict of the bounds and sizes with the sum of the shares.
+
+    The assets that must be held may take too much. All assets, or as many as may be held, may reach
+    too little. Or the fewest that reach enough may take too much at their least sizes.
+
+    Returns:
+        The message, if one of these is so.
+    """
+    least, most = domain.net_range
+    root = domain.root
+    count = int(domain.most)
+    low, high = map(float, domain.sum_range(root))
+    if low > most + MET:
+        return (
+            f"the assets that must be held take at least {percent(low)} of the budget at their "
+            f"least sizes, above {percent(most)}. Allow smaller sizes, or hold fewer."
+        )
+    caps = np.sort(domain.below(domain.stated.upper))[::-1]
+    in_percent = np.max(domain.point.limits.get(LeastShares.name, 0)) > 1
+    meant = " Sizes are shares, so 0.05 is 5%, unless absolute=True." if in_percent else ""
+    if not caps.any() and least > 0:
+        return (
+            f"the least sizes, from {percent(domain.least.min())} of the budget, put every asset "
+            f"above its cap. Allow less, or raise the caps.{meant}"
+        )
+    if caps.sum() < least - MET and (caps < np.sort(domain.stated.upper)[::-1] - MET).any():
+        cash = INVESTED.format(rounded_toward(caps.sum(), -1), most) + ", raise a cap,"
+        return (
+            f"in their allowed sizes and within their caps, all assets together reach only "
+            f"{percent(caps.sum())} of the budget, not {percent(least)}. {cash} or allow smaller "
+            "sizes."
+        )
+    needed = fewest_holdings(caps, least)
+    if high < least - MET and caps[:count].sum() < least - MET:
+        equal = caps[0] == caps[count - 1]
+        capped = f"capped at {percent(caps[0])}" if equal else "at the largest caps"
+        subject = f"{count} holdings {capped} reach" if count > 1 else f"1 holding {capped} reaches"
+        return (
+            f"{subject} only "
+            f"{percent(caps[:count].sum())} of the budget, not {percent(least)}. Allow {needed} "
+            "holdings or more, raise the caps, or leave the rest in cash with Invested."
+        )
+    sizes = np.sort(domain.least[root.upper > 0])
+    if least > 0 and (root.lower >= 0).all() and sizes[:needed].sum() > most + MET:
+        taken = percent(sizes[:needed].sum())
+        return (
+            f"it takes {needed} holdings to reach {percent(least)} within the caps, but their "
+            f"least sizes add up to {taken}. Allow smaller sizes, or raise the caps."
+            if needed > 1
+            else f"the least size of any asset is {taken} of the budget. Allow less.{meant}"
+        )
+    return None
+
+
+def with_left_over(point: ArrayProblem, lower: float, upper: float) -> ArrayProblem:
+    """The point with other limits on the sum of the shares."""
+    gone = [name for name, block in point.blocks.items() if isinstance(block, NetExposure)]
+    blocks = {name: block for name, block in point.blocks.items() if name not in gone}
+    point = with_limits(point._replace(blocks=blocks), **dict.fromkeys(gone))
+    ones = np.ones((1, point.shape[1]))
+    point = point.with_block(MostInvested(ones, np.zeros(1)), np.array([upper]))
+    return point.with_block(LeastInvested(-ones, np.zeros(1)), np.array([-lower]))
+
+
+def explain_lots(domain: Domain, *, is_proved: bool = True) -> str | None:
+    """The part of the budget that whole lots can take, if more cash would do."""
+    point = domain.point
+    least, most = domain.net_range
+    if not domain.has_lots or not has_allowed_portfolio(
+        with_limits(point, **{LotAmounts.name: None})
+    ):
+        return None
+    amounts = np.unique(domain.lot[domain.lot > 0] * point.budget)
+    wanted = " to ".join(f"{end * point.budget:.10g}" for end in sorted({least, most}))
+    for left in 0.001, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5:
+        if has_allowed_portfolio(with_left_over(point, lower := round(least - left, 9), most)):
+            sizes = ", ".join(f"{each:.6g}" for each in amounts[:3])
+            sizes += ", ..." if amounts.size > 3 else ""
+            verdict = "cannot add up" if is_proved else "were not found to add up"
+            return (
+                f"whole lots that cost {sizes} {verdict} to a budget of {wanted} "
+                f"within the limits. {INVESTED.format(lower, most)}, or allow smaller lots."
+            )
+    return None
+
+
+def explain_count(domain: Domain, others: str) -> str | None:
+    """The fewest holdings that would do, if any would."""
+
+    def suffices(counts: np.ndarray) -> list[bool | None]:
+        return [has_allowed_portfolio(with_limits(domain.point, **{Count.name: 1.0 * counts}))]
+
+    if domain.most == domain.size or not any(suffices(np.array([domain.size]))):
+        return None
+    enough, _ = bisect(suffices, domain.size, int(domain.most), multiples(1))
+    return (
+        f"{others} need at least {enough} holdings, but at most {domain.most} may be held. Allow "
+        f"{enough} or more, or relax one of the others."
+    )
+
+
+def explain_sizes(domain: Domain, others: str) -> str | None:
+    """The part of the minimum sizes that would do, if any would."""
+    limits = domain.point.limits
+    sizes = {name: limits[name] for name in (LeastShares.name, LeastAmounts.name) if name in limits}
+
+    def suffices(part: np.ndarray) -> list[bool | None]:
+        scaled = {name: part * each for name, each in sizes.items()}
+        return [has_allowed_portfolio(with_limits(domain.point, **scaled))]
+
+    if not sizes or not any(suffices(np.zeros(1))):
+        return None
+    small, _ = bisect(suffices, 0.0, 1.0, multiples(2**-8))
+    return (
+        f"the minimum sizes cannot be met with {others}. Lower them to "
+        f"{math.floor(100 * small)}% of what they are, or relax one of the others."
+    )
+
+
+def discrete_error(feasible: FeasibleSet, point: ArrayProblem) -> InfeasibleError:
+    """The error for discrete limits that no portfolio of the polytope meets."""
+    domain = Domain(point)
+    stated = filter(is_stated, feasible.entries(np.zeros(domain.size), point.budget, np.inf))
+    names = ", ".join(dict.fromkeys(entry.part.name for entry in stated))
+    others = f"the other limits ({names})" if names else "the other limits"
+    discrete = ", ".join(feasible.discrete_names)
+    return InfeasibleError(
+        explain_bounds(feasible, domain)
+        or explain_lots(domain)
+        or explain_sum(domain)
+        or explain_count(domain, others)
+        or explain_sizes(domain, others)
+        or f"no portfolio meets {discrete} and {others}, and no one of them is to blame. Relax "
+        "several."
+    )
+
+
+def not_found_error(point: ArrayProblem, where: str) -> JaxpoError:
+    """The error for a search that ended with no portfolio, and no proof that there is none."""
+    if not has_allowed_portfolio(point) and (words := explain_lots(Domain(point), is_proved=False)):
+        return InfeasibleError(words)
+    return ConvergenceError(
+        f"the search found no allowed portfolio {where}, nor proved that there is none. Give it a "
+        "longer time_limit, or relax a limit."
+    )

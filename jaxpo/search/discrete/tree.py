@@ -1,0 +1,157 @@
+"""Branch and bound on the bounds of the shares, with the open boxes solved in batches."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpo.core.pytree import pick
+from jaxpo.core.status import Status
+from jaxpo.search.answer import Answer
+from jaxpo.search.discrete.domain import Box, Domain
+from jaxpo.search.discrete.incumbent import Incumbent
+
+
+class Split(NamedTuple):
+    """Boxes that hold all allowed portfolios of another, but not its optimum; made on demand."""
+
+    size: int
+    child: Callable[[int], Box]
+
+
+class Node(NamedTuple):
+    """An open box."""
+
+    priority: float  # minus the objective of its parent
+    order: int
+    split: Split
+    number: int
+    start: np.ndarray
+
+
+def split_on_holdings(domain: Domain, box: Box, sizes: np.ndarray) -> Split:
+    """Child j holds the j largest undecided assets and not the next; the last holds all it may."""
+    largest = np.argsort(np.where(box.held | (box.lower == box.upper), np.inf, -sizes), stable=True)
+    room = domain.most - int(box.held.sum())
+
+    def child(number: int) -> Box:
+        held = box.held.copy()
+        held[largest[:number]] = True
+        return box._replace(held=held).excluding(np.arange(held.size) == largest[number])
+
+    return Split(room + 1, child)
+
+
+def split_on_value(domain: Domain, box: Box, shares: np.ndarray) -> Split | None:
+    """Either side of the share that is furthest from an allowed value, if there is one."""
+    below = domain.below(shares)
+    above = domain.above(shares)
+    inside = (below < above) & (box.lower < shares) & (shares < box.upper)
+    asset = np.where(inside, np.minimum(shares - below, above - shares), -1).argmax()
+    ends = below[asset], above[asset]
+
+    def child(number: int) -> Box:
+        chosen = np.arange(shares.size) == asset
+        if number:
+            return box._replace(lower=np.where(chosen, ends[1], box.lower))
+        return box._replace(upper=np.where(chosen, ends[0], box.upper))
+
+    return Split(2, child) if inside.any() else None
+
+
+class Tree:
+    """The boxes that may still hold a better portfolio. Their bounds are proofs if it is convex."""
+
+    # Beyond this many open boxes times assets it goes depth first, which needs no more memory.
+    most_open = 2**25
+
+    def __init__(self, incumbent: Incumbent) -> None:
+        self.incumbent = incumbent
+        self.domain = incumbent.domain
+        self.queue: list[Node] = []
+        self.deepest: list[Node] = []
+        self.orders = itertools.count(0, -1)
+        self.is_unbounded = False
+        # The highest bound of a box that could be neither solved nor split.
+        self.unresolved_bound = -math.inf
+        self.in_progress: list[Node] = []  # which still count as open if their solve is given up
+
+    @property
+    def cutoff(self) -> float:
+        """A box with no higher bound is closed."""
+        return self.incumbent.objective + self.incumbent.tolerance
+
+    @property
+    def open_bound(self) -> float:
+        """The highest bound of an open box."""
+        nodes = self.queue[:1] + self.deepest + self.in_progress
+        return -min((node.priority for node in nodes), default=math.inf)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether there is more to search."""
+        return self.open_bound > self.cutoff and not self.is_unbounded
+
+    def plant(self, bound: float, shares: np.ndarray) -> None:
+        """Open the box of all portfolios, given its relaxed optimum."""
+        self._push(Split(1, lambda _: self.domain.root), bound, shares)
+
+    def add(self, boxes: Box, answers: Answer, parents: np.ndarray) -> None:
+        """Take in the optima of some boxes, whose bounds were those of their ``parents``.
+
+        Optima that are allowed go to the incumbent, and so do the roundings of the best four. A box
+        that may still beat the incumbent is split: on its holdings if it has too many, and else on
+        a share that lies between allowed values.
+        """
+        domain = self.domain
+        solved = answers.is_converged
+        bounds = np.where(solved, answers.objective, parents)
+        shares = np.where(np.isfinite(answers.weights), answers.weights, 0)
+        allowed = solved & (bounds > self.cutoff) & domain.nearly_allows(shares)
+        if allowed.any():
+            self.incumbent.try_supports(shares[allowed], again=True)
+        promising = np.flatnonzero(solved & (bounds > self.cutoff))
+        if promising.size:
+            self.incumbent.try_supports(shares[promising[np.argsort(-bounds[promising])]], most=4)
+        for row in np.flatnonzero((answers.status != Status.INFEASIBLE) & (bounds > self.cutoff)):
+            box = Box._make(each[row].copy() for each in boxes)
+            own = shares[row].copy()
+            # Where the relaxation failed, any asset that may be held could be to blame.
+            possible = own != 0 if solved[row] else box.held | (box.lower < box.upper)
+            if np.count_nonzero(possible) > domain.most:
+                self._push(split_on_holdings(domain, box, np.abs(own)), bounds[row], own)
+            elif answers.status[row] == Status.UNBOUNDED:
+                self.is_unbounded = True
+            elif split := split_on_value(domain, box, own):
+                self._push(split, bounds[row], own)
+            else:
+                self.unresolved_bound = max(self.unresolved_bound, bounds[row])
+
+    def _push(self, split: Split, bound: float, shares: np.ndarray) -> None:
+        start = shares if math.isfinite(bound) else np.full(shares.size, 1 / shares.size)
+        for number in range(split.size):
+            node = Node(-float(bound), next(self.orders), split, number, start)
+            if len(self.queue) * shares.size < self.most_open:
+                heapq.heappush(self.queue, node)
+            else:
+                self.deepest.append(node)
+
+    def grow(self) -> None:
+        """Solve one batch of the most promising boxes."""
+        nodes: list[Node] = []
+        while len(nodes) < self.incumbent.batch and (self.deepest or self.queue):
+            node = self.deepest.pop() if self.deepest else heapq.heappop(self.queue)
+            if -node.priority > self.cutoff:
+                nodes.append(node)
+        self.in_progress = nodes
+        children = zip(*(node.split.child(node.number) for node in nodes), strict=True)
+        boxes, is_open = self.domain.tighten(Box._make(map(np.array, children)))
+        if is_open.any():
+            boxes = pick(boxes, is_open)
+            nodes = list(itertools.compress(nodes, is_open))
+            answers = self.incumbent.solve(boxes, np.array([node.start for node in nodes]))
+            self.add(boxes, answers, np.array([-node.priority for node in nodes]))
+        self.in_progress = []

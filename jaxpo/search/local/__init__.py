@@ -1,0 +1,1 @@
+"""Local optima from many starts, and descents on a loss that has no isolated minimum."""

@@ -1,0 +1,168 @@
+"""Minimise a discrepancy by projected gradient, with restarts, and within any caps."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpo.core.distribution.density import estimate
+from jaxpo.core.pytree import pick
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.projected_gradient.matching import Matched, Optimizer, match_batch
+from jaxpo.core.status import Status
+from jaxpo.runtime import sizes
+from jaxpo.runtime.batch import in_chunks
+from jaxpo.runtime.host import constraints_of
+from jaxpo.runtime.programs import run
+from jaxpo.search.answer import Answer, History, at_start, descent_answers, followed_by
+from jaxpo.search.continuous import ContinuousSolver, LocalMethod
+from jaxpo.search.feasibility import is_feasible, project
+from jaxpo.search.local.improve import LocalSearch
+from jaxpo.search.local.passes import SequentialPasses
+
+
+@dataclass(frozen=True)
+class GradientSteps:
+    """A ``LocalMethod`` that minimises a risk that is never negative, within the polytope alone.
+
+    Attributes:
+        tolerance: A descent ends when this part of the initial risk is left, or when 50 steps gain
+            less than a tenth of that.
+        max_steps: One that is still gaining after so many has the status ``MAX_STEPS``.
+        optimizer: Takes the steps; by default they are spectral.
+        width: How many descents go into one compiled call.
+        group: How many of those step side by side.
+    """
+
+    tolerance: float
+    max_steps: int
+    optimizer: Optimizer | None = None
+    width: int = 1
+    group: int = 1
+
+    def __call__(
+        self,
+        solver: ContinuousSolver,
+        points: ArrayProblem,
+        starts: np.ndarray,
+        initial: np.ndarray | float = np.nan,
+    ) -> Answer:
+        """The best iterate from each start. The ``initial`` risk is by default the start's."""
+        values = len(starts) * (self.max_steps + points.shape[0])
+        sizes.check_size("the batch of matches", values, sizes.SWEEP, 32.0 * values)
+        lanes = starts, np.broadcast_to(initial, len(starts))
+        static: dict[str, Any] = {x: vars(self)[x] for x in ("max_steps", "optimizer", "group")}
+
+        def run_chunk(places: np.ndarray) -> Matched:
+            (rows,) = places
+            own, initials = pick(lanes, rows)
+            initials[rows < 0] = np.inf  # so a vacant lane is done at once
+            found = run(match_batch, points.take(rows), own, initials, self.tolerance, **static)
+            return pick(found, None)
+
+        found = in_chunks(run_chunk, len(starts), self.width)
+        ends = zip(found.history, found.steps + 1, strict=True)
+        histories = [History(losses[:end].copy()) for losses, end in ends]
+        return descent_answers(found.weights, found.discrepancy, histories, found.status)
+
+
+def overlap(point: ArrayProblem, shares: Array) -> Array:
+    """The weighted mass of a point's target that the gain PDF shares, and the whole of it."""
+    at = point.payoff(shares)
+    grid, wanted, weight, bandwidth = point.risk.target
+    density = estimate(
+        at.gains, at.probabilities, grid, bandwidth, point.risk.kernel, point.risk.nodes
+    )
+    return jnp.trapezoid(weight[None] * jnp.stack([jnp.minimum(density, wanted), wanted]), grid)
+
+
+def is_pulled(point: ArrayProblem, shares: np.ndarray) -> bool:
+    """Whether a point's discrepancy has a gradient toward its target from these shares."""
+    if point.risk.discrepancy.reaches_far:
+        return True
+    common, whole = run(overlap, point, shares, optimised=False)
+    return bool(common >= 1e-6 * whole)
+
+
+@dataclass(frozen=True)
+class MatchDescent:
+    """A ``LocalMethod`` for points whose risk is a ``Mismatch``.
+
+    Attributes:
+        steps: The settings of each descent. Their widths are chosen anew.
+        restarts: Portfolios from which a descent that stalls starts again.
+        batch_size: The most descents in one compiled call.
+    """
+
+    steps: GradientSteps
+    restarts: np.ndarray
+    batch_size: int | None = None
+
+    def __call__(
+        self, solver: ContinuousSolver, points: ArrayProblem, starts: np.ndarray
+    ) -> Answer:
+        """Descend from each feasible start.
+
+        1. Projected gradient steps ignore the caps that are no faces of the polytope.
+        2. An optimizer may stall anywhere, so spectral steps go on from where it does.
+        3. Those may stall in a shallow minimum, and then start again elsewhere.
+        4. A portfolio that breaks a cap goes to ``SequentialPasses``, and so does its start.
+
+        Returns:
+            The best portfolio of each point, with the way to it.
+        """
+        steps = self._with_widths(points)
+        best = steps(solver, points, starts)
+        initial = np.array([each.losses[0] for each in best.history])
+        enough = steps.tolerance * initial
+        search = LocalSearch(solver, points, best)
+
+        def go_on(rows: np.ndarray, is_restart: bool) -> LocalMethod:
+            def method(solver: ContinuousSolver, own: ArrayProblem, origins: np.ndarray) -> Answer:
+                found = replace(steps, optimizer=None)(solver, own, origins, initial[rows])
+                found = followed_by(search.best[rows], found, takes_over=not is_restart)
+                return found.with_failure(Status.MAX_STEPS, is_restart & ~found.is_converged)
+
+            return method
+
+        if steps.optimizer is not None:
+            rows = np.flatnonzero(best.is_converged & (best.risk > enough))
+            search.try_starts(rows, best.weights[rows], go_on(rows, False), enough / 10)
+        rows = np.arange(len(starts))
+        for restart in [None, *self.restarts]:
+            rows = rows[(search.best.is_converged & (search.best.risk > 5 * enough))[rows]]
+            rows = rows[np.array([is_pulled(points.take(row), starts[row]) for row in rows], bool)]
+            # The first restart is from as far beyond the end as the descent came.
+            origins = (
+                2 * search.best.weights - starts if restart is None else [restart] * len(starts)
+            )
+            polytopes = (constraints_of(points.take(row)).polytope for row in rows)
+            inside = [
+                project(origins[row], own).shares for row, own in zip(rows, polytopes, strict=True)
+            ]
+            search.try_starts(rows, np.array(inside), go_on(rows, True), enough)
+
+        best = search.best
+        for row in np.flatnonzero(best.is_feasible):
+            if not is_feasible(points.take(row), best.weights[row]):
+                passes = SequentialPasses(enough[row] / 10, enough[row])
+                origins = np.array([best.weights[row], starts[row]])
+                found = passes(solver, points.take([row, row]), origins)
+                found = followed_by(
+                    at_start(best[[row]], starts[[row]]), found[found.ranking()[:1]]
+                )
+                best = best.with_rows(np.array([row]), found)
+        return best
+
+    def _with_widths(self, points: ArrayProblem) -> GradientSteps:
+        """Descents step side by side while their tables of kernel values fit the cache."""
+        on_cpu = jax.default_backend() == "cpu"
+        count, grid = points.risk.target.grid.shape
+        width = min(count, self.batch_size or (1 if on_cpu else count))
+        fitting = (2**18 if on_cpu else 2**24) // (points.shape[0] * grid)
+        # Under vmap, the binned estimate would also run its direct fallback.
+        group = 1 if points.risk.nodes else max(1, min(width, fitting))
+        return replace(self.steps, width=width, group=group)

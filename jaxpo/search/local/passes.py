@@ -1,0 +1,68 @@
+"""Minimise a measure under caps on others, where it may have no isolated minimum.
+
+A discrepancy has long flat valleys, along which an exact method would crawl. So sequential
+quadratic programming runs in passes of a few dozen rounds, and stops when they no longer pay.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.status import Status
+from jaxpo.search.answer import Answer, History, keep_better
+from jaxpo.search.continuous import ContinuousSolver
+from jaxpo.search.local.improve import brief_descent
+
+
+@dataclass(frozen=True)
+class SequentialPasses:
+    """A ``LocalMethod`` that minimises the risk of points whose risk aversion is 1.
+
+    Attributes:
+        least_gain: A descent ends with a pass that lowers the risk by less than this.
+        goal: Or once the risk is this low.
+        max_passes: One that is still gaining after so many has the status ``MAX_STEPS``.
+    """
+
+    least_gain: float
+    goal: float = -np.inf
+    max_passes: int = 25
+
+    def __call__(
+        self, solver: ContinuousSolver, points: ArrayProblem, starts: np.ndarray
+    ) -> Answer:
+        """Descend from each start, which may break a cap.
+
+        The caps are exact penalties, so a pass may end a little outside them. The next goes on from
+        there, but only feasible portfolios count.
+
+        Returns:
+            The best feasible portfolio of each descent, with its risk after each pass.
+        """
+        best = last = solver.evaluate(points, starts, wide=False)
+        status = np.full(len(starts), Status.CONVERGED, np.int32)
+        losses: list[list[float]] = [[] for _ in starts]
+        rows = np.arange(len(starts))
+        goes_on = ~(best.is_feasible & (best.risk <= self.goal))
+        for _ in range(self.max_passes):
+            rows = rows[goes_on]
+            last = last[goes_on]
+            if not rows.size:
+                break
+            found = brief_descent(solver, points.take(rows), last.weights)
+            ends = solver.evaluate(points.take(rows), found.weights, wide=False)
+            best = keep_better(best, rows, ends)[0]
+            for row in rows[best.is_feasible[rows]]:
+                losses[row].append(best.risk[row])
+            goes_on = (found.status == Status.MAX_STEPS) & (
+                abs(last.risk - ends.risk) >= self.least_gain
+            )
+            goes_on &= ~(best.is_feasible & (best.risk <= self.goal))[rows]
+            is_unfinished = goes_on | (found.status == Status.UNBOUNDED)
+            status[rows] = np.where(is_unfinished, Status.MAX_STEPS, Status.CONVERGED)
+            last = ends
+        return best.replace(
+            status=np.where(best.is_feasible, status, best.status),
+            history=np.array([History(np.array(each)) for each in losses]),
+        )

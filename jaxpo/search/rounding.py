@@ -1,0 +1,60 @@
+"""Discrete limits without a search: run a continuous method on a support that is fixed."""
+
+import numpy as np
+
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.search.answer import Answer, History, at_start, followed_by, keep_better
+from jaxpo.search.continuous import ContinuousSolver, LocalMethod
+from jaxpo.search.discrete.domain import Domain, is_discrete, relaxation
+from jaxpo.search.feasibility import is_feasible, nearest_feasible
+
+
+def rounding_notes(point: ArrayProblem) -> tuple[str, ...]:
+    """What a user must know of a match by ``solve_and_round``."""
+    domain = Domain(point)
+    notes = []
+    if domain.needs_indicator.any():
+        notes.append(
+            "to keep the limits on holdings and sizes, the match runs on a fixed support: the "
+            "assets of the start, or those nearest to a match without these limits. Other assets "
+            "may match better."
+        )
+    if domain.has_lots:
+        notes.append("the match is made with divisible assets, and then rounded to whole lots.")
+    return tuple(notes)
+
+
+def solve_and_round(
+    solver: ContinuousSolver, points: ArrayProblem, starts: np.ndarray, method: LocalMethod
+) -> Answer:
+    """Descend on the relaxation, and bring each end that is not allowed within the limits.
+
+    Two supports are tried: that of the start, and that of the allowed portfolio nearest to the
+    end. On each, the method runs again with divisible assets, and its end is rounded to lots.
+
+    Returns:
+        For each point the best of those two and its start, which must be allowed.
+    """
+    answers = method(solver, relaxation(points), starts)
+    if not is_discrete(points):
+        return answers
+    for row in np.flatnonzero(answers.is_feasible):
+        point = points.take(row)
+        if is_feasible(point, answers.weights[row]):
+            continue
+        best = origin = at_start(answers[[row]], starts[[row]])
+        for start in starts[row], nearest_feasible(solver, point, answers.weights[row]):
+            if start is None:
+                continue
+            support = relaxation(Domain(point).on_supports(start[None], lots=False))
+            found = method(solver, support, start[None])
+            shares = nearest_feasible(solver, point, found.weights[0])
+            if shares is None:
+                continue
+            if not np.array_equal(shares, found.weights[0]):  # its steps were not allowed
+                rounded = solver.evaluate(points.take([row]), shares[None], wide=False)
+                history = np.array([History(rounded.risk)])
+                found = rounded.replace(status=found.status, history=history)
+            best = keep_better(best, np.zeros(1, int), followed_by(origin, found))[0]
+        answers = answers.with_rows(np.array([row]), best)
+    return answers
