@@ -20,6 +20,7 @@ import jax
 
 from benchmarks.decisions import DECISIONS
 from benchmarks.discrete import discrete_limits, discrete_limits_afresh
+from benchmarks.heuristics import heuristics
 from benchmarks.mandate_races import mandates
 from benchmarks.processes import PROCESSES
 from benchmarks.races import RACES
@@ -91,7 +92,9 @@ def main() -> None:
         "after_compilation": lambda: raced(RACES + RESHAPING),
         "scaling": lambda: scaling(PAGE.with_name("scaling.png")),
     } | {each.__name__: each for each in (waiting, mandates, reading, *DECISIONS, *TABLES)}
-    tables |= {each.__name__: each for each in (discrete_limits, discrete_limits_afresh)}
+    tables |= {
+        each.__name__: each for each in (discrete_limits, discrete_limits_afresh, heuristics)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

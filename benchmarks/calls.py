@@ -216,6 +216,10 @@ def discrete_optima(seed: int) -> Iterator[Call]:
     for (case, limit), noise in itertools.product(limits.items(), (0.03, 0.3)):
         run = call(jaxpo.optimize, energy(seed, noise, *limit, budget=100))
         yield Call("discrete ROI optimum", f"{case}, noise {noise}", run, objective)
+    for most in 2, 4:
+        problem = market(seed, jaxpo.Holdings(upper=most), risk=jaxpo.VaR(0.9))
+        run = call(jaxpo.optimize, problem)
+        yield Call("discrete VaR optimum", f"{most} holdings", run, weekly_objective)
 
 
 def refusals(seed: int) -> Iterator[Call]:

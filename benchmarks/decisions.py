@@ -86,7 +86,7 @@ def fresh_matches() -> Iterator[str]:
         start = jaxpo.optimize(problem).weights
         pdf = jaxpo.gain_pdf(problem, start)
         ways = {
-            "Those in hand": problem,
+            "Those observed": problem,
             "Resampled": problem.replace(scenarios=problem.scenarios.resampled(1000)),
             "100 others": other,
         }

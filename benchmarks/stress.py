@@ -53,12 +53,12 @@ def by_pivots(case: Case | Mandate) -> Outcome:
 
 def by_interior_point(case: Case | Mandate) -> Outcome:
     """One lane of a batch. As on an accelerator, every size goes to the interior point first."""
-    usual = schedule.in_lockstep
+    usual = schedule.choose_lockstep_method
 
     def always(statement: Any, setting: schedule.Setting, aim: schedule.Aim) -> Any:
         return usual(statement, setting._replace(platform="gpu"), aim)
 
-    with mock.patch.object(schedule, "in_lockstep", always):
+    with mock.patch.object(schedule, "choose_lockstep_method", always):
         both = jaxpo.sweep(case.problem(), risk_aversions=[case.risk_aversion, 0.5], batch_size=2)
     return jaxpo.Status(both.status[0]).name.lower() if both.status[0] else both.weights[0]
 

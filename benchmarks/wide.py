@@ -149,7 +149,7 @@ def choice() -> Iterator[str]:
         statement = land.problem.to_jax()._replace(risk_aversion=0.5, budget=1.0).statement()
         usual = compiled(land.swept)[0]
         for width in widths:
-            chosen = schedule.in_lockstep(
+            chosen = schedule.choose_lockstep_method(
                 statement, schedule.Setting("cpu", width), schedule.Aim.OPTIMUM
             )
             with mock.patch.multiple(schedule, FEWEST_LANES=2, MOST_WORK=np.inf):

@@ -22,7 +22,6 @@ FOR_THE_SOLVER = {
     "hinges",
     "surrogate",
     "generalised",
-    "padded",
     "at_level",
     "terms",
     "times",
@@ -43,8 +42,6 @@ FOR_THE_SOLVER = {
     "grid",
     "tables",
     "in_words",
-    "tail_words",
-    "unit",
     "reweighted",
     "source",
 }

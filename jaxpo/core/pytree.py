@@ -5,7 +5,6 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 T = TypeVar("T")
 
@@ -72,12 +71,3 @@ def choose(condition: Any, tree: T, otherwise: T) -> T:
 def pick(tree: T, index: Any) -> T:
     """Index every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def widened(array: Any, size: int, value: float = 0.0) -> Any:
-    """A NumPy array with its last axis filled up to ``size``."""
-    if array.shape[-1] == size:
-        return array
-    wider = np.full((*array.shape[:-1], size), value)
-    wider[..., : array.shape[-1]] = array
-    return wider

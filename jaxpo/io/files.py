@@ -75,7 +75,7 @@ def move_all(files: list[Path], folder: Path, backup: Path) -> None:
 
 
 @contextlib.contextmanager
-def staged(folder: Path) -> Iterator[Path]:
+def staging_folder(folder: Path) -> Iterator[Path]:
     """A scratch folder whose files move into ``folder`` together, once all are written."""
     try:
         folder.mkdir(parents=True, exist_ok=True)

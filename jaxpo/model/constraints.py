@@ -14,8 +14,8 @@ from jaxpo.core.feasible.blocks import Block, Capacities, Ceilings, Floors, Rows
 from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.kinds import Kind
 from jaxpo.errors import InputError
-from jaxpo.model.gaps import located
-from jaxpo.model.labels import Members, PerAsset, aligned, as_series, members_of, one_each
+from jaxpo.model.gaps import describe_faults
+from jaxpo.model.labels import Members, PerAsset, align_table, align_values, as_series, member_mask
 from jaxpo.model.numbers import floats
 from jaxpo.tables.frames import as_table, is_frame
 
@@ -39,6 +39,7 @@ class Part:
         whole: For a limit in shares, the most that a long-only portfolio can use of it.
         is_plain: Whether it limits shares or quantities, or their sum, and not some other unit.
         words: What precedes a limit in a sentence, if not the usual words for its side.
+        counts: What the limit is a number of, such as "asset", if it is one.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Part:
     whole: float | None = None
     is_plain: bool = True
     words: str = ""
+    counts: str = ""
 
     @property
     def side_words(self) -> str:
@@ -86,7 +88,7 @@ def own_copies(stated: Any) -> None:
 
 def one_limit(value: Any, name: str, side: Side) -> np.ndarray:
     """A single limit as a vector. It may be infinite."""
-    return one_each(value, pd.Index([name]), f"{name}, {side} limit", kind="row", infinite=True)
+    return align_values(value, pd.Index([name]), f"{name}, {side} limit", kind="row", infinite=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +162,7 @@ class TwoSided(Constraint, internal=True):
         parts = []
         for side, limit in self.sides():
             labels = pd.Index([name]) if rows is None else rows
-            values = one_each(limit, labels, f"{name}, {side} limit", kind="row", infinite=True)
+            values = align_values(limit, labels, f"{name}, {side} limit", kind="row", infinite=True)
             factor = scale if side == "upper" else -scale
             rows_of_side = Rows(factor[:, None] * matrix, np.full(len(matrix), float(absolute)))
             parts.append(Part(name, side, rows_of_side, values, rows, factor))
@@ -207,7 +209,7 @@ class Bounds(TwoSided):
             block = Floors() if side == "lower" else Ceilings()
             default = pair[0] if side == "lower" else pair[1]
             what = f"{name}, {side} limit"
-            values = one_each(limit, assets, what, default=default, infinite=True)
+            values = align_values(limit, assets, what, default=default, infinite=True)
             parts.append(Part(name, side, block, values, assets, whole=1))
         return parts
 
@@ -236,7 +238,7 @@ class Capacity(Constraint):
     default: float | None = None
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
-        values = one_each(self.capacity, assets, name, default=self.default, infinite=True)
+        values = align_values(self.capacity, assets, name, default=self.default, infinite=True)
         return [Part(name, "upper", Capacities(), values, assets, unit_prices)]
 
 
@@ -264,7 +266,7 @@ class Group(TwoSided):
     absolute: bool = False
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
-        mask = members_of(self.members, assets, name)
+        mask = member_mask(self.members, assets, name)
         prices = unit_prices if self.absolute else None
         parts = self.row_parts(name, mask[None].astype(float), None, prices)
         return [dataclasses.replace(part, whole=None if self.absolute else 1) for part in parts]
@@ -303,13 +305,13 @@ class Linear(TwoSided):
         rows = None
         if as_series(given) is None and (is_frame(given) or floats(given, name).ndim > 1):
             table = as_table(given, name)
-            matrix = aligned(table, None, assets, name, self.default)
+            matrix = align_table(table, None, assets, name, self.default)
             rows = pd.RangeIndex(len(matrix)) if table.rows is None else table.rows
             if not np.isfinite(matrix).all():
-                fault = located(~np.isfinite(matrix), rows, assets, "NaN or infinite")
+                fault = describe_faults(~np.isfinite(matrix), rows, assets, "NaN or infinite")
                 raise InputError(f"{name}: {fault}.")
         else:
-            matrix = one_each(given, assets, name, default=self.default)[None]
+            matrix = align_values(given, assets, name, default=self.default)[None]
         parts = self.row_parts(name, matrix, rows, unit_prices if self.absolute else None)
         return [dataclasses.replace(part, is_plain=False) for part in parts]
 
@@ -338,7 +340,9 @@ class Turnover(Constraint):
     default: float | None = None
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
-        current = one_each(self.current, assets, f"{name}, current shares", default=self.default)
+        current = align_values(
+            self.current, assets, f"{name}, current shares", default=self.default
+        )
         limit = one_limit(self.upper, name, "upper")
         whole = 1 + max(1, float(np.abs(current).sum().round(9)))
         return [Part(name, "upper", Balls((Distance(current),)), limit, whole=whole)]

@@ -18,7 +18,7 @@ from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.feasible.blocks import Block
 from jaxpo.errors import InputError
 from jaxpo.model.constraints import MET, Constraint, Part
-from jaxpo.model.labels import PerAsset, one_each
+from jaxpo.model.labels import PerAsset, align_values
 
 
 class Discrete(Block):
@@ -160,7 +160,8 @@ class Holdings(Constraint):
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         if isinstance(self.upper, bool) or not isinstance(self.upper, numbers.Real):
             raise InputError(f"{name}: upper must be a number of assets, not {self.upper!r}.")
-        return [Part(name, "upper", Count(), np.array([float(self.upper)]), is_plain=False)]
+        limit = np.array([float(self.upper)])
+        return [Part(name, "upper", Count(), limit, is_plain=False, counts="asset")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +189,7 @@ class MinimumSize(Constraint):
     default: float | None = None
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
-        sizes = one_each(self.size, assets, name, default=self.default)
+        sizes = align_values(self.size, assets, name, default=self.default)
         block = LeastAmounts() if self.absolute else LeastShares()
         factor = unit_prices if self.absolute else 1.0
         return [Part(name, "lower", block, sizes, assets, factor, words="none, or at least")]
@@ -220,5 +221,5 @@ class Lots(Constraint):
     default: float | None = None
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
-        sizes = one_each(self.size, assets, name, default=self.default)
+        sizes = align_values(self.size, assets, name, default=self.default)
         return [Part(name, "both", LotAmounts(), sizes, assets, unit_prices, words="multiples of")]

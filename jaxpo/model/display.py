@@ -18,7 +18,7 @@ class Summary(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def figure(value: Any) -> str:
+def format_value(value: Any) -> str:
     """Format a value for a summary: a float to six digits."""
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
@@ -41,19 +41,19 @@ class Displayed:
     def __repr__(self) -> str:
         title, facts, table, notes = self._shortened()
         width = max(map(len, facts), default=0)
-        lines = [f"{name:<{width}}  {figure(value)}" for name, value in facts.items()]
+        lines = [f"{name:<{width}}  {format_value(value)}" for name, value in facts.items()]
         if table is not None:
-            lines += ["", table.to_string(float_format=figure)]
+            lines += ["", table.to_string(float_format=format_value)]
         lines += [textwrap.fill(note, 96) for note in notes]
         return title + "\n" + textwrap.indent("\n".join(lines), "  ")
 
     def _repr_html_(self) -> str:
         title, facts, table, notes = self._shortened()
         rows = "".join(
-            f"<tr><th>{html.escape(name)}</th><td>{html.escape(figure(value))}</td></tr>"
+            f"<tr><th>{html.escape(name)}</th><td>{html.escape(format_value(value))}</td></tr>"
             for name, value in facts.items()
         )
-        body = "" if table is None else table.to_html(float_format=figure, border=0)
+        body = "" if table is None else table.to_html(float_format=format_value, border=0)
         remarks = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
         # These classes keep Jupyter from reading $x$ in a name as mathematics.
         opening = '<div class="tex2jax_ignore mathjax_ignore">'

@@ -15,12 +15,12 @@ from jaxpo.core.pytree import pick
 from jaxpo.errors import InputError, listing, suggestion
 from jaxpo.model.constraints import MET, Constraint, Limit, Part
 from jaxpo.model.discrete import Discrete, LotAmounts, check_discrete, snap_quantities
-from jaxpo.model.labels import order_of
 from jaxpo.model.mandate import with_benchmarks
 from jaxpo.model.mistakes import warn_of_percent
 from jaxpo.model.numbers import expect
 from jaxpo.model.scenarios import Scenarios
 from jaxpo.runtime.host import constraints_at, margins_of
+from jaxpo.tables.labels import look_up_labels
 
 LONG_ONLY = "long only"
 
@@ -196,7 +196,9 @@ class FeasibleSet:
             return part, np.ones(part.values.size, bool)
         if part.items is None:
             raise InputError(f"{limit.name} is a single limit, so it takes no asset=.")
-        order = order_of(pd.Index([limit.asset]), part.items, limit.name, "asset", partial=True)
+        order = look_up_labels(
+            pd.Index([limit.asset]), part.items, limit.name, "asset", partial=True
+        )
         return part, order >= 0
 
     def limits(self, count: int = 1, moves: Moves | None = None) -> dict[str, np.ndarray]:
@@ -264,11 +266,6 @@ class FeasibleSet:
         """Those of ``all_entries`` that the continuous solver enforces."""
         every = self.all_entries(shares, budget, within, risks)
         return [entry for entry in every if entry.part.block.name in self.blocks]
-
-    def discrete_entries(self, shares: np.ndarray, budget: float, within: float) -> list[Entry]:
-        """The rest of ``all_entries``."""
-        every = self.all_entries(shares, budget, within)
-        return [entry for entry in every if entry.part.block.name in self.discrete]
 
     def quantities(self, shares: np.ndarray, budget: float, unit_prices: np.ndarray) -> np.ndarray:
         """The quantity of each asset that the shares buy."""

@@ -21,13 +21,15 @@ def complete_part(
             if np.isfinite(values.sum()):  # a quick proof that there is no gap
                 continue
         if np.isinf(values).any():
-            raise InputError(f"{what}: {located(np.isinf(values), rows, assets, 'infinite')}.")
+            raise InputError(
+                f"{what}: {describe_faults(np.isinf(values), rows, assets, 'infinite')}."
+            )
         gaps = np.isnan(values)
         if missing == "error" and gaps.any():
             raise InputError(
-                f"{what}: {located(gaps, rows, assets, 'missing (NaN)')}. Fill the gaps, or drop "
-                "on purpose: missing='drop_scenarios' drops those rows, missing='drop_assets' "
-                "those assets."
+                f"{what}: {describe_faults(gaps, rows, assets, 'missing (NaN)')}. Fill the gaps, "
+                "or drop on purpose: missing='drop_scenarios' drops those rows, "
+                "missing='drop_assets' those assets."
             )
         keep_rows &= ~gaps.any(axis=1) | (missing != "drop_scenarios")
         keep_assets &= ~gaps.any(axis=0) | (missing != "drop_assets")
@@ -36,7 +38,7 @@ def complete_part(
     return keep_rows, keep_assets
 
 
-def located(faults: np.ndarray, rows: pd.Index, assets: pd.Index, fault: str) -> str:
+def describe_faults(faults: np.ndarray, rows: pd.Index, assets: pd.Index, fault: str) -> str:
     """Describe where the mask ``faults`` is true: the first few assets, and their first rows."""
     labels = rows.astype(str) if isinstance(rows, pd.DatetimeIndex) else rows
     columns = np.flatnonzero(faults.any(axis=0))

@@ -8,8 +8,7 @@ import pandas as pd
 
 from jaxpo.errors import InputError, listing
 from jaxpo.tables.arrays import floats
-from jaxpo.tables.labels import Labelled, comes_from, order_of
-from jaxpo.tables.labels import as_spelt_in as as_spelt_in
+from jaxpo.tables.labels import Labelled, comes_from, look_up_labels
 
 PerAsset = Annotated[Any, "per asset"]
 """A number, a sequence in column order, or a mapping or Series by asset."""
@@ -17,7 +16,7 @@ Members = Annotated[Any, "members"]
 """Labels of assets, or a boolean mask."""
 
 
-def aligned(
+def align_table(
     table: Labelled,
     rows: pd.Index | None,
     assets: pd.Index,
@@ -41,12 +40,12 @@ def aligned(
     """
     values = table.values
     if table.columns is not None and not table.columns.equals(assets):
-        order = order_of(table.columns, assets, what, "asset", partial=default is not None)
+        order = look_up_labels(table.columns, assets, what, "asset", partial=default is not None)
         values = values[:, order]
         values = values if default is None else np.where(order >= 0, values, default)
     if rows is not None and table.rows is not None and not table.rows.equals(rows):
         remedy = " To go by position, pass a plain array."
-        values = values[order_of(table.rows, rows, what, "scenario", remedy=remedy)]
+        values = values[look_up_labels(table.rows, rows, what, "scenario", remedy=remedy)]
     shape = (len(values) if rows is None else len(rows), len(assets))
     if values.shape != shape:
         raise InputError(
@@ -65,7 +64,7 @@ def as_series(value: Any) -> pd.Series | None:
     return value if isinstance(value, pd.Series) else None
 
 
-def one_each(
+def align_values(
     value: Any,
     labels: pd.Index,
     what: str,
@@ -101,7 +100,7 @@ def one_each(
     else:
         remedy = " Add it, or give default=." if kind == "asset" else ""
         partial = default is not None
-        order = order_of(series.index, labels, what, kind, partial=partial, remedy=remedy)
+        order = look_up_labels(series.index, labels, what, kind, partial=partial, remedy=remedy)
         fill = np.nan if default is None else floats(default, "default")
         values = np.append(floats(series.to_numpy(), what), fill)[order]
     if (wrong := np.isnan(values)).any():
@@ -111,11 +110,11 @@ def one_each(
     return values
 
 
-def probabilities_of(value: Any, labels: pd.Index) -> np.ndarray:
+def check_probabilities(value: Any, labels: pd.Index) -> np.ndarray:
     """Check the scenarios' probabilities and make their sum exactly 1. None makes them equal."""
     if value is None:
         return np.full(len(labels), 1 / len(labels))
-    values = one_each(value, labels, "probabilities", kind="scenario")
+    values = align_values(value, labels, "probabilities", kind="scenario")
     if (values < 0).any():
         raise InputError(f"probabilities: negative for the scenario {listing(labels[values < 0])}.")
     if abs(values.sum() - 1) > 1e-6:
@@ -126,7 +125,7 @@ def probabilities_of(value: Any, labels: pd.Index) -> np.ndarray:
     return values / values.sum()
 
 
-def members_of(members: Any, assets: pd.Index, what: str) -> np.ndarray:
+def member_mask(members: Any, assets: pd.Index, what: str) -> np.ndarray:
     """Convert a group's members to a mask of the assets: from one label, several, or booleans."""
     series = as_series(members)
     if isinstance(members, str) or not hasattr(members, "__iter__"):
@@ -143,10 +142,10 @@ def members_of(members: Any, assets: pd.Index, what: str) -> np.ndarray:
                 f"{what}: the mask has a missing value for the asset {listing(gaps)}. Make it True "
                 "or False."
             )
-        return one_each(items if series is None else series, assets, what) > 0
+        return align_values(items if series is None else series, assets, what) > 0
     if len(present) < len(items):
         raise InputError(f"{what}: the members have a missing value. Give labels, or booleans.")
     given = pd.Index(items)
     if len(given) == len(assets) > 2 and set(items) <= {0, 1}:
         raise InputError(f"{what}: the members are all 0 or 1. For a mask, pass booleans.")
-    return order_of(given, assets, what, "asset", partial=True) >= 0
+    return look_up_labels(given, assets, what, "asset", partial=True) >= 0

@@ -15,9 +15,10 @@ from jaxpo.core.feasible.distance import GrossExposures
 from jaxpo.core.pytree import replaced
 from jaxpo.errors import InputError, listing
 from jaxpo.model.constraints import Constraint, Part, TwoSided, one_limit, own_copies
-from jaxpo.model.labels import PerAsset, as_series, as_spelt_in, one_each
+from jaxpo.model.labels import PerAsset, align_values, as_series
 from jaxpo.model.numbers import expect
 from jaxpo.tables.frames import as_frame, is_frame
+from jaxpo.tables.labels import match_spelling
 
 T = TypeVar("T")
 
@@ -152,8 +153,8 @@ def cost_of_trading(trading: TradingCosts, assets: pd.Index) -> Distance:
     """The costs as a measure of the shares."""
     expect(trading, TradingCosts, "trading", "jaxpo.TradingCosts(current, rate=0.001)")
     what = "TradingCosts, current shares"
-    current = one_each(trading.current, assets, what, default=trading.default)
-    rates = one_each(trading.rate, assets, "TradingCosts, rate")
+    current = align_values(trading.current, assets, what, default=trading.default)
+    rates = align_values(trading.rate, assets, "TradingCosts, rate")
     if (rates < 0).any():
         raise InputError(f"TradingCosts: the rate is negative for {listing(assets[rates < 0])}.")
     return Distance(current, rates)
@@ -171,9 +172,9 @@ def with_benchmarks(tree: T, scenarios: pd.Index) -> T:
         given = as_frame(node.benchmark) if is_frame(node.benchmark) else None
         given = given.iloc[:, 0] if given is not None and given.shape[1] == 1 else node.benchmark
         if (series := as_series(given)) is not None:  # a benchmark may cover more dates
-            known = as_spelt_in(scenarios, series.index).isin(scenarios)
+            known = match_spelling(scenarios, series.index).isin(scenarios)
             given = series[known] if known.any() else series
-        benchmark = one_each(given, scenarios, "the benchmark", kind="scenario")
+        benchmark = align_values(given, scenarios, "the benchmark", kind="scenario")
         return replaced(node, measure=with_benchmarks(node.measure, scenarios), benchmark=benchmark)
 
     return jax.tree.map(align, tree, is_leaf=is_relative)

@@ -68,7 +68,7 @@ def expect(value: Any, kind: type | UnionType, what: str, example: str) -> None:
         raise InputError(f"{what} must be {example}, not {given}.")
 
 
-def rounded_toward(value: float, direction: float) -> float:
+def round_toward(value: float, direction: float) -> float:
     """Round a suggested limit to six digits so that it still works: up if ``direction`` > 0."""
     rounding = decimal.ROUND_CEILING if direction > 0 else decimal.ROUND_FLOOR
     return float(decimal.Context(6, rounding).create_decimal(f"{value:.11g}"))

@@ -25,12 +25,14 @@ BANDWIDTH_FLOOR = 1e-9
 RULES = ("scott", "silverman")
 
 
-def spread_of(gains: np.ndarray, probabilities: np.ndarray) -> float:
+def standard_deviation(gains: np.ndarray, probabilities: np.ndarray) -> float:
     """The standard deviation, with divisor S."""
     return float(np.sqrt(probabilities @ (gains - probabilities @ gains) ** 2))
 
 
-def bandwidth_for(gains: np.ndarray, probabilities: np.ndarray, rule: float | str | None) -> float:
+def choose_bandwidth(
+    gains: np.ndarray, probabilities: np.ndarray, rule: float | str | None
+) -> float:
     """Check a given bandwidth, or compute one by a rule of thumb.
 
     With s the gains' standard deviation and n = 1 / sum(probabilities^2), Scott's rule (the
@@ -48,7 +50,7 @@ def bandwidth_for(gains: np.ndarray, probabilities: np.ndarray, rule: float | st
         raise InputError(
             f"the bandwidth must be a positive number or one of {listing(RULES)}, not {rule!r}."
         )
-    std = spread_of(gains, probabilities)
+    std = standard_deviation(gains, probabilities)
     width = 1.06 * std
     if rule == "silverman":
         low, high = np.quantile(gains, [0.25, 0.75], weights=probabilities, method="inverted_cdf")
@@ -176,7 +178,7 @@ class GainPDF(Displayed):
     @property
     def std(self) -> float:
         """The standard deviation of the gains themselves, which the smoothing does not widen."""
-        return spread_of(self.gains, self.probabilities)
+        return standard_deviation(self.gains, self.probabilities)
 
     @property
     def mass_outside(self) -> float:
@@ -277,7 +279,7 @@ def gridless_pdf(gains: np.ndarray, probabilities: np.ndarray, bandwidth: float)
     return GainPDF(none, none, bandwidth, "gaussian", gains[possible], probabilities[possible])
 
 
-def pdf_of(
+def estimate_pdf(
     gains: np.ndarray,
     probabilities: np.ndarray,
     *,
@@ -290,7 +292,7 @@ def pdf_of(
     """The PDF of any weighted gains, with the default bandwidth and grid."""
     gains = gains[probabilities > 0]
     probabilities = probabilities[probabilities > 0]
-    width = bandwidth_for(gains, probabilities, bandwidth)
+    width = choose_bandwidth(gains, probabilities, bandwidth)
     if grid is None:
         margin = GRID_MARGIN * width
         grid = even_grid(gains.min() - margin, gains.max() + margin, width)

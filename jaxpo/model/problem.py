@@ -21,7 +21,7 @@ from jaxpo.model.constraints import Constraint
 from jaxpo.model.denominators import suspects, vanishing_cost_error
 from jaxpo.model.discrete import refuse_in_core
 from jaxpo.model.feasible_set import FeasibleSet
-from jaxpo.model.labels import one_each
+from jaxpo.model.labels import align_values
 from jaxpo.model.mandate import TradingCosts, cost_of_trading, with_benchmarks
 from jaxpo.model.mistakes import warn_of_fees
 from jaxpo.model.numbers import BALANCED, expect, number
@@ -102,7 +102,7 @@ class Problem:
             InputError: If an argument does not fit the scenarios.
         """
         expect(scenarios, Scenarios, "the first argument", "jaxpo.Scenarios(returns)")
-        prices = one_each(unit_prices, scenarios.assets, "unit_prices", default=default)
+        prices = align_values(unit_prices, scenarios.assets, "unit_prices", default=default)
         if (prices <= 0).any():
             wrong = listing(scenarios.assets[prices <= 0])
             raise InputError(f"unit_prices must be positive, but is not for {wrong}.")

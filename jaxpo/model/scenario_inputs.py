@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, listing, naming
-from jaxpo.model.labels import aligned
+from jaxpo.model.labels import align_table
 from jaxpo.runtime import sizes
 from jaxpo.tables.labels import Labelled
 from jaxpo.tables.parsing.words import field_kind, split_words
@@ -84,4 +84,4 @@ def align_tables(tables: dict[str, Labelled]) -> dict[str, np.ndarray]:
     index, assets = returns.axes()
     if returns.rows is None:
         tables = {name: table._replace(rows=None) for name, table in tables.items()}
-    return {name: aligned(table, index, assets, name) for name, table in tables.items()}
+    return {name: align_table(table, index, assets, name) for name, table in tables.items()}

@@ -9,13 +9,13 @@ import pandas as pd
 
 from jaxpo.errors import InputError, naming
 from jaxpo.model import gaps
-from jaxpo.model.labels import as_series, one_each, probabilities_of
+from jaxpo.model.labels import align_values, as_series, check_probabilities
 from jaxpo.model.mistakes import warn_of_returns
 from jaxpo.model.scenario_inputs import align_tables, read_single_table, read_tables
 from jaxpo.model.smoothing import Resampling, resample_tables
 from jaxpo.model.tables import Tables
 from jaxpo.model.views import apply_views
-from jaxpo.tables.labels import Labelled, order_of
+from jaxpo.tables.labels import Labelled, look_up_labels
 from jaxpo.tables.parsing.chronology import date_order
 from jaxpo.tables.schema.inference import TableSchema
 
@@ -70,7 +70,7 @@ class Scenarios:
         tables = align_tables(given)
         index, assets = given["returns"].axes()
         probabilities = in_table if probabilities is None else probabilities
-        probabilities = probabilities_of(probabilities, index)
+        probabilities = check_probabilities(probabilities, index)
         rows, columns = gaps.complete_part(tables, index, assets, missing)
         if not (rows.all() and columns.all()):
             if not probabilities[rows].any():
@@ -131,8 +131,8 @@ class Scenarios:
         gaps.complete_part({"prices": values}, rows, assets, missing)
         if (values <= 0).any():
             raise InputError(
-                f"prices: {gaps.located(values <= 0, rows, assets, 'zero or negative')}. Are "
-                "these returns already?"
+                f"prices: {gaps.describe_faults(values <= 0, rows, assets, 'zero or negative')}. "
+                "Are these returns already?"
             )
         ratios = values[1:] / values[:-1]
         returns = TableSchema.of(Labelled(np.log(ratios) if log else ratios - 1, rows[1:], assets))
@@ -142,11 +142,13 @@ class Scenarios:
         """The columns of the assets that are named, and their means."""
         named = np.ones(len(self.assets), bool)
         if (series := as_series(means)) is not None:
-            named = order_of(series.index, self.assets, "the means", "asset", partial=True) >= 0
+            named = (
+                look_up_labels(series.index, self.assets, "the means", "asset", partial=True) >= 0
+            )
         if not named.any():
             raise InputError("the means name no asset.")
         labels = self.assets[named]
-        return np.flatnonzero(named), pd.Series(one_each(means, labels, "the means"), labels)
+        return np.flatnonzero(named), pd.Series(align_values(means, labels, "the means"), labels)
 
     def _with(self, tables: Mapping[str, np.ndarray], probabilities: np.ndarray) -> "Scenarios":
         if self._origin is not None:  # else validation would take the new rows for observed ones

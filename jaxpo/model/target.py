@@ -1,6 +1,7 @@
 """The density that a manager wants, and where it matters."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ import pandas as pd
 from jaxpo.core.distribution.kernels import kernel_named
 from jaxpo.errors import InputError, warn
 from jaxpo.model.display import Displayed, Summary
-from jaxpo.model.labels import probabilities_of
+from jaxpo.model.labels import check_probabilities
 from jaxpo.model.numbers import expect, finite_list, floats, number
-from jaxpo.model.pdf import GainPDF, as_grid, describe_grid, pdf_of
+from jaxpo.model.pdf import GainPDF, as_grid, describe_grid, estimate_pdf
 
 
 class Region:
@@ -62,10 +63,14 @@ class Region:
         return np.exp(-np.min(edges, axis=0))
 
     def __str__(self) -> str:
+        return self.in_words("{:.5g}".format)
+
+    def in_words(self, format_gain: Callable[[float], str]) -> str:
+        """The ranges as text, with each edge written by ``format_gain``."""
         phrases = []
         for low, high, _ in self._ranges:
             sides = [(side, x) for side, x in (("above", low), ("below", high)) if math.isfinite(x)]
-            phrases.append(" and ".join(f"{side} {edge:.5g}" for side, edge in sides))
+            phrases.append(" and ".join(f"{side} {format_gain(edge)}" for side, edge in sides))
         return ", or ".join(phrases) or "anywhere"
 
     @property
@@ -200,8 +205,8 @@ class Target(Displayed):
         """
         values = finite_list(gains, "the samples")
         labels = gains.index if isinstance(gains, pd.Series) else pd.RangeIndex(values.size)
-        probabilities = probabilities_of(probabilities, labels)
-        pdf = pdf_of(values, probabilities, grid=grid, bandwidth=bandwidth, kernel=kernel)
+        probabilities = check_probabilities(probabilities, labels)
+        pdf = estimate_pdf(values, probabilities, grid=grid, bandwidth=bandwidth, kernel=kernel)
         return cls.from_pdf(pdf, weight=weight)
 
     def _summary(self) -> Summary:

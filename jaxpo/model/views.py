@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, listing
-from jaxpo.model.numbers import rounded_toward
+from jaxpo.model.numbers import round_toward
 
 
 def pool(table: np.ndarray, prior: np.ndarray, means: np.ndarray) -> np.ndarray | None:
@@ -88,7 +88,7 @@ def describe_conflict(table: np.ndarray, prior: np.ndarray, views: pd.Series) ->
         kept = fewer if fewer and pool(table[:, fewer], prior, means[fewer]) is None else kept
     last = kept[-1]
     nearest = nearest_view(table[:, kept], prior, means[kept])
-    nearest = rounded_toward(nearest, nearest - means[last])
+    nearest = round_toward(nearest, nearest - means[last])
     return (
         f"no probabilities meet the views on {listing(views.index[kept])} together. Beside the "
         f"others, the nearest mean for {listing([views.index[last]])} is {nearest:.6g}, not "

@@ -7,9 +7,10 @@ import pandas as pd
 
 from jaxpo.analysis.optimum.portfolio import Allocation
 from jaxpo.analysis.optimum.readings import shares_of
-from jaxpo.model.labels import as_series, order_of
+from jaxpo.model.labels import as_series
 from jaxpo.model.numbers import expect, whole
 from jaxpo.plot._style import BLUE, ORANGE, escape_math, format_as_percent, prepare_axes
+from jaxpo.tables.labels import look_up_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +31,7 @@ def tabulate_shares(portfolios: list[Allocation], groups: Any) -> pd.DataFrame:
         if (series := as_series(groups)) is None:
             series = pd.Series(list(groups))
         else:
-            series = series.iloc[order_of(series.index, problem.assets, "groups", "asset")]
+            series = series.iloc[look_up_labels(series.index, problem.assets, "groups", "asset")]
         table = table.groupby(series.to_numpy(), sort=False, dropna=False).sum()
     size = table.drop(columns="cap").abs().max(axis=1).to_numpy()
     return table.iloc[np.argsort(-size, kind="stable")[: max(1, np.count_nonzero(size))]]

@@ -18,7 +18,7 @@ from jaxpo.runtime.chunks import FOLLOWS, FRESH, LANES, VACANT, guess_chunk, sol
 from jaxpo.runtime.host import outline_of
 from jaxpo.runtime.memory import batch_memory
 from jaxpo.runtime.padding import Padding, is_small
-from jaxpo.runtime.process import double_precision, in_threads, usable_cores
+from jaxpo.runtime.process import double_precision, map_in_threads, usable_cores
 from jaxpo.runtime.programs import run
 
 T = TypeVar("T")
@@ -69,7 +69,7 @@ def in_chunks(
         return pick(result, (step, lane))
 
     chunks = list(numbers.reshape(-1, lanes, length).transpose(0, 2, 1))
-    return stack(in_threads(run_chunk, chunks, threads))
+    return stack(map_in_threads(run_chunk, chunks, threads))
 
 
 class Batcher:
@@ -199,7 +199,7 @@ class Batcher:
             roles = np.where(places < 0, VACANT, roles).astype(np.int32)
             return self._run_chunk(solve_chunk, (*pick(padded, places), roles), stage.method)
 
-        return self.padding.answers(self._in_chunks(call, len(starts), stage.width, length, steps))
+        return self.padding.trim(self._in_chunks(call, len(starts), stage.width, length, steps))
 
     def for_portfolios(
         self, function: Callable[..., Any], points: ArrayProblem, shares: np.ndarray, *, wide: bool

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxpo.core.feasible.projection import nearest
-from jaxpo.core.solver.answer import PointResult, Statistics, evaluate_point, solve_point
 from jaxpo.core.solver.lanes import across_lanes
+from jaxpo.core.solver.point import PointResult, Statistics, evaluate_point, solve_point
 from jaxpo.core.solver.problem import COMMON, ArrayProblem
 from jaxpo.core.solver.projected_gradient.warm_start import first_guess
 from jaxpo.core.solver.statement import Method

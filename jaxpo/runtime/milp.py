@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxpo.runtime.process import WAKE
+from jaxpo.runtime.process import POLL_SECONDS
 
 # Worker processes that have answered and are waiting for the next program.
 IDLE: list[subprocess.Popen[bytes]] = []
@@ -136,7 +136,7 @@ class Job:
         """Wait at most ``seconds``, and return whether the job has ended."""
         until = time.monotonic() + seconds
         while self.thread.is_alive() and (left := until - time.monotonic()) > 0:
-            self.thread.join(min(left, WAKE))
+            self.thread.join(min(left, POLL_SECONDS))
         return not self.thread.is_alive()
 
     def close(self) -> None:

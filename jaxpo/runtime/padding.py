@@ -15,7 +15,7 @@ import numpy as np
 from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.feasible.constraints import BOUNDS
 from jaxpo.core.pytree import replaced
-from jaxpo.core.solver.answer import Answer
+from jaxpo.core.solver.point import PointResult
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import FEW_SCENARIOS
 from jaxpo.core.solver.statement import Statement
@@ -190,7 +190,7 @@ class Padding:
         padded = points._replace(limits=limits, risk=risk, extra=extra, own_probabilities=own)
         return self.common.with_settings(padded.settings)
 
-    def answers(self, answers: Answer) -> Answer:
+    def trim(self, answers: PointResult) -> PointResult:
         """The answers without the further assets and constraints."""
         multipliers = {key: answers.multipliers[key][:, :size] for key, size in self.counts.items()}
         return answers._replace(weights=answers.weights[:, : self.assets], multipliers=multipliers)

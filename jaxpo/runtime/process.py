@@ -15,7 +15,7 @@ from jaxpo.runtime.clock import check_wait
 T = TypeVar("T")
 
 # Windows does not deliver Ctrl-C during a wait, so waits end this often, in seconds.
-WAKE = 0.2
+POLL_SECONDS = 0.2
 # Set in a child that was forked while JAX's threads ran: it has their locks, but not the threads.
 FORKED = threading.Event()
 
@@ -62,7 +62,7 @@ def chosen_device() -> Any:
     return config.jax_default_device
 
 
-def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int = 1) -> list[T]:
+def map_in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int = 1) -> list[T]:
     """Map ``function`` over ``items`` in other threads, in double precision.
 
     Python handles Ctrl-C only outside XLA, so the calling thread does nothing but wait. If it is
@@ -93,7 +93,7 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int 
     try:
         for _ in range(min(threads, len(items))):
             threading.Thread(target=work, args=[chosen_device()], name="jaxpo", daemon=True).start()
-        while items and not stop.wait(WAKE):
+        while items and not stop.wait(POLL_SECONDS):
             check_wait()
     finally:
         stop.set()

@@ -23,7 +23,7 @@ from jaxpo.core.distribution.traced import is_foreign, static_parts
 from jaxpo.core.functions import Pinned, digest_of
 from jaxpo.core.precision import full_precision
 from jaxpo.runtime import progress, store
-from jaxpo.runtime.process import chosen_device, double_precision, in_threads
+from jaxpo.runtime.process import chosen_device, double_precision, map_in_threads
 
 # A solver's program holds hundreds of memory maps on a CPU, and Linux allows a process 65,530.
 MAX_PROGRAMS = 32
@@ -215,7 +215,9 @@ def run(function: Callable[..., Any], *data: Any, optimised: bool = True, **stat
             program = look_up(signature)
         if program is None or not program.is_fast_enough(optimised):
             # In another thread, so that Ctrl-C can interrupt the wait.
-            (program,) = in_threads(lambda _: load_or_compile(signature, leaves, optimised), [None])
+            (program,) = map_in_threads(
+                lambda _: load_or_compile(signature, leaves, optimised), [None]
+            )
         start = time.perf_counter()
         results = program.executable(*leaves)
         results = [np.asarray(each) if each.is_fully_addressable else each for each in results]

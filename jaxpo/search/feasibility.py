@@ -6,7 +6,7 @@ from jaxpo.core.distribution.moments import Mean
 from jaxpo.core.distribution.shares import SquaredDistance
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.feasible.projection import Projection, nearest
-from jaxpo.core.solver.answer import capped_risks
+from jaxpo.core.solver.point import capped_risks
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.model.constraints import MET
 from jaxpo.model.feasible_set import Risks

@@ -26,7 +26,7 @@ def checked_study(path: Path) -> dict[str, dict[str, str]]:
         axes = [study.sweep.get(key) for key in ("budgets", "risk_aversions")]
         axes += study.sweep.get("limits", {}).values()
         lines["Sweep"] = " x ".join(str(np.size(x)) for x in axes if x is not None) + " points."
-    return study.accounts | {study.title: lines}
+    return study.read_reports | {study.title: lines}
 
 
 def checked(path: Path, options: Options) -> dict[str, dict[str, str]]:

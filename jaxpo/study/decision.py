@@ -26,8 +26,8 @@ from jaxpo.model.pdf import GainPDF, gridless_pdf
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Region, Target
 from jaxpo.runtime.clock import TimeBudget, in_turn, seconds_left
-from jaxpo.study.asked import BEST_CHANCE, MATCH, OPTIMUM
 from jaxpo.study.file import Study
+from jaxpo.study.requests import BEST_CHANCE, MATCH, OPTIMUM
 
 Fit = Callable[[Problem, np.ndarray], Any]
 """An option's shares on the scenarios of one fold, given the optimum there."""
@@ -38,7 +38,7 @@ class Option:
     """One portfolio to choose."""
 
     weights: pd.Series
-    figures: pd.Series  # its row of ``compare``
+    statistics: pd.Series  # its row of ``compare``
     probability: float | None  # of the gains that the study asks about
     outlook: Validation | None
     fresh_probability: float | None

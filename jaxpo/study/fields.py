@@ -64,7 +64,7 @@ def choices_of(base: type[Kind]) -> dict[str, Any]:
     return {name: kind for name, kind in kinds if set(required_keys(kind)) <= set(schema_of(kind))}
 
 
-def kind_named(base: type[Kind], word: Any, what: str) -> Any:
+def find_class(base: type[Kind], word: Any, what: str) -> Any:
     """Find the subclass of ``base`` that ``word`` names. ``what`` names the key in errors."""
     if base is Measure and DRAWDOWNS.search(str(word)) and word not in kinds_of(base):
         raise InputError(
@@ -75,14 +75,16 @@ def kind_named(base: type[Kind], word: Any, what: str) -> Any:
     return choice(word, choices_of(base), what)
 
 
-def instance_of(kind: Any, section: Section, inputs: Inputs) -> Any:
+def build_instance(kind: Any, section: Section, inputs: Inputs) -> Any:
     """Build an instance from a section's keys, loading the columns and files that they name."""
     arguments = {key: section[key] for key in required_keys(kind)} | section.only(*schema_of(kind))
     readers: dict[Any, Callable[[str, Any], Any]] = {
         PerAsset: lambda _, value: inputs.per_asset(value),
         PerScenario: lambda key, value: inputs.per_scenario(value, key),
         Members: lambda _, value: inputs.members(value),
-        Measure: lambda key, value: typed(Measure, value, f"{key} in {section.where}", inputs),
+        Measure: lambda key, value: build_named(
+            Measure, value, f"{key} in {section.where}", inputs
+        ),
     }
     for key, annotation in annotations_of(kind).items():
         if key in arguments and annotation in readers:
@@ -90,10 +92,10 @@ def instance_of(kind: Any, section: Section, inputs: Inputs) -> Any:
     return kind(**arguments)
 
 
-def typed(base: type[Kind], values: Any, where: str, inputs: Inputs) -> Any:
+def build_named(base: type[Kind], values: Any, where: str, inputs: Inputs) -> Any:
     """Build an instance from a class's name, or from a table of its ``type`` and arguments."""
     values = {"type": values} if isinstance(values, str) else values
     if not isinstance(values, dict) or "type" not in values:
         raise InputError(f"{where} needs the key 'type'.")
-    kind = kind_named(base, values["type"], f"the type of {where}")
-    return instance_of(kind, Section(values, where, {"type": str, **schema_of(kind)}), inputs)
+    kind = find_class(base, values["type"], f"the type of {where}")
+    return build_instance(kind, Section(values, where, {"type": str, **schema_of(kind)}), inputs)

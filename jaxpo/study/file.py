@@ -23,22 +23,29 @@ from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.tails import CVaRDeviation
 from jaxpo.errors import InputError, naming
 from jaxpo.model.constraints import Constraint
-from jaxpo.model.labels import one_each
+from jaxpo.model.labels import align_values
 from jaxpo.model.mandate import TradingCosts
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, whole
 from jaxpo.model.problem import Problem
 from jaxpo.runtime import sizes
 from jaxpo.search import check_time_limit
-from jaxpo.study.asked import (
+from jaxpo.study.fields import (
+    PER_ASSET,
+    build_instance,
+    build_named,
+    choices_of,
+    find_class,
+    schema_of,
+)
+from jaxpo.study.inputs import SOURCE, Inputs
+from jaxpo.study.requests import (
     Reshaping,
     WantedChance,
-    chance_from,
-    portfolios_from,
-    reshaping_from,
-    validation_from,
+    read_chance,
+    read_portfolios,
+    read_reshaping,
+    read_validation,
 )
-from jaxpo.study.fields import PER_ASSET, choices_of, instance_of, kind_named, schema_of, typed
-from jaxpo.study.inputs import SOURCE, Inputs
 from jaxpo.study.section import Schema, Section, choice
 from jaxpo.tables.reading.sources import read_bytes
 from jaxpo.tables.reading.text import as_utf8
@@ -104,7 +111,7 @@ class Study:
     groups: pd.Series | None
     folds: int
     paths: list[Path]
-    accounts: dict[str, dict[str, str]]  # what was understood of each input
+    read_reports: dict[str, dict[str, str]]  # what was understood of each input
 
 
 def problem_section(values: dict[str, Any]) -> Section:
@@ -112,7 +119,7 @@ def problem_section(values: dict[str, Any]) -> Section:
     risk, risks = values.get("risk", CVaRDeviation.__name__), choices_of(Measure)
     if not isinstance(risk, str):
         return Section(values, "[problem]", PROBLEM)
-    kind = kind_named(Measure, risk, "the risk")
+    kind = find_class(Measure, risk, "the risk")
     own = {key: values[key] for key in schema_of(kind) if key in values and key not in PROBLEM}
     for key in values.keys() - own.keys() - PROBLEM.keys():
         if any(key in schema_of(other) for other in risks.values()):
@@ -123,19 +130,19 @@ def problem_section(values: dict[str, Any]) -> Section:
     return Section(values, "[problem]", {**schema_of(kind), **PROBLEM})
 
 
-def extra_from(values: dict[str, Any], inputs: Inputs) -> Measure:
+def read_extra(values: dict[str, Any], inputs: Inputs) -> Measure:
     """The extra term: a measure's table, with its ``weight``."""
     own = {key: value for key, value in values.items() if key != "weight"}
     weight = Section({key: values[key] for key in values.keys() - own}, "extra", {"weight": float})
-    return weight["weight"] * typed(Measure, own, "extra", inputs)
+    return weight["weight"] * build_named(Measure, own, "extra", inputs)
 
 
-def trading_from(values: dict[str, Any], inputs: Inputs) -> TradingCosts:
+def read_trading(values: dict[str, Any], inputs: Inputs) -> TradingCosts:
     """The trading costs."""
-    return instance_of(TradingCosts, Section(values, "trading", schema_of(TradingCosts)), inputs)
+    return build_instance(TradingCosts, Section(values, "trading", schema_of(TradingCosts)), inputs)
 
 
-def optimum_from(
+def read_optimum(
     section: Section, problem: Problem, inputs: Inputs
 ) -> "functools.partial[Solution]":
     """How the study finds its portfolio."""
@@ -144,7 +151,7 @@ def optimum_from(
     whole(section.get("seed", 0), "seed", 0)
     parts = inputs.per_asset(section.get("parts"))
     if parts is not None:
-        one_each(parts, problem.assets, "parts")
+        align_values(parts, problem.assets, "parts")
     ways = {
         "mean_risk": functools.partial(optimize, risk_aversion=a, **starts),
         "best_ratio": functools.partial(best_ratio, **starts),
@@ -160,24 +167,24 @@ def optimum_from(
     return way
 
 
-def problem_from(section: Section, constraints: list[Any], inputs: Inputs) -> Problem:
+def read_problem(section: Section, constraints: list[Any], inputs: Inputs) -> Problem:
     """The [problem] table, with the constraints."""
     return Problem(
         inputs.scenarios,
-        gain=typed(Gain, section["gain"], "the gain", inputs) if "gain" in section else None,
-        risk=typed(Measure, section["risk"], "the risk", inputs),
-        extra=extra_from(section["extra"], inputs) if "extra" in section else None,
-        trading=trading_from(section["trading"], inputs) if "trading" in section else None,
+        gain=build_named(Gain, section["gain"], "the gain", inputs) if "gain" in section else None,
+        risk=build_named(Measure, section["risk"], "the risk", inputs),
+        extra=read_extra(section["extra"], inputs) if "extra" in section else None,
+        trading=read_trading(section["trading"], inputs) if "trading" in section else None,
         **section.only("budget", "riskless_rate"),
         unit_prices=inputs.per_asset(section.get("unit_prices", 1.0)),
         constraints=[
-            typed(Constraint, values, f"[[constraints]] number {place}", inputs)
+            build_named(Constraint, values, f"[[constraints]] number {place}", inputs)
             for place, values in enumerate(constraints, 1)
         ],
     )
 
 
-def axis_from(given: Any, name: str, problem: Problem) -> np.ndarray:
+def read_axis(given: Any, name: str, problem: Problem) -> np.ndarray:
     """A list, or a range: { from = 0, to = 1, points = 11 }."""
     if isinstance(given, dict):
         span = Section(given, f"{name} in [sweep]", {"from": float, "to": float, "points": int})
@@ -186,17 +193,17 @@ def axis_from(given: Any, name: str, problem: Problem) -> np.ndarray:
     return finite_list(given, f"each of {name}")
 
 
-def sweep_from(values: dict[str, Any], problem: Problem) -> dict[str, Any]:
+def read_sweep(values: dict[str, Any], problem: Problem) -> dict[str, Any]:
     """The [sweep] table."""
     section = Section(values, "[sweep]", SWEEP)
     options: dict[str, Any] = {
         key: whole(value, key) for key, value in section.only("batch_size").items()
     }
     for name, given in section.only("budgets", "risk_aversions").items():
-        options[name] = axis_from(given, name, problem)
+        options[name] = read_axis(given, name, problem)
     if "limits" in section:
         options["limits"] = {
-            name: axis_from(given, name, problem) for name, given in section["limits"].items()
+            name: read_axis(given, name, problem) for name, given in section["limits"].items()
         }
     if options and not options.keys() & {"risk_aversions", "limits"}:
         raise InputError(
@@ -244,10 +251,10 @@ def read_study(path: str | os.PathLike[str]) -> Study:
         study = Section(values, "the study", STUDY)
         settings = problem_section(study.get("problem", {}))
         report = Section(study.get("report", {}), "[report]", REPORT)
-        wanted = reshaping_from(study["target"]) if "target" in study else None
+        wanted = read_reshaping(study["target"]) if "target" in study else None
         inputs = Inputs(Path(os.path.expanduser(path)), study["scenarios"], study.get("assets"))
-        problem = problem_from(settings, study.get("constraints", []), inputs)
-        optimum = optimum_from(settings, problem, inputs)
+        problem = read_problem(settings, study.get("constraints", []), inputs)
+        optimum = read_optimum(settings, problem, inputs)
         return Study(
             title=study.get("title", "Portfolio study"),
             problem=problem,
@@ -260,15 +267,15 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             if "holdings" in report
             else None,
             reshaping=wanted,
-            chance=chance_from(study["chance"]) if "chance" in study else None,
-            portfolios=portfolios_from(study.get("portfolios", {}), problem, inputs),
-            validation=validation_from(study.get("validation", True)),
-            sweep=sweep_from(study.get("sweep", {}), problem),
+            chance=read_chance(study["chance"]) if "chance" in study else None,
+            portfolios=read_portfolios(study.get("portfolios", {}), problem, inputs),
+            validation=read_validation(study.get("validation", True)),
+            sweep=read_sweep(study.get("sweep", {}), problem),
             budget_unit=report.get("budget_unit", "budget units"),
             groups=inputs.classes(report["group_by"], to_show=True)
             if "group_by" in report
             else None,
             folds=whole(report.get("folds", 5), "folds", 2),
             paths=inputs.paths,
-            accounts=inputs.accounts,
+            read_reports=inputs.read_reports,
         )

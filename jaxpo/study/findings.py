@@ -21,9 +21,9 @@ from jaxpo.model.pdf import GainPDF
 from jaxpo.model.target import Target
 from jaxpo.runtime.clock import TimeBudget
 from jaxpo.search import deadline
-from jaxpo.study.asked import Reshaping
 from jaxpo.study.decision import Decision, decide
 from jaxpo.study.file import Study
+from jaxpo.study.requests import Reshaping
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Reshaped:
 
     target: Target
     match: Match
-    figures: Portfolio
+    statistics: Portfolio
     cost: MarginalCost
     check: CrossValidation | None  # of the match without a price; None for a single scenario
     probabilities: tuple[float, float]  # of the target's region, before and after

@@ -81,13 +81,13 @@ class Inputs:
     Attributes:
         scenarios: The study's scenarios, after any means, views and resampling.
         paths: The study file, and every file that it reads.
-        accounts: The lines of each input's ``ReadReport``, under its key and its file's name.
+        read_reports: The lines of each input's ``ReadReport``, under its key and its file's name.
     """
 
     def __init__(self, path: Path, scenarios: Any, assets: Any) -> None:
         self.folder = path.parent
         self.paths = [path]
-        self.accounts: dict[str, dict[str, str]] = {}
+        self.read_reports: dict[str, dict[str, str]] = {}
         section = Section(scenarios, "[scenarios]", SCENARIOS)
         self.scenarios, every_asset = self._scenarios(section)
         if "means" in section:
@@ -101,7 +101,7 @@ class Inputs:
         if assets is not None:
             file, reading = self._source(assets, "[assets]")
             self._assets = AssetTable(file, reading, every_asset)
-            self.accounts[f"assets: {file.name}"] = self._assets.report_lines
+            self.read_reports[f"assets: {file.name}"] = self._assets.report_lines
 
     def _source(self, given: Any, where: str) -> tuple[Path, Options]:
         """The path and the options in a TOML value: a file's name, or a table with "file" in it."""
@@ -112,7 +112,7 @@ class Inputs:
     def table(self, given: Any, where: str, *, whole: bool = False) -> TableSchema:
         """The table that a key of the study names."""
         path, options = self._source(given, where)
-        schema, self.accounts[f"{where}: {path.name}"] = read_input(path, options, whole=whole)
+        schema, self.read_reports[f"{where}: {path.name}"] = read_input(path, options, whole=whole)
         return schema
 
     def _scenarios(self, section: Section) -> tuple[Scenarios, pd.Index]:

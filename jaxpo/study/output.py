@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jaxpo.datasets import energy
 from jaxpo.errors import InputError, listing
-from jaxpo.io.files import as_csv, check_unlocked, staged
+from jaxpo.io.files import as_csv, check_unlocked, staging_folder
 from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings, allocation_table
 from jaxpo.study.report import PICTURES, draw_pictures, render_page
@@ -48,7 +48,7 @@ def write_results(found: Findings, folder: Path, notes: list[str]) -> list[str]:
         "summary.json": summary_json(found).encode(),
     }
     files |= {f"{name}.png": picture.png for name, picture in pictures.items()}
-    with staged(folder) as scratch:
+    with staging_folder(folder) as scratch:
         for name, content in files.items():
             (scratch / name).write_bytes(content)
         written = list(files)
@@ -73,7 +73,7 @@ def write_example(folder: Path) -> Path:
             f"{folder} already has {listing(taken)}, and nothing was changed. Choose another "
             "folder."
         )
-    with staged(folder) as scratch:
+    with staging_folder(folder) as scratch:
         for name, content in files.items():
             (scratch / name).write_bytes(content)
     return folder / "study.toml"

@@ -1,17 +1,15 @@
 """A study's findings in sentences."""
 
-import re
-
 import numpy as np
 
 from jaxpo.analysis.costs import HoldingsCurve
 from jaxpo.analysis.optimum.portfolio import Portfolio, Solution
-from jaxpo.model.numbers import rounded_toward
+from jaxpo.model.numbers import round_toward
 from jaxpo.model.target import Region
-from jaxpo.study.asked import OPTIMUM
 from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings, Reshaped, status_counts
 from jaxpo.study.measure_words import describe_measure
+from jaxpo.study.requests import OPTIMUM
 from jaxpo.study.units import gain_unit, measure_unit
 
 OUTCOMES = {
@@ -24,10 +22,7 @@ OUTCOMES = {
 def region_words(study: Study, region: Region) -> str:
     """A range of gains, in the way that the study writes gains."""
     unit = gain_unit(study)
-    edges = iter(region.edges)
-    return re.sub(
-        r"-?\d[\d.e+-]*", lambda _: f"{unit.factor * next(edges):.4g}{unit.sign}", str(region)
-    )
+    return region.in_words(lambda edge: f"{unit.factor * edge:.4g}{unit.sign}")
 
 
 def statistics_words(study: Study, portfolio: Portfolio) -> str:
@@ -76,7 +71,7 @@ def proof_words(best: Solution) -> str:
         return "It is the best that the search found; there is no proof that none is better."
     return (
         "It is the best that the search found. No allowed portfolio has an objective more than "
-        f"{rounded_toward(best.gap, 1):g} above its {best.objective:.4g}."
+        f"{round_toward(best.gap, 1):g} above its {best.objective:.4g}."
     )
 
 
@@ -118,7 +113,7 @@ def match_sentences(found: Findings, reshaped: Reshaped) -> dict[str, str]:
             f"{reshaped.match.removed:.1%} of the mismatch with the target is removed by moving "
             f"{bought * study.problem.budget:,.3g} {study.budget_unit}. The chance of a "
             f"gain {region_words(study, reshaped.target.region)} goes from {before:.1%} to "
-            f"{after:.1%}. Its {statistics_words(study, reshaped.figures)}."
+            f"{after:.1%}. Its {statistics_words(study, reshaped.statistics)}."
         ),
         "Marginal cost": cost.reason
         if cost.delta_budget is None

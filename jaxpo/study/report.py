@@ -12,10 +12,10 @@ import numpy as np
 import jaxpo.plot as plot
 from jaxpo.analysis.sweeps.result import Sweep
 from jaxpo.study import report_tables
-from jaxpo.study.asked import MATCH, OPTIMUM
 from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings
 from jaxpo.study.prose import sentences
+from jaxpo.study.requests import MATCH, OPTIMUM
 
 PICTURES = (
     "options",
@@ -143,7 +143,7 @@ def render_page(found: Findings, pictures: dict[str, Picture], notes: list[str])
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     return environment.get_template("report.html").render(
         title=found.study.title,
-        accounts=found.study.accounts,
+        read_reports=found.study.read_reports,
         decision=found.decision,
         sentences=sentences(found),
         notes=notes,

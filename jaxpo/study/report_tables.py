@@ -9,11 +9,10 @@ import pandas as pd
 
 from jaxpo.errors import InputError
 from jaxpo.model.constraints import SIDE_WORDS, Part
-from jaxpo.model.discrete import Count
-from jaxpo.study.asked import OPTIMUM
 from jaxpo.study.decision import Option
 from jaxpo.study.findings import Findings
 from jaxpo.study.prose import region_words
+from jaxpo.study.requests import OPTIMUM
 from jaxpo.study.units import Unit, gain_unit, measure_unit, quantity_unit
 
 # Positions and trades below this share of the budget are summed into one row.
@@ -56,11 +55,13 @@ def cost_rows(found: Findings) -> list[list[Cell]]:
     """For each option: its marginal cost, the purchases that it takes, and its broken limits."""
     options = found.decision.options
     unit = Unit(found.study.budget_unit)
-    costs = [abs(each.figures["marginal_cost"]) for each in options.values()]
+    costs = [abs(each.statistics["marginal_cost"]) for each in options.values()]
     cells = []
     for cost, text, option in zip(costs, unit.column(costs), options.values(), strict=True):
         # Only an option that breaks a limit can beat the optimum.
-        is_gain = cost > 0 and option.figures["objective"] > options[OPTIMUM].figures["objective"]
+        is_gain = (
+            cost > 0 and option.statistics["objective"] > options[OPTIMUM].statistics["objective"]
+        )
         text = "none" if math.isnan(cost) else text
         cells.append(f"gain of {text}" if is_gain else text)
     rows: list[list[Cell]] = [[f"Marginal cost{in_brackets(unit)}", *cells]]
@@ -69,7 +70,7 @@ def cost_rows(found: Findings) -> list[list[Cell]]:
         bought = [(each.weights - start.weights).clip(lower=0).sum() for each in options.values()]
         amounts = unit.column(np.multiply(bought, found.study.problem.budget))
         rows.append([f"To buy, from {first}{in_brackets(unit)}", *amounts])
-    broken = [str(len(each.figures["violations"]) or "") for each in options.values()]
+    broken = [str(len(each.statistics["violations"]) or "") for each in options.values()]
     return rows + optional_row("Limits broken", broken)
 
 
@@ -82,7 +83,7 @@ def statistic_cells(
         The in-sample values, and the out-of-sample estimates with their 90% intervals. An option
         that was not validated has None for its estimate.
     """
-    in_sample = [each.figures[name] for each in options]
+    in_sample = [each.statistics[name] for each in options]
 
     def estimate(option: Option) -> Estimate | None:
         if option.outlook is None:
@@ -116,7 +117,7 @@ def decision_table(found: Findings) -> TextTable:
         in_sample, out_of_sample = statistic_cells(options, name, unit, digits)
         rows += optional_row(title + in_brackets(unit), in_sample)
         fresh += optional_row(title + in_brackets(unit), out_of_sample)
-    beaten_by = [", ".join(each.figures["dominated_by"]) for each in options]
+    beaten_by = [", ".join(each.statistics["dominated_by"]) for each in options]
     rows += optional_row("Beaten on mean and risk by", beaten_by)
     if fresh:
         rows += [["What to expect on fresh scenarios (90% interval)"], *fresh]
@@ -193,8 +194,8 @@ def describe_limit(limit: float, part: Part | None, quantity: Unit) -> tuple[str
     """A limit as text, a natural step by which to raise it, and that step as text."""
     if part is not None and part.is_share:
         return f"{100 * limit:.4g}%", 0.01, "1 point"
-    if part is not None and isinstance(part.block, Count):
-        return f"{limit:g} assets", 1.0, "1 asset"
+    if part is not None and part.counts:
+        return f"{limit:g} {part.counts}s", 1.0, f"1 {part.counts}"
     if part is not None and part.is_quantity:
         return f"{limit:,.6g} {quantity.words}", 1.0, f"1 {quantity.words.removesuffix('s')}"
     return f"{limit:,.6g}", 0.01 * abs(limit) or 1.0, "1% of it" if limit else "1"

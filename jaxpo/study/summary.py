@@ -23,7 +23,7 @@ def select(source: Any, *names: str) -> dict[str, Any]:
 def summarise_option(option: Option) -> dict[str, Any]:
     """An option's row of ``compare``, with its probabilities and its validation."""
     validation = None if option.outlook is None else select(option.outlook, *outlook.STATISTICS)
-    return option.figures.drop("probability_above").to_dict() | {
+    return option.statistics.drop("probability_above").to_dict() | {
         "probability": option.probability,
         "probability_out_of_sample": option.fresh_probability,
         "validation": validation,
@@ -34,7 +34,7 @@ def summarise_match(reshaped: Reshaped) -> dict[str, Any]:
     """The entries ``match``, ``marginal_cost`` and, if there was one, ``cross_validation``."""
     before, after = reshaped.probabilities
     entries = {
-        "match": select(reshaped.figures, *STATISTICS)
+        "match": select(reshaped.statistics, *STATISTICS)
         | select(reshaped.match, "initial_discrepancy", "discrepancy", "mass_outside", "notes")
         | {"probability_before": before, "probability_after": after},
         "marginal_cost": select(

@@ -47,7 +47,7 @@ def label_text(label: Any) -> str:
     return unicodedata.normalize("NFC", str(int(label) if whole else label)).replace("\xa0", " ")
 
 
-def as_spelt_in(known: pd.Index, given: pd.Index) -> pd.Index:
+def match_spelling(known: pd.Index, given: pd.Index) -> pd.Index:
     """Replace each unknown label by the known one with the same text, such as "7203" by 7203."""
     unknown = known.get_indexer(given) < 0
     if not unknown.any():
@@ -58,7 +58,7 @@ def as_spelt_in(known: pd.Index, given: pd.Index) -> pd.Index:
     return pd.Index(labels, dtype=object)
 
 
-def order_of(
+def look_up_labels(
     given: pd.Index,
     wanted: pd.Index,
     what: str,
@@ -86,7 +86,7 @@ def order_of(
     if given.equals(wanted):
         return np.arange(len(wanted))
     refuse_repeats(wanted, f"{what} cannot be lined up", kind)
-    given = as_spelt_in(wanted, given)
+    given = match_spelling(wanted, given)
     refuse_repeats(given, what, kind)
     order = given.get_indexer(wanted)
     faults = []

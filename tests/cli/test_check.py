@@ -8,7 +8,7 @@ import pytest
 
 import jaxpo
 from jaxpo.cli import main
-from jaxpo.io.files import staged
+from jaxpo.io.files import staging_folder
 from jaxpo.search import Engine
 from jaxpo.study.inputs import READING
 from tests.tables.samples import RETURNS
@@ -107,7 +107,7 @@ def test_a_locked_result_leaves_the_earlier_ones_as_they_were(tmp_path, monkeypa
         os.replace(source, target)
 
     def write():
-        with staged(tmp_path) as scratch:
+        with staging_folder(tmp_path) as scratch:
             for name in "a.png", "report.html", "weights.csv", "z.png":
                 (scratch / name).write_text("later")
 

@@ -11,7 +11,7 @@ import pytest
 
 import jaxpo
 from jaxpo.cli import main
-from jaxpo.io.files import staged
+from jaxpo.io.files import staging_folder
 from tests.support import FILES, assert_exact, small, stages
 
 
@@ -121,7 +121,7 @@ def test_a_failure_while_writing_leaves_earlier_output_whole(tmp_path):
     (tmp_path / "weights.csv").write_text("earlier")
 
     def write_then_fail():
-        with staged(tmp_path) as scratch:
+        with staging_folder(tmp_path) as scratch:
             (scratch / "weights.csv").write_text("later")
             raise OSError(28, "No space left on device")
 

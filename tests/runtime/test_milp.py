@@ -11,7 +11,7 @@ import pytest
 
 import jaxpo
 from jaxpo.runtime import clock, milp
-from jaxpo.runtime.process import in_threads
+from jaxpo.runtime.process import map_in_threads
 from tests.support import mandate, python
 
 HARD = """
@@ -58,7 +58,7 @@ def test_steps_divide_the_time_and_a_wait_past_it_is_left():
         assert clock.in_turn(lambda _: round(clock.seconds_left(), -2), "abc", 3) == [200, 300, 600]
     released, reached = threading.Event(), []
     with clock.time_limited(1e-9), clock.abandon_when_overdue(0):
-        in_threads(released.wait, [60])
+        map_in_threads(released.wait, [60])
         reached.append(True)
     released.set()
     assert not reached

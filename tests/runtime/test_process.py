@@ -8,7 +8,7 @@ import pytest
 
 import jaxpo
 from jaxpo.runtime import memory
-from jaxpo.runtime.process import in_threads
+from jaxpo.runtime.process import map_in_threads
 from tests.support import output_of, python
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and fork")
@@ -50,10 +50,10 @@ def test_an_error_reaches_the_caller_and_drops_the_work_not_yet_begun():
         return 1 / (item - 2)
 
     with pytest.raises(ZeroDivisionError):
-        in_threads(work, range(9))
+        map_in_threads(work, range(9))
     assert begun == [0, 1, 2]
     together = threading.Barrier(3, timeout=60)
-    assert in_threads(lambda item: (together.wait(), item)[1], range(9), 3) == list(range(9))
+    assert map_in_threads(lambda item: (together.wait(), item)[1], range(9), 3) == list(range(9))
 
 
 POOLS = """

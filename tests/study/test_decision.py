@@ -12,9 +12,7 @@ import pytest
 import jaxpo
 from jaxpo.analysis.validation.folds import Folds
 from jaxpo.cli import main
-from jaxpo.core.distribution.measure import Measure
 from jaxpo.study.decision import held_out_gains
-from jaxpo.study.fields import choices_of, required_keys
 from jaxpo.study.file import read_study
 
 STUDY = """
@@ -109,13 +107,6 @@ def test_too_few_scenarios_get_a_sentence_and_no_estimate(tmp_path):
     assert "15 scenarios, smoothed into 100" in page
     assert "no estimate on fresh scenarios, as there are too few" in summary["warnings"][-1]
     assert "What to expect" not in page
-
-
-def test_every_measure_has_words():
-    kinds = [kind for kind in choices_of(Measure).values() if not required_keys(kind)]
-    total = sum(kind() for kind in kinds) - 2 * jaxpo.Relative(jaxpo.Shortfall(0.5, order=2), 0.0)
-    assert not re.search(r"\w\(|=", total.in_words())
-    assert "minus 2 times the average squared shortfall below 0.5" in total.in_words()
 
 
 def test_an_option_that_fails_on_a_fold_takes_no_other_estimate_with_it(study):

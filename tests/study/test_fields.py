@@ -19,7 +19,7 @@ from jaxpo.core.distribution.shares import Distance
 from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.pytree import pytree
 from jaxpo.model.constraints import Constraint, Part
-from jaxpo.model.labels import PerAsset, one_each
+from jaxpo.model.labels import PerAsset, align_values
 from jaxpo.study.fields import choices_of, required_keys
 from jaxpo.study.measure_words import describe_measure
 from tests.support import small
@@ -45,7 +45,7 @@ class ActiveShare(Constraint):
     upper: float
 
     def parts(self, name, assets, unit_prices):
-        ball = Balls((Distance(one_each(self.index, assets, name)),))
+        ball = Balls((Distance(align_values(self.index, assets, name)),))
         return [Part(name, "upper", ball, np.array([self.upper]), factor=2.0)]
 
 

@@ -9,7 +9,7 @@ from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
-from jaxpo.model.pdf import spread_of
+from jaxpo.model.pdf import standard_deviation
 from jaxpo.search import (
     Answer,
     Curve,
@@ -102,7 +102,7 @@ class ValueCurve:
         self.optimum = optimum = engine.single(point, answers)
         self.objective = float(optimum.objective)
         gains = gains_of(problem, optimum.weights)
-        deviation = spread_of(gains, problem.scenarios.tables.probabilities)
+        deviation = standard_deviation(gains, problem.scenarios.tables.probabilities)
         scale = (1 - risk_aversion) * deviation + risk_aversion * abs(optimum.risk)
         self.tolerance = float(1e-9 * scale + 1e-14 * (abs(optimum.objective) + abs(optimum.mean)))
         self.is_flat = not (

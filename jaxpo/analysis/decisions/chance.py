@@ -9,12 +9,12 @@ import pandas as pd
 from jaxpo.analysis.costs.priced import safety_margin
 from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.analysis.decisions.odds import OddsAgainst, minimize_odds
-from jaxpo.analysis.optimum.portfolio import Allocation, labelled
+from jaxpo.analysis.optimum.portfolio import Allocation, label_shares
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.errors import InputError, warn
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, number
-from jaxpo.model.pdf import GainPDF, bandwidth_for, pdf_of
+from jaxpo.model.pdf import GainPDF, choose_bandwidth, estimate_pdf
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Region
 from jaxpo.search import Engine, deadline, random_starts
@@ -203,9 +203,9 @@ def best_chance(
         floors = -costs if max_cost is None else value.lowest_within(costs)
     probabilities = problem.scenarios.tables.probabilities
     gains = gains_of(problem, value.optimum.weights)
-    width = bandwidth_for(gains, probabilities, None)
+    width = choose_bandwidth(gains, probabilities, None)
     region = Region(above=above, below=below, softness=width)
-    before = pdf_of(gains, probabilities, bandwidth=width, label=problem.gain.label)
+    before = estimate_pdf(gains, probabilities, bandwidth=width, label=problem.gain.label)
     has_room = floors + safety_margin(value) < value.objective
     weights = np.tile(value.optimum.weights, (costs.size, 1))
     objectives = np.full(costs.size, value.objective)
@@ -221,13 +221,13 @@ def best_chance(
         gains = gains_of(problem, shares)
         # A riskless optimum has no bandwidth to speak of, and no grid could resolve it.
         own = max(width, 1e-4 * float(np.ptp(gains)))
-        pdf = pdf_of(gains, probabilities, bandwidth=own, label=before.label)
+        pdf = estimate_pdf(gains, probabilities, bandwidth=own, label=before.label)
         reason = reason_to_stay(value, edge, (before, pdf), cost, is_searched) if cost else ""
         pdf = before if reason else pdf
         chances.append(
             Chance(
                 problem,
-                labelled(problem, value.optimum.weights if reason else shares),
+                label_shares(problem, value.optimum.weights if reason else shares),
                 region.probability(pdf),
                 region.probability(before),
                 region,

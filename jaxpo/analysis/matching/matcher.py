@@ -10,21 +10,22 @@ from jaxpo.analysis.costs.priced import minimize_at_floors
 from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.analysis.matching.result import Match, Task
 from jaxpo.analysis.optimum.frontier_limits import ObjectiveFloor
-from jaxpo.analysis.optimum.portfolio import labelled
+from jaxpo.analysis.optimum.portfolio import label_shares
 from jaxpo.analysis.optimum.readings import gains_of, shares_of, violations_of
 from jaxpo.core.distribution.density import inner_nodes
 from jaxpo.core.distribution.discrepancies import Discrepancy, Lp, Mismatch, TargetDensity
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.kernels import kernel_named
 from jaxpo.core.distribution.measure import Measure
-from jaxpo.core.pytree import pick, pytree, widened
+from jaxpo.core.pytree import pick, pytree
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError
 from jaxpo.model.numbers import expect, number, whole
-from jaxpo.model.pdf import GainPDF, bandwidth_for
+from jaxpo.model.pdf import GainPDF, choose_bandwidth
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
+from jaxpo.runtime.padding import pad_array
 from jaxpo.search import (
     Answer,
     Effort,
@@ -148,7 +149,7 @@ class Matcher:
             )
         bandwidth = target.bandwidth
         if bandwidth is None:
-            bandwidth = bandwidth_for(gains_of(problem, shares), self.probabilities, None)
+            bandwidth = choose_bandwidth(gains_of(problem, shares), self.probabilities, None)
         # At 1.5 bandwidths between points, the integral of a squared kernel is off by up to 2.5%.
         if (spacing := grid_spacing(target) / bandwidth) > 1.5:
             notes.append(
@@ -177,7 +178,7 @@ class Matcher:
         return points._replace(
             risk=Mismatch(TargetDensity._make(columns), self.discrepancy, kernel, nodes),
             extra=None,
-            own_probabilities=widened(own, points.shape[0]),
+            own_probabilities=pad_array(own, points.shape[0]),
         )
 
     def solve(self, tasks: list[Task], probabilities: np.ndarray | None = None) -> Answer:
@@ -262,6 +263,6 @@ class Matcher:
                 f"{stalled_at / losses[0]:.1%} of the discrepancy left, and spectral steps "
                 "went on from there. Try another learning rate."
             )
-        weights, start = (labelled(self.problem, each) for each in (answer.weights, task.start))
+        weights, start = (label_shares(self.problem, each) for each in (answer.weights, task.start))
         statistics = float(answer.risk), float(losses[0]), losses, Status(int(answer.status))
         return Match(self.problem, weights, *statistics, start, tuple(notes), task)

@@ -11,7 +11,7 @@ from jaxpo.analysis.optimum.portfolio import Allocation
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.core.status import Status
 from jaxpo.model.display import Displayed, Summary
-from jaxpo.model.pdf import GainPDF, pdf_of
+from jaxpo.model.pdf import GainPDF, estimate_pdf
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
 
@@ -28,7 +28,7 @@ class Task(NamedTuple):
         """The PDF of some gains as the match sees it."""
         own = problem.scenarios.tables.probabilities if probabilities is None else probabilities
         options: dict[str, Any] = {"bandwidth": self.bandwidth, "kernel": self.target.kernel}
-        return pdf_of(gains, own, grid=self.target.grid, label=problem.gain.label, **options)
+        return estimate_pdf(gains, own, grid=self.target.grid, label=problem.gain.label, **options)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

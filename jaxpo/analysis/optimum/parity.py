@@ -15,7 +15,7 @@ from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.errors import ConvergenceError, InfeasibleError, InputError, UnboundedError
 from jaxpo.model.constraints import Bounds
-from jaxpo.model.labels import one_each
+from jaxpo.model.labels import align_values
 from jaxpo.model.numbers import expect
 from jaxpo.model.problem import Problem
 from jaxpo.search import Engine
@@ -36,7 +36,7 @@ def check_parts(problem: Problem, parts: Any, default: float | None) -> np.ndarr
     ):
         if wrong:
             raise InputError(f"risk parity has no meaning here: it takes {reason}.")
-    values = one_each(1.0 if parts is None else parts, problem.assets, "parts", default=default)
+    values = align_values(1.0 if parts is None else parts, problem.assets, "parts", default=default)
     if (values < 0).any() or not values.any():
         raise InputError("parts must not be negative, and not all zero.")
     return values / values.sum()

@@ -215,7 +215,7 @@ def risk_gradient(point: ArrayProblem, shares: Array) -> Array:
     return jax.grad(lambda shares: point.risk.value(point.payoff(shares)))(shares)
 
 
-def labelled(problem: Problem, shares: np.ndarray) -> pd.Series:
+def label_shares(problem: Problem, shares: np.ndarray) -> pd.Series:
     """Shares as a Series by asset."""
     return pd.Series(shares + 0.0, index=problem.assets, name="weight")
 
@@ -230,7 +230,7 @@ def to_solution(
     """Label a converged answer. ``limit`` is one that the question added, with its value."""
     return Solution(
         problem,
-        labelled(problem, answer.weights),
+        label_shares(problem, answer.weights),
         float(answer.objective),
         float(answer.mean),
         float(answer.risk),

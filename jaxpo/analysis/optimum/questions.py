@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxpo.analysis.optimum.efficient import EfficientFrontier
 from jaxpo.analysis.optimum.frontier_limits import spare_blocks
-from jaxpo.analysis.optimum.portfolio import Portfolio, Solution, labelled, to_solution
+from jaxpo.analysis.optimum.portfolio import Portfolio, Solution, label_shares, to_solution
 from jaxpo.analysis.optimum.readings import gains_of, shares_of, violations_of
 from jaxpo.errors import InputError
 from jaxpo.model.numbers import BALANCED, aversion, number
-from jaxpo.model.pdf import GainPDF, pdf_of
+from jaxpo.model.pdf import GainPDF, estimate_pdf
 from jaxpo.model.problem import Problem
 from jaxpo.search import Engine, check_problem, deadline
 
@@ -103,7 +103,7 @@ def evaluate(
         gains_of(problem, shares)  # to name the scenario
     statistics = found.objective.item(), found.mean.item(), found.risk.item()
     violations = violations_of(problem, shares)
-    return Portfolio(problem, labelled(problem, shares), *statistics, a, violations)
+    return Portfolio(problem, label_shares(problem, shares), *statistics, a, violations)
 
 
 def gain_pdf(
@@ -147,4 +147,4 @@ def gain_pdf(
     gains = gains_of(problem, shares_of(problem, weights, default))
     probabilities = problem.scenarios.tables.probabilities
     options: dict[str, Any] = {"bandwidth": bandwidth, "kernel": kernel, "method": method}
-    return pdf_of(gains, probabilities, grid=grid, label=problem.gain.label, **options)
+    return estimate_pdf(gains, probabilities, grid=grid, label=problem.gain.label, **options)

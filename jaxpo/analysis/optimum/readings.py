@@ -7,7 +7,7 @@ import numpy as np
 from jaxpo.errors import InputError, listing
 from jaxpo.model.constraints import MET
 from jaxpo.model.feasible_set import Entry, Risks
-from jaxpo.model.labels import one_each
+from jaxpo.model.labels import align_values
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.programs import run
 from jaxpo.search import risks_at
@@ -17,7 +17,7 @@ def shares_of(
     problem: Problem, weights: Any, default: float | None = None, what: str = "weights"
 ) -> np.ndarray:
     """A user's portfolio in the order of the assets."""
-    return one_each(weights, problem.assets, what, default=default)
+    return align_values(weights, problem.assets, what, default=default)
 
 
 def gains_of(problem: Problem, shares: np.ndarray) -> np.ndarray:
@@ -47,5 +47,4 @@ def violations_of(problem: Problem, shares: np.ndarray) -> tuple[str, ...]:
 
 def binding_at(problem: Problem, shares: np.ndarray) -> list[Entry]:
     """The limits that a portfolio sits on."""
-    entries = problem.feasible_set.entries(shares, problem.budget, MET, risks_of(problem, shares))
-    return entries + problem.feasible_set.discrete_entries(shares, problem.budget, MET)
+    return problem.feasible_set.all_entries(shares, problem.budget, MET, risks_of(problem, shares))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxpo.core.status import Status
 from jaxpo.io.saved_sweeps import read_sweep, write_sweep
-from jaxpo.model.display import Displayed, Summary, figure
+from jaxpo.model.display import Displayed, Summary, format_value
 
 if TYPE_CHECKING:
     import xarray
@@ -149,8 +149,8 @@ class Sweep(Displayed):
 
     def _summary(self) -> Summary:
         facts = {
-            name: f"{axis.size} values from {figure(float(axis.min()))} to "
-            f"{figure(float(axis.max()))}"
+            name: f"{axis.size} values from {format_value(float(axis.min()))} to "
+            f"{format_value(float(axis.max()))}"
             for name, axis in self.axes.items()
         }
         codes, counts = np.unique(self.status, return_counts=True)

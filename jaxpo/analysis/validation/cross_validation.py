@@ -16,7 +16,7 @@ from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.pytree import pick, replaced
 from jaxpo.errors import warn
 from jaxpo.model.display import Displayed, Summary
-from jaxpo.model.pdf import GainPDF, spread_of
+from jaxpo.model.pdf import GainPDF, standard_deviation
 from jaxpo.model.problem import Problem
 from jaxpo.model.smoothing import effective_count
 from jaxpo.model.target import Target
@@ -86,7 +86,9 @@ def fresh_discrepancy(mismatch: Mismatch, gains: np.ndarray, folds: Folds) -> fl
     left = []
     for probabilities in folds.bootstrap(51):
         mean = probabilities @ gains
-        width: Any = np.hypot(mismatch.target.bandwidth, noise * spread_of(gains, probabilities))
+        width: Any = np.hypot(
+            mismatch.target.bandwidth, noise * standard_deviation(gains, probabilities)
+        )
         wider = replaced(mismatch, target=mismatch.target._replace(bandwidth=width))
         shrunk = mean + np.sqrt(1 - noise**2) * (gains - mean)
         left.append(run(Measure.__call__, wider, shrunk, probabilities))

@@ -12,21 +12,21 @@ import pandas as pd
 from jax import Array
 
 from jaxpo.analysis.optimum import optimize
-from jaxpo.analysis.optimum.portfolio import labelled
+from jaxpo.analysis.optimum.portfolio import label_shares
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.analysis.validation.folds import Folds
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.tails import Tail
-from jaxpo.core.pytree import widened
-from jaxpo.core.solver.answer import statistics_of
+from jaxpo.core.solver.point import statistics_of
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.errors import InputError
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import BALANCED, aversion, whole
-from jaxpo.model.pdf import spread_of
+from jaxpo.model.pdf import standard_deviation
 from jaxpo.model.problem import Problem
 from jaxpo.model.smoothing import effective_count
 from jaxpo.runtime.clock import TimeBudget, in_turn
+from jaxpo.runtime.padding import pad_array
 from jaxpo.runtime.programs import run
 from jaxpo.search import Engine, check_problem, deadline
 
@@ -143,7 +143,7 @@ def to_validation(
 
     def statistics(gains: np.ndarray, probabilities: np.ndarray = stated) -> np.ndarray:
         rows = np.pad(gains, ((0, 0), (0, length - stated.size)), mode="edge")
-        sample = rows, widened(probabilities, length), shares
+        sample = rows, pad_array(probabilities, length), shares
         return run(mean_statistics, point, *sample, optimised=False)
 
     seen = np.broadcast_to(gains_of(folds.observed, shares), held_out.shape)
@@ -151,13 +151,13 @@ def to_validation(
     # A tail that is mild by luck makes its bootstrap narrow too. Normal gains set a floor.
     if not point.traits.per_scenario:
         generator = np.random.default_rng(folds.seed)
-        moments = held_out[0] @ stated, spread_of(held_out[0], stated)
+        moments = held_out[0] @ stated, standard_deviation(held_out[0], stated)
         normal = (generator.normal(*moments, stated.size) for _ in range(draws))
         samples.append(np.array([statistics(np.broadcast_to(x, seen.shape)) for x in normal]))
     outside = statistics(held_out)
     rows = [statistics(seen), outside, *interval(outside, samples)]
     table = pd.DataFrame(rows, ["in sample", "out of sample", "low", "high"], list(STATISTICS))
-    weights = labelled(folds.problem, shares)
+    weights = label_shares(folds.problem, shares)
     notes = tail_notes(folds.problem)
     return Validation(table["mean"], table["risk"], table["objective"], weights, notes)
 
@@ -170,7 +170,7 @@ def fold_optima(folds: Folds, a: float, options: dict[str, Any]) -> np.ndarray:
         engine = Engine(problem, points=count, **options)
         points = engine.arrays.at(np.full(count, a))
         if training is not None:
-            points = points._replace(own_probabilities=widened(training, points.shape[0]))
+            points = points._replace(own_probabilities=pad_array(training, points.shape[0]))
         answers = engine.solve(points)
         if not answers.is_converged.all():
             error = engine.error(points, answers, answers.is_converged.argmin())

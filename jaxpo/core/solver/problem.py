@@ -160,7 +160,7 @@ class ArrayProblem(NamedTuple):
             statement = statement._replace(tables=tables, offset=self.riskless_rate)
         return statement if self.trading is None else lift_trading(statement, self.trading)
 
-    def snapped(self, shares: Array) -> Array:
+    def snap_to_centres(self, shares: Array) -> Array:
         """Put shares within rounding of a distance's centre on it, so that no tiny trade shows."""
         bounds = self.constraints()
         for measure in (*self.capped, self.trading):

@@ -103,7 +103,7 @@ def lane_bytes(statement: Statement, method: Method) -> int:
     return 8 * (vectors + (tables + method.matrix_rows(statement, rows)) * assets)
 
 
-def in_lockstep(statement: Statement, setting: Setting, aim: Aim) -> Method | None:
+def choose_lockstep_method(statement: Statement, setting: Setting, aim: Aim) -> Method | None:
     """Choose a method under which all lanes of a batch do the same work, if one pays.
 
     That is the interior point: on the statement itself, or behind screening if there are many
@@ -140,7 +140,7 @@ def in_lockstep(statement: Statement, setting: Setting, aim: Aim) -> Method | No
     )
 
 
-def one_by_one(statement: Statement, setting: Setting, aim: Aim) -> list[Method]:
+def list_fallbacks(statement: Statement, setting: Setting, aim: Aim) -> list[Method]:
     """List the methods that serve any single problem, from the quickest to the most robust.
 
     1. With many assets, pivots on a few of them while the rest are priced.
@@ -180,9 +180,9 @@ def one_by_one(statement: Statement, setting: Setting, aim: Aim) -> list[Method]
 def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> Schedule:
     """Plan the solves of a batch, from the shapes and traits of the problem alone.
 
-    The method of ``in_lockstep``, if there is one, comes before those of ``one_by_one``. The first
-    stage takes the whole width, unless it is pivots on a CPU. The later ones get few lanes, so they
-    are narrow. Every width then shrinks until its lanes fit in memory.
+    The lockstep method, if there is one, comes before the fall-backs. The first stage takes the
+    whole width, unless it is pivots on a CPU. The later ones get few lanes, so they are narrow.
+    Every width then shrinks until its lanes fit in memory.
 
     Args:
         statement: Any one point of the batch. Its numbers are not read.
@@ -203,9 +203,9 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
     leftover_width = 16
     # Pivots in a vmap wait for the slowest lane in three nested loops, which a CPU cannot afford.
     narrow = 1 if setting.platform == "cpu" else min(setting.width, leftover_width)
-    methods = one_by_one(statement, setting, aim)
+    methods = list_fallbacks(statement, setting, aim)
     stages = [make_stage(method, narrow) for method in methods]
-    if (lockstep := in_lockstep(statement, setting, aim)) is not None:
+    if (lockstep := choose_lockstep_method(statement, setting, aim)) is not None:
         stages.insert(0, make_stage(lockstep, setting.width))
     elif setting.platform != "cpu" and aim is not Aim.ALTERNATIVE:
         stages[0] = make_stage(methods[0], setting.width)

@@ -7,7 +7,7 @@ from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.errors import InfeasibleError
 from jaxpo.model.constraints import MET
 from jaxpo.model.feasible_set import Entry, tightest
-from jaxpo.model.numbers import rounded_toward
+from jaxpo.model.numbers import round_toward
 from jaxpo.model.problem import Problem
 from jaxpo.search.answer import Answer
 from jaxpo.search.continuous import ContinuousSolver
@@ -40,7 +40,7 @@ def describe_cap(problem: Problem, budget: float, lifted: list[Entry], least: An
     if isinstance(cap.part.block, RiskCaps):
         what = str(cap.part.block.measures[cap.item])
         value += MET * abs(value)  # at the very least of a curved measure, no multiplier exists
-    nearest = rounded_toward(value, 1)
+    nearest = round_toward(value, 1)
     beside = " and ".join([describe_conflict(feasible, others), *feasible.discrete_names])
     advice = f"ove that limit to {nearest:g} or beyond, or relax one of the others."
     is_polytope = not (feasible.has_risk_limits or feasible.discrete)

@@ -10,7 +10,7 @@ from jaxpo.errors import ConvergenceError, InfeasibleError, JaxpoError, listing
 from jaxpo.model.constraints import MET
 from jaxpo.model.discrete import Count, LeastAmounts, LeastShares, LotAmounts
 from jaxpo.model.feasible_set import FeasibleSet
-from jaxpo.model.numbers import rounded_toward
+from jaxpo.model.numbers import round_toward
 from jaxpo.search.diagnosis.linear import is_stated
 from jaxpo.search.discrete.domain import Domain, fewest_holdings
 from jaxpo.search.discrete.formulation import nearest_allowed
@@ -86,7 +86,7 @@ def explain_sum(domain: Domain) -> str | None:
             f"above its cap. Allow less, or raise the caps.{meant}"
         )
     if caps.sum() < least - MET and (caps < np.sort(domain.stated.upper)[::-1] - MET).any():
-        cash = INVESTED.format(rounded_toward(caps.sum(), -1), most) + ", raise a cap,"
+        cash = INVESTED.format(round_toward(caps.sum(), -1), most) + ", raise a cap,"
         return (
             f"in their allowed sizes and within their caps, all assets together reach only "
             f"{percent(caps.sum())} of the budget, not {percent(least)}. {cash} or allow smaller "

@@ -11,7 +11,7 @@ from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.runtime.clock import TimeBudget, abandon_when_overdue, is_timed, seconds_left
-from jaxpo.runtime.process import WAKE
+from jaxpo.runtime.process import POLL_SECONDS
 from jaxpo.runtime.progress import report
 from jaxpo.search.answer import Answer
 from jaxpo.search.continuous import ContinuousSolver
@@ -146,7 +146,7 @@ class DiscreteSearch:
             if self.is_linear and self.incumbent.solves >= handover and proof.is_ready:
                 proof.start()
             elif proof.runs and (self.domain.has_lots or not self._has_solves_left()):
-                proof.collect(WAKE)  # with lots, the tree would only slow it down
+                proof.collect(POLL_SECONDS)  # with lots, the tree would only slow it down
             elif self._has_solves_left() or is_timed():
                 self.tree.grow()
                 proof.collect(0)

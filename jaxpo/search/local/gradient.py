@@ -18,7 +18,7 @@ from jaxpo.runtime.batch import in_chunks
 from jaxpo.runtime.host import constraints_of
 from jaxpo.runtime.programs import run
 from jaxpo.search.answer import Answer, History, at_start, descent_answers, followed_by
-from jaxpo.search.continuous import ContinuousSolver, LocalMethod
+from jaxpo.search.continuous import ContinuousSolver
 from jaxpo.search.feasibility import is_feasible, project
 from jaxpo.search.local.improve import LocalSearch
 from jaxpo.search.local.passes import SequentialPasses
@@ -115,40 +115,39 @@ class MatchDescent:
             The best portfolio of each point, with the way to it.
         """
         steps = self._with_widths(points)
-        best = steps(solver, points, starts)
-        initial = np.array([each.losses[0] for each in best.history])
-        enough = steps.tolerance * initial
-        search = LocalSearch(solver, points, best)
+        search = LocalSearch(solver, points, steps(solver, points, starts))
+        initial = np.array([each.losses[0] for each in search.best.history])
+        goals = steps.tolerance * initial
+        spectral = replace(steps, optimizer=None)
 
-        def go_on(rows: np.ndarray, is_restart: bool) -> LocalMethod:
+        def go_on(rows: np.ndarray, origins: np.ndarray, *, is_restart: bool) -> None:
             def method(solver: ContinuousSolver, own: ArrayProblem, origins: np.ndarray) -> Answer:
-                found = replace(steps, optimizer=None)(solver, own, origins, initial[rows])
+                found = spectral(solver, own, origins, initial[rows])
                 found = followed_by(search.best[rows], found, takes_over=not is_restart)
                 return found.with_failure(Status.MAX_STEPS, is_restart & ~found.is_converged)
 
-            return method
+            search.try_starts(rows, origins, method, goals if is_restart else goals / 10)
+
+        def stalled_above(losses: np.ndarray) -> np.ndarray:
+            return np.flatnonzero(search.best.is_converged & (search.best.risk > losses))
 
         if steps.optimizer is not None:
-            rows = np.flatnonzero(best.is_converged & (best.risk > enough))
-            search.try_starts(rows, best.weights[rows], go_on(rows, False), enough / 10)
-        rows = np.arange(len(starts))
-        for restart in [None, *self.restarts]:
-            rows = rows[(search.best.is_converged & (search.best.risk > 5 * enough))[rows]]
-            rows = rows[np.array([is_pulled(points.take(row), starts[row]) for row in rows], bool)]
-            # The first restart is from as far beyond the end as the descent came.
-            origins = (
-                2 * search.best.weights - starts if restart is None else [restart] * len(starts)
-            )
-            polytopes = (constraints_of(points.take(row)).polytope for row in rows)
+            rows = stalled_above(goals)
+            go_on(rows, search.best.weights[rows], is_restart=False)
+        pulled = [
+            row for row in stalled_above(5 * goals) if is_pulled(points.take(row), starts[row])
+        ]
+        for origins in self._restarts(starts, search.best.weights):
+            rows = np.intersect1d(stalled_above(5 * goals), np.array(pulled, int))
             inside = [
-                project(origins[row], own).shares for row, own in zip(rows, polytopes, strict=True)
+                project(origins[row], constraints_of(points.take(row)).polytope) for row in rows
             ]
-            search.try_starts(rows, np.array(inside), go_on(rows, True), enough)
+            go_on(rows, np.array([each.shares for each in inside]), is_restart=True)
 
         best = search.best
         for row in np.flatnonzero(best.is_feasible):
             if not is_feasible(points.take(row), best.weights[row]):
-                passes = SequentialPasses(enough[row] / 10, enough[row])
+                passes = SequentialPasses(goals[row] / 10, goals[row])
                 origins = np.array([best.weights[row], starts[row]])
                 found = passes(solver, points.take([row, row]), origins)
                 found = followed_by(
@@ -156,6 +155,10 @@ class MatchDescent:
                 )
                 best = best.with_rows(np.array([row]), found)
         return best
+
+    def _restarts(self, starts: np.ndarray, ends: np.ndarray) -> list[np.ndarray]:
+        """For all points: as far beyond the end as the descent came, then each of ``restarts``."""
+        return [2 * ends - starts, *(np.broadcast_to(each, ends.shape) for each in self.restarts)]
 
     def _with_widths(self, points: ArrayProblem) -> GradientSteps:
         """Descents step side by side while their tables of kernel values fit the cache."""

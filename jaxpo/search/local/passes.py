@@ -13,6 +13,7 @@ from jaxpo.core.status import Status
 from jaxpo.search.answer import Answer, History, keep_better
 from jaxpo.search.continuous import ContinuousSolver
 from jaxpo.search.local.improve import brief_descent
+from jaxpo.search.roots import bisect, multiples
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class SequentialPasses:
         """Descend from each start, which may break a cap.
 
         The caps are exact penalties, so a pass may end a little outside them. The next goes on from
-        there, but only feasible portfolios count.
+        there, but what counts is the last feasible portfolio on the way to that end.
 
         Returns:
             The best feasible portfolio of each descent, with its risk after each pass.
@@ -44,21 +45,24 @@ class SequentialPasses:
         status = np.full(len(starts), Status.CONVERGED, np.int32)
         losses: list[list[float]] = [[] for _ in starts]
         rows = np.arange(len(starts))
-        goes_on = ~(best.is_feasible & (best.risk <= self.goal))
+        goes_on = ~self._is_at_goal(best)
         for _ in range(self.max_passes):
             rows = rows[goes_on]
-            last = last[goes_on]
             if not rows.size:
                 break
+            last = last[goes_on]
             found = brief_descent(solver, points.take(rows), last.weights)
             ends = solver.evaluate(points.take(rows), found.weights, wide=False)
             best = keep_better(best, rows, ends)[0]
-            for row in rows[best.is_feasible[rows]]:
+            for row, end, risk in zip(rows, ends.weights, ends.risk, strict=True):
+                if not best.is_feasible[row]:
+                    continue
+                if risk < best.risk[row] - best.resolution[row]:  # so this end breaks a cap
+                    inside = last_feasible(solver, points.take([row]), best.weights[row], end)
+                    best = keep_better(best, np.array([row]), inside)[0]
                 losses[row].append(best.risk[row])
-            goes_on = (found.status == Status.MAX_STEPS) & (
-                abs(last.risk - ends.risk) >= self.least_gain
-            )
-            goes_on &= ~(best.is_feasible & (best.risk <= self.goal))[rows]
+            goes_on = np.abs(last.risk - ends.risk) >= self.least_gain
+            goes_on &= (found.status == Status.MAX_STEPS) & ~self._is_at_goal(best)[rows]
             is_unfinished = goes_on | (found.status == Status.UNBOUNDED)
             status[rows] = np.where(is_unfinished, Status.MAX_STEPS, Status.CONVERGED)
             last = ends
@@ -66,3 +70,17 @@ class SequentialPasses:
             status=np.where(best.is_feasible, status, best.status),
             history=np.array([History(np.array(each)) for each in losses]),
         )
+
+    def _is_at_goal(self, answers: Answer) -> np.ndarray:
+        return answers.is_feasible & (answers.risk <= self.goal)
+
+
+def last_feasible(
+    solver: ContinuousSolver, point: ArrayProblem, inside: np.ndarray, outside: np.ndarray
+) -> Answer:
+    """Evaluate the portfolio at which the segment from a feasible one leaves the constraints."""
+
+    def evaluate(part: np.ndarray | float) -> Answer:
+        return solver.evaluate(point, (inside + part * (outside - inside))[None])
+
+    return evaluate(bisect(lambda x: evaluate(x).is_feasible, 0.0, 1.0, multiples(2**-20))[0])

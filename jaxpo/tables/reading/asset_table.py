@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, listing
-from jaxpo.tables.labels import order_of, refuse_repeats
+from jaxpo.tables.labels import look_up_labels, refuse_repeats
 from jaxpo.tables.parsing.numbers import is_number
 from jaxpo.tables.parsing.words import statistic_kind
 from jaxpo.tables.reading.formats.workbooks import cell_text
@@ -110,7 +110,7 @@ class AssetTable:
 
     def select(self, kept: pd.Index) -> FileColumns:
         """The rows of the ``kept`` assets. The table must list all assets and no others."""
-        order = order_of(self.listed, self.assets.astype(str), "the asset table", "asset")
+        order = look_up_labels(self.listed, self.assets.astype(str), "the asset table", "asset")
         return self.table.select(order[self.assets.get_indexer(kept)])
 
     def text(self, column: str, kept: pd.Index) -> pd.Series:

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from jaxpo.errors import InputError, listing, naming
-from jaxpo.tables.labels import Labelled, order_of, refuse_repeats
+from jaxpo.tables.labels import Labelled, look_up_labels, refuse_repeats
 from jaxpo.tables.reading import sources
 from jaxpo.tables.reading.formats.delimited import delimited_cells
 from jaxpo.tables.reading.formats.parquet import parquet_columns, parquet_frame
@@ -128,7 +128,7 @@ class Reader:
         refuse_repeats(stems, "its files", "name")
         names = list(map(str, self.options.column_names or ()))
         if stems.isin(names).any():
-            order_of(pd.Index(names), stems, "columns=", "file", partial=True)
+            look_up_labels(pd.Index(names), stems, "columns=", "file", partial=True)
             files = [files[stems.get_loc(name)] for name in names]
             self.options = dataclasses.replace(self.options, columns=None)
         parts = {}

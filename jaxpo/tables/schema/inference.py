@@ -10,7 +10,7 @@ import pandas as pd
 from jaxpo.errors import InputError, listing, naming, warn
 from jaxpo.runtime import sizes
 from jaxpo.tables.frames import as_frame, as_table, check_shape, drop_default_labels
-from jaxpo.tables.labels import Labelled, order_of, refuse_repeats
+from jaxpo.tables.labels import Labelled, look_up_labels, refuse_repeats
 from jaxpo.tables.parsing import calendars, words
 from jaxpo.tables.parsing.dates import SAMPLE_CELLS, are_dates
 from jaxpo.tables.parsing.words import asset_kind, label_kind, normalize_name
@@ -131,7 +131,7 @@ def select_names(table: Columns, names: pd.Index, labels: list[int]) -> np.ndarr
     given = pd.Index([x for x in wanted if x in names or normalize_name(x) not in label_names])
     if given.empty:
         raise InputError("columns= names no column of numbers.")
-    order_of(given, names.unique(), "columns=", "column", partial=True)
+    look_up_labels(given, names.unique(), "columns=", "column", partial=True)
     return np.concatenate([np.flatnonzero(names == each) for each in given])
 
 

@@ -212,9 +212,11 @@ def test_unbounded_infeasible_and_unconverged_are_told_apart(monkeypatch, study)
         solved(small(lower=-np.inf, risk_aversion=0.0))
     with pytest.raises(jaxpo.InfeasibleError):
         solved(small(upper=0.1))
-    usual = schedule.one_by_one
+    usual = schedule.list_fallbacks
     monkeypatch.setattr(
-        schedule, "one_by_one", lambda *given: [dataclasses.replace(usual(*given)[0], max_rounds=1)]
+        schedule,
+        "list_fallbacks",
+        lambda *given: [dataclasses.replace(usual(*given)[0], max_rounds=1)],
     )
     with pytest.raises(jaxpo.ConvergenceError, match="none is returned"):
         jaxpo.optimize(study.problem)

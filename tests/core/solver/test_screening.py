@@ -6,7 +6,7 @@ import jaxpo
 from benchmarks.peers import highs_dual
 from benchmarks.reference import Case
 from jaxpo.core.solver.schedule import Setting, schedule
-from jaxpo.core.solver.sequential.method import first_state, sequential_round
+from jaxpo.core.solver.sequential.method import initial_state, sequential_round
 from jaxpo.core.status import RUNNING
 from jaxpo.runtime.batch import Batcher
 from jaxpo.runtime.memory import LARGEST_BATCH
@@ -44,7 +44,7 @@ def test_a_wrong_first_guess_is_caught_and_mended(x64):
     )
     method = schedule(statement, Setting("cpu", 1, LARGEST_BATCH)).stages[0].method
     assert method.working_size < 400
-    state = jax.jit(first_state)(statement, (np.arange(20) >= 15) / 5)
+    state = jax.jit(initial_state)(statement, (np.arange(20) >= 15) / 5)
     step = jax.jit(sequential_round, static_argnums=1)
     while state.status == RUNNING:
         state = step(statement, method, state)

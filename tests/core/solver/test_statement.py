@@ -62,7 +62,7 @@ def test_a_projection_that_runs_out_of_steps_hands_over_to_the_next_method(monke
 
     def first_status(problem):
         statement = problem._replace(risk_aversion=0.5, budget=1.0).statement()
-        return sequential.first_state(statement, jnp.zeros(8)).status
+        return sequential.initial_state(statement, jnp.zeros(8)).status
 
     monkeypatch.setattr(sequential, "nearest", unfinished)
     assert jax.jit(first_status)(small().problem().to_jax()) == UNPROVED

@@ -15,7 +15,7 @@ from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.feasible.box import settle
 from jaxpo.core.pytree import choose, pick, pytree, static
 from jaxpo.core.solver.lifting import complete_plane_multiplier
-from jaxpo.core.solver.sequential.method import FIRST_PENALTY, MAX_PENALTY, first_state
+from jaxpo.core.solver.sequential.method import FIRST_PENALTY, MAX_PENALTY, initial_state
 from jaxpo.core.solver.sequential.subsolvers import solve_by_pivots
 from jaxpo.core.solver.statement import ActiveSet, Mixture, Result, Statement, equality_rows
 from jaxpo.core.solver.subproblem import Step, Subproblem, is_optimal, lay_out_rows
@@ -49,7 +49,7 @@ class Bundle:
             A result whose ``mixture`` stands for the gradients. Its active set is only that of the
             first portfolio, without tails.
         """
-        outset = first_state(statement, start)
+        outset = initial_state(statement, start)
         gain_scale = outset.scale.gain_scale
         count = bundle_size(start.size)
         first = evaluate_tangents(statement, outset.position.shares, gain_scale)

@@ -68,7 +68,7 @@ class Sequential:
         end = lax.while_loop(
             lambda state: state.status == RUNNING,
             lambda state: sequential_round(statement, self, state),
-            first_state(statement, start),
+            initial_state(statement, start),
         )
         at = end.position
         active = ActiveSet(at.thresholds, end.duals.tails, end.duals.ranked_by)
@@ -237,7 +237,7 @@ def sequential_round(
     )
 
 
-def first_state(statement: Statement, start: Array) -> SequentialState:
+def initial_state(statement: Statement, start: Array) -> SequentialState:
     """Project ``start`` onto the polytope, and set up the state there.
 
     Returns:

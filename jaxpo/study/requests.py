@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpo.analysis.optimum.portfolio import labelled
+from jaxpo.analysis.optimum.portfolio import label_shares
 from jaxpo.core.distribution.discrepancies import Discrepancy, KullbackLeibler, Lp, Wasserstein
 from jaxpo.errors import InputError
 from jaxpo.model import reshaping
-from jaxpo.model.labels import one_each
+from jaxpo.model.labels import align_values
 from jaxpo.model.mandate import cost_of_trading
 from jaxpo.model.numbers import finite_list, number, whole
 from jaxpo.model.pdf import GainPDF
@@ -77,7 +77,7 @@ def read_thresholds(section: Section, keys: list[str]) -> Thresholds:
     return lambda pdf: gains | {side: pdf.quantile(level) for side, level in levels.items()}
 
 
-def reshaping_from(values: dict[str, Any]) -> Reshaping:
+def read_reshaping(values: dict[str, Any]) -> Reshaping:
     """Read the [target] table."""
     build, sides, amount = choice(values.get("type", "high_gains"), TARGETS, "the type of [target]")
     keys = [*sides, *(f"{side}_quantile" for side in sides), amount, "max_cost"]
@@ -93,7 +93,7 @@ def reshaping_from(values: dict[str, Any]) -> Reshaping:
     )
 
 
-def chance_from(values: dict[str, Any]) -> WantedChance:
+def read_chance(values: dict[str, Any]) -> WantedChance:
     """Read the [chance] table."""
     keys = "above", "above_quantile", "below", "below_quantile"
     section = Section(values, "[chance]", {**dict.fromkeys(keys, float), "max_cost": (float, list)})
@@ -103,7 +103,7 @@ def chance_from(values: dict[str, Any]) -> WantedChance:
     return WantedChance(edge, finite_list(section["max_cost"], "max_cost, a size,", low=0).tolist())
 
 
-def portfolios_from(
+def read_portfolios(
     values: dict[str, Any], problem: Problem, inputs: Inputs
 ) -> dict[str, pd.Series]:
     """Read the [portfolios] table. The default is the current shares of the trading costs."""
@@ -115,14 +115,14 @@ def portfolios_from(
     if not given and problem.trading is not None:
         given = {TODAY: cost_of_trading(problem.trading, problem.assets).centre}
     return {
-        name: labelled(
-            problem, one_each(shares, problem.assets, f"the portfolio {name!r}", default=0)
+        name: label_shares(
+            problem, align_values(shares, problem.assets, f"the portfolio {name!r}", default=0)
         )
         for name, shares in given.items()
     }
 
 
-def validation_from(values: dict[str, Any] | bool) -> dict[str, int] | None:
+def read_validation(values: dict[str, Any] | bool) -> dict[str, int] | None:
     """Read the [validation] table; None if it is switched off."""
     if values is False:
         return None

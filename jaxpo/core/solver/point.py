@@ -39,9 +39,6 @@ class PointResult(NamedTuple):
     is_unique: Array
 
 
-Answer = PointResult
-
-
 def statistics_of(at: Payoff, point: ArrayProblem) -> Statistics:
     """The reported statistics, from the portfolio alone."""
     mean = at.probabilities @ at.gains
@@ -75,7 +72,7 @@ def solve_point(point: ArrayProblem, start: Array, method: Method) -> PointResul
     result = method(statement, point.variables(start))
     at = statement.payoff(result.shares, result.totals)
     lifting = Lifting(statement, at, result.active.ranked_by)
-    shares = point.snapped(result.shares[: start.size])
+    shares = point.snap_to_centres(result.shares[: start.size])
     at = at if point.trading is None else point.payoff(shares)
     statistics = statistics_of(at, point)
     gain_scale = result.scale.gain_scale

@@ -1,0 +1,54 @@
+"""Each heuristic has a case in which the answer is worse without it."""
+
+import numpy as np
+import pytest
+
+import jaxpo
+from benchmarks.calls import capped_market, energy, market
+from benchmarks.heuristics import HEURISTICS, switched_off
+
+slow = pytest.mark.slow
+
+
+def optimum(problem, **options):
+    best = jaxpo.optimize(problem, **options)
+    checked = jaxpo.evaluate(problem, best.weights, risk_aversion=best.risk_aversion)
+    assert checked.violations == ()
+    return checked.objective
+
+
+def landscape(seed):
+    axes = {"budgets": np.linspace(30, 400, 10), "risk_aversions": np.linspace(0, 1, 10)}
+    return jaxpo.landscape(energy(seed, 0.6), **axes).objective
+
+
+def removed(seed, extra):
+    problem = capped_market(seed)
+    start = jaxpo.optimize(problem).weights
+    pdf = jaxpo.gain_pdf(problem, start)
+    target = jaxpo.boost_high_gains(pdf, above=pdf.quantile(0.8), extra=extra)
+    return jaxpo.match(problem, target, start=start).removed
+
+
+LOTS = jaxpo.Lots(3.0), jaxpo.Invested(lower=0.97, upper=1)
+CASES = {
+    "release_bounds": (lambda: optimum(energy(0, 0.6, budget=40), risk_aversion=0.1), 0.05),
+    "cross_flat_edges": (lambda: landscape(0), 0.01),
+    "repair_grid": (lambda: landscape(1), 0.05),
+    "explore": (lambda: optimum(market(0, risk=jaxpo.VaR(0.9)), starts=4), 1e-4),
+    "restart beyond the end": (lambda: removed(4, 0.1), 0.005),
+    "restart elsewhere": (lambda: removed(0, 0.3), 0.03),
+    "dive": (lambda: optimum(energy(1, 0.3, jaxpo.Holdings(upper=8), budget=100)), 1e-3),
+    "exchange": (lambda: optimum(energy(1, 0.3, *LOTS, budget=100)), 1e-5),
+}
+QUICK = "release_bounds", "cross_flat_edges", "repair_grid"
+
+
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=slow) for name in HEURISTICS]
+)
+def test_the_answer_is_worse_without(name):
+    answer, least_gain = CASES[name]
+    usual = answer()
+    with switched_off(name):
+        assert np.max(usual - answer()) > least_gain
