@@ -14,7 +14,7 @@ from jaxpo.search.discrete.domain import fewest_holdings
 from jaxpo.search.effort import Effort, check_time_limit, deadline
 from jaxpo.search.engine import Engine
 from jaxpo.search.feasibility import risks_at
-from jaxpo.search.local.gradient import GradientSteps, MatchDescent, Optimizer, is_pulled
+from jaxpo.search.local.gradient import GradientSteps, MatchDescent, Optimizer
 from jaxpo.search.local.multistart import random_starts
 from jaxpo.search.local.passes import SequentialPasses
 from jaxpo.search.roots import Curve, bisect, geometric, refine, refine_by_estimates

@@ -22,7 +22,7 @@ from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError
 from jaxpo.model.numbers import expect, number, whole
-from jaxpo.model.pdf import GainPDF, choose_bandwidth
+from jaxpo.model.pdf import GainPDF, choose_bandwidth, estimate_pdf
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
 from jaxpo.runtime.padding import pad_array
@@ -35,7 +35,6 @@ from jaxpo.search import (
     MatchDescent,
     Optimizer,
     SequentialPasses,
-    is_pulled,
     random_starts,
     rounding_notes,
 )
@@ -113,7 +112,7 @@ class Matcher:
         self.steps = GradientSteps(tolerance, whole(max_steps, "max_steps"), optimizer)
         restarts = random_starts(int(starts), len(problem.assets), seed)
         width = None if batch_size is None else whole(batch_size, "batch_size")
-        self.method = MatchDescent(self.steps, restarts, width)
+        self.method = MatchDescent(self.steps, restarts, self.is_pulled, width)
         self.probabilities = problem.scenarios.tables.probabilities
 
     def prepare(self, target: Target | GainPDF, start: Any, default: float | None = None) -> Task:
@@ -181,6 +180,24 @@ class Matcher:
             own_probabilities=pad_array(own, points.shape[0]),
         )
 
+    def mismatch(self, task: Task) -> Mismatch:
+        """The discrepancy of one task, as a measure."""
+        return pick(self.points([task]).risk, 0)
+
+    def is_pulled(self, mismatch: Mismatch, shares: np.ndarray) -> bool:
+        """Whether the gain PDF overlaps the target enough for a gradient toward it."""
+        if self.discrepancy.reaches_far:
+            return True
+        grid, rows = np.unique(mismatch.target.grid, return_index=True)
+        _, wanted, weight = (np.asarray(each)[rows] for each in mismatch.target[:3])
+        options: dict[str, Any] = {
+            "bandwidth": float(mismatch.target.bandwidth),
+            "kernel": mismatch.kernel,
+        }
+        pdf = estimate_pdf(gains_of(self.problem, shares), self.probabilities, grid=grid, **options)
+        overlap, mass = np.trapezoid(weight * [np.minimum(pdf.density, wanted), wanted], grid)
+        return bool(overlap >= 1e-6 * mass)
+
     def solve(self, tasks: list[Task], probabilities: np.ndarray | None = None) -> Answer:
         """Match from each task's start."""
         points = self.points(tasks, probabilities)
@@ -198,7 +215,7 @@ class Matcher:
         Returns:
             An answer for each floor. Its history has one entry for each pass of the solver.
         """
-        mismatch = pick(self.points([task]).risk, 0)
+        mismatch = self.mismatch(task)
         initial = free.descent.losses[0]
         goal = self.steps.tolerance * initial
         origins = [task.start, free.weights]
@@ -252,7 +269,7 @@ class Matcher:
         losses = answer.descent.losses
         stalled_at = answer.descent.stalled_at
         is_short = answer.risk > self.steps.tolerance * losses[0]
-        if is_short and not is_pulled(self.points([task]).take(0), answer.weights):
+        if is_short and not self.is_pulled(self.mismatch(task), answer.weights):
             notes.append(
                 "the gain PDF does not overlap the target, so this discrepancy has no gradient "
                 "toward it. Use discrepancy=jaxpo.Wasserstein(), which pulls from any distance."

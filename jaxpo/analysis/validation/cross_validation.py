@@ -13,7 +13,7 @@ from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.analysis.validation.folds import Folds
 from jaxpo.core.distribution.discrepancies import Discrepancy, Mismatch
 from jaxpo.core.distribution.measure import Measure
-from jaxpo.core.pytree import pick, replaced
+from jaxpo.core.pytree import replaced
 from jaxpo.errors import warn
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.pdf import GainPDF, standard_deviation
@@ -149,7 +149,7 @@ def cross_validate(
     task = matcher.prepare(target, start, default)
     split = Folds(problem, folds, block=block, seed=seed)
     weights = fold_matches(matcher, task, split, lambda each: Matcher(each, *options))
-    mismatch = pick(matcher.points([task]).risk, 0)
+    mismatch = matcher.mismatch(task)
     held_out = split.held_out(weights[:-1])[0]
     cases = {
         "start": (gains_of(problem, task.start), matcher.probabilities),

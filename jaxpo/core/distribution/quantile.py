@@ -1,5 +1,6 @@
 """Weighted order statistics by counting, which beats sorting on the CPU."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -38,8 +39,22 @@ def support(values: Array, weights: Array) -> tuple[Array, Array]:
     )
 
 
+@jax.custom_jvp
 def tracked_quantile(values: Array, weights: Array) -> Array:
     """``upper_quantile`` with a derivative: that of the mean of the values tied at it."""
-    level = upper_quantile(values, weights)
-    tied = jnp.where(values == level, lax.stop_gradient(weights), 0)
-    return level + tied @ (values - lax.stop_gradient(values)) / jnp.sum(tied)
+    return upper_quantile(values, weights)
+
+
+@tracked_quantile.defjvp
+def _quantile_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    level = tracked_quantile(*primals)
+    values, weights = lax.stop_gradient(primals)
+    # XLA may compute the values twice and round them differently, so that none equals the level.
+    nearest = jnp.argmin(
+        jnp.where(weights > 0, jnp.abs(values - lax.stop_gradient(level)), jnp.inf)
+    )
+    tied = jnp.where(values == level, weights, 0)
+    tied = tied.at[nearest].set(weights[nearest])
+    return level, jnp.sum(tied / jnp.sum(tied) * tangents[0])

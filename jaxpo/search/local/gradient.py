@@ -1,14 +1,13 @@
 """Minimise a discrepancy by projected gradient, with restarts, and within any caps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxpo.core.distribution.density import estimate
+from jaxpo.core.distribution.discrepancies import Mismatch
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.projected_gradient.matching import Matched, Optimizer, match_batch
@@ -69,24 +68,6 @@ class GradientSteps:
         return descent_answers(found.weights, found.discrepancy, histories, found.status)
 
 
-def overlap(point: ArrayProblem, shares: Array) -> Array:
-    """The weighted mass of a point's target that the gain PDF shares, and the whole of it."""
-    at = point.payoff(shares)
-    grid, wanted, weight, bandwidth = point.risk.target
-    density = estimate(
-        at.gains, at.probabilities, grid, bandwidth, point.risk.kernel, point.risk.nodes
-    )
-    return jnp.trapezoid(weight[None] * jnp.stack([jnp.minimum(density, wanted), wanted]), grid)
-
-
-def is_pulled(point: ArrayProblem, shares: np.ndarray) -> bool:
-    """Whether a point's discrepancy has a gradient toward its target from these shares."""
-    if point.risk.discrepancy.reaches_far:
-        return True
-    common, whole = run(overlap, point, shares, optimised=False)
-    return bool(common >= 1e-6 * whole)
-
-
 @dataclass(frozen=True)
 class MatchDescent:
     """A ``LocalMethod`` for points whose risk is a ``Mismatch``.
@@ -94,11 +75,14 @@ class MatchDescent:
     Attributes:
         steps: The settings of each descent. Their widths are chosen anew.
         restarts: Portfolios from which a descent that stalls starts again.
+        is_pulled: Whether a discrepancy has a gradient toward its target from some shares. A
+            descent from a start that has none is not restarted.
         batch_size: The most descents in one compiled call.
     """
 
     steps: GradientSteps
     restarts: np.ndarray
+    is_pulled: Callable[[Mismatch, np.ndarray], bool]
     batch_size: int | None = None
 
     def __call__(
@@ -135,7 +119,9 @@ class MatchDescent:
             rows = stalled_above(goals)
             go_on(rows, search.best.weights[rows], is_restart=False)
         pulled = [
-            row for row in stalled_above(5 * goals) if is_pulled(points.take(row), starts[row])
+            row
+            for row in stalled_above(5 * goals)
+            if self.is_pulled(pick(points.risk, row), starts[row])
         ]
         for origins in self._restarts(starts, search.best.weights):
             rows = np.intersect1d(stalled_above(5 * goals), np.array(pulled, int))

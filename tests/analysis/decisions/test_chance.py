@@ -41,7 +41,8 @@ def test_a_curve_is_one_batch_and_never_falls(study):
     costs = [40, 0, 10, 20, 1000]
     with stages() as ran:
         curve = best_chance(study.problem, above=1.1, max_cost=costs)
-    assert [run.points for run in ran[-2:]] == [8, 8]
+    # Two starts at each of four prices, at two bandwidths. A few may need a further pass.
+    assert [run.points for run in ran if run.points > 4] == [8, 8]
     assert curve.costs.tolist() == costs
     assert (np.diff(curve.probability[np.argsort(costs)]) > 0.01).all()
     np.testing.assert_allclose(curve.weights[1], study.base.weights, atol=1e-12)

@@ -1,11 +1,15 @@
+from unittest import mock
+
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxpo
 from benchmarks.reference import measure
+from jaxpo.core.distribution import quantile
 
 TAILS = ["CVaR", "CVaRDeviation", "ProfitCVaR", "VaR"]
 OTHERS = [
@@ -109,3 +113,13 @@ def test_other_levels_and_weights_need_no_new_trace():
 def test_whole_numbers_get_the_default_precision_and_floats_keep_theirs():
     chex.assert_type(jaxpo.Variance()(np.arange(4, dtype=np.int32)), np.float64)
     chex.assert_type(jaxpo.Variance()(np.arange(4, dtype=np.float32)), np.float32)
+
+
+def test_a_quantile_that_no_value_equals_to_the_last_digit_keeps_value_and_slope(x64):
+    # XLA does that when it computes the values once with a fused multiply-add, and once without.
+    usual = quantile.upper_quantile
+    gains = jnp.array([0.3, -0.2, 0.1, -0.7, 0.5])
+    with mock.patch.object(quantile, "upper_quantile", lambda *x: jnp.nextafter(usual(*x), 9.0)):
+        value, slopes = jax.value_and_grad(jaxpo.CVaR(0.7))(gains)
+    chex.assert_trees_all_close(value, (0.7 + 0.2 / 2) / 1.5, rtol=1e-14)
+    chex.assert_trees_all_close(slopes, jnp.array([0, -1 / 3, 0, -2 / 3, 0]), atol=1e-14)
