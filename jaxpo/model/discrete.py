@@ -17,8 +17,9 @@ import pandas as pd
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.feasible.blocks import Block
 from jaxpo.errors import InputError
-from jaxpo.model.constraints import MET, Constraint, Part
+from jaxpo.model.constraints import Constraint
 from jaxpo.model.labels import PerAsset, align_values
+from jaxpo.model.parts import MET, Part
 
 
 class Discrete(Block):

@@ -14,9 +14,10 @@ from jaxpo.core.feasible.blocks import LeastInvested, MostInvested, RiskCaps, To
 from jaxpo.core.feasible.distance import GrossExposures
 from jaxpo.core.pytree import replaced
 from jaxpo.errors import InputError, listing
-from jaxpo.model.constraints import Constraint, Part, TwoSided, one_limit, own_copies
+from jaxpo.model.constraints import Constraint, TwoSided, one_limit, own_copies
 from jaxpo.model.labels import PerAsset, align_values, as_series
 from jaxpo.model.numbers import expect
+from jaxpo.model.parts import Part
 from jaxpo.tables.frames import as_frame, is_frame
 from jaxpo.tables.labels import match_spelling
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpo.errors import warn
-from jaxpo.model.constraints import Part
+from jaxpo.model.parts import Part
 from jaxpo.tables.labels import Labelled
 
 # Only this many rows and columns of a table are inspected.

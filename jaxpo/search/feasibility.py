@@ -8,8 +8,8 @@ from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.feasible.projection import Projection, nearest
 from jaxpo.core.solver.point import capped_risks
 from jaxpo.core.solver.problem import ArrayProblem
-from jaxpo.model.constraints import MET
 from jaxpo.model.feasible_set import Risks
+from jaxpo.model.parts import MET
 from jaxpo.runtime.programs import run
 from jaxpo.search.continuous import ContinuousSolver
 from jaxpo.search.discrete.domain import Domain, is_discrete, relaxation

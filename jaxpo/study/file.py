@@ -116,13 +116,13 @@ class Study:
 
 def problem_section(values: dict[str, Any]) -> Section:
     """The [problem] table. The arguments of a risk that is only named stand among its keys."""
-    risk, risks = values.get("risk", CVaRDeviation.__name__), choices_of(Measure)
+    risk = values.get("risk", CVaRDeviation.__name__)
     if not isinstance(risk, str):
         return Section(values, "[problem]", PROBLEM)
     kind = find_class(Measure, risk, "the risk")
     own = {key: values[key] for key in schema_of(kind) if key in values and key not in PROBLEM}
     for key in values.keys() - own.keys() - PROBLEM.keys():
-        if any(key in schema_of(other) for other in risks.values()):
+        if any(key in schema_of(other) for other in choices_of(Measure).values()):
             raise InputError(
                 f"the risk {kind.__name__} has no {key}; remove that key from [problem]."
             )
@@ -146,7 +146,8 @@ def read_optimum(
     section: Section, problem: Problem, inputs: Inputs
 ) -> "functools.partial[Solution]":
     """How the study finds its portfolio."""
-    starts, a = section.only("starts", "seed"), section.get("risk_aversion", BALANCED)
+    starts = section.only("starts", "seed")
+    a = section.get("risk_aversion", BALANCED)
     whole(section.get("starts", 1), "starts")
     whole(section.get("seed", 0), "seed", 0)
     parts = inputs.per_asset(section.get("parts"))
@@ -193,7 +194,7 @@ def read_axis(given: Any, name: str, problem: Problem) -> np.ndarray:
     return finite_list(given, f"each of {name}")
 
 
-def read_sweep(values: dict[str, Any], problem: Problem) -> dict[str, Any]:
+def read_sweep_options(values: dict[str, Any], problem: Problem) -> dict[str, Any]:
     """The [sweep] table."""
     section = Section(values, "[sweep]", SWEEP)
     options: dict[str, Any] = {
@@ -240,7 +241,14 @@ def toml_values(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def read_study(path: str | os.PathLike[str]) -> Study:
-    """Read and check a study file and the data that it names."""
+    """Read and check a study file and the data that it names. Nothing is solved.
+
+    Returns:
+        The problem, and the questions that the file asks of it.
+
+    Raises:
+        InputError: If the file has a later format, or a key or value that cannot be used.
+    """
     with naming(path):
         values = toml_values(path)
         if isinstance(values.get("format"), int) and values["format"] > FORMAT_VERSION:
@@ -270,7 +278,7 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             chance=read_chance(study["chance"]) if "chance" in study else None,
             portfolios=read_portfolios(study.get("portfolios", {}), problem, inputs),
             validation=read_validation(study.get("validation", True)),
-            sweep=read_sweep(study.get("sweep", {}), problem),
+            sweep=read_sweep_options(study.get("sweep", {}), problem),
             budget_unit=report.get("budget_unit", "budget units"),
             groups=inputs.classes(report["group_by"], to_show=True)
             if "group_by" in report

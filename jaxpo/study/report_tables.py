@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError
-from jaxpo.model.constraints import SIDE_WORDS, Part
+from jaxpo.model.parts import SIDE_WORDS, Part
 from jaxpo.study.decision import Option
 from jaxpo.study.findings import Findings
 from jaxpo.study.prose import region_words

@@ -18,8 +18,9 @@ from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.distribution.shares import Distance
 from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.pytree import pytree
-from jaxpo.model.constraints import Constraint, Part
+from jaxpo.model.constraints import Constraint
 from jaxpo.model.labels import PerAsset, align_values
+from jaxpo.model.parts import Part
 from jaxpo.study.fields import choices_of, required_keys
 from jaxpo.study.measure_words import describe_measure
 from tests.support import small

@@ -209,8 +209,8 @@ class Matcher:
     ) -> Answer:
         """Match with the objective at or above each floor.
 
-        The searches start from the task's start and from ``free``, the match without a floor. If
-        those break a floor on the assets that they hold, the optimum's assets serve.
+        The descents begin at the task's start, at ``free``, which is the match without a floor, and
+        at the optimum, which meets every floor.
 
         Returns:
             An answer for each floor. Its history has one entry for each pass of the solver.
@@ -219,7 +219,7 @@ class Matcher:
         initial = free.descent.losses[0]
         goal = self.steps.tolerance * initial
         origins = [task.start, free.weights]
-        if self.engine.is_discrete and not np.array_equal(task.start, value.optimum.weights):
+        if not np.array_equal(task.start, value.optimum.weights):
             origins.append(value.optimum.weights)
 
         def find_starts(points: ArrayProblem) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxpo.core.feasible.blocks import Block, Caps, Rows
 from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.pytree import pytree
 from jaxpo.core.solver.problem import ArrayProblem
-from jaxpo.model.constraints import Side
+from jaxpo.model.parts import Side
 
 
 class FrontierLimit(Caps):

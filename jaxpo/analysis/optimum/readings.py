@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxpo.errors import InputError, listing
-from jaxpo.model.constraints import MET
 from jaxpo.model.feasible_set import Entry, Risks
 from jaxpo.model.labels import align_values
+from jaxpo.model.parts import MET
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.programs import run
 from jaxpo.search import risks_at

@@ -5,9 +5,9 @@ import numpy as np
 from jaxpo.core.feasible.blocks import RiskCaps
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.errors import InfeasibleError
-from jaxpo.model.constraints import MET
 from jaxpo.model.feasible_set import Entry, tightest
 from jaxpo.model.numbers import round_toward
+from jaxpo.model.parts import MET
 from jaxpo.model.problem import Problem
 from jaxpo.search.answer import Answer
 from jaxpo.search.continuous import ContinuousSolver

@@ -7,10 +7,10 @@ import numpy as np
 from jaxpo.core.feasible.blocks import LeastInvested, MostInvested, NetExposure
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.errors import ConvergenceError, InfeasibleError, JaxpoError, listing
-from jaxpo.model.constraints import MET
 from jaxpo.model.discrete import Count, LeastAmounts, LeastShares, LotAmounts
 from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.numbers import round_toward
+from jaxpo.model.parts import MET
 from jaxpo.search.diagnosis.linear import is_stated
 from jaxpo.search.discrete.domain import Domain, fewest_holdings
 from jaxpo.search.discrete.formulation import nearest_allowed

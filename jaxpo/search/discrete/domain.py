@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.tolerances import DOUBLE
-from jaxpo.model.constraints import MET
 from jaxpo.model.discrete import Count, LeastAmounts, LeastShares, LotAmounts
+from jaxpo.model.parts import MET
 from jaxpo.runtime.host import constraints_of
 from jaxpo.search.answer import Answer
 

@@ -9,8 +9,8 @@ from jaxpo.core.feasible.blocks import Block, Rows
 from jaxpo.core.pytree import pick, pytree
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import Aim
-from jaxpo.model.constraints import MET
 from jaxpo.model.discrete import Count
+from jaxpo.model.parts import MET
 from jaxpo.model.pdf import standard_deviation
 from jaxpo.runtime.clock import seconds_left
 from jaxpo.search.answer import Answer

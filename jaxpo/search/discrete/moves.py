@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpo.model.constraints import MET
+from jaxpo.model.parts import MET
 from jaxpo.search.discrete.domain import Box, Domain
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpo.core.solver.linear_form import LinearForm, linear_form
 from jaxpo.core.status import Status
-from jaxpo.model.constraints import MET
+from jaxpo.model.parts import MET
 from jaxpo.runtime.clock import is_timed, seconds_left
 from jaxpo.runtime.milp import Job
 from jaxpo.runtime.programs import run
