@@ -9,10 +9,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import optax
 
 import jaxpo
 
 ASSETS = 12
+ADAM = optax.adam(1e-2)
 
 
 class Call(NamedTuple):
@@ -180,6 +182,9 @@ def reshaping(seed: int) -> Iterator[Call]:
                 yield Call("match", f"{boost}, 4 starts", match(starts=4), removed)
                 far = match(discrepancy=jaxpo.Wasserstein())
                 yield Call("match", f"{boost}, Wasserstein", far, removed)
+            if case in ("CVaR", "holdings") and extra == 0.1:
+                run = match(max_cost=prices[1], optimizer=ADAM)
+                yield Call("match at a price", f"{boost}, Adam", run, removed)
             if case != "lots":
                 yield Call("match at a price", boost, match(max_cost=prices[1]), removed)
                 run = call(jaxpo.match_curve, problem, target, start=start, points=5)

@@ -51,4 +51,5 @@ def test_the_names_on_a_page_are_those_of_the_code(page):
     known = set(re.findall(r"\w+", " ".join([*SOURCES.values(), *map(str, SOURCES)])))
     named = {word for each in re.findall(r"`([\w./]+)`", text) for word in re.findall(r"\w+", each)}
     assert len(named) > 30
-    assert named - known - {"test_fields", "tests"} == set()
+    known |= {"tests", "pyproject", *(path.stem for path in ROOT.glob("tests/**/*.py"))}
+    assert named - known == set()

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxpo.errors import JaxpoError, JaxpoWarning
-from jaxpo.study.check import checked
+from jaxpo.study.check import describe_file
 from jaxpo.study.file import read_study
 from jaxpo.study.findings import carry_out
 from jaxpo.study.inputs import READING
@@ -72,7 +72,9 @@ def check_file(path: Path, arguments: dict[str, Any]) -> None:
     """Print what was understood of a table or a study."""
     notes: list[str] = []
     with collect_warnings(notes):
-        parts = checked(path, Options(**{key: arguments[key] for key in READING if key != "file"}))
+        parts = describe_file(
+            path, Options(**{key: arguments[key] for key in READING if key != "file"})
+        )
     print_sections(parts, notes)
 
 

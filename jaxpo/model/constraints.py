@@ -43,9 +43,10 @@ class Constraint(Kind, internal=True):
     and an array of their unit prices. State your rule with the built-in constraints, and return
     their ``parts`` for the same three arguments.
 
-    The new constraint is then enforced, reported and priced under its own name, like any other, and
-    a study file can name its class, with the fields as keys. To combine several built-in ones, join
-    their lists, and give each a name of its own so that a sweep can tell them apart.
+    The new constraint is then enforced, reported and priced under its own name, like any other. To
+    combine several built-in ones, join their lists, and give each a name of its own so that a sweep
+    can tell them apart. A study file can name the class, with the fields as keys, if a script
+    defines it and then calls ``jaxpo.cli.main``.
 
     Args:
         name: The name by which results and sweeps refer to this constraint. By default it is that

@@ -44,7 +44,7 @@ def cheapest_in_box(costs: np.ndarray, polytope: Constraints) -> np.ndarray:
     return np.where(rank == last, rest, shares)
 
 
-def suspects(costs: np.ndarray, polytope: Constraints) -> Iterator[tuple[int, np.ndarray]]:
+def vanishing_in_box(costs: np.ndarray, polytope: Constraints) -> Iterator[tuple[int, np.ndarray]]:
     """The scenarios whose cost can vanish within the bounds, each with the shares that show it."""
     if surely_positive(costs, polytope.lower, polytope.net_range[0] <= 0):
         return

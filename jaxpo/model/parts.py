@@ -19,7 +19,7 @@ class Part:
     """One side of one constraint: a block, and a limit for each of its items.
 
     Attributes:
-        name: The constraint's.
+        name: The name of the constraint.
         side: Whether the limits are lower ones, upper ones or equalities.
         block: The left-hand sides. Parts whose blocks have the same name are stacked.
         values: The limits in the user's units, one for each item.

@@ -12,13 +12,13 @@ import pandas as pd
 from jaxpo.core.distribution.gains import ROI, Gain, Return
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.tails import CVaRDeviation
-from jaxpo.core.distribution.traced import is_custom, traced
+from jaxpo.core.distribution.traced import is_custom, trace_functions
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem, NamedLimits
 from jaxpo.errors import InputError, listing, suggestion
 from jaxpo.model.constraints import Constraint
-from jaxpo.model.denominators import suspects, vanishing_cost_error
+from jaxpo.model.denominators import vanishing_cost_error, vanishing_in_box
 from jaxpo.model.discrete import refuse_in_core
 from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.labels import align_values
@@ -167,6 +167,12 @@ class Problem:
 
     def _check_functions(self) -> None:
         """Refuse a custom gain or measure that JAX cannot trace, or that is not scalar."""
+        for leaf in jax.tree.leaves(self._stated):
+            if isinstance(leaf, Gain | Measure):
+                raise InputError(
+                    f"the class {type(leaf).__name__} is no JAX pytree. Make it a frozen "
+                    "dataclass, and decorate it with @jax.tree_util.register_dataclass."
+                )
         some = jax.ShapeDtypeStruct((len(self.scenarios.index),), float)
         for each in filter(is_custom, jax.tree.leaves(self._stated, is_leaf=is_custom)):
             if each is self.gain:
@@ -181,7 +187,7 @@ class Problem:
         costs = self.scenarios.tables[self.gain.denominator]
         if self.scenarios.check_units:
             warn_of_fees(self.scenarios.tables["returns"], costs)
-        found = next(suspects(costs, self.feasible_set.polytope(self.budget)), None)
+        found = next(vanishing_in_box(costs, self.feasible_set.polytope(self.budget)), None)
         if found is not None and not self.feasible_set.violations(found[1], self.budget):
             raise vanishing_cost_error(costs, self.scenarios, *found)
 
@@ -257,7 +263,7 @@ class Problem:
         padded = self._stated.traits.paddable
         arrays = self._arrays(functools.partial(self.scenarios.tables.on_device, padded=padded))
         with double_precision():
-            arrays = traced(arrays, len(self.scenarios.index), float)
+            arrays = trace_functions(arrays, len(self.scenarios.index), float)
         return arrays._replace(risk_aversion=BALANCED, budget=self.budget)
 
     def __repr__(self) -> str:

@@ -71,7 +71,7 @@ def nearest_view(table: np.ndarray, prior: np.ndarray, means: np.ndarray) -> flo
     return inside
 
 
-def describe_conflict(table: np.ndarray, prior: np.ndarray, views: pd.Series) -> str:
+def explain_views(table: np.ndarray, prior: np.ndarray, views: pd.Series) -> str:
     """Name the views that no probabilities meet, and the nearest mean that would do."""
     means = views.to_numpy()
     for name, mean, returns in zip(views.index, means, table.T, strict=True):
@@ -101,7 +101,7 @@ def apply_views(table: np.ndarray, prior: np.ndarray, views: pd.Series) -> np.nd
     possible = prior > 0
     found = pool(table[possible], prior[possible], views.to_numpy())
     if found is None:
-        raise InputError(describe_conflict(table[possible], prior[possible], views))
+        raise InputError(explain_views(table[possible], prior[possible], views))
     posterior = np.zeros_like(prior)
     posterior[possible] = found
     return posterior

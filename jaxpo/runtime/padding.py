@@ -52,7 +52,8 @@ def padded_count(rows: int, least: int) -> int:
 def is_small(statement: Statement) -> bool:
     """Whether the coarse sizes suit a problem."""
     scenarios, assets = statement.shape
-    return statement.is_convex and scenarios <= COARSE_SCENARIOS[-1] and assets <= COARSE_ASSETS[-1]
+    fits = scenarios <= COARSE_SCENARIOS[-1] and assets <= COARSE_ASSETS[-1]
+    return fits and statement.is_convex and not statement.traits.counts_assets
 
 
 def padded_table(values: np.ndarray, shape: tuple[int, int] | None = None) -> np.ndarray:
@@ -129,7 +130,7 @@ class Padding:
         self.is_coarse = spare is not None
         if self.is_coarse:
             self.shape = coarse_shape(statement, scenarios, self.assets)
-        elif scenarios * self.assets <= LARGEST_COPY:
+        elif scenarios * self.assets <= LARGEST_COPY and not statement.traits.counts_assets:
             self.shape = scenarios, padded_width(self.assets)
         else:
             self.shape = problem.shape

@@ -1,4 +1,4 @@
-"""From points to the best answers. ``Engine`` is the one way to solve anything.
+"""From points to the best answers. Every solve goes through an ``Engine``.
 
 Inside are the continuous solve, one loop that tries starts and keeps the better, the discrete
 search, a scalar root search, and the diagnosis of a problem that has no answer.

@@ -12,7 +12,7 @@ from jaxpo.core.status import Status
 
 @dataclass(frozen=True)
 class History:
-    """The way of a descent.
+    """The loss after each step of a descent.
 
     Attributes:
         losses: At its start, and after each step.
@@ -21,6 +21,9 @@ class History:
 
     losses: np.ndarray
     stalled_at: float | None = None
+
+    def __post_init__(self) -> None:
+        self.losses.setflags(write=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +133,7 @@ class Answer:
         return self._combine(insert, others) if len(others) else self
 
     def with_gap(self, gap: Any) -> "Answer":
-        """The answers with a bound that is so far above them: 0 is a proof, and NaN no bound."""
+        """The answers with ``bound = objective + gap``. A gap of 0 is a proof, and NaN no bound."""
         gap = np.where(self.is_feasible, gap, np.nan)
         bound = np.where(np.isnan(gap), np.inf, self.objective + gap)
         return self.replace(is_proved=gap == 0, bound=bound)
@@ -149,7 +152,7 @@ class Answer:
         return self.status == Status.CONVERGED
 
     @property
-    def descent(self) -> History:
+    def single_history(self) -> History:
         """The history at a single point."""
         return cast(History, self.history)
 
@@ -165,10 +168,15 @@ class Answer:
         sizes = np.abs(self.objective) + np.abs(np.nan_to_num(self.mean))
         return 1e-11 * np.abs(self.risk) + 1e-13 * sizes
 
-    def objective_at(self, solved_at: Any = 0.0, valued_at: Any = 0.0) -> np.ndarray:
-        """The objective at another risk aversion, or as it is. NaN where there is no answer."""
-        objective = self.objective + (solved_at - valued_at) * (self.mean + self.risk)
-        return np.where(self.is_converged, objective, np.nan)
+    @property
+    def optimal_value(self) -> np.ndarray:
+        """The objective, or NaN where the search did not converge."""
+        return np.where(self.is_converged, self.objective, np.nan)
+
+    def objective_at(self, solved_at: Any, valued_at: Any) -> np.ndarray:
+        """The optimal value for one risk aversion, with its mean and risk weighed by another."""
+        change = (solved_at - valued_at) * (self.mean + self.risk)
+        return np.where(self.is_converged, self.objective + change, np.nan)
 
     def ranking(self) -> np.ndarray:
         """The rows by falling objective, and then those without a portfolio."""
@@ -192,8 +200,8 @@ def keep_better(
 ) -> tuple[Answer, np.ndarray]:
     """Replace each answer that a candidate for the same point beats.
 
-    A bound belongs to the point and not to the portfolio, so the lower of the two stays. So does
-    the mark of a search that was cut short.
+    A bound belongs to the point and not to the portfolio, so a candidate that wins gets the lower
+    of the two. It also inherits the mark of a search that was cut short.
 
     Args:
         answers: One for each point.
@@ -229,15 +237,15 @@ def descent_answers(
     )
 
 
-def at_start(descents: Answer, starts: np.ndarray) -> Answer:
+def rewind_descents(descents: Answer, starts: np.ndarray) -> Answer:
     """The answers of some descents before their first step."""
     histories = [History(each.losses[:1]) for each in descents.history]
     losses = np.array([each.losses[0] for each in histories])
     return descent_answers(starts, losses, histories, np.zeros_like(descents.status))
 
 
-def followed_by(first: Answer, second: Answer, *, takes_over: bool = False) -> Answer:
-    """Two descents as one. The second ``takes_over`` if the first was an optimizer that stalled."""
+def join_descents(first: Answer, second: Answer, *, takes_over: bool = False) -> Answer:
+    """Two descents as one. With ``takes_over``, the first is a user's optimizer that stalled."""
     histories = [
         History(np.append(one.losses, two.losses), float(loss) if takes_over else one.stalled_at)
         for one, two, loss in zip(first.history, second.history, first.risk, strict=True)

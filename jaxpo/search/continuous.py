@@ -33,8 +33,10 @@ class ContinuousSolver:
         expected_points: About how many points a batch will have.
         width: The most lanes on each device.
         all_devices: Whether to divide a batch among all devices.
-        spare: For a problem that is solved once, the blocks for which its program leaves room.
-        idle_blocks: Compiled into every program, with no limit at the points that lack them.
+        spare: Lists the constraints that a user is likely to add next. If it is given, a small
+            problem is padded coarsely and gets them with infinite limits, to share its program.
+        idle_blocks: Constraints that the search itself may add. All points get them, with infinite
+            limits where they are unused, so that adding one compiles nothing.
         most_plans: Each holds a padded copy of the data, so the oldest are dropped.
     """
 

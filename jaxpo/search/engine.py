@@ -23,7 +23,7 @@ from jaxpo.search.discrete.domain import is_discrete
 from jaxpo.search.discrete.incumbent import WIDEST_BATCH, possible_cuts
 from jaxpo.search.discrete.points import FEW_SEARCHES, solve_discrete, solve_on_supports
 from jaxpo.search.effort import Effort
-from jaxpo.search.feasibility import nearest_feasible, project
+from jaxpo.search.feasibility import nearest_feasible, project_shares
 from jaxpo.search.local.improve import LocalSearch, Points
 from jaxpo.search.local.multistart import multistart, random_starts
 from jaxpo.search.local.neighbours import repair_grid
@@ -57,9 +57,9 @@ class Engine:
         """Check the problem and the options.
 
         Args:
-            problem: The user's.
+            problem: The problem whose data all points share.
             starts: The number of starts at each point, the default one included.
-            seed: Of the others.
+            seed: The seed of the random starts.
             points: About how many points a batch will have.
             batch_size: The most points that a device solves side by side.
             all_devices: Whether to divide a batch among all devices.
@@ -90,7 +90,8 @@ class Engine:
         effort: Effort = Effort.PROOF,
         method: LocalMethod = descend,
         chained: bool = False,
-        is_last: bool = True,
+        hint: np.ndarray | None = None,
+        leaves_time: bool = False,
     ) -> Answer:
         """Find the best portfolio at each point, within the ``deadline`` that is in force.
 
@@ -101,12 +102,14 @@ class Engine:
             effort: What to do about discrete limits.
             method: Leads from each of ``starts`` to a local optimum.
             chained: Whether consecutive points are alike, so that one may start from the last.
-            is_last: If not, an unknown number of solves follow, and this gets 30% of the time left.
+            hint: With ``starts``, a portfolio whose support a discrete search tries first. By
+                default it is the last start of each point.
+            leaves_time: Whether to take only 30% of the time left, since further solves follow.
 
         Returns:
             An answer for each point. One that failed has a status, which ``error`` explains.
         """
-        with contextlib.nullcontext() if is_last else TimeBudget(1).spend(0.3):
+        with TimeBudget(1).spend(0.3) if leaves_time else contextlib.nullcontext():
             if starts is None:
                 relaxed = self._multistart(points, chained=chained)
                 return solve_discrete(self._solver, points, relaxed, effort, self._multistart)
@@ -114,7 +117,8 @@ class Engine:
             found = within_limits(method, effort)(self._solver, points.take(rows), starts)
             if effort in (Effort.SAME_SUPPORT, Effort.ROUNDED):
                 return found.best_of_each(rows)
-            hints = starts[-points.budget.size :]
+            hints = starts.reshape(-1, points.budget.size, starts.shape[1])[-1]
+            hints = hints if hint is None else np.broadcast_to(hint, hints.shape)
             return solve_discrete(
                 self._solver, points, found.best_of_each(rows), effort, hints=hints
             )
@@ -128,7 +132,9 @@ class Engine:
         axes: Sequence[np.ndarray] = (),
         method: LocalMethod = descend,
     ) -> Answer:
-        """Try more starts at the points whose answers are not proved, on the starts' own supports.
+        """Try more starts at the points whose answers are not proved.
+
+        Under discrete limits each start keeps its holdings and its lots.
 
         Args:
             points: A batch.
@@ -143,11 +149,13 @@ class Engine:
         """
         search = LocalSearch(self._solver, points, answers)
         own = within_limits(method, Effort.SAME_SUPPORT)
-        if starts is not None and not answers.is_proved.all():
+        is_open = ~answers.is_proved
+        if self.is_convex and method is descend:  # another start cannot overturn these verdicts
+            is_open &= ~np.isin(answers.status, (Status.INFEASIBLE, Status.UNBOUNDED))
+        if starts is not None and is_open.any():
             batch = points.take(slice(None))
             rows, starts = flatten_starts(batch, starts)
-            is_open = ~answers.is_proved[rows]
-            search.try_starts(rows[is_open], starts[is_open], own)
+            search.try_starts(rows[is_open[rows]], starts[is_open[rows]], own)
             search.best = mark_undefined(self.problem, batch, search.best)
         repair_grid(search, axes, own, wide=method is descend)
         return search.best
@@ -163,7 +171,7 @@ class Engine:
 
     def make_feasible(self, point: ArrayProblem, shares: np.ndarray) -> np.ndarray:
         """The nearest portfolio found that meets all limits of a point, or the reason for none."""
-        found = project(shares, constraints_of(point).polytope)
+        found = project_shares(shares, constraints_of(point).polytope)
         is_inside = found.status == Status.CONVERGED
         inside = (
             nearest_feasible(self._solver, point, np.array(found.shares)) if is_inside else None

@@ -17,7 +17,7 @@ from jaxpo.search.discrete.points import solve_discrete
 from jaxpo.search.effort import Effort
 
 
-def project(shares: np.ndarray, polytope: Constraints) -> Projection:
+def project_shares(shares: np.ndarray, polytope: Constraints) -> Projection:
     """``core``'s projection in float64, as NumPy."""
     return run(nearest, shares, polytope, optimised=False)
 

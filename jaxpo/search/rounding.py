@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpo.core.solver.problem import ArrayProblem
-from jaxpo.search.answer import Answer, History, at_start, followed_by, keep_better
+from jaxpo.search.answer import Answer, History, join_descents, keep_better, rewind_descents
 from jaxpo.search.continuous import ContinuousSolver, LocalMethod
 from jaxpo.search.discrete.domain import Domain, is_discrete, relaxation
 from jaxpo.search.feasibility import is_feasible, nearest_feasible
@@ -42,7 +42,7 @@ def solve_and_round(
         point = points.take(row)
         if is_feasible(point, answers.weights[row]):
             continue
-        best = origin = at_start(answers[[row]], starts[[row]])
+        best = origin = rewind_descents(answers[[row]], starts[[row]])
         for start in starts[row], nearest_feasible(solver, point, answers.weights[row]):
             if start is None:
                 continue
@@ -55,6 +55,6 @@ def solve_and_round(
                 rounded = solver.evaluate(points.take([row]), shares[None], wide=False)
                 history = np.array([History(rounded.risk)])
                 found = rounded.replace(status=found.status, history=history)
-            best = keep_better(best, np.zeros(1, int), followed_by(origin, found))[0]
+            best = keep_better(best, np.zeros(1, int), join_descents(origin, found))[0]
         answers = answers.with_rows(np.array([row]), best)
     return answers

@@ -12,7 +12,7 @@ from jaxpo.study.prose import problem_sentence
 from jaxpo.tables.schema.options import Options
 
 
-def checked_study(path: Path) -> dict[str, dict[str, str]]:
+def describe_study(path: Path) -> dict[str, dict[str, str]]:
     """The account of each input, and of the problem, once its constraints are seen to be met."""
     study = read_study(path)
     with naming(path):
@@ -29,10 +29,10 @@ def checked_study(path: Path) -> dict[str, dict[str, str]]:
     return study.read_reports | {study.title: lines}
 
 
-def checked(path: Path, options: Options) -> dict[str, dict[str, str]]:
+def describe_file(path: Path, options: Options) -> dict[str, dict[str, str]]:
     """Lines by heading, for each part of a study or for one table."""
     if path.suffix.lower() != ".toml":
         return {str(path): read_input(path, options, whole=True)[1]}
     if options != Options():
         raise InputError("the options for reading a table go into the study file, beside its name.")
-    return checked_study(path)
+    return describe_study(path)

@@ -106,9 +106,9 @@ def decide(
     """Find the best chance if the study asks for it, then compare and validate all options.
 
     Args:
-        study: Has the user's own portfolios.
-        optimum: The study's.
-        pdf: Of the optimum. All probabilities are read at its bandwidth.
+        study: The study, which may list portfolios of the user's own.
+        optimum: Its optimal portfolio.
+        pdf: The gain PDF of that. All probabilities are read at its bandwidth.
         matched: The target and the shares that match it, if the study has one.
 
     Returns:

@@ -4,6 +4,7 @@ import copy
 import itertools
 
 import numpy as np
+import optax
 import pytest
 
 import jaxpo
@@ -41,6 +42,24 @@ def test_a_landscape_has_each_optimum_and_its_gaps_are_stored(tmp_path):
         np.testing.assert_array_equal(each.to_pandas()["gap"], [0, 0, 0, 0, np.nan, np.nan])
     with pytest.raises(jaxpo.InputError, match="different problem"):
         jaxpo.landscape(capped(Holdings(upper=3)), **axes, checkpoint=checkpoint)
+
+
+@slow
+def test_an_optimizer_of_your_own_keeps_them_at_a_price():
+    problem = capped(Holdings(upper=3))
+    start = jaxpo.optimize(problem).weights
+    pdf = jaxpo.gain_pdf(problem, start)
+    target = jaxpo.boost_high_gains(pdf, above=pdf.quantile(0.8), extra=0.1)
+    with pytest.warns(jaxpo.JaxpoWarning, match="fixed support"):
+        found = jaxpo.match(problem, target, start=start, max_cost=60, optimizer=optax.adam(1e-2))
+    assert found.removed > 0
+    assert jaxpo.evaluate(problem, found.weights).violations == ()
+
+
+def test_with_lots_no_question_gives_a_shadow_price():
+    problem = capped(Lots(20), jaxpo.Invested(lower=0.9, upper=1))
+    least = jaxpo.optimize(problem, risk_aversion=1)
+    assert jaxpo.optimize(problem, max_risk=least.risk).binding["shadow_price"].isna().all()
 
 
 def test_the_limits_themselves_are_swept():

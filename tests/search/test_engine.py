@@ -10,7 +10,9 @@ import jaxpo
 from benchmarks.discrete_cases import Buildable
 from jaxpo import Status
 from jaxpo.analysis.costs.value_curve import ValueCurve
+from jaxpo.runtime.clock import time_limited
 from jaxpo.search import Answer, Effort, Engine, bisect, deadline, geometric, keep_better
+from jaxpo.search.discrete import search
 from jaxpo.search.local import passes
 from jaxpo.search.roots import multiples
 from tests.support import mandate, small
@@ -87,6 +89,14 @@ def test_each_effort_says_what_it_proved_and_a_deadline_shows():
     same = engine.solve(point, proved.weights, effort=Effort.SAME_SUPPORT)[0]
     assert same.objective == pytest.approx(optimum, abs=1e-9)
     assert (same.is_proved, same.bound) == (False, np.inf)
+
+
+def test_a_tree_that_ran_out_of_its_part_of_the_time_is_cut_short():
+    engine = Engine(Buildable(mandate(1, bounds=(-0.4, 0.9)), 3).problem())
+    no_time = mock.Mock(**{"return_value.spend.side_effect": lambda _: time_limited(0)})
+    with mock.patch.object(search, "TimeBudget", no_time), deadline(1000):
+        found = engine.solve(engine.arrays.at(0.5))[0]
+    assert (found.is_proved, found.is_cut_short) == (False, True)
 
 
 def test_costs_inherit_a_deadline_where_optima_are_local_too(study):

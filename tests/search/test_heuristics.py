@@ -40,6 +40,10 @@ CASES = {
     "restart elsewhere": (lambda: removed(0, 0.3), 0.03),
     "dive": (lambda: optimum(energy(1, 0.3, jaxpo.Holdings(upper=8), budget=100)), 1e-3),
     "exchange": (lambda: optimum(energy(1, 0.3, *LOTS, budget=100)), 1e-5),
+    "start from each asset": (
+        lambda: optimum(market(5, jaxpo.Holdings(upper=4), risk=jaxpo.VaR(0.9))),
+        1e-5,
+    ),
 }
 QUICK = "release_bounds", "cross_flat_edges", "repair_grid"
 

@@ -73,7 +73,7 @@ class HeldOptimum(Change):
     def question(self, curve: ValueCurve, objective: float) -> Question:
         other = aversion(self.risk_aversion)
         subject = (
-            f"Judged at risk aversion {curve.risk_aversion:g}, the optimum for {other:g} is worth "
+            f"Valued at risk aversion {curve.risk_aversion:g}, the optimum for {other:g} is worth "
             "today's optimal value"
         )
         return Question(Equation(other, curve.risk_aversion, curve.objective), 1, 0.0, subject)

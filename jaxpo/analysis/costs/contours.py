@@ -54,12 +54,12 @@ def line_through(value: ValueCurve, budgets: Any, risk_aversions: Any) -> IsoLin
         return IsoLine(nearest_roots(curves, value.problem.budget), aversions, level)
 
     def residuals(numbers: np.ndarray, places: np.ndarray) -> np.ndarray:
-        return value.solve(value.engine.arrays.at(places, amounts[numbers])).objective_at() - level
+        return value.solve(value.engine.arrays.at(places, amounts[numbers])).optimal_value - level
 
     amounts = finite_list(budgets, "each budget", positive=True)
     # V is convex in the risk aversion, so a few samples bracket its two roots at most.
     samples = np.union1d(np.linspace(0, 1, 5), value.risk_aversion)
-    table = value.scan(samples, amounts).answers.objective_at().reshape(samples.size, -1) - level
+    table = value.scan(samples, amounts).answers.optimal_value.reshape(samples.size, -1) - level
     curves = [Curve(samples, column, value.tolerance) for column in table.T]
     refine(curves, residuals)
     return IsoLine(amounts, nearest_roots(curves, value.risk_aversion), level)

@@ -56,7 +56,8 @@ def minimize_at_floors(
     rows = np.flatnonzero((levels < value.objective) & (best.risk > good_enough))
     if rows.size:
         own = points.take(rows)
-        found = engine.solve(own, find_starts(own), method=method, effort=effort)
+        starts = find_starts(own)
+        found = engine.solve(own, starts, method=method, effort=effort, hint=value.optimum.weights)
         best = engine.improve(
             points, keep_better(best, rows, found)[0], axes=[levels], method=method
         )

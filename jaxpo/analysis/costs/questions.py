@@ -191,7 +191,7 @@ def price_changes(value: ValueCurve, changes: Sequence[Change]) -> list[Marginal
         moved = [value.problem.feasible_set.limits(1, changes[row].moves()) for row in rows]
         limits = {name: np.concatenate([each[name] for each in moved]) for name in moved[0]}
         points = value.engine.arrays.at(np.full(len(rows), value.risk_aversion))
-        objectives[rows] = value.solve(points._replace(limits=limits)).objective_at()
+        objectives[rows] = value.solve(points._replace(limits=limits)).optimal_value
     questions = [each.question(value, own) for each, own in zip(changes, objectives, strict=True)]
     curves = value.residuals([each.equation for each in questions]) if questions else []
     return [to_marginal_cost(value, *pair) for pair in zip(questions, curves, strict=True)]

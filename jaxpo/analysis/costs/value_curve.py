@@ -96,7 +96,7 @@ class ValueCurve:
         self.risk_aversion = risk_aversion
         self.is_cut_short = False
         point = engine.arrays.at(risk_aversion)
-        answers = self._note(engine.solve(point, is_last=False))
+        answers = self._note(engine.solve(point, leaves_time=True))
         if candidates is not None and len(candidates):
             answers = engine.improve(point, answers, candidates[:, None])
         self.optimum = optimum = engine.single(point, answers)
@@ -110,7 +110,7 @@ class ValueCurve:
         )
 
     def _note(self, answers: Answer) -> Answer:
-        """Inherit the flags of some answers. A convex search ends early if it has no proof."""
+        """Inherit the flags of some answers. An unproved convex one is of a search ended early."""
         lacks_proof = self.engine.is_convex & answers.is_converged & ~answers.is_proved
         self.is_cut_short |= bool(np.any(answers.is_cut_short | lacks_proof))
         return answers
@@ -163,11 +163,11 @@ class ValueCurve:
         return self.engine.evaluate(points, weights).objective
 
     def solve(self, points: ArrayProblem, starts: np.ndarray | None = None) -> Answer:
-        """The optima at some points. Unproved ones are also sought from ``starts``, or ours."""
+        """The optima at some points, with ``starts`` or the optimum as further starts."""
         engine = self.engine
         # Without a proof to reach, the many points around a known one get a short search.
         effort = Effort.PROOF if engine.is_convex else Effort.HEURISTIC
-        answers = self._note(engine.solve(points, effort=effort, chained=True, is_last=False))
+        answers = self._note(engine.solve(points, effort=effort, chained=True, leaves_time=True))
         answers = engine.improve(
             points, answers, self.optimum.weights if starts is None else starts
         )
@@ -248,16 +248,16 @@ class ValueCurve:
             if not (self._is_polytope and has_portfolio(feasible, ends.max())):
                 ends = np.minimum(ends, self.budgets[1])
             budgets, places = np.unique(ends, return_inverse=True)
-            values = self.scan(aversions, budgets).answers.objective_at()
+            values = self.scan(aversions, budgets).answers.optimal_value
             return np.fmin(values[places], self.objective)
         ends = np.clip(budget + np.outer(distances, [-1, 1]), *self.budgets)
         budgets = np.unique([*ends.flat, *np.linspace(ends.min(), ends.max(), 17), budget])
-        curve = Curve(budgets, self.scan(aversions, budgets).answers.objective_at(), self.tolerance)
+        curve = Curve(budgets, self.scan(aversions, budgets).answers.optimal_value, self.tolerance)
         for _ in range(20):
             beside = np.minimum(curve.y[:-2], curve.y[2:])
             if not (dips := 1 + np.flatnonzero(curve.y[1:-1] < beside - self.tolerance)).size:
                 break
             more = (curve.x[dips] + curve.x[[dips - 1, dips + 1]]).ravel() / 2
-            curve.add(more, self.solve(self.engine.arrays.at(aversions, more)).objective_at())
+            curve.add(more, self.solve(self.engine.arrays.at(aversions, more)).optimal_value)
         lowest = [np.nanmin(curve.y[(curve.x >= low) & (curve.x <= high)]) for low, high in ends]
         return np.minimum(lowest, self.objective)

@@ -1,5 +1,6 @@
 """The best chance as a minimum: the odds against a gain, and starts from which to descend them."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax.scipy.special import log_ndtr, logsumexp
 from jaxpo.analysis.costs.priced import minimize_at_floors
 from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.core.distribution.hinges import Payoff
-from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.pytree import pytree
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.errors import ConvergenceError
@@ -26,6 +27,8 @@ class OddsAgainst(Measure, internal=True):
 
     edge: Any
     bandwidth: Any
+
+    traits = Traits()
 
     def value(self, at: Payoff) -> Array:
         lead = (at.gains - self.edge) / self.bandwidth
@@ -45,7 +48,8 @@ def minimize_odds(
     and one at 0.6 of it, which finds those that the first misses.
 
     With cash, the bandwidth can be tiny beside the distance to the edge. The descents then begin at
-    a fifth of that distance, and narrow by factors of 3 to a hundredth of it.
+    a fifth of that distance, and narrow by factors of 3 to a hundredth of it. The last descent is
+    always at the true bandwidth.
 
     Returns:
         A portfolio for each floor.
@@ -76,7 +80,8 @@ def minimize_odds(
             starts = descend_at(points, starts, width) if width > odds.bandwidth else starts
         return starts
 
-    found = minimize_at_floors(value, odds, floors, method, find_starts, effort=Effort.HEURISTIC)
+    patient = dataclasses.replace(method, max_passes=4 * method.max_passes)
+    found = minimize_at_floors(value, odds, floors, patient, find_starts, effort=Effort.HEURISTIC)
     if not found.is_converged.all():
         raise ConvergenceError(
             "the search for a better chance came to no end, so none is returned. Give finite "

@@ -16,7 +16,7 @@ from jaxpo.core.distribution.density import inner_nodes
 from jaxpo.core.distribution.discrepancies import Discrepancy, Lp, Mismatch, TargetDensity
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.kernels import kernel_named
-from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.pytree import pick, pytree
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
@@ -52,6 +52,8 @@ class Penalised(Measure, internal=True):
     limit: Any
     weight: Any
 
+    traits = Traits()
+
     def value(self, at: Payoff) -> Array:
         excess = jnp.maximum(self.capped.value(at) - self.limit, 0)
         return self.measure.value(at) + self.weight * excess**2
@@ -65,7 +67,7 @@ def grid_spacing(target: Target) -> float:
     return float(np.average(steps, weights=mass if mass.any() else None))
 
 
-def check_converged(answers: Answer) -> Answer:
+def check_converged(answers: Answer, max_steps: int) -> Answer:
     """The answers of some matches, unless one did not converge."""
     if answers.is_converged.all():
         return answers
@@ -75,7 +77,12 @@ def check_converged(answers: Answer) -> Answer:
             "the discrepancy or its gradient became NaN or infinite. Check the target's units, "
             "and lower the learning rate of your own optimizer."
         )
-    losses = answer.descent.losses
+    losses = answer.single_history.losses
+    if losses.size <= max_steps:
+        raise ConvergenceError(
+            "the match came to no end within the limits on risks or on its cost. Raise tolerance, "
+            "or give finite Bounds."
+        )
     raise ConvergenceError(
         f"the match was still improving after {losses.size - 1} steps, with "
         f"{answer.risk / losses[0]:.2%} of the discrepancy left. Raise max_steps "
@@ -84,7 +91,11 @@ def check_converged(answers: Answer) -> Answer:
 
 
 class Matcher:
-    """A problem, with the options of its matches. The risk of their points is the discrepancy."""
+    """A problem, with the options of its matches.
+
+    The engine minimises the ``risk`` of a point whose risk aversion is 1. So a match is such a
+    point, with the discrepancy as its risk, and that is also where its answer has the discrepancy.
+    """
 
     def __init__(
         self,
@@ -112,7 +123,7 @@ class Matcher:
         self.steps = GradientSteps(tolerance, whole(max_steps, "max_steps"), optimizer)
         restarts = random_starts(int(starts), len(problem.assets), seed)
         width = None if batch_size is None else whole(batch_size, "batch_size")
-        self.method = MatchDescent(self.steps, restarts, self.is_pulled, width)
+        self.method = MatchDescent(self.steps, restarts, self.overlaps_target, width)
         self.probabilities = problem.scenarios.tables.probabilities
 
     def prepare(self, target: Target | GainPDF, start: Any, default: float | None = None) -> Task:
@@ -184,7 +195,7 @@ class Matcher:
         """The discrepancy of one task, as a measure."""
         return pick(self.points([task]).risk, 0)
 
-    def is_pulled(self, mismatch: Mismatch, shares: np.ndarray) -> bool:
+    def overlaps_target(self, mismatch: Mismatch, shares: np.ndarray) -> bool:
         """Whether the gain PDF overlaps the target enough for a gradient toward it."""
         if self.discrepancy.reaches_far:
             return True
@@ -216,7 +227,7 @@ class Matcher:
             An answer for each floor. Its history has one entry for each pass of the solver.
         """
         mismatch = self.mismatch(task)
-        initial = free.descent.losses[0]
+        initial = free.single_history.losses[0]
         goal = self.steps.tolerance * initial
         origins = [task.start, free.weights]
         if not np.array_equal(task.start, value.optimum.weights):
@@ -266,10 +277,10 @@ class Matcher:
             The match.
         """
         notes = list(task.notes)
-        losses = answer.descent.losses
-        stalled_at = answer.descent.stalled_at
+        losses = answer.single_history.losses.copy()
+        stalled_at = answer.single_history.stalled_at
         is_short = answer.risk > self.steps.tolerance * losses[0]
-        if is_short and not self.is_pulled(self.mismatch(task), answer.weights):
+        if is_short and not self.overlaps_target(self.mismatch(task), answer.weights):
             notes.append(
                 "the gain PDF does not overlap the target, so this discrepancy has no gradient "
                 "toward it. Use discrepancy=jaxpo.Wasserstein(), which pulls from any distance."

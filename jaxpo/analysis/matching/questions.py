@@ -26,7 +26,7 @@ FLAT = (
 
 def match_unpriced(matcher: Matcher, task: Task, risk_aversion: float) -> tuple[Answer, ValueCurve]:
     """The match at any price, and the optimal values against which prices are taken."""
-    free = check_converged(matcher.solve([task]))[0]
+    free = check_converged(matcher.solve([task]), matcher.steps.max_steps)[0]
     candidates = np.array([task.start, free.weights])
     return free, ValueCurve(matcher.engine, aversion(risk_aversion), candidates)
 
@@ -99,7 +99,7 @@ def match(
             floors = value.lowest_within(allowance)
         task = task._replace(notes=task.notes + ((FLAT,) if value.is_flat else ()) + value.notes)
         found = matcher.solve_at_floors(task, free, value, floors)
-    result = matcher.to_match(task, check_converged(found)[0])
+    result = matcher.to_match(task, check_converged(found, max_steps)[0])
     for note in result.notes:
         warn(note)
     return result
@@ -255,5 +255,5 @@ def match_curve(
         weights=found.weights.copy(),
         status=found.status.copy(),
         assets=problem.assets,
-        initial_discrepancy=float(free.descent.losses[0]),
+        initial_discrepancy=float(free.single_history.losses[0]),
     )

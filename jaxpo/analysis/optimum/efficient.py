@@ -35,12 +35,12 @@ class EfficientFrontier:
     def samples(self) -> Answer:
         """Local optima over the range of risk aversions, by rising mean. They serve as starts."""
         points = self.arrays.at(np.linspace(0, 1, 9))
-        answers = self.engine.solve(points, effort=Effort.HEURISTIC, is_last=False)
+        answers = self.engine.solve(points, effort=Effort.HEURISTIC, leaves_time=True)
         answers = answers[answers.is_converged]
         return answers[np.argsort(answers.mean)]
 
     def _solve_end(self, points: ArrayProblem) -> Answer | None:
-        end = self.engine.solve(points, is_last=False)
+        end = self.engine.solve(points, leaves_time=True)
         return None if end.status[0] == Status.UNBOUNDED else self.engine.single(points, end)
 
     def _end_with_extra(self, risk_aversion: float) -> Answer | None:
@@ -124,7 +124,7 @@ class EfficientFrontier:
         remedy = "a longer time_limit" if self.engine.is_convex else "more starts="
         return f" of a local search (try {remedy})"
 
-    def _only_portfolio(self, risk: float) -> Answer | None:
+    def _least_risk_at_cap(self, risk: float) -> Answer | None:
         """The portfolio of least risk, if a cap of ``risk`` allows no riskier one."""
         top = np.inf if self.most_mean is None else self.most_mean.risk
         if (least := self.least_risk) is None:
@@ -156,8 +156,8 @@ class EfficientFrontier:
     def with_risk(self, risk: float) -> Solution:
         """Find the best mean at ``risk`` or less.
 
-        The cap may leave room for the best mean of all, or for the least risk alone. Those two ends
-        answer it then. Otherwise the points with the cap are solved.
+        If the cap allows the portfolio of the highest mean, that is the answer. If it allows only
+        the portfolio of least risk, that is. Otherwise the problem is solved with the cap.
 
         Returns:
             The solution.
@@ -178,7 +178,7 @@ class EfficientFrontier:
             and (one := engine.solve(points)[0]).is_converged
         ):
             return to_solution(self.problem, one, limit=(cap, risk))
-        only = self._only_portfolio(risk)
+        only = self._least_risk_at_cap(risk)
         if only is None or self.problem.extra is not None:
             answers = engine.solve(points)
             if not (engine.is_convex and answers.is_converged[0]):

@@ -191,7 +191,7 @@ class Solution(Portfolio):
                 rows.append((block.name, None, block.side, value, price))
         table = pd.DataFrame(rows, columns=["constraint", "asset", "side", "limit", "shadow_price"])
         table["asset"] = pd.Series([row[1] for row in rows], dtype=object)
-        table["shadow_price"] *= np.nan if np.isnan(self.budget_slope) else 1
+        table["shadow_price"] *= np.nan if self.problem.feasible_set.has_lots else 1
         table["budget_price"] = -table["shadow_price"] / (self.budget_slope or np.nan)
         table["note"] = "" if self.budget_slope else NO_BUDGET_PRICE
         table.loc[table["shadow_price"].isna(), "note"] = NO_DERIVATIVE

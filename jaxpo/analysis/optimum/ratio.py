@@ -122,7 +122,7 @@ class PriceSearch:
         elif engine.is_convex and not engine.is_discrete and len(self.found) > 2:
             answers = engine.solve(point, last)  # by now the prices are close together
         else:
-            answers = engine.improve(point, engine.solve(point, is_last=False), last)
+            answers = engine.improve(point, engine.solve(point, leaves_time=True), last)
         return None if answers.status[0] == Status.UNBOUNDED else engine.single(point, answers)
 
     def _is_too_low(self, price: float) -> bool:

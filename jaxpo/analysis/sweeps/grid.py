@@ -111,7 +111,7 @@ class Grid:
         Args:
             path: The checkpoint, if there is one.
             progress: Whether to show a bar.
-            solve: Answers a block; by default the engine does, plainly.
+            solve: Answers a block; by default ``Engine.solve``.
 
         Returns:
             The sweep.

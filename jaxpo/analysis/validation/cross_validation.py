@@ -21,6 +21,7 @@ from jaxpo.model.problem import Problem
 from jaxpo.model.smoothing import effective_count
 from jaxpo.model.target import Target
 from jaxpo.runtime.programs import run
+from jaxpo.search import Answer
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,9 +68,11 @@ def fold_matches(
     """The match without each fold, and last the match itself."""
     if folds.smoothing:
         matchers = *map(matcher_for, folds.problems()), matcher
-        return np.vstack([check_converged(each.solve([task])).weights for each in matchers])
-    training = np.vstack([folds.training, folds.probabilities])
-    return check_converged(matcher.solve([task] * len(training), training)).weights.copy()
+        answers = Answer.concatenate([each.solve([task]) for each in matchers])
+    else:
+        training = np.vstack([folds.training, folds.probabilities])
+        answers = matcher.solve([task] * len(training), training)
+    return check_converged(answers, matcher.steps.max_steps).weights.copy()
 
 
 def fresh_discrepancy(mismatch: Mismatch, gains: np.ndarray, folds: Folds) -> float:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxpo.core.distribution.density import estimate
 from jaxpo.core.distribution.hinges import Payoff, Smoothing
-from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.distribution.quantile import support
 from jaxpo.core.pytree import pytree, static
@@ -161,6 +161,8 @@ class Mismatch(Measure, internal=True):
     discrepancy: Discrepancy
     kernel: str = static()
     nodes: int = static()
+
+    traits = Traits()
 
     def _density(self, gains: Array, probabilities: Array) -> tuple[Array, Array]:
         grid = self.discrepancy.grid(gains, probabilities, self.target)

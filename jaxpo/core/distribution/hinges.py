@@ -103,7 +103,7 @@ class Smoothing(NamedTuple):
     multipliers: Array  # (K, S): for each cone the estimate of its gradient, in its own form
 
 
-def shared_out(smoothing: Smoothing | None, counts: Iterable[int]) -> list[Smoothing | None]:
+def split_smoothing(smoothing: Smoothing | None, counts: Iterable[int]) -> list[Smoothing | None]:
     """Divide the multipliers among measures with these numbers of cones; None for no cone."""
     ends = itertools.pairwise(itertools.accumulate(counts, initial=0))
     return [

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpo.core.distribution.hinges import Cone, Hinges, Payoff, Smoothing, shared_out
+from jaxpo.core.distribution.hinges import Cone, Hinges, Payoff, Smoothing, split_smoothing
 from jaxpo.core.kinds import Kind
 from jaxpo.core.precision import as_float, full_precision
 from jaxpo.core.pytree import pytree, static
@@ -18,7 +18,7 @@ from jaxpo.errors import InputError
 
 
 class Traits(NamedTuple):
-    """The facts about a measure that decide how it is solved. The defaults assume the least.
+    """The facts about a measure that decide how it is solved.
 
     Attributes:
         convex: It is convex in the gains and the shares.
@@ -36,6 +36,7 @@ class Traits(NamedTuple):
         monotone: A cost that is the same in all scenarios never lowers it.
         ranked: Its hinges join scenarios of nearby rank, so they depend on the portfolio.
         per_scenario: It holds a number for each scenario, so it cannot be taken on a subsample.
+        counts_assets: Further assets with a share of zero may change it.
     """
 
     convex: bool = False
@@ -52,6 +53,7 @@ class Traits(NamedTuple):
     monotone: bool = False
     ranked: bool = False
     per_scenario: bool = False
+    counts_assets: bool = False
 
     @property
     def piecewise_linear(self) -> bool:
@@ -69,16 +71,19 @@ class Measure(Kind, internal=True):
     ``extra``, or to ``RiskLimit``. Measures add, subtract and scale:
     ``CVaR(0.95) + 0.5 * Variance()``.
 
-    For a single function, ``GainsMeasure`` is the short way. A subclass can also have parameters,
-    which change without recompiling, and a study file can name it. To write one:
+    For a single function of the gains, ``GainsMeasure`` is the short way. A subclass can also read
+    the shares, and have parameters that change without recompiling. To write one:
 
-    1. Make it a frozen dataclass and register it as a JAX pytree. Its fields must be floats.
+    1. Make it a frozen dataclass and register it as a JAX pytree. Its fields must be floats, or
+       arrays of them.
     2. Define ``value(self, at)`` in ``jax.numpy``. It gets ``at.gains`` and ``at.probabilities``,
-       with one entry for each scenario, and ``at.shares``, with one for each asset. To share
-       compiled programs, jaxpo may append scenarios of probability 0 and assets with a share of 0.
+       with one entry for each scenario, and ``at.shares``, with one for each asset.
     3. Override ``traits`` where one of these holds. ``convex=True``: it is convex, so results count
        as global. ``custom=True``: it has corners, as from ``abs``, so a slower method may be
-       needed. ``paddable=False``: scenarios of probability 0 would change its value.
+       needed.
+
+    A study file can name the class if a script defines it and then calls ``jaxpo.cli.main``. The
+    report describes it by its name, or by what its method ``in_words()`` returns, if it has one.
 
     Example:
         >>> import dataclasses, jax, jaxpo
@@ -103,8 +108,8 @@ class Measure(Kind, internal=True):
 
     @property
     def traits(self) -> Traits:
-        """What the solver may assume."""
-        return Traits()
+        """What the solver may assume: by default, nothing."""
+        return Traits(paddable=False, counts_assets=True)
 
     @full_precision
     def __call__(self, gains: Array, probabilities: Array | None = None) -> Array:
@@ -224,6 +229,7 @@ class Sum(Measure, internal=True):
             monotone=all(self.added) and all(traits.monotone for traits in each),
             ranked=any(traits.ranked for traits in added),
             per_scenario=any(traits.per_scenario for traits in each),
+            counts_assets=any(traits.counts_assets for traits in each),
         )
 
     def value(self, at: Payoff) -> Array:
@@ -233,7 +239,7 @@ class Sum(Measure, internal=True):
     def _smoothed(self, smoothing: Smoothing | None) -> Iterator[tuple[Any, bool, Measure, Any]]:
         """The ``terms``, each followed by its own part of ``smoothing``."""
         counts = (term.traits.cones if added else 0 for _, added, term in self.terms())
-        parts = shared_out(smoothing, counts)
+        parts = split_smoothing(smoothing, counts)
         return zip(self.weights, self.added, self.measures, parts, strict=True)
 
     def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:

@@ -57,8 +57,8 @@ def is_custom(node: Any) -> bool:
     return isinstance(node, Gain | Measure) and hasattr(node, "function")
 
 
-def traced(tree: T, scenarios: int, dtype: Any) -> T:
-    """``tree`` with each custom gain and measure replace by its trace."""
+def trace_functions(tree: T, scenarios: int, dtype: Any) -> T:
+    """``tree`` with each custom gain and measure replaced by its trace."""
     one, each = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (scenarios,)))
 
     def replace(node: Any) -> Any:

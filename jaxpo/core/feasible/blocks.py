@@ -35,7 +35,7 @@ class Plane(NamedTuple):
         return rows @ self.normal / jnp.where(square > 0, square, 1)
 
 
-class Box(NamedTuple):
+class BoundedPlane(NamedTuple):
     """Bounds on the shares and one equality: the constraints that are cheap to project onto."""
 
     lower: Array
@@ -90,7 +90,7 @@ class Block:
         """The right-hand sides that go with ``normals``."""
         return self.sense * limit
 
-    def project(self, limit: Array, point: Array, nearest: Array, box: Box) -> Array:
+    def project(self, limit: Array, point: Array, nearest: Array, box: BoundedPlane) -> Array:
         """Project ``point`` onto the intersection of ``box`` and this block, in closed form.
 
         Returns:

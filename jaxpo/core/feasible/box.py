@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.feasible.blocks import Box
+from jaxpo.core.feasible.blocks import BoundedPlane
 from jaxpo.core.feasible.constraints import Constraints
 
 
-def shift_to_plane(point: Array, box: Box) -> Array:
+def shift_to_plane(point: Array, box: BoundedPlane) -> Array:
     """Find the multiplier t that puts ``clip(point - t * normal, lower, upper)`` on the plane.
 
     The residual of the equality is piecewise linear and never rises with t. It has a kink where a
@@ -56,7 +56,7 @@ def shift_to_plane(point: Array, box: Box) -> Array:
 
 
 def refine_shift(
-    point: Array, box: Box, small: float = 4.0, max_turns: int = 4
+    point: Array, box: BoundedPlane, small: float = 4.0, max_turns: int = 4
 ) -> tuple[Array, Array]:
     """Solve ``shift_to_plane`` with iterative refinement, so that a distant point loses no digits.
 
@@ -85,7 +85,7 @@ def refine_shift(
     return lax.while_loop(is_large, move, (point, jnp.zeros_like(point[0]), jnp.int32(0)))[:2]
 
 
-def project_onto_box(point: Array, box: Box) -> Array:
+def project_onto_box(point: Array, box: BoundedPlane) -> Array:
     """The nearest point of a box whose normal is 1 for each share that can move."""
     return jnp.clip(jnp.subtract(*refine_shift(point, box)), box.lower, box.upper)
 

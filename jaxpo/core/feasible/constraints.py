@@ -11,7 +11,14 @@ from jax import Array
 
 from jaxpo.core.distribution.hinges import Payoff, on_shares
 from jaxpo.core.distribution.measure import Measure
-from jaxpo.core.feasible.blocks import Block, Box, LeastInvested, MostInvested, Plane, Total
+from jaxpo.core.feasible.blocks import (
+    Block,
+    BoundedPlane,
+    LeastInvested,
+    MostInvested,
+    Plane,
+    Total,
+)
 
 BOUNDS = ("lower", "upper")
 
@@ -85,9 +92,9 @@ class Constraints(NamedTuple):
         return Plane(jnp.zeros_like(self.lower), jnp.zeros_like(self.lower[0]))
 
     @property
-    def box(self) -> Box:
+    def box(self) -> BoundedPlane:
         """The bounds and the plane."""
-        return Box(self.lower, self.upper, self.plane)
+        return BoundedPlane(self.lower, self.upper, self.plane)
 
     @property
     def net_range(self) -> tuple[Any, Any]:

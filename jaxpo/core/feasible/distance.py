@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpo.core.distribution.shares import Distance
-from jaxpo.core.feasible.blocks import Box, Caps, Plane
+from jaxpo.core.feasible.blocks import BoundedPlane, Caps, Plane
 from jaxpo.core.feasible.box import project_onto_box
 from jaxpo.core.pytree import pytree
 
@@ -17,7 +17,7 @@ class Balls(Caps):
 
     name = "turnover"
 
-    def project(self, limit: Array, point: Array, nearest: Array, box: Box) -> Array:
+    def project(self, limit: Array, point: Array, nearest: Array, box: BoundedPlane) -> Array:
         """Project onto the box and the first ball, if the plane fixes the sum of the shares.
 
         On the ball's surface, purchases plus sales equal the turnover allowed, and the plane fixes
@@ -34,8 +34,8 @@ class Balls(Caps):
         net = total - normal @ held
         after_buying = Plane(normal, jnp.sum(held) + (turnover + net) / 2)
         after_selling = Plane(normal, jnp.sum(held) - (turnover - net) / 2)
-        bought = project_onto_box(point, Box(held, upper, after_buying))
-        sold = project_onto_box(point, Box(lower, held, after_selling))
+        bought = project_onto_box(point, BoundedPlane(held, upper, after_buying))
+        sold = project_onto_box(point, BoundedPlane(lower, held, after_selling))
         fixes_sum = jnp.all((normal == 1) | (lower == upper))
         is_outside = jnp.sum(jnp.abs(nearest - centre)) > limit[0]
         return jnp.where(fixes_sum & is_outside, jnp.where(bought > held, bought, sold), nearest)

@@ -14,7 +14,7 @@ from jaxpo.errors import InputError, listing, warn
 NAMES = ("shares", "weights")
 
 
-def present(params: Any) -> Any:
+def fast_parameters(params: Any) -> Any:
     """The parameters at which gradients are taken: under lookahead, the fast copy."""
     return params.fast if isinstance(params, optax.LookaheadParams) else params
 
@@ -60,7 +60,7 @@ def warn_if_unclear(params: Any, assets: int) -> None:
     """Warn if several parameters could be the shares."""
     if params is None:
         return
-    paths, named = paths_of_shares(present(params), assets)
+    paths, named = paths_of_shares(fast_parameters(params), assets)
     if len(paths) > 1 and not named:
         warn(
             f"the parameters {listing([jax.tree_util.keystr(path) for path in paths])} all have "

@@ -54,9 +54,8 @@ class Projection(NamedTuple):
 
     shares: Array
     status: Array
-    conflict: (
-        Array  # (N + 1,) places in Constraints.places, the violated one last; negative is none
-    )
+    # (N + 1,) places in Constraints.places, the violated one last; negative is none
+    conflict: Array
     gaps: Array  # (N + 1,) how far each must give if the others hold; the last is always the miss
 
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxpo.core.distribution.hinges import on_shares
 from jaxpo.core.feasible.constraints import Constraints
-from jaxpo.core.feasible.parameters import map_shares, present, warn_if_unclear
+from jaxpo.core.feasible.parameters import fast_parameters, map_shares, warn_if_unclear
 from jaxpo.core.feasible.projection import project
 from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import choose
@@ -167,7 +167,7 @@ def _around(polytope: Constraints, optimizer: Any) -> Transform:
 
     def update(gradients: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
         def each(function: Callable[..., Array], *trees: Any) -> Any:
-            return map_shares(function, present(params), *trees, assets=polytope.lower.size)
+            return map_shares(function, fast_parameters(params), *trees, assets=polytope.lower.size)
 
         free = each(functools.partial(_projected_gradient, polytope), gradients)
         has_searched = False

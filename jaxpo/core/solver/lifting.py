@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.distribution.gains import Totals
-from jaxpo.core.distribution.hinges import Hinges, Payoff, Smoothing, shared_out
+from jaxpo.core.distribution.hinges import Hinges, Payoff, Smoothing, split_smoothing
 from jaxpo.core.distribution.quantile import upper_quantile
 from jaxpo.core.solver.statement import ActiveSet, Result, Statement
 from jaxpo.core.solver.subproblem import RowCosts, RowLayout, lay_out_rows
@@ -101,7 +101,7 @@ class Lifting:
         Returns:
             The value of each term.
         """
-        parts = shared_out(smoothing, (each.traits.cones for each in self.measures))
+        parts = split_smoothing(smoothing, (each.traits.cones for each in self.measures))
         values = [each.smooth(at, own) for each, own in zip(self.measures, parts, strict=True)]
         margins = self.hinge_margins(at, active.thresholds)
         for family, tail, margin in zip(self.families, active.tails, margins, strict=True):

@@ -24,7 +24,7 @@ class Statistics(NamedTuple):
 
 
 class PointResult(NamedTuple):
-    """Where one method ended at one point, whatever its status. ``search.Answer`` has the terms."""
+    """Where one method ended at one point. ``jaxpo.search.Answer`` defines the fields."""
 
     weights: Array
     objective: Array

@@ -19,9 +19,6 @@ from jaxpo.core.solver.statement import Statement
 from jaxpo.core.solver.trading import append_traded, lift_trading
 from jaxpo.core.tolerances import tolerances
 
-# The first so many fields of an ArrayProblem are common to all the points of a batch.
-COMMON = 6
-
 
 class ArrayProblem(NamedTuple):
     """A problem as a pytree of floats, so that ``jax.grad`` accepts it whole.
@@ -184,6 +181,10 @@ class ArrayProblem(NamedTuple):
         """Whether every local optimum is global."""
         traits = self.traits
         return self.gain.linear and traits.convex and (traits.monotone or self.trading is None)
+
+
+# The first so many fields of an ArrayProblem are common to all the points of a batch.
+COMMON = ArrayProblem._fields.index("risk")
 
 
 @jax.tree_util.register_pytree_with_keys_class

@@ -210,7 +210,7 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
     elif setting.platform != "cpu" and aim is not Aim.ALTERNATIVE:
         stages[0] = make_stage(methods[0], setting.width)
     # A few gradient steps show which scenarios are near the threshold, for screening, and put most
-    # shares on their bounds, for pricing. Many more reach the optimum of a convex surrogate.
+    # shares on their bounds, for pricing. Many more reach the optimum of a smooth surrogate.
     steps = 12 if working_size(statement) < scenarios or column_counts(statement) else 0
     steps = 150 if statement.loss.traits.has_surrogate else steps
     guess_width = max(1, int(setting.memory // (96 * scenarios)))  # 96 bytes a scenario and lane

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpo.core.distribution.traced import is_foreign, static_parts, traced
+from jaxpo.core.distribution.traced import is_foreign, static_parts, trace_functions
 from jaxpo.core.functions import digest_of, to_second_order
 from jaxpo.core.precision import full_precision
 from jaxpo.core.solver.derivatives import anchor_optimum, track_loss, track_optimum
@@ -111,6 +111,8 @@ def solve(
     dtype = jnp.result_type(*problem.tables.values())
     scenarios, assets = problem.shape
     start = jnp.full(assets, 1 / assets) if start is None else jnp.asarray(start)
-    point = traced(problem._replace(risk_aversion=risk_aversion, budget=budget), scenarios, dtype)
+    point = trace_functions(
+        problem._replace(risk_aversion=risk_aversion, budget=budget), scenarios, dtype
+    )
     point, start = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (point, start))
     return _solve(point, start, _digest_user_classes(point))

@@ -7,7 +7,12 @@ import numpy as np
 from jaxpo.core.distribution.moments import Mean
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
-from jaxpo.model.denominators import surely_positive, suspects, vanishes, vanishing_cost_error
+from jaxpo.model.denominators import (
+    surely_positive,
+    vanishes,
+    vanishing_cost_error,
+    vanishing_in_box,
+)
 from jaxpo.model.numbers import expect
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.host import constraints_of
@@ -19,7 +24,7 @@ CHECKED: weakref.WeakSet[Problem] = weakref.WeakSet()
 
 def vanishing_cost(costs: np.ndarray, point: ArrayProblem) -> tuple[int, np.ndarray] | None:
     """A scenario and feasible shares whose cost in it is not positive, if there are any."""
-    for scenario, _ in suspects(costs, constraints_of(point)):
+    for scenario, _ in vanishing_in_box(costs, constraints_of(point)):
         least_cost = point.on_polytope(-costs[scenario], Mean(), 0.0)
         cheapest = ContinuousSolver().solve(least_cost.at(0.0))[0]
         if cheapest.status == Status.INFEASIBLE:

@@ -10,7 +10,7 @@ from jaxpo.core.tolerances import DOUBLE
 from jaxpo.errors import InfeasibleError, listing
 from jaxpo.model.feasible_set import LONG_ONLY, Entry, FeasibleSet, Place, tightest
 from jaxpo.runtime.host import box_gap_of
-from jaxpo.search.feasibility import project
+from jaxpo.search.feasibility import project_shares
 from jaxpo.search.roots import bisect, geometric
 
 # Budgets are searched up to this factor either way from the problem's own.
@@ -23,11 +23,11 @@ def has_portfolio(feasible: FeasibleSet, budget: float) -> bool:
     bounds_fit = box_gap_of(polytope) <= DOUBLE.plane / 100
     if not bounds_fit or polytope.is_box:
         return bounds_fit
-    found = project(np.full(len(feasible.assets), 1 / len(feasible.assets)), polytope)
+    found = project_shares(np.full(len(feasible.assets), 1 / len(feasible.assets)), polytope)
     return bool(found.status == Status.CONVERGED and found.gaps[-1] <= 1e-11)
 
 
-def last_feasible(feasible: FeasibleSet, inside: float, outside: float) -> float:
+def last_feasible_budget(feasible: FeasibleSet, inside: float, outside: float) -> float:
     """The feasible budget nearest to ``outside``. Feasible budgets form an interval."""
     if has_portfolio(feasible, outside):
         return outside
@@ -41,7 +41,9 @@ def budget_range(feasible: FeasibleSet, budget: float) -> tuple[float, float]:
     ends = budget / BUDGET_REACH, budget * BUDGET_REACH
     if not feasible.depends_on_budget:
         return ends
-    return last_feasible(feasible, budget, ends[0]), last_feasible(feasible, budget, ends[1])
+    return last_feasible_budget(feasible, budget, ends[0]), last_feasible_budget(
+        feasible, budget, ends[1]
+    )
 
 
 def with_budget_advice(feasible: FeasibleSet, budget: float, advice: str) -> str:
@@ -50,7 +52,7 @@ def with_budget_advice(feasible: FeasibleSet, budget: float, advice: str) -> str
     others = np.column_stack([budget / factors, budget * factors]).ravel().tolist()
     for other in others if feasible.depends_on_budget else ():
         if has_portfolio(feasible, other):
-            edge = last_feasible(feasible, other, budget)
+            edge = last_feasible_budget(feasible, other, budget)
             if float(f"{edge:.10g}") != edge:  # rounding must not cross the edge
                 edge *= 1 + 1e-9 * np.sign(edge - budget)
             if edge < budget:
@@ -138,7 +140,7 @@ def linear_error(feasible: FeasibleSet, budget: float) -> InfeasibleError:
     limits = tightest(feasible.entries(equal, budget, np.inf))
     if (found := bounds_conflict(polytope, limits, budget)) is not None:
         return InfeasibleError(f"{found[0]} {with_budget_advice(feasible, budget, found[1])}")
-    projection = project(equal, polytope)
+    projection = project_shares(equal, polytope)
     places = [(name, item) for name, span in polytope.places.items() for item in range(len(span))]
     conflict = zip(projection.conflict.tolist(), projection.gaps.tolist(), strict=True)
     gaps = {places[number]: gap for number, gap in conflict if number >= 0}

@@ -123,7 +123,7 @@ class Incumbent:
         return is_better
 
     def _tolerance(self, answer: Answer) -> float:
-        """The gap that counts as none: a quarter of what the manual promises as exact."""
+        """The gap that counts as none: a quarter of the 1e-7 that "exact" allows the objective."""
         point = self.domain.point
         if not point.is_convex:
             return float(answer.resolution)

@@ -26,7 +26,8 @@ def solve_on_supports(
         return method(solver, points, starts)
     domain = Domain(points)
     found = method(solver, domain.on_supports(starts), starts)
-    return domain.with_budget_slope(found).with_gap(math.nan)
+    found = domain.with_budget_slope(found) if found.multipliers else found  # a descent has none
+    return found.with_gap(math.nan)
 
 
 def best_on_supports(

@@ -55,6 +55,7 @@ class DiscreteSearch:
         self.incumbent = Incumbent(solver, self.domain)
         self.tree = Tree(self.incumbent)
         self.proof = MilpProof(self.incumbent, self.start)
+        self.ran_out_of_time = False
 
     @property
     def bound(self) -> float:
@@ -163,6 +164,7 @@ class DiscreteSearch:
         # Where the tree may end unfinished, a little time is kept to improve what it found.
         with TimeBudget(1).spend(1.0 if self.is_linear else 0.95):
             self._branch(effort)
+            self.ran_out_of_time = self.is_open and not seconds_left()
         if effort is Effort.PROOF and self.gap != 0:
             self.incumbent.exchange(None)
         best = self.incumbent.best
@@ -204,7 +206,7 @@ class DiscreteSearch:
         with contextlib.closing(self.proof), abandon_when_overdue(self.grace):
             self._improve(effort)
         self._report()
-        is_cut_short = np.bool_(not seconds_left() and self.gap != 0)
+        is_cut_short = np.bool_((self.ran_out_of_time or not seconds_left()) and self.gap != 0)
         if self.tree.is_unbounded:
             return relaxed.with_failure(Status.UNBOUNDED)
         if self.incumbent.best is not None:

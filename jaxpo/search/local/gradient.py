@@ -16,9 +16,9 @@ from jaxpo.runtime import sizes
 from jaxpo.runtime.batch import in_chunks
 from jaxpo.runtime.host import constraints_of
 from jaxpo.runtime.programs import run
-from jaxpo.search.answer import Answer, History, at_start, descent_answers, followed_by
+from jaxpo.search.answer import Answer, History, descent_answers, join_descents, rewind_descents
 from jaxpo.search.continuous import ContinuousSolver
-from jaxpo.search.feasibility import is_feasible, project
+from jaxpo.search.feasibility import is_feasible, project_shares
 from jaxpo.search.local.improve import LocalSearch
 from jaxpo.search.local.passes import SequentialPasses
 
@@ -75,14 +75,14 @@ class MatchDescent:
     Attributes:
         steps: The settings of each descent. Their widths are chosen anew.
         restarts: Portfolios from which a descent that stalls starts again.
-        is_pulled: Whether a discrepancy has a gradient toward its target from some shares. A
+        overlaps_target: Whether a discrepancy has a gradient toward its target from some shares. A
             descent from a start that has none is not restarted.
         batch_size: The most descents in one compiled call.
     """
 
     steps: GradientSteps
     restarts: np.ndarray
-    is_pulled: Callable[[Mismatch, np.ndarray], bool]
+    overlaps_target: Callable[[Mismatch, np.ndarray], bool]
     batch_size: int | None = None
 
     def __call__(
@@ -96,7 +96,7 @@ class MatchDescent:
         4. A portfolio that breaks a cap goes to ``SequentialPasses``, and so does its start.
 
         Returns:
-            The best portfolio of each point, with the way to it.
+            The best portfolio of each point, with the discrepancy after each step.
         """
         steps = self._with_widths(points)
         search = LocalSearch(solver, points, steps(solver, points, starts))
@@ -107,7 +107,7 @@ class MatchDescent:
         def go_on(rows: np.ndarray, origins: np.ndarray, *, is_restart: bool) -> None:
             def method(solver: ContinuousSolver, own: ArrayProblem, origins: np.ndarray) -> Answer:
                 found = spectral(solver, own, origins, initial[rows])
-                found = followed_by(search.best[rows], found, takes_over=not is_restart)
+                found = join_descents(search.best[rows], found, takes_over=not is_restart)
                 return found.with_failure(Status.MAX_STEPS, is_restart & ~found.is_converged)
 
             search.try_starts(rows, origins, method, goals if is_restart else goals / 10)
@@ -121,12 +121,13 @@ class MatchDescent:
         pulled = [
             row
             for row in stalled_above(5 * goals)
-            if self.is_pulled(pick(points.risk, row), starts[row])
+            if self.overlaps_target(pick(points.risk, row), starts[row])
         ]
         for origins in self._restarts(starts, search.best.weights):
             rows = np.intersect1d(stalled_above(5 * goals), np.array(pulled, int))
             inside = [
-                project(origins[row], constraints_of(points.take(row)).polytope) for row in rows
+                project_shares(origins[row], constraints_of(points.take(row)).polytope)
+                for row in rows
             ]
             go_on(rows, np.array([each.shares for each in inside]), is_restart=True)
 
@@ -136,8 +137,8 @@ class MatchDescent:
                 passes = SequentialPasses(goals[row] / 10, goals[row])
                 origins = np.array([best.weights[row], starts[row]])
                 found = passes(solver, points.take([row, row]), origins)
-                found = followed_by(
-                    at_start(best[[row]], starts[[row]]), found[found.ranking()[:1]]
+                found = join_descents(
+                    rewind_descents(best[[row]], starts[[row]]), found[found.ranking()[:1]]
                 )
                 best = best.with_rows(np.array([row]), found)
         return best

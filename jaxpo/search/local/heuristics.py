@@ -75,9 +75,9 @@ def explore(
     for each member of a population, descends from 4 for each, and keeps the best as parents.
 
     Args:
-        search: Its best answers found the populations.
-        size: Of a population.
-        seed: Of the mutations.
+        search: Its best answers are the first parents.
+        size: The size of a population.
+        seed: The seed of the mutations.
         patience: The search ends after so many rounds without a gain.
         max_rounds: Or after so many in all.
     """

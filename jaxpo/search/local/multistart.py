@@ -37,7 +37,7 @@ def multistart(
         points: A batch. Discrete limits are ignored.
         starts: The further starts, for every point. Half of them are smoothed first: that finds
             deeper optima, but leads many starts to the same one.
-        seed: Of the heuristics that draw portfolios.
+        seed: The seed of the heuristics that draw portfolios.
         chained: As for ``ContinuousSolver.solve``.
 
     Returns:

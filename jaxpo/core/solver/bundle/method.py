@@ -66,7 +66,9 @@ class Bundle:
         end = lax.while_loop(
             lambda state: state.status == RUNNING,
             lambda state: bundle_round(statement, self, gain_scale, state),
-            state._replace(multipliers=jnp.zeros_like(build_model(statement, state).offsets)),
+            state._replace(
+                multipliers=jnp.zeros_like(build_cutting_planes(statement, state).offsets)
+            ),
         )
         shares = end.tangents.shares[0]
         multipliers, mixture = extract_multipliers(statement, end)
@@ -147,7 +149,7 @@ def tangent_gaps(statement: Statement, tangents: Tangents, here: Tangents, units
     return error + ((here.merit_terms - here.values) / units)[None]
 
 
-def build_model(statement: Statement, state: BundleState) -> Subproblem:
+def build_cutting_planes(statement: Statement, state: BundleState) -> Subproblem:
     """Build the cutting-plane model around the present portfolio.
 
     Its variables are the move of the shares, and the scaled change z of each merit term. It
@@ -235,7 +237,7 @@ def bundle_round(
     units = state.units
     here = pick(state.tangents, 0)
     assets = here.shares.size
-    model = build_model(statement, state)
+    model = build_cutting_planes(statement, state)
     step, _ = solve_by_pivots(model)
     origin = jnp.zeros_like(step.x)
     proved = is_optimal(model.linearise(origin), model.costs, origin, step.multipliers)

@@ -148,18 +148,18 @@ class MatchSteps(NamedTuple):
         """A step of the user's optimizer. The memory is its parameters and its state."""
         import optax
 
-        from jaxpo.core.feasible.parameters import present
+        from jaxpo.core.feasible.parameters import fast_parameters
 
         params, state = memory
         extras = {"value": at.value, "grad": at.gradient, "value_fn": self.discrepancy}
         updates, state = self.transform.update(at.gradient, state, params, **extras)
         params = optax.apply_updates(params, updates)
-        return self.evaluate(present(params)), (params, state)
+        return self.evaluate(fast_parameters(params)), (params, state)
 
     def status(
         self, at: Evaluation, least: Array, enough: Array, earlier: Array, steps: Array
     ) -> Array:
-        """``earlier`` is the least discrepancy of ``PATIENCE`` steps ago."""
+        """Whether to stop, and why. ``earlier`` is the least value ``PATIENCE`` steps ago."""
         return first_status(
             (least <= enough, Status.CONVERGED),
             (~jnp.isfinite(at.value + jnp.sum(at.gradient)), Status.NON_FINITE),
