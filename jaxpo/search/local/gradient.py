@@ -62,7 +62,7 @@ class GradientSteps:
             found = run(match_batch, points.take(rows), own, initials, self.tolerance, **static)
             return pick(found, None)
 
-        found = in_chunks(run_chunk, len(starts), self.width)
+        found: Any = in_chunks(run_chunk, len(starts), self.width)
         ends = zip(found.history, found.steps + 1, strict=True)
         histories = [History(losses[:end].copy()) for losses, end in ends]
         return descent_answers(found.weights, found.discrepancy, histories, found.status)

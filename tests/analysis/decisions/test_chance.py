@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -5,7 +7,8 @@ from scipy import stats
 import jaxpo
 from benchmarks.chance_peer import ChanceByIpopt, chance_of
 from jaxpo import InputError, JaxpoWarning, best_chance
-from tests.support import energy_case, stages
+from jaxpo.search import SequentialPasses
+from tests.support import energy_case
 
 
 def energy(seed):
@@ -39,10 +42,11 @@ def test_the_chance_is_that_of_ipopt_and_within_its_price(seed, side):
 
 def test_a_curve_is_one_batch_and_never_falls(study):
     costs = [40, 0, 10, 20, 1000]
-    with stages() as ran:
+    descend = SequentialPasses.__call__
+    with mock.patch.object(SequentialPasses, "__call__", autospec=True, side_effect=descend) as spy:
         curve = best_chance(study.problem, above=1.1, max_cost=costs)
-    # Two starts at each of four prices, at two bandwidths. A few may need a further pass.
-    assert [run.points for run in ran if run.points > 4] == [8, 8]
+    # Two starts at each of four prices, first at other bandwidths and then at the true one.
+    assert [len(call.args[-1]) for call in spy.call_args_list] == [8, 8]
     assert curve.costs.tolist() == costs
     assert (np.diff(curve.probability[np.argsort(costs)]) > 0.01).all()
     np.testing.assert_allclose(curve.weights[1], study.base.weights, atol=1e-12)

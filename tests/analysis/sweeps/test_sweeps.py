@@ -19,6 +19,10 @@ from tests.support import FILES, assert_exact, energy_case, grouped, output_of, 
 AXES = {"budgets": [4.0, 30.0, 9.0, 22.0, 15.0], "risk_aversions": np.linspace(0, 1, 27)}
 
 
+def never(*_, **__):
+    pytest.fail("something was solved")
+
+
 def capped(seed=0):
     return small(seed).problem(constraints=[jaxpo.Capacity(np.linspace(2.2, 3.3, 8))])
 
@@ -155,7 +159,7 @@ def test_files_of_format_1_still_open(tmp_path, monkeypatch):
     loaded = jaxpo.Sweep.load(FILES / "sweep_format_1.nc")
     assert loaded.assets.tolist() == list("abcdefgé")
     (tmp_path / "checkpoint").write_bytes((FILES / "checkpoint_format_1.sqlite").read_bytes())
-    monkeypatch.delattr(Engine, "solve")
+    monkeypatch.setattr(Engine, "solve", never)
     resumed = jaxpo.landscape(stored_problem(), **STORED_AXES, checkpoint=tmp_path / "checkpoint")
     for each in loaded, resumed:
         np.testing.assert_array_equal(each.status, fresh.status)
@@ -176,7 +180,7 @@ def stored_mandate():
 
 def test_a_checkpoint_of_format_1_with_every_constraint_resumes(tmp_path, monkeypatch):
     (tmp_path / "checkpoint").write_bytes((FILES / "mandate_format_1.sqlite").read_bytes())
-    monkeypatch.delattr(Engine, "solve")
+    monkeypatch.setattr(Engine, "solve", never)
     land = jaxpo.landscape(stored_mandate(), **STORED_AXES, checkpoint=tmp_path / "checkpoint")
     assert land.status.tolist() == [[Status.CONVERGED] * 3, [Status.INFEASIBLE] * 3]
 
@@ -278,7 +282,7 @@ def test_paths_may_start_at_home_and_large_sweeps_go_in_records(tmp_path, monkey
 
 
 def test_a_checkpoint_that_cannot_be_written_is_refused_before_any_solve(tmp_path, monkeypatch):
-    monkeypatch.setattr(Engine, "solve", None)
+    monkeypatch.setattr(Engine, "solve", never)
     with pytest.raises(jaxpo.InputError, match=r"cannot use .* as a checkpoint"):
         jaxpo.frontier(small().problem(), risk_aversions=[0.5], checkpoint=tmp_path / "no" / "file")
 
