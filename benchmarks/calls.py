@@ -221,6 +221,10 @@ def discrete_optima(seed: int) -> Iterator[Call]:
     for (case, limit), noise in itertools.product(limits.items(), (0.03, 0.3)):
         run = call(jaxpo.optimize, energy(seed, noise, *limit, budget=100))
         yield Call("discrete ROI optimum", f"{case}, noise {noise}", run, objective)
+    for most, a in itertools.product((2, 4), (0.1, 0.5, 0.9)):
+        problem = energy(seed, 0.6, jaxpo.Holdings(upper=most), assets=10, budget=2.5 * most)
+        run = call(jaxpo.optimize, problem, risk_aversion=a)
+        yield Call("discrete ROI optimum", f"{most} of 10 assets, a {a}", run, objective)
     for most in 2, 4:
         problem = market(seed, jaxpo.Holdings(upper=most), risk=jaxpo.VaR(0.9))
         run = call(jaxpo.optimize, problem)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxpo
 from benchmarks.reference import Case, by_highs
-from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.pytree import indexed_by, pytree
 from jaxpo.runtime import padding
 from jaxpo.runtime.host import outline_of
@@ -110,10 +110,14 @@ class Declared(Measure, internal=True):
     loadings: Any = indexed_by("scenarios", "assets")
     scale: float = 2.0
 
+    traits = Traits()
+
 
 @pytree
 class SelfPadding(Measure, internal=True):
     prices: Any
+
+    traits = Traits()
 
     def padded(self, shape):
         return SelfPadding(padding.pad_array(self.prices, shape[1], fill=1.0))

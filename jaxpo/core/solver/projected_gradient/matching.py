@@ -213,7 +213,7 @@ class MatchSteps(NamedTuple):
         return lax.while_loop(
             lambda state: (state[0].result.status == RUNNING) & (state[1] < trials),
             lambda state: (self.trial(state[0]), state[1] + 1),
-            (state, jnp.int32(0)),
+            (state, jnp.zeros_like(state.enough)),
         )[0]
 
 
