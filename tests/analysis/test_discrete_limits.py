@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import jaxpo
+from benchmarks.calls import capped_market
 from benchmarks.discrete_cases import Buildable
 from benchmarks.mandates import Risk
 from jaxpo import Holdings, Lots, MinimumSize
@@ -214,3 +215,17 @@ def test_each_fold_of_a_validation_keeps_them():
     found = jaxpo.validate(problem, risk_aversion=0, folds=60)
     chosen = (returns.sum(axis=0) - returns).argmax(axis=1)
     assert found.mean["out of sample"] == pytest.approx(returns[np.arange(60), chosen].mean())
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:to keep the limits")
+def test_a_match_at_a_price_may_change_its_support():
+    problem = capped_market(10, Holdings(upper=6))
+    best = jaxpo.optimize(problem).weights
+    pdf = jaxpo.gain_pdf(problem, best)
+    target = jaxpo.boost_high_gains(pdf, above=pdf.quantile(0.8), extra=0.1)
+    curve = jaxpo.match_curve(problem, target, start=best, points=5)
+    kept = problem.replace(constraints=[jaxpo.Capacity(25.0 * (best != 0))])
+    on_support = jaxpo.match(kept, target, start=best)
+    assert curve.discrepancy[2] < 0.6 * on_support.discrepancy
+    assert (np.count_nonzero(curve.weights, axis=1) <= 6).all()

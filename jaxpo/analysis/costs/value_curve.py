@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpo.analysis.optimum import evaluate
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
@@ -159,8 +160,8 @@ class ValueCurve:
 
     def objectives_of(self, weights: np.ndarray) -> np.ndarray:
         """The objective of some portfolios, at the problem's own budget."""
-        points = self.engine.arrays.at(np.full(len(weights), self.risk_aversion))
-        return self.engine.evaluate(points, weights).objective
+        a = self.risk_aversion
+        return np.array([evaluate(self.problem, x, risk_aversion=a).objective for x in weights])
 
     def solve(self, points: ArrayProblem, starts: np.ndarray | None = None) -> Answer:
         """The optima at some points, with ``starts`` or the optimum as further starts."""
@@ -202,7 +203,7 @@ class ValueCurve:
         def known() -> list[Curve]:
             return [samples.residual(equation, self.tolerance) for equation in equations]
 
-        def evaluate(numbers: np.ndarray, places: np.ndarray) -> np.ndarray:
+        def search(numbers: np.ndarray, places: np.ndarray) -> np.ndarray:
             nonlocal samples
             points = engine.arrays.at(solved_at[numbers], places)
             answers = self.solve(points, samples.around(points)[: 2 if engine.is_discrete else 1])
@@ -215,9 +216,9 @@ class ValueCurve:
             return answers.objective_at(solved_at[numbers], valued_at[numbers]) - values[numbers]
 
         if not engine.is_discrete:
-            refine(curves := known(), evaluate)
+            refine(curves := known(), search)
             return curves
-        curves, is_confirmed = refine_by_estimates(known, estimate, evaluate, budget)
+        curves, is_confirmed = refine_by_estimates(known, estimate, search, budget)
         self.is_cut_short |= not is_confirmed
         return curves
 

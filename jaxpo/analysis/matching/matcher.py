@@ -17,6 +17,7 @@ from jaxpo.core.distribution.discrepancies import Discrepancy, Lp, Mismatch, Tar
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.kernels import kernel_named
 from jaxpo.core.distribution.measure import Measure, Traits
+from jaxpo.core.distribution.shares import SquaredDistance
 from jaxpo.core.pytree import pick, pytree
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
@@ -221,7 +222,8 @@ class Matcher:
         """Match with the objective at or above each floor.
 
         The descents begin at the task's start, at ``free``, which is the match without a floor, and
-        at the optimum, which meets every floor.
+        at the optimum, which meets every floor. Under discrete limits each keeps its support. One
+        more then begins at the allowed portfolio nearest to the match without those limits.
 
         Returns:
             An answer for each floor. Its history has one entry for each pass of the solver.
@@ -229,6 +231,7 @@ class Matcher:
         mismatch = self.mismatch(task)
         initial = free.single_history.losses[0]
         goal = self.steps.tolerance * initial
+        method = SequentialPasses(goal / 10, goal)
         origins = [task.start, free.weights]
         if not np.array_equal(task.start, value.optimum.weights):
             origins.append(value.optimum.weights)
@@ -236,14 +239,22 @@ class Matcher:
         def find_starts(points: ArrayProblem) -> np.ndarray:
             starts = np.repeat(np.array(origins)[:, None], points.budget.size, axis=1)
             if self.steps.optimizer is not None:
-                starts[0] = self._penalised_steps(points, starts[0], value, initial)
+                stepped = self._penalised_steps(points, starts[0], value, initial)
+                starts = np.vstack([starts, stepped[None]])
+            if self.engine.is_discrete:
+                relaxed = self.engine.solve(points, starts, method=method, effort=Effort.RELAXED)
+                near = points._replace(risk=SquaredDistance(relaxed.weights))
+                rounded = self.engine.solve(
+                    near, relaxed.weights, effort=Effort.HEURISTIC, hint=value.optimum.weights
+                )
+                starts = np.vstack([starts, rounded.weights[None]])
             return starts
 
         answers = minimize_at_floors(
             value,
             mismatch,
             floors,
-            SequentialPasses(goal / 10, goal),
+            method,
             find_starts,
             effort=Effort.SAME_SUPPORT,
             candidates=(task.start, free.weights),
