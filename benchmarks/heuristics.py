@@ -72,17 +72,16 @@ def switched_off(name: str) -> AbstractContextManager[Any]:
 
 def heuristics() -> Iterator[str]:
     """The table."""
-    yield "| Heuristic | Calls | Answers | Worse without it | Largest loss | Time without it |"
-    yield "|---|---|---|---|---|---|"
+    yield "| Heuristic | Calls | Answers | Worse without it | Largest loss |"
+    yield "|---|---|---|---|---|"
     known: dict[str, dict[str, Any]] = {}
     for name, (*_, group, families) in HEURISTICS.items():
         calls = {key: x for key, x in calls_of([group], SEEDS) if x.family in families}
-        known |= {key: outcome_of(calls[key], timed=True) for key in calls.keys() - known}
+        known |= {key: outcome_of(calls[key], timed=False) for key in calls.keys() - known}
         with switched_off(name):
             without = {key: outcome_of(call, timed=False) for key, call in calls.items()}
         gains = np.concatenate([gains_over(known[key], without[key]) for key in calls])
-        usual, other = (sum(each[key]["seconds"] for key in calls) for each in (known, without))
         yield (
             f"| {name} | {', '.join(families)} | {gains.size:,} | {np.sum(gains < -SAME)} | "
-            f"{max(0.0, -gains.min()):.2g} | {other / usual:.0%} |"
+            f"{max(0.0, -gains.min()):.2g} |"
         )
