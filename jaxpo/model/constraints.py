@@ -15,7 +15,15 @@ from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.kinds import Kind
 from jaxpo.errors import InputError
 from jaxpo.model.gaps import describe_faults
-from jaxpo.model.labels import Members, PerAsset, align_table, align_values, as_series, member_mask
+from jaxpo.model.labels import (
+    Held,
+    Members,
+    PerAsset,
+    align_table,
+    align_values,
+    as_series,
+    member_mask,
+)
 from jaxpo.model.numbers import floats
 from jaxpo.model.parts import Part, Side
 from jaxpo.tables.frames import as_table, is_frame
@@ -278,7 +286,7 @@ class Turnover(Constraint):
         {'wind': 0.2, 'gas': 0.8}
     """
 
-    current: PerAsset
+    current: Held
     _: KW_ONLY
     upper: float
     default: float | None = None

@@ -2,11 +2,16 @@
 
 import html
 import textwrap
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 MOST_ROWS = 10
+CUT_SHORT = (
+    "A search was cut short, so this rests on the best portfolios found by then. A longer "
+    "time_limit may change it."
+)
 
 
 class Summary(NamedTuple):
@@ -58,3 +63,16 @@ class Displayed:
         # These classes keep Jupyter from reading $x$ in a name as mathematics.
         opening = '<div class="tex2jax_ignore mathjax_ignore">'
         return f"{opening}<em>{html.escape(title)}</em><table>{rows}</table>{body}{remarks}</div>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Searched(Displayed):
+    """A result that rests on searches. It prints a note if one of them was cut short."""
+
+    is_cut_short: bool = field(kw_only=True, default=False)
+
+    def _shortened(self) -> Summary:
+        summary = super()._shortened()
+        if self.is_cut_short and not any(CUT_SHORT in note for note in summary.notes):
+            return summary._replace(notes=(*summary.notes, CUT_SHORT))
+        return summary

@@ -79,7 +79,7 @@ def parts_of(
         seen[kind] += 1
         name = constraint.name or (kind if seen[kind] == 1 else f"{kind} {seen[kind]}")
         for part in constraint.parts(str(name), scenarios.assets, unit_prices):
-            block = with_benchmarks(part.block, scenarios.index)
+            block = with_benchmarks(part.block, scenarios)
             parts.append(dataclasses.replace(part, block=block))
     return parts
 
@@ -209,9 +209,13 @@ class FeasibleSet:
             part, mask = self.find(moved)
             check_discrete(part, new)
             values[id(part)] = np.where(mask, np.reshape(new, (-1, 1)), values[id(part)])
+        return self.stack_limits(count, values)
+
+    def stack_limits(self, count: int, values: Mapping[int, np.ndarray]) -> dict[str, np.ndarray]:
+        """The same, with these values for some parts, each of which is known by its ``id``."""
         stated = defaultdict(list, {name: [limit] for name, limit in self.implied.items()})
         for part in self.parts:
-            stated[part.block.name].append(values[id(part)] * part.factor)
+            stated[part.block.name].append(values.get(id(part), part.values) * part.factor)
         return {
             name: (self.blocks | self.discrete)[name].stack_limits(
                 [np.broadcast_to(limit, (count, limit.shape[-1])) for limit in limits]

@@ -12,6 +12,8 @@ from jaxpo.tables.labels import Labelled, comes_from, look_up_labels
 
 PerAsset = Annotated[Any, "per asset"]
 """A number, a sequence in column order, or a mapping or Series by asset."""
+Held = Annotated[Any, "held"]
+"""Likewise, for the shares of a portfolio that is held."""
 Members = Annotated[Any, "members"]
 """Labels of assets, or a boolean mask."""
 

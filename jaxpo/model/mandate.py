@@ -1,5 +1,6 @@
 """What a mandate adds to limits on single assets: cash, leverage, limits on risk, trading costs."""
 
+from collections.abc import Sized
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeVar
 
@@ -15,9 +16,10 @@ from jaxpo.core.feasible.distance import GrossExposures
 from jaxpo.core.pytree import replaced
 from jaxpo.errors import InputError, listing
 from jaxpo.model.constraints import Constraint, TwoSided, one_limit, own_copies
-from jaxpo.model.labels import PerAsset, align_values, as_series
+from jaxpo.model.labels import Held, PerAsset, align_values, as_series
 from jaxpo.model.numbers import expect
 from jaxpo.model.parts import Part
+from jaxpo.model.scenarios import Scenarios
 from jaxpo.tables.frames import as_frame, is_frame
 from jaxpo.tables.labels import match_spelling
 
@@ -141,7 +143,7 @@ class TradingCosts:
         (0.02, 0.18)
     """
 
-    current: PerAsset
+    current: Held
     _: KW_ONLY
     rate: PerAsset
     default: float | None = None
@@ -161,8 +163,26 @@ def cost_of_trading(trading: TradingCosts, assets: pd.Index) -> Distance:
     return Distance(current, rates)
 
 
-def with_benchmarks(tree: T, scenarios: pd.Index) -> T:
+def check_resampled_benchmark(benchmark: Any, scenarios: Scenarios) -> None:
+    """Refuse a benchmark that may belong to the scenarios from which these were resampled."""
+    observed, resampling = scenarios.source
+    if resampling is None or not (isinstance(benchmark, Sized) and getattr(benchmark, "ndim", 1)):
+        return
+    if len(benchmark) == resampling.rows != len(observed.index):
+        return
+    remedy = ""
+    if resampling.rows == len(observed.index):
+        remedy = f", with another number of rows than {resampling.rows}"
+    raise InputError(
+        "the scenarios are resampled, so their rows have nothing to do with those of a benchmark "
+        "that was observed. Solve without resampling. Or add the benchmark to the returns as a "
+        f"column with an upper bound of 0, resample{remedy}, and pass its new column to Relative."
+    )
+
+
+def with_benchmarks(tree: T, scenarios: Scenarios) -> T:
     """``tree`` with the benchmark of each ``Relative`` in the order of the scenarios."""
+    index = scenarios.index
 
     def is_relative(node: Any) -> bool:
         return isinstance(node, Relative)
@@ -172,10 +192,11 @@ def with_benchmarks(tree: T, scenarios: pd.Index) -> T:
             return node
         given = as_frame(node.benchmark) if is_frame(node.benchmark) else None
         given = given.iloc[:, 0] if given is not None and given.shape[1] == 1 else node.benchmark
+        check_resampled_benchmark(given, scenarios)
         if (series := as_series(given)) is not None:  # a benchmark may cover more dates
-            known = match_spelling(scenarios, series.index).isin(scenarios)
+            known = match_spelling(index, series.index).isin(index)
             given = series[known] if known.any() else series
-        benchmark = align_values(given, scenarios, "the benchmark", kind="scenario")
+        benchmark = align_values(given, index, "the benchmark", kind="scenario")
         return replaced(node, measure=with_benchmarks(node.measure, scenarios), benchmark=benchmark)
 
     return jax.tree.map(align, tree, is_leaf=is_relative)

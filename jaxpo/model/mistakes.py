@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxpo.errors import warn
 from jaxpo.model.parts import Part
+from jaxpo.model.smoothing import effective_count
 from jaxpo.tables.labels import Labelled
 
 # Only this many rows and columns of a table are inspected.
@@ -76,6 +77,18 @@ def warn_of_fees(returns: np.ndarray, costs: np.ndarray) -> None:
         )
 
 
+def warn_of_few_left(prior: np.ndarray, posterior: np.ndarray) -> None:
+    """Warn if views leave under 5% of the scenarios, or under a third and fewer than 10."""
+    before = effective_count(prior)
+    after = effective_count(posterior)
+    if after < max(before / 20, min(before / 3, 10)):
+        warn(
+            f"the views leave the weight on few scenarios: they count as {after:.3g}, and did as "
+            f"{before:.3g}. Any risk is then that of those few. Take a milder view, or shift the "
+            "returns with with_means."
+        )
+
+
 def warn_of_percent(part: Part, values: np.ndarray, shorts: float) -> None:
     """Warn of a limit on shares such as 20, meant as 20%. ``shorts`` is the most held short."""
     if part.whole is None or part.side != "upper":
@@ -84,7 +97,9 @@ def warn_of_percent(part: Part, values: np.ndarray, shorts: float) -> None:
     idle = values[(values > reach) & (values < 100)]
     if shorts or ((values > 0) & (values < 1)).any():
         idle = idle[idle >= 5]  # a smaller limit may be a loose one that allows for leverage
-    if idle.size and (idle % 0.5 == 0).all():
+    # Among limits that are shares, a few loose ones may be computed. A typed one is round.
+    are_most = idle.size > np.count_nonzero((values > 0) & np.isfinite(values)) / 2
+    if idle.size and ((idle % 0.5 == 0).all() or (are_most and idle.max() >= 5)):
         warn(
             f"{part.name}: the upper limit {idle[0]:g} is {idle[0]:.0%} of the budget, so it "
             f"limits nothing. For {idle[0]:g}%, write {idle[0] / 100:g}; for no limit, leave it "

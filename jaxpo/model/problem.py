@@ -16,7 +16,7 @@ from jaxpo.core.distribution.traced import is_custom, trace_functions
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem, NamedLimits
-from jaxpo.errors import InputError, listing, suggestion
+from jaxpo.errors import InputError, listing, suggestion, warn
 from jaxpo.model.constraints import Constraint
 from jaxpo.model.denominators import vanishing_cost_error, vanishing_in_box
 from jaxpo.model.discrete import refuse_in_core
@@ -102,13 +102,16 @@ class Problem:
             InputError: If an argument does not fit the scenarios.
         """
         expect(scenarios, Scenarios, "the first argument", "jaxpo.Scenarios(returns)")
-        prices = align_values(unit_prices, scenarios.assets, "unit_prices", default=default)
+        with scenarios.naming_dropped():
+            prices = align_values(unit_prices, scenarios.assets, "unit_prices", default=default)
         if (prices <= 0).any():
             wrong = listing(scenarios.assets[prices <= 0])
             raise InputError(f"unit_prices must be positive, but is not for {wrong}.")
         if not isinstance(constraints, Iterable):
             constraints = () if constraints is None else (constraints,)
         stated = tuple(constraints)
+        with scenarios.naming_dropped():
+            feasible = FeasibleSet(stated, scenarios, prices)
         self.__dict__.update(
             scenarios=scenarios,
             gain=(ROI() if "costs" in scenarios.tables else Return()) if gain is None else gain,
@@ -117,7 +120,7 @@ class Problem:
             budget=number(budget, "the budget", positive=True),
             constraints=stated,
             _unit_prices=prices,
-            feasible_set=FeasibleSet(stated, scenarios, prices),
+            feasible_set=feasible,
             riskless_rate=number(riskless_rate, "riskless_rate"),
             trading=trading,
         )
@@ -145,6 +148,12 @@ class Problem:
                 )
         if self.trading is not None and "returns" not in self.gain.tables:
             raise InputError("trading costs come off the returns, which this gain does not read.")
+        if "costs" in known and "costs" not in self.gain.tables and self.scenarios.check_units:
+            warn(
+                f"the scenarios have costs, but {type(self.gain).__name__} does not read them, so "
+                "they count for nothing. Use ROI(), subtract them from the returns, or leave them "
+                "out of Scenarios."
+            )
 
     def _without_tables(self) -> ArrayProblem:
         """Convert the problem to arrays, but for the scenarios' tables and probabilities."""
@@ -152,14 +161,16 @@ class Problem:
         earns = (
             feasible.has_cash and "returns" in self.gain.tables and self.gain.denominator is None
         )
-        risk, extra = with_benchmarks((self.risk, self.extra), self.scenarios.index)
+        risk, extra = with_benchmarks((self.risk, self.extra), self.scenarios)
+        with self.scenarios.naming_dropped():
+            trading = None if self.trading is None else cost_of_trading(self.trading, self.assets)
         return ArrayProblem(
             tables={},
             probabilities=None,
             gain=self.gain,
             blocks=feasible.blocks,
             riskless_rate=self.riskless_rate if earns else None,
-            trading=None if self.trading is None else cost_of_trading(self.trading, self.assets),
+            trading=trading,
             risk=risk,
             extra=extra,
             limits=pick(feasible.limits(), 0),

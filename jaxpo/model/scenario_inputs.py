@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, listing, naming
+from jaxpo.model.gaps import describe_faults
 from jaxpo.model.labels import align_table
 from jaxpo.runtime import sizes
 from jaxpo.tables.labels import Labelled
@@ -57,6 +58,23 @@ def read_single_table(data: Any, what: str, check_units: bool) -> Labelled:
     with naming(what):
         field = choose_field(list(schema.fields), None, schema.from_file)
     return schema.fields[field]()
+
+
+def check_prices(prices: np.ndarray, rows: pd.Index, assets: pd.Index, *, log: bool) -> None:
+    """Refuse a negative price, and a price of 0 unless it is a total loss that stays one."""
+    is_positive = prices > 0
+    was_positive = np.logical_or.accumulate(is_positive)
+    recovers = np.logical_or.accumulate(is_positive[::-1])[::-1]
+    if (wrong := (prices < 0) | ((prices == 0) & (recovers | ~was_positive))).any():
+        raise InputError(
+            f"prices: {describe_faults(wrong, rows, assets, 'zero or negative')}. Are these "
+            "returns already? If 0 marks a gap, make it NaN."
+        )
+    if log and (prices == 0).any():
+        raise InputError(
+            f"prices: {describe_faults(prices == 0, rows, assets, 'zero')}. A total loss has no "
+            "logarithmic return; use log=False."
+        )
 
 
 def read_tables(

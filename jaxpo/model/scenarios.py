@@ -1,17 +1,18 @@
 """The scenarios: what each asset returns and costs in each of them, and how likely each is."""
 
+import contextlib
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpo.errors import InputError, naming
+from jaxpo.errors import InputError, listing, naming
 from jaxpo.model import gaps
 from jaxpo.model.labels import align_values, as_series, check_probabilities
-from jaxpo.model.mistakes import warn_of_returns
-from jaxpo.model.scenario_inputs import align_tables, read_single_table, read_tables
+from jaxpo.model.mistakes import warn_of_few_left, warn_of_returns
+from jaxpo.model.scenario_inputs import align_tables, check_prices, read_single_table, read_tables
 from jaxpo.model.smoothing import Resampling, resample_tables
 from jaxpo.model.tables import Tables
 from jaxpo.model.views import apply_views
@@ -43,6 +44,7 @@ class Scenarios:
 
     Attributes:
         assets: The assets' labels; 0 to N - 1 for unlabelled data.
+        dropped_assets: The labels of those that ``missing="drop_assets"`` left out.
         index: The scenarios' labels.
         tables: The tables by name, as read-only arrays.
 
@@ -72,6 +74,7 @@ class Scenarios:
         probabilities = in_table if probabilities is None else probabilities
         probabilities = check_probabilities(probabilities, index)
         rows, columns = gaps.complete_part(tables, index, assets, missing)
+        self.dropped_assets: pd.Index = assets[~columns]
         if not (rows.all() and columns.all()):
             if not probabilities[rows].any():
                 cause = "missing='drop_scenarios' leaves only scenarios of probability zero."
@@ -100,7 +103,9 @@ class Scenarios:
         """Make scenarios from a history of prices: the returns from each row to the next.
 
         Rows labelled with dates are put in date order first; other rows must be oldest first.
-        With ``missing="drop_scenarios"``, both returns next to a missing price are dropped.
+        A row without any price, such as a weekend, is skipped. With ``missing="drop_scenarios"``,
+        both returns next to any other missing price are dropped. A price that falls to 0 is a
+        return of -1, after which the asset's returns are missing.
 
         Args:
             prices: A row for each date and a column for each asset, in any form that ``Scenarios``
@@ -114,7 +119,7 @@ class Scenarios:
             One scenario fewer than there are rows.
 
         Raises:
-            InputError: If a price is missing or not positive, or the order of the dates is unclear.
+            InputError: If a price is missing or negative, or the order of the dates is unclear.
 
         Example:
             >>> Scenarios.from_prices({"A": [100, 110, 99]}).returns["A"].round(9).tolist()
@@ -126,25 +131,40 @@ class Scenarios:
             order = date_order(rows)
         values = table.values[order]
         rows = rows[order]
+        is_open = ~np.isnan(values).all(axis=1)
+        values = values[is_open]
+        rows = rows[is_open]
         if len(values) < 2:
             raise InputError("prices: one row makes no return; at least two are needed.")
         gaps.complete_part({"prices": values}, rows, assets, missing)
-        if (values <= 0).any():
-            raise InputError(
-                f"prices: {gaps.describe_faults(values <= 0, rows, assets, 'zero or negative')}. "
-                "Are these returns already?"
-            )
-        ratios = values[1:] / values[:-1]
+        check_prices(values, rows, assets, log=log)
+        ratios = values[1:] / np.where(values[:-1] == 0, np.nan, values[:-1])
         returns = TableSchema.of(Labelled(np.log(ratios) if log else ratios - 1, rows[1:], assets))
         return cls(returns, probabilities=probabilities, missing=missing, check_units=False)
+
+    @contextlib.contextmanager
+    def naming_dropped(self) -> Iterator[None]:
+        """Add to any error about a per-asset input that some assets were dropped, if any were."""
+        try:
+            yield
+        except InputError as error:
+            if self.dropped_assets.empty:
+                raise
+            raise InputError(
+                f"{error} Note that missing='drop_assets' dropped {listing(self.dropped_assets)}. "
+                "A dropped asset cannot be held, nor its sale counted; to keep it, use "
+                "missing='drop_scenarios'."
+            ) from error.__cause__
 
     def _views(self, means: Any) -> tuple[np.ndarray, pd.Series]:
         """The columns of the assets that are named, and their means."""
         named = np.ones(len(self.assets), bool)
         if (series := as_series(means)) is not None:
-            named = (
-                look_up_labels(series.index, self.assets, "the means", "asset", partial=True) >= 0
-            )
+            with self.naming_dropped():
+                order = look_up_labels(
+                    series.index, self.assets, "the means", "asset", partial=True
+                )
+            named = order >= 0
         if not named.any():
             raise InputError("the means name no asset.")
         labels = self.assets[named]
@@ -227,7 +247,8 @@ class Scenarios:
         """Change the probabilities as little as possible to give some assets other mean returns.
 
         This is entropy pooling: the new probabilities are the nearest to the old in relative
-        entropy. The other assets' means move too.
+        entropy. The other assets' means move too. A warning says if few scenarios are left with
+        any weight.
 
         Args:
             means: A mapping or Series for some assets, or a number or sequence for all.
@@ -245,7 +266,9 @@ class Scenarios:
         """
         columns, views = self._views(means)
         returns = self.tables["returns"][:, columns]
-        return self._with({}, apply_views(returns, self.tables.probabilities, views))
+        viewed = self._with({}, apply_views(returns, self.tables.probabilities, views))
+        warn_of_few_left(self.tables.probabilities, viewed.tables.probabilities)
+        return viewed
 
     def _frame(self, name: str) -> pd.DataFrame:
         return pd.DataFrame(self.tables[name], index=self.index, columns=self.assets, copy=True)

@@ -95,6 +95,22 @@ class Region:
             covered = max(covered, high)
         return total
 
+    def counted(self, gains: np.ndarray, probabilities: np.ndarray) -> float:
+        """The probability of the scenarios whose gains lie in the region, without smoothing.
+
+        Args:
+            gains: One for each scenario. A gain within rounding of an edge is not beyond it.
+            probabilities: Those of the scenarios.
+
+        Returns:
+            A number from 0 to 1.
+        """
+        rounding = 1e-12 * np.abs(gains).max()
+        inside = [
+            (low + rounding < gains) & (gains < high - rounding) for low, high, _ in self._ranges
+        ]
+        return min(float(probabilities @ np.any(inside, axis=0)), 1.0)
+
 
 def on_grid(given: Any, grid: np.ndarray, what: str) -> np.ndarray:
     """Evaluate a number, an array or a function on the grid, and check that it is not negative."""

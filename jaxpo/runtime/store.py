@@ -58,15 +58,26 @@ def is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
+def usual_folder() -> Path | None:
+    """The user's cache folder for jaxpo; None for a user without a home, as in some containers."""
+    # platformdirs honours this variable only on Linux.
+    if os.path.isabs(base := os.environ.get("XDG_CACHE_HOME", "")):
+        return Path(base, "jaxpo")
+    try:
+        folder = platformdirs.user_cache_path("jaxpo")
+    except RuntimeError:
+        return None
+    return folder if folder.is_absolute() else None
+
+
 def path_of(key: str) -> Path | None:
     """The file for a key; None if the cache is off, or its folder is not private."""
     chosen = os.environ.get("JAXPO_CACHE", "")
     if chosen.lower() in ("off", "0", "false", "none"):
         return None
-    # platformdirs honours this variable only on Linux.
-    base = os.environ.get("XDG_CACHE_HOME", "")
-    usual = Path(base, "jaxpo") if os.path.isabs(base) else platformdirs.user_cache_path("jaxpo")
-    folder = Path(os.path.expanduser(chosen)) if chosen else usual
+    folder = Path(os.path.expanduser(chosen)) if chosen else usual_folder()
+    if folder is None:
+        return None
     folder.mkdir(stat.S_IRWXU, parents=True, exist_ok=True)
     settings = [jax.config.values.get(name) for name in TRACED_SETTINGS]
     name = hashlib.sha256(environment_digest() + repr([key, settings]).encode()).hexdigest()

@@ -7,11 +7,20 @@ search, a scalar root search, and the diagnosis of a problem that has no answer.
 # ruff: noqa: F401
 
 from jaxpo.search.answer import Answer, History, keep_better
+from jaxpo.search.certificates import price_of_radius, within_radius
+from jaxpo.search.diagnosis.advice import BUDGET_REACH, budget_range, has_portfolio
 from jaxpo.search.diagnosis.denominators import check_problem
 from jaxpo.search.diagnosis.failure import check_feasible
-from jaxpo.search.diagnosis.linear import BUDGET_REACH, budget_range, has_portfolio
 from jaxpo.search.discrete.domain import fewest_holdings
-from jaxpo.search.effort import Effort, check_time_limit, deadline
+from jaxpo.search.effort import (
+    Effort,
+    Searches,
+    check_time_limit,
+    deadline,
+    mark_cut_short,
+    must_stop,
+    searches_so_far,
+)
 from jaxpo.search.engine import Engine
 from jaxpo.search.feasibility import risks_at
 from jaxpo.search.local.gradient import GradientSteps, MatchDescent, Optimizer

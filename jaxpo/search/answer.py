@@ -39,7 +39,7 @@ class Answer:
         is_feasible: Whether the shares meet all limits. An unfinished descent has such shares too.
         is_proved: Whether no allowed portfolio is better.
         bound: No allowed portfolio has a higher objective. It is infinite where none is known.
-        is_cut_short: Whether a deadline ended the search early.
+        is_cut_short: Whether a deadline, or a limit on solves, ended the search before its proof.
         budget_slope: The derivative of the optimal value in the budget.
         multipliers: By block, the objective's gain for a unit more room in each constraint.
         gain_scale: How much the mean typically changes with the shares.

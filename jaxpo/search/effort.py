@@ -1,12 +1,17 @@
-"""How long a search under discrete limits goes on: its effort, and the caller's time limit."""
+"""How long a search goes on: its effort, the caller's time limit, and whether that ended it."""
 
 import contextlib
+import contextvars
 import enum
 from collections.abc import Iterator
+from dataclasses import dataclass
+
+import jax
 
 from jaxpo.errors import InputError
+from jaxpo.model.display import CUT_SHORT
 from jaxpo.model.numbers import floats
-from jaxpo.runtime.clock import time_limited
+from jaxpo.runtime.clock import seconds_left, time_limited
 from jaxpo.runtime.progress import status_line
 
 
@@ -40,8 +45,52 @@ def check_time_limit(seconds: float | None) -> float | None:
     return float(given)
 
 
+@dataclass
+class Searches:
+    """What became of all the searches within a ``deadline``.
+
+    Whatever is computed from their answers inherits its flag, so that no step need pass it on.
+    """
+
+    is_cut_short: bool = False
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a user must know of a figure that rests on them."""
+        return (CUT_SHORT,) if self.is_cut_short else ()
+
+
+# One for each ``deadline`` in force, the innermost last.
+SEARCHES = contextvars.ContextVar[tuple[Searches, ...]]("searches", default=())
+
+
+def searches_so_far() -> Searches:
+    """Those of the innermost ``deadline``."""
+    return (SEARCHES.get() or (Searches(),))[-1]
+
+
+def mark_cut_short() -> None:
+    """Record, for each ``deadline`` in force, that a search ended before it was done."""
+    for searches in SEARCHES.get():
+        searches.is_cut_short = True
+
+
+def must_stop() -> bool:
+    """Whether the whole call's time is up. The caller skips work, and so is marked as cut short."""
+    # Processes that solve together must take the same steps, and their clocks differ.
+    if seconds_left(overall=True) or jax.process_count() > 1:
+        return False
+    mark_cut_short()
+    return True
+
+
 @contextlib.contextmanager
-def deadline(time_limit: float | None, progress: bool | None = None) -> Iterator[None]:
-    """Set the time limit and the progress line for all the searches of one call."""
-    with time_limited(check_time_limit(time_limit)), status_line(progress):
-        yield
+def deadline(time_limit: float | None = None, progress: bool | None = None) -> Iterator[Searches]:
+    """Set the time limit and the progress line for some searches, and learn how they end."""
+    searches = Searches()
+    token = SEARCHES.set((*SEARCHES.get(), searches))
+    try:
+        with time_limited(check_time_limit(time_limit)), status_line(progress):
+            yield searches
+    finally:
+        SEARCHES.reset(token)

@@ -16,17 +16,18 @@ from jaxpo.model.problem import Problem
 from jaxpo.runtime.clock import TimeBudget, seconds_left
 from jaxpo.runtime.host import constraints_of
 from jaxpo.search.answer import Answer
+from jaxpo.search.certificates import mark_unresolved
 from jaxpo.search.continuous import ContinuousSolver, LocalMethod, descend
 from jaxpo.search.diagnosis.denominators import check_problem, mark_undefined
 from jaxpo.search.diagnosis.failure import failure_error, start_error
 from jaxpo.search.discrete.domain import is_discrete
 from jaxpo.search.discrete.incumbent import WIDEST_BATCH, possible_cuts
 from jaxpo.search.discrete.points import FEW_SEARCHES, solve_discrete, solve_on_supports
-from jaxpo.search.effort import Effort
+from jaxpo.search.effort import Effort, deadline
 from jaxpo.search.feasibility import nearest_feasible, project_shares
 from jaxpo.search.local.improve import LocalSearch, Points
 from jaxpo.search.local.multistart import multistart, random_starts
-from jaxpo.search.local.neighbours import repair_grid
+from jaxpo.search.local.neighbours import repair_grid, share_portfolios
 from jaxpo.search.rounding import solve_and_round
 
 
@@ -141,7 +142,7 @@ class Engine:
             answers: The best so far, one for each point.
             starts: As for ``solve``.
             axes: If the points are a grid with these axes, the last fastest, the starts include
-                each neighbour's portfolio that is better.
+                each neighbour's portfolio that is better; under discrete limits, any point's.
             method: As for ``solve``.
 
         Returns:
@@ -156,13 +157,22 @@ class Engine:
             batch = points.take(slice(None))
             rows, starts = flatten_starts(batch, starts)
             search.try_starts(rows[is_open[rows]], starts[is_open[rows]], own)
-            search.best = mark_undefined(self.problem, batch, search.best)
+            search.best = self._mark_meaningless(batch, search.best)
+        if axes and self.is_discrete and method is descend:
+            share_portfolios(search, own)
         repair_grid(search, axes, own, wide=method is descend)
         return search.best
 
     def _multistart(self, points: ArrayProblem, *, chained: bool = False) -> Answer:
-        answers = multistart(self._solver, points, self.further_starts, self.seed, chained=chained)
-        return mark_undefined(self.problem, points, answers)
+        with deadline() as searches:
+            answers = multistart(
+                self._solver, points, self.further_starts, self.seed, chained=chained
+            )
+        answers = answers.replace(is_cut_short=np.full(len(answers), searches.is_cut_short))
+        return self._mark_meaningless(points, answers)
+
+    def _mark_meaningless(self, points: ArrayProblem, answers: Answer) -> Answer:
+        return mark_undefined(self.problem, points, mark_unresolved(points, answers))
 
     def evaluate(self, points: ArrayProblem, starts: np.ndarray, *, wide: bool = True) -> Answer:
         """The best of some portfolios at each point, as they are. See ``ContinuousSolver``."""

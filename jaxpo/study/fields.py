@@ -13,7 +13,7 @@ from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.relative import PerScenario
 from jaxpo.core.kinds import Kind, kinds_of
 from jaxpo.errors import InputError
-from jaxpo.model.labels import Members, PerAsset
+from jaxpo.model.labels import Held, Members, PerAsset
 from jaxpo.study.inputs import Inputs
 from jaxpo.study.section import Schema, Section, choice
 
@@ -23,6 +23,7 @@ PER_ASSET = (float, str, dict, list)
 # The TOML types that a study may give for a field, by the field's annotation.
 TOML_TYPES: dict[Any, tuple[type, ...]] = {
     PerAsset: PER_ASSET,
+    Held: PER_ASSET,
     PerScenario: (float, str, dict, list),
     Members: (list, dict),
     Measure: (str, dict),
@@ -80,6 +81,7 @@ def build_instance(kind: Any, section: Section, inputs: Inputs) -> Any:
     arguments = {key: section[key] for key in required_keys(kind)} | section.only(*schema_of(kind))
     readers: dict[Any, Callable[[str, Any], Any]] = {
         PerAsset: lambda _, value: inputs.per_asset(value),
+        Held: lambda _, value: inputs.holdings(value),
         PerScenario: lambda key, value: inputs.per_scenario(value, key),
         Members: lambda _, value: inputs.members(value),
         Measure: lambda key, value: build_named(

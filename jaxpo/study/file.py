@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.costs.holdings import check_counts
-from jaxpo.analysis.optimum.parity import risk_parity
+from jaxpo.analysis.costs.value_curve import check_priced
+from jaxpo.analysis.optimum.parity import check_parity, risk_parity
 from jaxpo.analysis.optimum.portfolio import Solution
 from jaxpo.analysis.optimum.questions import optimize
-from jaxpo.analysis.optimum.ratio import best_ratio
+from jaxpo.analysis.optimum.ratio import best_ratio, check_ratio
 from jaxpo.analysis.sweeps.questions import axes_of, check_points
 from jaxpo.core.distribution.gains import Gain
 from jaxpo.core.distribution.measure import Measure
@@ -165,6 +166,10 @@ def read_optimum(
         raise InputError(
             "the best ratio sets its own risk aversion; remove that key from [problem]."
         )
+    if way.func is best_ratio:
+        check_ratio(problem)
+    if way.func is risk_parity:
+        check_parity(problem, parts)
     return way
 
 
@@ -263,6 +268,9 @@ def read_study(path: str | os.PathLike[str]) -> Study:
         inputs = Inputs(Path(os.path.expanduser(path)), study["scenarios"], study.get("assets"))
         problem = read_problem(settings, study.get("constraints", []), inputs)
         optimum = read_optimum(settings, problem, inputs)
+        chance = read_chance(study["chance"]) if "chance" in study else None
+        if (chance and chance.costs is not None) or (wanted and wanted.max_cost is not None):
+            check_priced(problem)
         return Study(
             title=study.get("title", "Portfolio study"),
             problem=problem,
@@ -275,7 +283,7 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             if "holdings" in report
             else None,
             reshaping=wanted,
-            chance=read_chance(study["chance"]) if "chance" in study else None,
+            chance=chance,
             portfolios=read_portfolios(study.get("portfolios", {}), problem, inputs),
             validation=read_validation(study.get("validation", True)),
             sweep=read_sweep_options(study.get("sweep", {}), problem),

@@ -99,7 +99,7 @@ def carry_out(study: Study) -> Findings:
         if wanted is not None:
             with budget.spend():
                 reshaped = reshape(study, wanted, optimum, pdf)
-        matched = None if reshaped is None else (reshaped.target, reshaped.match.weights)
+        matched = None if reshaped is None else (reshaped.target, reshaped.match)
         with budget.spend():
             decision = decide(study, optimum, pdf, matched)
         options: dict[str, Any] = study.starts | {"risk_aversion": study.risk_aversion}

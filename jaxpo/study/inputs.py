@@ -156,6 +156,14 @@ class Inputs:
             return given
         return self._asset_table(given).numbers(given, self.scenarios.assets)
 
+    def holdings(self, given: Any) -> Any:
+        """``per_asset`` for shares that are held. A dropped asset with one stays, to be refused."""
+        if not isinstance(given, str):
+            return given
+        table = self._asset_table(given)
+        shares = table.numbers(given, table.assets)
+        return shares[~shares.index.isin(self.scenarios.dropped_assets) | (shares.fillna(0) != 0)]
+
     def classes(self, column: str, *, to_show: bool = False) -> pd.Series:
         """A column of the asset table as text. ``to_show`` warns of values that are spelt alike."""
         classes = self._asset_table(column).text(column, self.scenarios.assets)

@@ -3,7 +3,10 @@
 import numpy as np
 
 from jaxpo.analysis.costs import HoldingsCurve
-from jaxpo.analysis.optimum.portfolio import Portfolio, Solution
+from jaxpo.analysis.optimum.portfolio import Allocation, Portfolio, Solution
+from jaxpo.analysis.optimum.readings import gains_of
+from jaxpo.core.status import Status
+from jaxpo.model.display import CUT_SHORT, Searched
 from jaxpo.model.numbers import round_toward
 from jaxpo.model.target import Region
 from jaxpo.study.file import Study
@@ -19,10 +22,27 @@ OUTCOMES = {
 }
 
 
+def caveat(result: Searched) -> str:
+    """The sentences to put after those on a result, if its search was cut short."""
+    return f" {CUT_SHORT}" if result.is_cut_short else ""
+
+
 def region_words(study: Study, region: Region) -> str:
     """A range of gains, in the way that the study writes gains."""
     unit = gain_unit(study)
     return region.in_words(lambda edge: f"{unit.factor * edge:.4g}{unit.sign}")
+
+
+def chance_words(found: Findings, region: Region, other: Allocation) -> str:
+    """How the counted probability of some gains changes from the optimum to another portfolio."""
+    problem = found.study.problem
+    stated = problem.scenarios.tables.probabilities
+    gains = (gains_of(problem, each.weights.to_numpy()) for each in (found.optimum, other))
+    before, after = (region.counted(each, stated) for each in gains)
+    return (
+        f"chance of a gain {region_words(found.study, region)}, counted on the scenarios in hand, "
+        f"goes from {before:.1%} to {after:.1%}."
+    )
 
 
 def statistics_words(study: Study, portfolio: Portfolio) -> str:
@@ -78,10 +98,11 @@ def proof_words(best: Solution) -> str:
 def holdings_sentence(study: Study, curve: HoldingsCurve) -> str:
     """What each limit on holdings costs."""
     words = []
-    for count, row in curve.to_pandas().iterrows():
+    for (count, row), status in zip(curve.to_pandas().iterrows(), curve.status, strict=True):
         cost = abs(row["delta_budget"])
         loss = row["objective_given_up"]
-        price = f"gives up {loss:.3g} of the objective" if loss >= 0 else "allows no portfolio"
+        price = "allows no portfolio" if status == Status.INFEASIBLE else "was not solved"
+        price = f"gives up {loss:.3g} of the objective" if loss >= 0 else price
         price = f"costs {cost:,.3g} {study.budget_unit}" if cost >= 0 else price
         words.append(f"of {count} {price}")
     return " ".join([f"Against no limit on holdings, a limit {'; '.join(words)}.", *curve.notes])
@@ -98,22 +119,21 @@ def optimum_sentence(found: Findings) -> str:
     held = int(np.count_nonzero(best.weights))
     assets = "1 asset" if held == 1 else f"{held} assets"
     statistics = statistics_words(found.study, best)
-    return f"It holds {assets}. Its {statistics}.{aim} {proof_words(best)}"
+    return f"It holds {assets}. Its {statistics}.{aim} {proof_words(best)}{caveat(best)}"
 
 
 def match_sentences(found: Findings, reshaped: Reshaped) -> dict[str, str]:
     """The match, its price and its check."""
     study = found.study
     cost = reshaped.cost
-    before, after = reshaped.probabilities
     bought = (reshaped.match.weights - found.optimum.weights).clip(lower=0).sum()
     assert reshaped.target.region is not None
     lines = {
         "Match": (
             f"{reshaped.match.removed:.1%} of the mismatch with the target is removed by moving "
-            f"{bought * study.problem.budget:,.3g} {study.budget_unit}. The chance of a "
-            f"gain {region_words(study, reshaped.target.region)} goes from {before:.1%} to "
-            f"{after:.1%}. Its {statistics_words(study, reshaped.statistics)}."
+            f"{bought * study.problem.budget:,.3g} {study.budget_unit}. The "
+            f"{chance_words(found, reshaped.target.region, reshaped.match)} "
+            f"Its {statistics_words(study, reshaped.statistics)}.{caveat(reshaped.match)}"
         ),
         "Marginal cost": cost.reason
         if cost.delta_budget is None
@@ -124,7 +144,7 @@ def match_sentences(found: Findings, reshaped: Reshaped) -> dict[str, str]:
         lines["Out of sample"] = (
             f"On scenarios that were held out, in {len(check.weights)} turns, "
             f"{'a match without the limit on cost' if priced else 'the match'} removes "
-            f"{check.removed['out of sample']:.1%} of the mismatch."
+            f"{check.removed['out of sample']:.1%} of the mismatch.{caveat(check)}"
         )
     return lines
 
@@ -138,17 +158,17 @@ def decision_sentences(found: Findings) -> dict[str, str]:
         seen, expected, low, high = unit.column(outlook.risk)
         lines["Expect"] = (
             f"On fresh scenarios, expect the optimum's risk to be {expected} {unit.words}".strip()
-            + f" (between {low} and {high}), where those in hand show {seen}."
+            + f" (between {low} and {high}), where those in hand show {seen}.{caveat(outlook)}"
         )
     if found.decision.chances is not None:
         best = found.decision.chances.dearest
         price = "At any cost"
         if best.max_cost is not None:
             price = f"For a marginal cost of up to {best.max_cost:g} {study.budget_unit}"
-        lines["Best chance"] = " ".join(best.notes) or (
-            f"{price}, the chance of a gain {region_words(study, best.region)} goes from "
-            f"{best.initial_probability:.1%} to {best.probability:.1%}."
-        )
+        change = f"{price}, the {chance_words(found, best.region, best)}"
+        has_moved = not best.weights.equals(found.optimum.weights)
+        parts = [change] if has_moved or not best.notes else []
+        lines["Best chance"] = " ".join([*parts, *best.notes])
     return lines
 
 
@@ -165,4 +185,9 @@ def sentences(found: Findings) -> dict[str, str]:
         counts = status_counts(found.sweep).items()
         ends = ", ".join(f"{count} {OUTCOMES.get(name, 'not solved')}" for name, count in counts)
         lines["Sweep"] = f"{' x '.join(map(str, found.sweep.status.shape))} settings: {ends}."
+        if count := found.sweep.is_cut_short.sum():
+            lines["Sweep"] += (
+                f" At {count} of them the search was cut short, so a better portfolio may exist; "
+                "a longer time_limit may find it."
+            )
     return lines

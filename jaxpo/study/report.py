@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxpo.plot as plot
 from jaxpo.analysis.sweeps.result import Sweep
+from jaxpo.model.display import CUT_SHORT
 from jaxpo.study import report_tables
 from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings
@@ -50,7 +51,7 @@ def render(draw: Callable[..., Any], caption: str, height: float = 4.2) -> Pictu
     with warnings.catch_warnings():
         # A name that the font cannot show is still legible in the report's tables.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(png, dpi=110)
+        figure.savefig(png, format="png", dpi=110)
     return Picture(png.getvalue(), caption)
 
 
@@ -60,11 +61,11 @@ def draw_options(found: Findings) -> Iterator[tuple[str, Picture]]:
     if len(shares := {name: each.weights for name, each in decision.options.items()}) > 1:
         threshold = decision.region.edges[0] if decision.region else None
         draw = partial(plot.compare, found.study.problem, shares, above=threshold)
-        caption = "How likely each gain is under each option, on the scenarios in hand."
+        caption = "How likely each gain is under each option, by smoothing the scenarios in hand."
         yield "options", render(draw, caption)
     if (curve := decision.chances) is not None and len(curve) > 1:
         draw = partial(plot.chance_curve, curve, unit=found.study.budget_unit)
-        caption = "The best chance that each price buys, on the scenarios in hand."
+        caption = "The best chance that each price buys, read from the smoothed scenarios in hand."
         yield "chance", render(draw, caption)
 
 
@@ -146,7 +147,8 @@ def render_page(found: Findings, pictures: dict[str, Picture], notes: list[str])
         read_reports=found.study.read_reports,
         decision=found.decision,
         sentences=sentences(found),
-        notes=notes,
+        notes=[note for note in notes if note != CUT_SHORT],  # that stands beside each figure
+        cut_short=CUT_SHORT,
         pictures=pictures,
         options=report_tables.decision_table(found),
         trades=report_tables.trade_tables(found),

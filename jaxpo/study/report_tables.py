@@ -46,6 +46,11 @@ def in_brackets(unit: Unit) -> str:
     return f" ({f'{unit.sign} {unit.words}'.strip()})" if unit.words else ""
 
 
+def starred(text: str, is_cut_short: bool) -> str:
+    """A cell, with a star if it rests on a search that was cut short."""
+    return f"{text}*" if is_cut_short else text
+
+
 def optional_row(title: str, cells: Sequence[Cell | None]) -> list[list[Cell]]:
     """A list of one row, with dashes in its empty cells; or of no row, if all are empty."""
     return [[title, *(cell or DASH for cell in cells)]] if any(cells) else []
@@ -64,6 +69,7 @@ def cost_rows(found: Findings) -> list[list[Cell]]:
         )
         text = "none" if math.isnan(cost) else text
         cells.append(f"gain of {text}" if is_gain else text)
+    cells = [starred(cell, found.decision.are_costs_cut_short) for cell in cells]
     rows: list[list[Cell]] = [[f"Marginal cost{in_brackets(unit)}", *cells]]
     if len(options) > 1:
         first, start = next(iter(options.items()))
@@ -90,7 +96,7 @@ def statistic_cells(
             return None
         _, *values = getattr(option.outlook, name)
         middle, low, high = (unit.column([value, *in_sample], digits)[0] for value in values)
-        return Estimate(middle, f"({low} to {high})")
+        return Estimate(starred(middle, option.outlook.is_cut_short), f"({low} to {high})")
 
     return unit.column(in_sample, digits), [estimate(each) for each in options]
 
@@ -104,12 +110,20 @@ def decision_table(found: Findings) -> TextTable:
     fresh = []
 
     def percent(value: float | None) -> str | None:
-        return None if value is None else f"{value:.0%}"
+        if value is None:
+            return None
+        text = f"{value:.0%}"
+        is_certain = min(value, 1 - value) < 1e-12  # else rounding must not make it seem so
+        return text if is_certain else {"0%": "under 1%", "100%": "over 99%"}.get(text, text)
+
+    def fresh_percent(option: Option) -> str | None:
+        text = percent(option.fresh_probability)
+        return text and option.outlook and starred(text, option.outlook.is_cut_short)
 
     if (region := found.decision.region) is not None:
         title = f"Chance of a gain {region_words(study, region)}"
         rows += optional_row(title, [percent(each.probability) for each in options])
-        fresh += optional_row(title, [percent(each.fresh_probability) for each in options])
+        fresh += optional_row(title, [fresh_percent(each) for each in options])
     for name, title, unit, digits in (
         ("mean", "Mean gain", gain_unit(study), 4),
         ("risk", "Risk", measure_unit(study, study.problem.risk.traits), 3),
@@ -121,7 +135,8 @@ def decision_table(found: Findings) -> TextTable:
     rows += optional_row("Beaten on mean and risk by", beaten_by)
     if fresh:
         rows += [["What to expect on fresh scenarios (90% interval)"], *fresh]
-    return TextTable(["", *found.decision.options], rows)
+    names = [starred(name, each.is_cut_short) for name, each in found.decision.options.items()]
+    return TextTable(["", *names], rows)
 
 
 def list_trades(

@@ -1,5 +1,6 @@
 """Read the tables [target], [chance], [portfolios] and [validation] of a study file."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from jaxpo.analysis.optimum.portfolio import label_shares
+from jaxpo.analysis.optimum.readings import gains_of, shares_of
 from jaxpo.core.distribution.discrepancies import Discrepancy, KullbackLeibler, Lp, Wasserstein
-from jaxpo.errors import InputError
+from jaxpo.errors import InputError, naming
 from jaxpo.model import reshaping
-from jaxpo.model.labels import align_values
 from jaxpo.model.mandate import cost_of_trading
 from jaxpo.model.numbers import finite_list, number, whole
 from jaxpo.model.pdf import GainPDF
@@ -84,6 +85,10 @@ def read_reshaping(values: dict[str, Any]) -> Reshaping:
     schema = {"type": str, "discrepancy": str} | dict.fromkeys(keys, float)
     section = Section(values, "[target]", schema)
     edges = read_thresholds(section, [section.one_of(side, f"{side}_quantile") for side in sides])
+    if section.get("above", -math.inf) >= section.get("below", math.inf) or section.get(
+        "above_quantile", -math.inf
+    ) >= section.get("below_quantile", math.inf):
+        raise InputError("the band of [target] is empty: its above must be less than its below.")
     probability = number(section[amount], f"{amount}, a probability,", low=0, high=1)
     number(section.get("max_cost", 0), "max_cost, a size,", low=0)
     return Reshaping(
@@ -111,15 +116,16 @@ def read_portfolios(
     if reserved := {OPTIMUM, BEST_CHANCE, MATCH} & values.keys():
         name = min(reserved)
         raise InputError(f"the study finds the portfolio {name!r} itself; give yours another name.")
-    given = {name: inputs.per_asset(section[name]) for name in values}
+    given = {name: inputs.holdings(section[name]) for name in values}
     if not given and problem.trading is not None:
         given = {TODAY: cost_of_trading(problem.trading, problem.assets).centre}
-    return {
-        name: label_shares(
-            problem, align_values(shares, problem.assets, f"the portfolio {name!r}", default=0)
-        )
-        for name, shares in given.items()
-    }
+    portfolios = {}
+    for name, each in given.items():
+        shares = shares_of(problem, each, 0, f"the portfolio {name!r}")
+        with naming(f"the portfolio {name!r}"):
+            gains_of(problem, shares)  # one without a gain would else be refused after all solves
+        portfolios[name] = label_shares(problem, shares)
+    return portfolios
 
 
 def read_validation(values: dict[str, Any] | bool) -> dict[str, int] | None:

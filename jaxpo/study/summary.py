@@ -13,6 +13,7 @@ from jaxpo.study.findings import Findings, Reshaped, status_counts
 
 SUMMARY_VERSION = 1
 STATISTICS = ("objective", "mean", "risk")
+FLAG = "is_cut_short"
 
 
 def select(source: Any, *names: str) -> dict[str, Any]:
@@ -22,11 +23,14 @@ def select(source: Any, *names: str) -> dict[str, Any]:
 
 def summarise_option(option: Option) -> dict[str, Any]:
     """An option's row of ``compare``, with its probabilities and its validation."""
-    validation = None if option.outlook is None else select(option.outlook, *outlook.STATISTICS)
-    return option.statistics.drop("probability_above").to_dict() | {
+    validation = (
+        None if option.outlook is None else select(option.outlook, *outlook.STATISTICS, FLAG)
+    )
+    return option.statistics.drop(["probability_above", "counted_above"]).to_dict() | {
         "probability": option.probability,
         "probability_out_of_sample": option.fresh_probability,
         "validation": validation,
+        FLAG: option.is_cut_short,
     }
 
 
@@ -35,14 +39,22 @@ def summarise_match(reshaped: Reshaped) -> dict[str, Any]:
     before, after = reshaped.probabilities
     entries = {
         "match": select(reshaped.statistics, *STATISTICS)
-        | select(reshaped.match, "initial_discrepancy", "discrepancy", "mass_outside", "notes")
+        | select(
+            reshaped.match, "initial_discrepancy", "discrepancy", "mass_outside", "notes", FLAG
+        )
         | {"probability_before": before, "probability_after": after},
         "marginal_cost": select(
-            reshaped.cost, "delta_budget", "first_order", "other_roots", "objective_gap", "reason"
+            reshaped.cost,
+            "delta_budget",
+            "first_order",
+            "other_roots",
+            "objective_gap",
+            "reason",
+            FLAG,
         ),
     }
     if (check := reshaped.check) is not None:
-        entries["cross_validation"] = select(check, "discrepancy", "tail_probability")
+        entries["cross_validation"] = select(check, "discrepancy", "tail_probability", FLAG)
     return entries
 
 
@@ -62,7 +74,7 @@ def summary_json(found: Findings) -> str:
     problem = found.study.problem
     decision = found.decision
     optimum = select(
-        found.optimum, *STATISTICS, "is_global", "gap", "budget_slope", "cash", "trading_cost"
+        found.optimum, *STATISTICS, "is_global", "gap", "budget_slope", "cash", "trading_cost", FLAG
     )
     summary = {
         "format": SUMMARY_VERSION,
@@ -74,16 +86,24 @@ def summary_json(found: Findings) -> str:
     }
     if found.reshaped is not None:
         summary |= summarise_match(found.reshaped)
-    summary["options"] = {name: summarise_option(each) for name, each in decision.options.items()}
+    pricing = {"is_cost_cut_short": decision.are_costs_cut_short}
+    summary["options"] = {
+        name: summarise_option(each) | pricing for name, each in decision.options.items()
+    }
     summary["warnings"] = decision.warnings
     if (curve := decision.chances) is not None:
         summary["chance"] = {
             "region": str(decision.region),
             "initial_probability": curve[0].initial_probability,
-            "curve": [select(each, "max_cost", "probability", "notes") for each in curve.chances],
+            "curve": [
+                select(each, "max_cost", "probability", "counted_probability", "notes", FLAG)
+                for each in curve.chances
+            ],
         }
     if found.holdings is not None:
-        summary["holdings"] = found.holdings.to_pandas().reset_index().to_dict("records")
+        table = found.holdings.to_pandas().assign(**select(found.holdings, FLAG))
+        summary["holdings"] = table.reset_index().to_dict("records")
     if found.sweep is not None:
         summary["sweep"] = status_counts(found.sweep)
+        summary["sweep_points_cut_short"] = int(found.sweep.is_cut_short.sum())
     return json.dumps(to_json_types(summary), indent=2) + "\n"

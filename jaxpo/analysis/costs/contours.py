@@ -1,6 +1,6 @@
 """Lines of equal optimal value in the plane of budget and risk aversion."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,20 +8,21 @@ import pandas as pd
 
 from jaxpo.analysis.costs.value_curve import LOTS_HAVE_NO_PRICE, Equation, ValueCurve
 from jaxpo.errors import InputError
-from jaxpo.model.display import Displayed, Summary
+from jaxpo.model.display import Searched, Summary
 from jaxpo.model.numbers import BALANCED, aversion, finite_list
 from jaxpo.model.problem import Problem
 from jaxpo.search import Curve, Engine, deadline, refine
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class IsoLine(Displayed):
+class IsoLine(Searched):
     """Pairs of budget and risk aversion with the same optimal value; NaN where none has it.
 
     Attributes:
         budgets: One for each point.
         risk_aversions: One for each point.
         value: The optimal value along the line.
+        is_cut_short: Whether a search that it rests on ended early, as at a time limit.
 
     Example:
         >>> import jaxpo
@@ -113,5 +114,6 @@ def iso_line(
     engine = Engine(problem, starts=starts, seed=seed)
     if problem.feasible_set.has_lots and budgets is None:
         raise InputError(f"{LOTS_HAVE_NO_PRICE}. Give budgets instead of risk_aversions.")
-    with deadline(time_limit):
-        return line_through(ValueCurve(engine, aversion(risk_aversion)), budgets, risk_aversions)
+    with deadline(time_limit) as searches:
+        line = line_through(ValueCurve(engine, aversion(risk_aversion)), budgets, risk_aversions)
+    return replace(line, is_cut_short=searches.is_cut_short)

@@ -12,7 +12,7 @@ from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.analysis.sweeps import sweep
 from jaxpo.core.status import Status
 from jaxpo.model.discrete import Count, Holdings, Lots
-from jaxpo.model.display import Displayed, Summary
+from jaxpo.model.display import Searched, Summary
 from jaxpo.model.numbers import BALANCED, aversion, finite_list
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.clock import TimeBudget
@@ -27,7 +27,7 @@ UNSOLVED = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HoldingsCurve(Displayed):
+class HoldingsCurve(Searched):
     """The price of each limit on holdings. Every array has one row for each; NaN if unsolved.
 
     Attributes:
@@ -41,6 +41,7 @@ class HoldingsCurve(Displayed):
         reasons: What each cost means, or why there is none.
         assets: The labels of the columns of ``weights``.
         notes: What the user should know of the prices.
+        is_cut_short: Whether a search that it rests on ended early, as at a time limit.
 
     Example:
         >>> import jaxpo
@@ -152,7 +153,7 @@ def holdings_curve(
     free = without(problem, Holdings)
     limited = free.replace(constraints=[*free.constraints, Holdings(upper=1, name=Count.name)])
     options: dict[str, Any] = {"starts": starts, "seed": seed}
-    with deadline(time_limit, progress):
+    with deadline(time_limit, progress) as searches:
         value = ValueCurve(Engine(without(free, Lots), **options), a)
         limits: dict[Any, Any] = {Count.name: default_counts(value) if counts is None else counts}
         with TimeBudget(1).spend(0.8):  # the rest is for the prices
@@ -177,5 +178,6 @@ def holdings_curve(
         found.weights,
         tuple(reasons),
         problem.assets,
-        tuple(note for note, applies in notes.items() if applies),
+        tuple(note for note, applies in notes.items() if applies) + searches.notes,
+        is_cut_short=searches.is_cut_short,
     )

@@ -11,14 +11,14 @@ from jaxpo.analysis.costs.changes import Change, OtherPortfolio, Question
 from jaxpo.analysis.costs.value_curve import LOTS_HAVE_NO_PRICE, ValueCurve
 from jaxpo.analysis.optimum.readings import shares_of
 from jaxpo.errors import InputError
-from jaxpo.model.display import Displayed, Summary
+from jaxpo.model.display import Searched, Summary
 from jaxpo.model.numbers import BALANCED, aversion
 from jaxpo.model.problem import Problem
 from jaxpo.search import BUDGET_REACH, Curve, Engine, deadline
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MarginalCost(Displayed):
+class MarginalCost(Searched):
     """The price of a change, in units of the budget.
 
     Below, B is the problem's budget, and V the optimal value as a function of the budget.
@@ -36,6 +36,7 @@ class MarginalCost(Displayed):
         value: The objective that V was compared with.
         curve: V at each budget that was solved.
         is_flat: Whether V is the same at every budget, since nothing is in absolute units.
+        is_cut_short: Whether a search that it rests on ended early, as at a time limit.
 
     Example:
         >>> import jaxpo
@@ -151,7 +152,7 @@ def to_marginal_cost(value: ValueCurve, question: Question, curve: Curve) -> Mar
     values = curve.y + question.equation.value
     return MarginalCost(
         delta_budget=deltas[0] if roots else None,
-        reason=" ".join([reason or explain_no_root(value, curve, gap), *value.notes]),
+        reason=" ".join([reason or explain_no_root(value, curve, gap), *value.searches.notes]),
         first_order=float(question.first_order_gap / value.slope) + 0.0 if has_estimate else None,
         other_roots=tuple(deltas[1:]),
         equivalent_budget=roots[0] if roots else None,
@@ -161,6 +162,7 @@ def to_marginal_cost(value: ValueCurve, question: Question, curve: Curve) -> Mar
         value=float(question.equation.value),
         curve=pd.Series(values, pd.Index(curve.x, name="budget"), name="objective"),
         is_flat=value.is_flat,
+        is_cut_short=value.searches.is_cut_short,
     )
 
 

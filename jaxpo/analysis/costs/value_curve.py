@@ -11,6 +11,7 @@ from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
 from jaxpo.model.pdf import standard_deviation
+from jaxpo.model.problem import Problem
 from jaxpo.search import (
     Answer,
     Curve,
@@ -20,19 +21,26 @@ from jaxpo.search import (
     budget_range,
     geometric,
     has_portfolio,
+    mark_cut_short,
     refine,
     refine_by_estimates,
+    searches_so_far,
 )
 
 # The first samples, as logarithms of the factor from the problem's budget: dense near it.
 SAMPLES = np.concatenate(
     [[0.01, 0.03], np.arange(0.06, 0.7, 0.08), np.geomspace(0.8, 3, 9), [4, 6, 9, 14]]
 )
-CUT_SHORT = "Some searches were cut short, so costs rest on the best portfolios found."
 LOTS_HAVE_NO_PRICE = (
     "with whole lots the optimal value jumps up and down as the budget moves, so no change of "
     "budget is a price"
 )
+
+
+def check_priced(problem: Problem) -> None:
+    """Refuse a limit on the marginal cost for a problem that has no such cost."""
+    if problem.feasible_set.has_lots:
+        raise InputError(f"{LOTS_HAVE_NO_PRICE}. Leave out the limit on the cost, or Lots.")
 
 
 class Equation(NamedTuple):
@@ -85,7 +93,7 @@ class ValueCurve:
         objective: V there.
         tolerance: Values that differ by less are equal.
         is_flat: Whether V cannot depend on the budget.
-        is_cut_short: Whether any search so far ended before it was done.
+        searches: Tells whether any search of the call so far was cut short.
     """
 
     def __init__(
@@ -95,9 +103,9 @@ class ValueCurve:
         self.engine = engine
         self.problem = problem = engine.problem
         self.risk_aversion = risk_aversion
-        self.is_cut_short = False
+        self.searches = searches_so_far()
         point = engine.arrays.at(risk_aversion)
-        answers = self._note(engine.solve(point, leaves_time=True))
+        answers = engine.solve(point, leaves_time=True)
         if candidates is not None and len(candidates):
             answers = engine.improve(point, answers, candidates[:, None])
         self.optimum = optimum = engine.single(point, answers)
@@ -109,17 +117,6 @@ class ValueCurve:
         self.is_flat = not (
             problem.gain.depends_on_budget or problem.feasible_set.depends_on_budget
         )
-
-    def _note(self, answers: Answer) -> Answer:
-        """Inherit the flags of some answers. An unproved convex one is of a search ended early."""
-        lacks_proof = self.engine.is_convex & answers.is_converged & ~answers.is_proved
-        self.is_cut_short |= bool(np.any(answers.is_cut_short | lacks_proof))
-        return answers
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What a user must know of the values so far."""
-        return (CUT_SHORT,) if self.is_cut_short else ()
 
     @functools.cached_property
     def slope(self) -> float:
@@ -168,7 +165,7 @@ class ValueCurve:
         engine = self.engine
         # Without a proof to reach, the many points around a known one get a short search.
         effort = Effort.PROOF if engine.is_convex else Effort.HEURISTIC
-        answers = self._note(engine.solve(points, effort=effort, chained=True, leaves_time=True))
+        answers = engine.solve(points, effort=effort, chained=True, leaves_time=True)
         answers = engine.improve(
             points, answers, self.optimum.weights if starts is None else starts
         )
@@ -219,7 +216,8 @@ class ValueCurve:
             refine(curves := known(), search)
             return curves
         curves, is_confirmed = refine_by_estimates(known, estimate, search, budget)
-        self.is_cut_short |= not is_confirmed
+        if not is_confirmed:
+            mark_cut_short()
         return curves
 
     def lowest_within(self, distances: np.ndarray) -> np.ndarray:
@@ -233,17 +231,12 @@ class ValueCurve:
 
         Returns:
             For each, the lowest V over the feasible budgets that near to the problem's.
-
-        Raises:
-            InputError: With whole lots.
         """
         budget = self.problem.budget
         feasible = self.problem.feasible_set
         aversions = np.array([self.risk_aversion])
         if self.is_flat:
             return np.full(distances.size, self.objective)
-        if feasible.has_lots:
-            raise InputError(f"{LOTS_HAVE_NO_PRICE}. Leave out the limit on the cost, or Lots.")
         if feasible.shrinks_with_budget and not self.problem.gain.depends_on_budget:
             ends = budget + distances
             if not (self._is_polytope and has_portfolio(feasible, ends.max())):

@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.costs.priced import safety_margin
-from jaxpo.analysis.costs.value_curve import ValueCurve
+from jaxpo.analysis.costs.value_curve import ValueCurve, check_priced
 from jaxpo.analysis.decisions.odds import OddsAgainst, minimize_odds
 from jaxpo.analysis.optimum.portfolio import Allocation, label_shares
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.errors import InputError, warn
-from jaxpo.model.display import Displayed, Summary
+from jaxpo.model.display import Displayed, Searched, Summary
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, number
 from jaxpo.model.pdf import GainPDF, choose_bandwidth, estimate_pdf
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Region
+from jaxpo.runtime.clock import TimeBudget
 from jaxpo.search import Engine, deadline, random_starts
 
 # A smaller gain of probability is not worth leaving the optimum for.
@@ -24,7 +25,7 @@ WORTH_HAVING = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Chance(Allocation):
+class Chance(Allocation, Searched):
     """The portfolio that makes a wanted gain most likely, at a price. It is a local optimum.
 
     Attributes:
@@ -37,6 +38,7 @@ class Chance(Allocation):
         objective_given_up: How far the objective is below the optimum.
         pdf: The gain PDF at the optimum's bandwidth. It is a target that ``match`` can attain.
         notes: Why the answer is the optimum itself, if it is.
+        is_cut_short: Whether a search that it rests on ended early, as at a time limit.
 
     Example:
         >>> import jaxpo
@@ -53,10 +55,16 @@ class Chance(Allocation):
     pdf: GainPDF
     notes: tuple[str, ...]
 
+    @property
+    def counted_probability(self) -> float:
+        """The probability of the scenarios whose gain is in ``region``, without smoothing."""
+        return self.region.counted(self.pdf.gains, self.pdf.probabilities)
+
     def _summary(self) -> Summary:
         change = f"{self.initial_probability:.1%} -> {self.probability:.1%}"
         facts = {
             f"probability {self.region}": change,
+            "counted on the scenarios": f"{self.counted_probability:.1%}",
             "largest cost": "any" if self.max_cost is None else self.max_cost,
             "objective given up": self.objective_given_up,
         }
@@ -198,21 +206,25 @@ def best_chance(
     costs = np.array([np.inf])
     if max_cost is not None:
         costs = finite_list(max_cost, "max_cost, a size,", low=0)
-    with deadline(time_limit):
-        value = ValueCurve(Engine(problem, starts=starts, seed=seed), aversion(risk_aversion))
-        floors = -costs if max_cost is None else value.lowest_within(costs)
+    engine = Engine(problem, starts=starts, seed=seed)
+    if max_cost is not None:
+        check_priced(problem)
     probabilities = problem.scenarios.tables.probabilities
-    gains = gains_of(problem, value.optimum.weights)
-    width = choose_bandwidth(gains, probabilities, None)
+    with deadline(time_limit) as searches:
+        with TimeBudget(2).spend():  # the other half is for the search for a better chance
+            value = ValueCurve(engine, aversion(risk_aversion))
+            floors = -costs if max_cost is None else value.lowest_within(costs)
+        gains = gains_of(problem, value.optimum.weights)
+        width = choose_bandwidth(gains, probabilities, None)
+        before = estimate_pdf(gains, probabilities, bandwidth=width, label=problem.gain.label)
+        has_room = floors + safety_margin(value) < value.objective
+        weights = np.tile(value.optimum.weights, (costs.size, 1))
+        objectives = np.full(costs.size, value.objective)
+        if has_room.any() and before.cdf(edge) >= WORTH_HAVING:
+            further = random_starts(int(starts) - 1, len(problem.assets), seed)
+            weights = minimize_odds(value, OddsAgainst(edge, width), floors, further)
+            objectives = value.objectives_of(weights)
     region = Region(above=above, below=below, softness=width)
-    before = estimate_pdf(gains, probabilities, bandwidth=width, label=problem.gain.label)
-    has_room = floors + safety_margin(value) < value.objective
-    weights = np.tile(value.optimum.weights, (costs.size, 1))
-    objectives = np.full(costs.size, value.objective)
-    if has_room.any() and before.cdf(edge) >= WORTH_HAVING:
-        further = random_starts(int(starts) - 1, len(problem.assets), seed)
-        weights = minimize_odds(value, OddsAgainst(edge, width), floors, further)
-        objectives = value.objectives_of(weights)
 
     chances = []
     for cost, is_searched, shares, objective in zip(
@@ -234,7 +246,8 @@ def best_chance(
                 None if max_cost is None else cost,
                 0.0 if reason else max(value.objective - float(objective), 0.0),
                 pdf,
-                (f"{reason} The answer is the optimum.",) if reason else value.notes,
+                ((f"{reason} The answer is the optimum.",) if reason else ()) + searches.notes,
+                is_cut_short=searches.is_cut_short,
             )
         )
     curve = ChanceCurve(tuple(chances))

@@ -9,13 +9,14 @@ import pandas as pd
 from jaxpo.analysis.costs.changes import OtherPortfolio
 from jaxpo.analysis.costs.questions import price_changes
 from jaxpo.analysis.costs.value_curve import ValueCurve
-from jaxpo.analysis.optimum import evaluate, gain_pdf
-from jaxpo.analysis.optimum.portfolio import Allocation
+from jaxpo.analysis.optimum import evaluate
+from jaxpo.analysis.optimum.portfolio import Allocation, Solution
 from jaxpo.analysis.optimum.readings import gains_of, shares_of
-from jaxpo.errors import InputError, naming
+from jaxpo.errors import InputError, naming, warn
 from jaxpo.model.numbers import BALANCED, aversion, number
-from jaxpo.model.pdf import gridless_pdf
+from jaxpo.model.pdf import choose_bandwidth, gridless_pdf
 from jaxpo.model.problem import Problem
+from jaxpo.model.target import Region
 from jaxpo.search import Engine, deadline
 
 
@@ -27,6 +28,47 @@ def named_shares(problem: Problem, portfolios: Any, default: float | None) -> di
     return {
         name: shares_of(problem, given[name], default, f"the portfolio {name!r}") for name in given
     }
+
+
+def warn_of_other_settings(
+    problem: Problem, portfolios: Mapping[Any, Any], risk_aversion: float | None
+) -> None:
+    """Warn of a result for another budget or prices, or for another than the default aversion."""
+    for name, result in portfolios.items():
+        if not isinstance(result, Allocation):
+            continue
+        theirs = result.problem
+        prices = theirs.unit_prices.reindex(problem.assets)
+        if not np.allclose(theirs.budget / prices, problem.budget / problem.unit_prices, 1e-12, 0):
+            cause = f"a budget of {theirs.budget:g}, not {problem.budget:g}"
+            if theirs.budget == problem.budget:
+                cause = "other assets or unit prices"
+            warn(
+                f"{name!r} was found for {cause}. Its shares are compared, and here they buy other "
+                "quantities. To keep those, pass quantities * unit_prices / budget."
+            )
+        own = result.risk_aversion if isinstance(result, Solution) else None
+        if risk_aversion is None and own not in (None, BALANCED):
+            warn(
+                f"{name!r} is optimal at risk aversion {own:g}, but its objective and marginal "
+                f"cost are taken at the default of {BALANCED:g}. Give risk_aversion=."
+            )
+
+
+def probabilities_above(
+    problem: Problem, optimum: np.ndarray, weights: np.ndarray, edge: float
+) -> np.ndarray:
+    """For each portfolio, the smoothed and the counted probability of a gain above ``edge``."""
+    stated = problem.scenarios.tables.probabilities
+    widest = choose_bandwidth(gains_of(problem, optimum), stated, None)
+    region = Region(above=edge, softness=widest)
+    rows = []
+    for shares in weights:
+        gains = gains_of(problem, shares)
+        # At the optimum's bandwidth, a sure gain would seem as uncertain as the optimum.
+        pdf = gridless_pdf(gains, stated, min(widest, choose_bandwidth(gains, stated, None)))
+        rows.append((region.probability(pdf), region.counted(gains, stated)))
+    return np.array(rows)
 
 
 def dominators(table: pd.DataFrame) -> list[tuple[Any, ...]]:
@@ -43,7 +85,7 @@ def compare(
     portfolios: Mapping[Any, Any],
     *,
     above: float | None = None,
-    risk_aversion: float = BALANCED,
+    risk_aversion: float | None = None,
     starts: int = 1,
     seed: int = 0,
     default: float | None = None,
@@ -55,9 +97,10 @@ def compare(
         problem: The problem under which they are evaluated.
         portfolios: A mapping from names to shares, or to results such as that of ``optimize``.
             Turnover is counted from the first, so put the current holdings there.
-        above: The gain for ``probability_above``, which is NaN without one. All rows take it
-            from a PDF at the optimum's default bandwidth, as ``best_chance`` does.
-        risk_aversion: a, for the objective and the marginal cost.
+        above: The gain for ``counted_above`` and ``probability_above``, which are NaN without
+            one. The first adds up the probabilities of the scenarios above it. The second is read
+            from a PDF, at the smaller of the optimum's default bandwidth and the row's own.
+        risk_aversion: a, for the objective and the marginal cost; 0.5 by default.
         starts: As for ``optimize``.
         seed: As for ``optimize``.
         default: The share of assets that a mapping leaves out.
@@ -66,8 +109,9 @@ def compare(
     Returns:
         A row for each, with ``mean``, ``risk``, ``objective``, ``probability_above``,
         ``marginal_cost`` (NaN where there is none, and ``note`` says why), ``turnover`` (the sum of
-        the changes of shares from the first), ``feasible``, ``violations``, and ``dominated_by``:
-        the feasible others with no less mean and no more risk, and better in one.
+        the changes of shares from the first), ``feasible``, ``dominated_by`` (the feasible others
+        with no less mean and no more risk, and better in one), ``violations`` and
+        ``counted_above``.
 
     Raises:
         InputError: If a portfolio does not fit the problem.
@@ -84,8 +128,10 @@ def compare(
         ([0.0, 1.0], [True, False])
     """
     engine = Engine(problem, starts=starts, seed=seed)
-    a = aversion(risk_aversion)
+    a = BALANCED if risk_aversion is None else aversion(risk_aversion)
+    edge = None if above is None else number(above, "above")
     shares = named_shares(problem, portfolios, default)
+    warn_of_other_settings(problem, portfolios, risk_aversion)
     rows = []
     for name, each in shares.items():
         with naming(f"the portfolio {name!r}"):
@@ -94,22 +140,26 @@ def compare(
     with deadline(time_limit):
         value = ValueCurve(engine, a, weights)
         costs = price_changes(value, list(map(OtherPortfolio, weights)))
-    probabilities = np.full(len(weights), np.nan)
-    if above is not None:
-        edge = number(above, "above")
-        width = gain_pdf(problem, value.optimum.weights).bandwidth
-        stated = problem.scenarios.tables.probabilities
-        pdfs = (gridless_pdf(gains_of(problem, each), stated, width) for each in weights)
-        probabilities[:] = [pdf.probability_above(edge) for pdf in pdfs]
+    probabilities = np.full((len(weights), 2), np.nan)
+    if edge is not None:
+        probabilities = probabilities_above(problem, value.optimum.weights, weights, edge)
     table = pd.DataFrame(
         {name: [getattr(each, name) for each in rows] for name in ("mean", "risk", "objective")},
         pd.Index(list(shares), name="portfolio", tupleize_cols=False),
     ).assign(
-        probability_above=probabilities,
+        probability_above=probabilities[:, 0],
         marginal_cost=np.array([cost.delta_budget for cost in costs], float),
         turnover=np.abs(weights - weights[0]).sum(axis=1),
         feasible=[not each.violations for each in rows],
     )
-    notes = [cost.reason if cost.delta_budget is None else " ".join(value.notes) for cost in costs]
+    notes = [
+        cost.reason if cost.delta_budget is None else " ".join(value.searches.notes)
+        for cost in costs
+    ]
     violations = [each.violations for each in rows]
-    return table.assign(dominated_by=dominators(table), violations=violations, note=notes)
+    return table.assign(
+        dominated_by=dominators(table),
+        violations=violations,
+        note=notes,
+        counted_above=probabilities[:, 1],
+    )

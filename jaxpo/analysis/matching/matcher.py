@@ -38,6 +38,7 @@ from jaxpo.search import (
     SequentialPasses,
     random_starts,
     rounding_notes,
+    searches_so_far,
 )
 
 TOLERANCE = 1e-3
@@ -304,4 +305,14 @@ class Matcher:
             )
         weights, start = (label_shares(self.problem, each) for each in (answer.weights, task.start))
         statistics = float(answer.risk), float(losses[0]), losses, Status(int(answer.status))
-        return Match(self.problem, weights, *statistics, start, tuple(notes), task)
+        searches = searches_so_far()
+        remarks = *notes, *searches.notes
+        return Match(
+            self.problem,
+            weights,
+            *statistics,
+            start,
+            remarks,
+            task,
+            is_cut_short=searches.is_cut_short,
+        )

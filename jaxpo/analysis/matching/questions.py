@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpo.analysis.costs.changes import OtherPortfolio
 from jaxpo.analysis.costs.questions import price_changes
-from jaxpo.analysis.costs.value_curve import ValueCurve
+from jaxpo.analysis.costs.value_curve import ValueCurve, check_priced
 from jaxpo.analysis.matching.matcher import MAX_STEPS, TOLERANCE, Matcher, check_converged
 from jaxpo.analysis.matching.result import Match, MatchCurve, Task
 from jaxpo.core.distribution.discrepancies import Discrepancy
@@ -16,8 +16,11 @@ from jaxpo.model.numbers import BALANCED, aversion, finite_list, number, whole
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
+from jaxpo.runtime.clock import TimeBudget
 from jaxpo.search import Answer, Optimizer, deadline
 
+# The part of a time limit in which the floors on the objective are found; the rest is for matching.
+FOR_THE_FLOORS = 0.7
 FLAT = (
     "the optimal value is flat in the budget, so no cost buys any room; match_curve prices a "
     "match in objective given up instead."
@@ -70,7 +73,7 @@ def match(
             50 steps gain less than a tenth of that.
         max_steps: Beyond this many steps, ``ConvergenceError`` is raised.
         default: The share of assets that a mapping for ``start`` leaves out.
-        time_limit: As for ``optimize``, for all the searches that price ``max_cost`` together.
+        time_limit: As for ``optimize``, and for all its searches together.
 
     Returns:
         The best iterate, with its discrepancy and the history of the descent.
@@ -89,17 +92,20 @@ def match(
     """
     options: dict[str, Any] = {"starts": starts, "seed": seed}
     matcher = Matcher(problem, discrepancy, tolerance, max_steps, optimizer, **options)
-    task = matcher.prepare(target, start, default)
-    if max_cost is None:
-        found = matcher.solve([task])
-    else:
+    if max_cost is not None:
         allowance = np.array([number(max_cost, "max_cost, a size,", low=0)])
-        with deadline(time_limit):
-            free, value = match_unpriced(matcher, task, risk_aversion)
-            floors = value.lowest_within(allowance)
-        task = task._replace(notes=task.notes + ((FLAT,) if value.is_flat else ()) + value.notes)
-        found = matcher.solve_at_floors(task, free, value, floors)
-    result = matcher.to_match(task, check_converged(found, max_steps)[0])
+        check_priced(problem)
+    with deadline(time_limit):
+        task = matcher.prepare(target, start, default)
+        if max_cost is None:
+            found = matcher.solve([task])
+        else:
+            with TimeBudget(1).spend(FOR_THE_FLOORS):
+                free, value = match_unpriced(matcher, task, risk_aversion)
+                floors = value.lowest_within(allowance)
+            task = task._replace(notes=task.notes + ((FLAT,) if value.is_flat else ()))
+            found = matcher.solve_at_floors(task, free, value, floors)
+        result = matcher.to_match(task, check_converged(found, max_steps)[0])
     for note in result.notes:
         warn(note)
     return result
@@ -184,7 +190,7 @@ def costs_and_floors(
     else:
         full = price_changes(value, [OtherPortfolio(free)])[0].delta_budget
         allowances = steps * (np.nan if full is None else abs(full) * (1 + 1e-9))
-    if np.isnan(allowances).any():
+    if np.isnan(allowances).any() or value.problem.feasible_set.has_lots:
         ends = value.objective, *value.objectives_of(free[None])
         return allowances, np.interp(steps, [0, 1], ends)
     return allowances, value.lowest_within(allowances)
@@ -240,13 +246,16 @@ def match_curve(
         True
     """
     matcher = Matcher(problem, discrepancy, tolerance, max_steps, optimizer)
-    task = matcher.prepare(target, start, default)
     steps = np.linspace(0, 1, whole(points, "points", 2))
-    with deadline(time_limit):
-        free, value = match_unpriced(matcher, task, risk_aversion)
-        allowances, floors = costs_and_floors(value, free.weights, costs, steps)
-    found = matcher.solve_at_floors(task, free, value, floors)
-    for note in task.notes + value.notes:
+    if costs is not None:
+        check_priced(problem)
+    with deadline(time_limit) as searches:
+        task = matcher.prepare(target, start, default)
+        with TimeBudget(1).spend(FOR_THE_FLOORS):
+            free, value = match_unpriced(matcher, task, risk_aversion)
+            allowances, floors = costs_and_floors(value, free.weights, costs, steps)
+        found = matcher.solve_at_floors(task, free, value, floors)
+    for note in task.notes + searches.notes:
         warn(note)
     return MatchCurve(
         costs=allowances,
@@ -256,4 +265,5 @@ def match_curve(
         status=found.status.copy(),
         assets=problem.assets,
         initial_discrepancy=float(free.single_history.losses[0]),
+        is_cut_short=searches.is_cut_short,
     )

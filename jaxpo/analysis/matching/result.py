@@ -10,7 +10,7 @@ import pandas as pd
 from jaxpo.analysis.optimum.portfolio import Allocation
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.core.status import Status
-from jaxpo.model.display import Displayed, Summary
+from jaxpo.model.display import Searched, Summary
 from jaxpo.model.pdf import GainPDF, estimate_pdf
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
@@ -32,7 +32,7 @@ class Task(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Match(Allocation):
+class Match(Allocation, Searched):
     """The portfolio whose gain PDF came closest to a target. It is a local optimum at best.
 
     Attributes:
@@ -45,6 +45,7 @@ class Match(Allocation):
         start: The shares at the start, once feasible.
         notes: What the user should know of this match.
         is_global: Always False.
+        is_cut_short: Whether a search that it rests on ended early, as at a time limit.
 
     Example:
         >>> import jaxpo
@@ -94,7 +95,7 @@ class Match(Allocation):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MatchCurve(Displayed):
+class MatchCurve(Searched):
     """The least discrepancy found at each price. Each array has one row for each price.
 
     Attributes:
@@ -105,6 +106,7 @@ class MatchCurve(Displayed):
         status: How each search ended.
         assets: The labels of the columns of ``weights``.
         initial_discrepancy: The discrepancy of the start.
+        is_cut_short: Whether a search that it rests on ended early, as at a time limit.
 
     Example:
         >>> import jaxpo

@@ -55,6 +55,39 @@ def degree_and_risk(engine: Engine, point: ArrayProblem, shares: np.ndarray) -> 
     return math.log2(two / one), one
 
 
+def barrier_problem(engine: Engine, parts: np.ndarray) -> tuple[ArrayProblem, np.ndarray, float]:
+    """State risk parity as a minimum.
+
+    Returns:
+        The point, a start by inverse volatility, and the risk of that start.
+
+    Raises:
+        InputError: If the risk is not homogeneous.
+    """
+    returns = engine.problem.scenarios.tables["returns"]
+    probabilities = engine.problem.scenarios.tables.probabilities
+    deviations = np.sqrt(np.maximum(probabilities @ returns**2 - (probabilities @ returns) ** 2, 0))
+    start = parts / np.maximum(deviations, 1e-3 * deviations.max() or 1)
+    start /= start.sum()
+    # The methods need some row, so the sum of the shares has a limit that is infinite.
+    point = engine.arrays._replace(blocks={}, limits={}, riskless_rate=None)
+    point = point.with_block(Floors(), 0 * parts).with_block(Ceilings(), np.where(parts, np.inf, 0))
+    point = point.with_block(
+        MostInvested(np.ones((1, parts.size)), np.zeros(1)), np.array([np.inf])
+    )
+    degree, risk = degree_and_risk(engine, point._replace(extra=-LogBarrier(parts)), start)
+
+    # With this weight on the barrier the minimiser adds up to about 1, unless there is none.
+    point = point._replace(extra=-LogBarrier(degree * risk * parts)).at(1.0)
+    return point, start, risk
+
+
+def check_parity(problem: Problem, parts: Any) -> None:
+    """Refuse a problem for which risk parity has no meaning, and solve nothing."""
+    parts = check_parts(problem, parts, None)
+    barrier_problem(Engine(problem), parts)
+
+
 def risk_parity(problem: Problem, parts: Any = None, *, default: float | None = None) -> Solution:
     """The long-only, fully invested portfolio with given risk contributions.
 
@@ -86,21 +119,7 @@ def risk_parity(problem: Problem, parts: Any = None, *, default: float | None = 
     expect(problem, Problem, "the first argument", "a jaxpo.Problem")
     parts = check_parts(problem, parts, default)
     engine = Engine(problem)
-    returns = problem.scenarios.tables["returns"]
-    probabilities = problem.scenarios.tables.probabilities
-    deviations = np.sqrt(np.maximum(probabilities @ returns**2 - (probabilities @ returns) ** 2, 0))
-    start = parts / np.maximum(deviations, 1e-3 * deviations.max() or 1)
-    start /= start.sum()
-    # The methods need some row, so the sum of the shares has a limit that is infinite.
-    point = engine.arrays._replace(blocks={}, limits={}, riskless_rate=None)
-    point = point.with_block(Floors(), 0 * parts).with_block(Ceilings(), np.where(parts, np.inf, 0))
-    point = point.with_block(
-        MostInvested(np.ones((1, parts.size)), np.zeros(1)), np.array([np.inf])
-    )
-    degree, risk = degree_and_risk(engine, point._replace(extra=-LogBarrier(parts)), start)
-
-    # With this weight on the barrier the minimiser adds up to about 1, unless there is none.
-    point = point._replace(extra=-LogBarrier(degree * risk * parts)).at(1.0)
+    point, start, risk = barrier_problem(engine, parts)
     found = engine.solve(point, start)[0]
     if not found.is_converged or found.weights.sum() > 100:
         held = problem.replace(constraints=[Bounds(upper=1.0 * (parts > 0))])

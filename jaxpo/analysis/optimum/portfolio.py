@@ -15,12 +15,12 @@ from jaxpo.core.feasible.constraints import on_shares
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
-from jaxpo.model.display import Displayed, Summary
+from jaxpo.model.display import Displayed, Searched, Summary
 from jaxpo.model.feasible_set import LONG_ONLY, tightest
 from jaxpo.model.mandate import cost_of_trading
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.programs import run
-from jaxpo.search import Answer
+from jaxpo.search import Answer, searches_so_far
 
 NO_BUDGET_PRICE = (
     "the optimal value does not change with the budget here, so no change of budget is worth as "
@@ -138,7 +138,7 @@ class Portfolio(Allocation):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(Portfolio):
+class Solution(Portfolio, Searched):
     """An optimal portfolio, with all the fields of a ``Portfolio``.
 
     Attributes:
@@ -146,6 +146,7 @@ class Solution(Portfolio):
         is_global: Whether it is proved that no portfolio is better. If not, the optimum is local,
             or the best that a search under discrete limits found.
         budget_slope: The derivative of the optimal value in the budget; NaN with ``Lots``.
+        is_cut_short: Whether a search that it rests on ended early, as at a time limit.
 
     Example:
         >>> import jaxpo
@@ -239,6 +240,7 @@ def to_solution(
         Status.CONVERGED,
         bool(answer.is_proved),
         float(answer.budget_slope),
+        is_cut_short=searches_so_far().is_cut_short and not answer.is_proved,
         _multipliers=answer.multipliers,
         _added_limit=limit,
         _gap=None if np.isnan(answer.gap) else float(answer.gap),

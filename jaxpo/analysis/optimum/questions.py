@@ -38,8 +38,9 @@ def optimize(
         starts: For a problem that is not convex, the number of starting portfolios. The best of
             their local optima is returned.
         seed: The seed of the random starts.
-        time_limit: The seconds after which a search under ``Holdings``, ``MinimumSize`` or ``Lots``
-            returns its best portfolio, with its ``gap``. Other problems need no search.
+        time_limit: The seconds after which a search returns its best portfolio, marked
+            ``is_cut_short``. It takes a search to meet ``Holdings``, ``MinimumSize`` or ``Lots``,
+            or to try many ``starts``. A single convex solve always runs to its end.
         progress: Whether to show the progress of such a search. By default it appears after a few
             seconds, in terminals and notebooks.
 

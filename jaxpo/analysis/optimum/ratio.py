@@ -23,7 +23,7 @@ from jaxpo.core.status import Status
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.errors import ConvergenceError, InfeasibleError, InputError, UnboundedError
 from jaxpo.model.problem import Problem
-from jaxpo.search import Answer, Effort, Engine, bisect, deadline
+from jaxpo.search import Answer, Effort, Engine, bisect, deadline, price_of_radius, within_radius
 
 
 @pytree
@@ -99,7 +99,6 @@ class PriceSearch:
         prices_left: How many more it may try.
         found: The optima so far that beat the riskless gain.
         best: The answer, once it is known.
-        is_unbounded: Whether the objective is unbounded at the low end of the bracket.
     """
 
     engine: Engine
@@ -110,10 +109,9 @@ class PriceSearch:
     prices_left: int = 100
     found: list[Tangent] = field(default_factory=list)
     best: Tangent | None = None
-    is_unbounded: bool = False
 
-    def _solve(self, price: float) -> Answer | None:
-        """The optimum at a price; None if it is unbounded."""
+    def _solve(self, price: float) -> Answer:
+        """The optimum at a price."""
         engine = self.engine
         point = self.arrays.at(price / (1 + price))
         last = self.found[-1].answer.weights if self.found else None
@@ -123,21 +121,18 @@ class PriceSearch:
             answers = engine.solve(point, last)  # by now the prices are close together
         else:
             answers = engine.improve(point, engine.solve(point, leaves_time=True), last)
-        return None if answers.status[0] == Status.UNBOUNDED else engine.single(point, answers)
+        return engine.single(point, answers)
 
     def _is_too_low(self, price: float) -> bool:
         """Solve at a price, and tell on which side the right one lies."""
         self.prices_left -= 1
-        if (answer := self._solve(price)) is None:
-            self.is_unbounded = True
-            return True
+        answer = self._solve(price)
         here = Tangent(
             price, answer, float(answer.mean) - self.rate, self.arrays.risk.traits.degree
         )
         if has_ratio(self.engine.problem, here):
             self.found.append(here)
             self.best = here if abs(here.implied - price) <= self.tolerance * price else None
-            self.is_unbounded &= here.implied <= price
             return here.implied > price
         if self.found and here.degree == 1 and price == (last := self.found[-1]).implied:
             # Cash alone ties with the last portfolio, so that is optimal at this price too.
@@ -168,18 +163,12 @@ class PriceSearch:
             The optimum at the right price. If the bracket closes on none, the best ratio met.
 
         Raises:
-            UnboundedError: If the right price is the edge of those with an unbounded objective.
             ConvergenceError: If the bracket does not close.
         """
         self._is_too_low(0.0)
         low, high = bisect(lambda x: [self._is_too_low(x.item())], 0, math.inf, self._next_prices)
         if self.best is not None:
             return self.best
-        if self.is_unbounded:
-            raise UnboundedError(
-                "the best ratio is approached only as long and short positions grow without limit. "
-                "Add a Leverage limit, or give Bounds a finite lower limit."
-            )
         if not self.found or high - low > self.tolerance * low:
             raise ConvergenceError(
                 "no best ratio was proved, so none is returned. Try finite Bounds."
@@ -189,16 +178,62 @@ class PriceSearch:
         return best._replace(answer=best.answer.replace(is_proved=is_proved))
 
 
-def tangent_portfolio(engine: Engine, rate: float) -> Tangent:
-    """The optimum with the best ratio, for a riskless gain of ``rate``."""
-    arrays = engine.arrays
+def tangent_portfolio(engine: Engine, arrays: ArrayProblem, rate: float) -> Tangent:
+    """The optimum with the best ratio, for a riskless gain of ``rate`` and a bounded mean."""
     if arrays.risk.traits.degree == 1 or not engine.is_discrete:
         return PriceSearch(engine, arrays, rate).run()
     # On a frontier with gaps, only Dinkelbach's method is sure to end at the best ratio.
     rooted = PriceSearch(engine, arrays._replace(risk=SquareRoot(arrays.risk)), rate).run().answer
     best = PriceSearch(engine, arrays, rate, rooted.weights).run()
-    flags = {"is_proved": rooted.is_proved, "is_cut_short": rooted.is_cut_short}
-    return best._replace(answer=best.answer.replace(**flags))
+    return best._replace(answer=best.answer.replace(is_proved=rooted.is_proved))
+
+
+def tangent_at_any_size(engine: Engine, rate: float) -> Tangent:
+    """Find the best ratio, even if the positions may grow without limit.
+
+    Below the right price the objective is then unbounded, and at it a whole ray may be optimal, as
+    for a neutral book. So the search runs with bounds on the shares, which widen until the ratio
+    would gain nothing from wider ones.
+
+    Returns:
+        The optimum with the best ratio. Of a ray, it is one within the first such bounds.
+
+    Raises:
+        UnboundedError: If the ratio still gains at the widest bounds.
+    """
+    arrays = engine.arrays
+    is_boxed = (
+        np.isfinite(arrays.limits["lower"]).all() and not engine.problem.feasible_set.has_cash
+    )
+    if is_boxed or engine.solve(arrays.at(0.0), effort=Effort.RELAXED).status != Status.UNBOUNDED:
+        return tangent_portfolio(engine, arrays, rate)
+    # The prices under discrete limits say nothing of other supports, so only wide bounds will do.
+    for radius in (1e4,) if engine.is_discrete else (1.0, 1e2, 1e4):
+        bounded = within_radius(arrays, radius)
+        top = engine.solve(bounded.at(0.0), effort=Effort.RELAXED)[0]
+        if not top.is_converged or top.mean - rate <= DOUBLE.gap * top.gain_scale:
+            continue
+        best = tangent_portfolio(engine, bounded, rate)
+        gain = (1 + best.price) * radius * price_of_radius(arrays, best.answer, radius)
+        if gain <= DOUBLE.path * best.excess:
+            return best
+    raise UnboundedError(
+        "the best ratio is approached only as long and short positions grow without limit. Add a "
+        "Leverage limit, or give Bounds a finite lower limit."
+    )
+
+
+def check_ratio(problem: Problem) -> None:
+    """Refuse a problem for which a ratio has no meaning."""
+    if problem.extra is not None:
+        raise InputError(
+            "a ratio has no place for an extra term, which is in the unit of the gain. Add it to "
+            "the risk, or make it a RiskLimit."
+        )
+    if problem.risk.traits.standardised:
+        raise InputError(
+            f"{problem.risk} has no unit, so a gain for each unit of it has no meaning."
+        )
 
 
 def best_ratio(
@@ -207,7 +242,8 @@ def best_ratio(
     """The portfolio with the most excess gain for each unit of risk.
 
     Maximises ``(mean - riskless_rate) / risk``, with a risk of degree two by its square root: the
-    Sharpe ratio for a variance. With a convex risk and a linear gain the optimum is global.
+    Sharpe ratio for a variance. With a convex risk and a linear gain the optimum is global. If
+    the ratio is the same at any size, as for a neutral book, the answer is one such portfolio.
 
     Args:
         problem: Its risk is the denominator. Under ``TotalReturn`` the rate is on the whole budget.
@@ -233,19 +269,15 @@ def best_ratio(
         1.8
     """
     engine = Engine(problem, starts=starts, seed=seed)
-    if problem.extra is not None:
-        raise InputError(
-            "a ratio has no place for an extra term, which is in the unit of the gain. Add it to "
-            "the risk, or make it a RiskLimit."
-        )
-    if problem.risk.traits.standardised:
-        raise InputError(
-            f"{problem.risk} has no unit, so a gain for each unit of it has no meaning."
-        )
+    check_ratio(problem)
     in_money = problem.gain.linear and problem.gain.depends_on_budget
     rate = problem.riskless_rate * (problem.budget if in_money else 1)
     with deadline(time_limit):
-        best = tangent_portfolio(engine, rate)
+        return label_tangent(problem, tangent_at_any_size(engine, rate), in_money)
+
+
+def label_tangent(problem: Problem, best: Tangent, in_money: bool) -> Solution:
+    """The solution, with its objective and its prices in units of the ratio."""
     answer = best.answer
     per_ratio = (1 + best.price) / best.denominator
     slope = per_ratio * answer.budget_slope - in_money * problem.riskless_rate / best.denominator

@@ -17,7 +17,8 @@ def shares_of(
     problem: Problem, weights: Any, default: float | None = None, what: str = "weights"
 ) -> np.ndarray:
     """A user's portfolio in the order of the assets."""
-    return align_values(weights, problem.assets, what, default=default)
+    with problem.scenarios.naming_dropped():
+        return align_values(weights, problem.assets, what, default=default)
 
 
 def gains_of(problem: Problem, shares: np.ndarray) -> np.ndarray:

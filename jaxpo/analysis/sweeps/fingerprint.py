@@ -6,21 +6,38 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpo.core.distribution.traced import is_foreign, static_parts
 from jaxpo.core.feasible.blocks import RiskCaps, Rows
+from jaxpo.core.functions import Pinned, digest_of
+from jaxpo.io.checkpoints import Identity
 from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.mandate import with_benchmarks
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.chunks import evaluate_portfolios
+from jaxpo.runtime.process import double_precision
 from jaxpo.runtime.programs import run
+from jaxpo.search import risks_at
 
 
-def probe(problem: Problem) -> np.ndarray:
-    """The objective at a few fixed portfolios. It tells users' own functions apart."""
+def identify(problem: Problem, axes: dict[str, np.ndarray], options: list[Any]) -> Identity:
+    """Identify a sweep: its data by a hash, and users' functions by what they compute."""
     assets = len(problem.assets)
     shares = 1.1 + np.sin(np.arange(1, 4)[:, None] * np.arange(1, assets + 1))
-    points = problem.to_arrays().at([0.1, 0.5, 0.9])
-    statistics, _ = run(evaluate_portfolios, points, shares / shares.sum(axis=1, keepdims=True))
-    return np.asarray(statistics, dtype="<f8").ravel()
+    shares /= shares.sum(axis=1, keepdims=True)
+    point = problem.to_arrays()
+    points = point.at([0.1, 0.5, 0.9])
+    statistics, _ = run(evaluate_portfolios, points, shares)
+    trace = ""
+    capped = []
+    if any(isinstance(x, Pinned) or is_foreign(x) for x in static_parts(jax.tree.structure(point))):
+        with double_precision():
+            trace = digest_of(evaluate_portfolios, points, shares)
+        for each in *shares, *np.eye(min(assets, 8), assets):
+            capped += [values for values, _ in risks_at(point, each).values()]
+    values = np.asarray(statistics, "<f8").ravel()
+    return Identity(
+        fingerprint(problem, axes, options), values, trace, np.array(capped, "<f8").ravel()
+    )
 
 
 def limit_arrays(feasible: FeasibleSet) -> list[np.ndarray]:
@@ -58,7 +75,7 @@ def fingerprint(problem: Problem, axes: dict[str, np.ndarray], options: list[Any
     ]
     digest = hashlib.sha256("\0".join(map(str, words)).encode())
     stated = problem.to_arrays()
-    measures = with_benchmarks((problem.risk, problem.extra), scenarios.index)
+    measures = with_benchmarks((problem.risk, problem.extra), scenarios)
     arrays = [scenarios.tables[name] for name in problem.gain.tables]
     arrays += [scenarios.tables.probabilities, *limit_arrays(feasible)]
     arrays += jax.tree.leaves((measures, stated.riskless_rate, stated.trading))

@@ -1,5 +1,6 @@
 """Work through the points of a sweep block by block, with a checkpoint and a progress bar."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR
-from jaxpo.analysis.sweeps.fingerprint import fingerprint, probe
+from jaxpo.analysis.sweeps.fingerprint import identify
 from jaxpo.analysis.sweeps.result import STATISTICS, Sweep
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.errors import InputError
@@ -20,7 +21,7 @@ from jaxpo.model.constraints import Limit
 from jaxpo.runtime.clock import TimeBudget
 from jaxpo.runtime.process import double_precision
 from jaxpo.runtime.progress import progress_bar
-from jaxpo.search import Answer, Engine
+from jaxpo.search import Answer, Effort, Engine
 
 
 def from_first_process(values: Any) -> Any:
@@ -72,6 +73,31 @@ class Grid:
         )
         return MEAN_FLOOR.at(points, at[MEAN_FLOOR.name]) if MEAN_FLOOR.name in at else points
 
+    def _confirm(self, arrays: dict[str, np.ndarray], count: int) -> bool:
+        """Check stored points against a user's functions that may have changed.
+
+        Each stored portfolio must be feasible and have its stored objective. A limit may also have
+        become looser, so each point is solved again from its portfolio, which takes few steps.
+
+        Returns:
+            False if a portfolio fails, or a global optimum is beaten. A local one that is beaten
+            is replaced in ``arrays``.
+        """
+        engine = Engine(self.engine.problem, points=count)  # on the devices of this process alone
+        points = dataclasses.replace(self, engine=engine).take(np.arange(count))
+        stored = Answer.of(**{name: arrays[name][:count] for name in (*STATISTICS, "weights")})
+        starts = np.where(stored.is_converged[:, None], stored.weights, 1 / points.shape[1])
+        now = engine.evaluate(points, starts)
+        margin = 1e-8 * (np.abs(stored.objective) + np.abs(stored.mean) + np.abs(stored.risk))
+        holds = now.is_feasible & (np.abs(now.objective - stored.objective) <= margin)
+        if not holds[stored.is_converged].all():
+            return False
+        found = engine.solve(points, starts, effort=Effort.SAME_SUPPORT)
+        rows = np.flatnonzero(found.beats(stored, margin))
+        for name, array in arrays.items():
+            array[rows] = getattr(found, name)[rows]
+        return not (rows.size and engine.is_convex and not engine.is_discrete)
+
     def _resume(
         self, path: str | os.PathLike[str], arrays: dict[str, np.ndarray]
     ) -> tuple[Checkpoint | None, int]:
@@ -86,9 +112,10 @@ class Grid:
             }
             options = [len(self.engine.further_starts), self.engine.seed, *self.held.values()]
             try:
-                key = fingerprint(self.engine.problem, stated, options)
-                checkpoint = Checkpoint(path, key, probe(self.engine.problem))
+                checkpoint = Checkpoint(path, identify(self.engine.problem, stated, options))
                 done = checkpoint.restore(arrays)
+                if done and not checkpoint.has_same_functions and not self._confirm(arrays, done):
+                    raise checkpoint.refusal()
             except InputError as error:
                 refusal = error
                 done = -1
@@ -121,6 +148,7 @@ class Grid:
         names = (*STATISTICS, "gap") if engine.is_discrete else STATISTICS
         arrays = {name: np.zeros(self.size) for name in names}
         arrays["status"] = np.zeros(self.size, np.int32)
+        arrays["is_cut_short"] = np.zeros(self.size, bool)
         arrays["weights"] = np.zeros((self.size, len(engine.problem.assets)))
         checkpoint, done = (None, 0) if path is None else self._resume(path, arrays)
         budget = TimeBudget(self.size - done)
@@ -154,5 +182,6 @@ class Grid:
             is_global=self.engine.is_convex and bool(answers.is_proved[answers.is_converged].all()),
             settings=self.held | {"gain": problem.gain.label, "risk": str(problem.risk)},
             _gaps=on_grid("gap") if self.engine.is_discrete else None,
+            _cut_short=answers.is_cut_short.reshape(self.shape).copy(),
             **{name: on_grid(name) for name in (*STATISTICS, "weights")},
         )

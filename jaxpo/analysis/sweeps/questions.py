@@ -1,5 +1,6 @@
 """Optima over a grid of budgets, risk aversions, confidence levels and limits."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Mapping
@@ -21,7 +22,16 @@ from jaxpo.model.problem import Problem
 from jaxpo.runtime import sizes
 from jaxpo.search import Engine, check_problem, deadline
 
-RESERVED = (*STATISTICS, "weights", "asset", "budget", "risk_aversion", "level", "min_mean")
+RESERVED = (
+    *STATISTICS,
+    "weights",
+    "asset",
+    "budget",
+    "risk_aversion",
+    "level",
+    "min_mean",
+    "is_cut_short",
+)
 
 
 def check_points(problem: Problem, count: int) -> None:
@@ -119,7 +129,7 @@ def sweep(
         progress: Whether to show a progress bar. By default one appears after a few seconds, in
             terminals and notebooks.
         time_limit: As for ``optimize``, and for all points together. Once it is up, each point
-            that is left is only rounded to an allowed portfolio.
+            that is left gets the best of the other points' portfolios and its own rounded optimum.
 
     Returns:
         The objective, mean, risk, status and shares at each point.
@@ -244,6 +254,10 @@ def frontier(
     check_problem(problem)
     check_points(problem, count)
     efficient = EfficientFrontier(Engine(problem, points=count, all_devices=True, **options))
-    with deadline(time_limit, progress):
+    with deadline(time_limit, progress) as searches:
         grid = Grid(efficient.engine, {MEAN_FLOOR.name: efficient.even_means(count)}, {}, 1.0)
-        return grid.solve(checkpoint, progress, efficient.solve)
+        ends_are_cut_short = searches.is_cut_short
+        found = grid.solve(checkpoint, progress, efficient.solve)
+    if ends_are_cut_short:  # then the means may span less than the whole frontier
+        return dataclasses.replace(found, _cut_short=np.ones(count, bool))
+    return found

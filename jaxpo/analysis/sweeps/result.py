@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxpo.core.status import Status
 from jaxpo.io.saved_sweeps import read_sweep, write_sweep
-from jaxpo.model.display import Displayed, Summary, format_value
+from jaxpo.model.display import CUT_SHORT, Displayed, Summary, format_value
 
 if TYPE_CHECKING:
     import xarray
@@ -54,6 +54,12 @@ class Sweep(Displayed):
     is_global: bool
     settings: dict[str, Any]
     _gaps: np.ndarray | None = field(kw_only=True, default=None)
+    _cut_short: np.ndarray | None = field(kw_only=True, default=None)
+
+    @property
+    def is_cut_short(self) -> np.ndarray:
+        """Whether each point's search ended early. It is in tables only if some did."""
+        return self.gap > 0 if self._cut_short is None else self._cut_short
 
     @property
     def gap(self) -> np.ndarray:
@@ -64,7 +70,8 @@ class Sweep(Displayed):
 
     @property
     def _statistics(self) -> tuple[str, ...]:
-        return STATISTICS if self._gaps is None else (*STATISTICS, "gap")
+        names = STATISTICS if self._gaps is None else (*STATISTICS, "gap")
+        return (*names, "is_cut_short") if self.is_cut_short.any() else names
 
     def _axis(self, name: str) -> np.ndarray:
         return self.axes[name] if name in self.axes else np.array([self.settings[name]])
@@ -144,8 +151,10 @@ class Sweep(Displayed):
         Raises:
             InputError: If the file is not a complete sweep, or has a later format.
         """
-        stored = read_sweep(path, (*STATISTICS, "weights"), optional=["gap"])
-        return cls(_gaps=stored.pop("gap", None), **stored)
+        stored = read_sweep(path, (*STATISTICS, "weights"), optional=["gap", "is_cut_short"])
+        return cls(
+            _gaps=stored.pop("gap", None), _cut_short=stored.pop("is_cut_short", None), **stored
+        )
 
     def _summary(self) -> Summary:
         facts = {
@@ -159,4 +168,7 @@ class Sweep(Displayed):
             for code, count in zip(codes, counts, strict=True)
         )
         table = self.to_pandas().drop(columns="budget_slope")
+        if self.is_cut_short.any():
+            facts["cut short"] = f"{self.is_cut_short.sum()} of them"
+            return Summary("Sweep of the best portfolios found", facts, table, (CUT_SHORT,))
         return Summary(f"Sweep of {'global' if self.is_global else 'local'} optima", facts, table)

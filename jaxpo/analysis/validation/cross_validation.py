@@ -15,17 +15,17 @@ from jaxpo.core.distribution.discrepancies import Discrepancy, Mismatch
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.pytree import replaced
 from jaxpo.errors import warn
-from jaxpo.model.display import Displayed, Summary
+from jaxpo.model.display import Searched, Summary
 from jaxpo.model.pdf import GainPDF, standard_deviation
 from jaxpo.model.problem import Problem
 from jaxpo.model.smoothing import effective_count
 from jaxpo.model.target import Target
 from jaxpo.runtime.programs import run
-from jaxpo.search import Answer
+from jaxpo.search import Answer, deadline
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CrossValidation(Displayed):
+class CrossValidation(Searched):
     """A match evaluated in sample and on held-out scenarios.
 
     Attributes:
@@ -36,6 +36,7 @@ class CrossValidation(Displayed):
         pdf: The PDF of the held-out gains.
         folds: For each scenario, the fold in which it was held out; -1 if its probability is 0.
         weights: The portfolio of each fold, one to a row.
+        is_cut_short: Whether a search that it rests on ended early, as at a time limit.
 
     Example:
         >>> import jaxpo
@@ -151,7 +152,8 @@ def cross_validate(
     matcher = Matcher(problem, *options, batch_size=batch_size)
     task = matcher.prepare(target, start, default)
     split = Folds(problem, folds, block=block, seed=seed)
-    weights = fold_matches(matcher, task, split, lambda each: Matcher(each, *options))
+    with deadline() as searches:
+        weights = fold_matches(matcher, task, split, lambda each: Matcher(each, *options))
     mismatch = matcher.mismatch(task)
     held_out = split.held_out(weights[:-1])[0]
     cases = {
@@ -176,4 +178,5 @@ def cross_validate(
         pdfs["out of sample"],
         split.membership[0],
         weights[:-1],
+        is_cut_short=searches.is_cut_short,
     )

@@ -26,6 +26,11 @@ class Folds:
     ) -> None:
         self.problem = problem
         scenarios, self.smoothing = problem.scenarios.source
+        if self.smoothing and problem.to_arrays().traits.per_scenario:
+            raise InputError(
+                "the benchmark belongs to the resampled scenarios, and so has no value for the "
+                "observed ones that would be held out."
+            )
         self.observed = problem.replace(scenarios=scenarios) if self.smoothing else problem
         self.probabilities = scenarios.tables.probabilities
         possible = self.probabilities > 0

@@ -20,7 +20,7 @@ from jaxpo.core.distribution.tails import Tail
 from jaxpo.core.solver.point import statistics_of
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.errors import InputError
-from jaxpo.model.display import Displayed, Summary
+from jaxpo.model.display import Searched, Summary
 from jaxpo.model.numbers import BALANCED, aversion, whole
 from jaxpo.model.pdf import standard_deviation
 from jaxpo.model.problem import Problem
@@ -28,14 +28,14 @@ from jaxpo.model.smoothing import effective_count
 from jaxpo.runtime.clock import TimeBudget, in_turn
 from jaxpo.runtime.padding import pad_array
 from jaxpo.runtime.programs import run
-from jaxpo.search import Engine, check_problem, deadline
+from jaxpo.search import Engine, Searches, check_problem, deadline
 
 STATISTICS = ("mean", "risk", "objective")
 RISK = STATISTICS.index("risk")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Validation(Displayed):
+class Validation(Searched):
     """A portfolio's mean, risk and objective in sample, and those to expect on fresh scenarios.
 
     Attributes:
@@ -45,6 +45,7 @@ class Validation(Displayed):
         objective: Likewise.
         weights: The portfolio, by asset.
         notes: What limits the estimate.
+        is_cut_short: Whether a search that it rests on ended early, as at a time limit.
 
     Example:
         >>> import jaxpo
@@ -134,7 +135,12 @@ def interval(centre: np.ndarray, draws: list[np.ndarray]) -> np.ndarray:
 
 
 def to_validation(
-    folds: Folds, shares: np.ndarray, held_out: np.ndarray, a: float, draws: int = 100
+    folds: Folds,
+    shares: np.ndarray,
+    held_out: np.ndarray,
+    a: float,
+    searches: Searches,
+    draws: int = 100,
 ) -> Validation:
     """The statistics of held-out gains, with an interval from a bootstrap of the blocks."""
     point = folds.observed.to_arrays()._replace(risk_aversion=a, tables={})
@@ -158,8 +164,9 @@ def to_validation(
     rows = [statistics(seen), outside, *interval(outside, samples)]
     table = pd.DataFrame(rows, ["in sample", "out of sample", "low", "high"], list(STATISTICS))
     weights = label_shares(folds.problem, shares)
-    notes = tail_notes(folds.problem)
-    return Validation(table["mean"], table["risk"], table["objective"], weights, notes)
+    notes = tail_notes(folds.problem) + searches.notes
+    mean, risk, objective = (table[name] for name in STATISTICS)
+    return Validation(mean, risk, objective, weights, notes, is_cut_short=searches.is_cut_short)
 
 
 def fold_optima(folds: Folds, a: float, options: dict[str, Any]) -> np.ndarray:
@@ -227,8 +234,8 @@ def validate(
     a = aversion(risk_aversion)
     check_problem(problem)
     split = folds_for_estimate(problem, folds, block, seed)
-    with deadline(time_limit):
+    with deadline(time_limit) as searches:
         with TimeBudget(folds).spend():
             shares = optimize(problem, risk_aversion=a, starts=starts, seed=seed).weights.to_numpy()
         weights = fold_optima(split, a, {"starts": starts, "seed": seed, "batch_size": batch_size})
-    return to_validation(split, shares, split.held_out(weights), a)
+    return to_validation(split, shares, split.held_out(weights), a, searches)

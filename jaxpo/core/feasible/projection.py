@@ -173,6 +173,8 @@ def add_or_drop(face: Face, polytope: Constraints, max_steps: int) -> Face:
 
     # If the polytope is empty, only the constraints that oppose the cut stay, as the conflict.
     empty = stuck & (excess > tolerance.feasible + noise)
+    # Farkas' certificate: by these rates, the active normals must add up to that of the cut.
+    certified = length <= (100 * tolerance.pivot) ** 2 * (1 + rates @ rates)
     stopped = face._replace(
         shares=shares,
         numbers=jnp.where(empty & ~done & (rates > -tolerance.pivot), EMPTY, face.numbers),
@@ -182,9 +184,9 @@ def add_or_drop(face: Face, polytope: Constraints, max_steps: int) -> Face:
     face = choose(done | stuck, stopped, moved)
     status = first_status(
         (done, Status.CONVERGED),
-        (empty, Status.INFEASIBLE),
+        (empty & certified, Status.INFEASIBLE),
         (~jnp.all(jnp.isfinite(shares)), Status.NON_FINITE),
-        (face.steps >= max_steps, Status.MAX_STEPS),
+        (empty | (face.steps >= max_steps), Status.MAX_STEPS),
     )
     return face._replace(steps=face.steps + 1, status=status)
 

@@ -11,9 +11,9 @@ from jaxpo.model.discrete import Count, LeastAmounts, LeastShares, LotAmounts
 from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.numbers import round_toward
 from jaxpo.model.parts import MET
+from jaxpo.search.diagnosis.advice import SEVERAL, Adviser, has_allowed_portfolio
 from jaxpo.search.diagnosis.linear import is_stated
 from jaxpo.search.discrete.domain import Domain, fewest_holdings
-from jaxpo.search.discrete.formulation import nearest_allowed
 from jaxpo.search.roots import bisect, multiples
 
 INVESTED = "Use Invested(lower={:g}, upper={:g}), which leaves the rest in cash"
@@ -22,14 +22,6 @@ INVESTED = "Use Invested(lower={:g}, upper={:g}), which leaves the rest in cash"
 def percent(share: float) -> str:
     """A share for a sentence."""
     return f"{100 * share + 0.0:.6g}%"
-
-
-def has_allowed_portfolio(point: ArrayProblem) -> bool | None:
-    """Whether some portfolio meets all limits but those on risks; None if that is not known."""
-    found = nearest_allowed(Domain(point), np.zeros(point.shape[1]))
-    if found.variables is None and not found.is_infeasible:
-        return None
-    return not found.is_infeasible
 
 
 def with_limits(point: ArrayProblem, **limits: np.ndarray | None) -> ArrayProblem:
@@ -59,7 +51,7 @@ def explain_bounds(feasible: FeasibleSet, domain: Domain) -> str | None:
     return None
 
 
-def explain_sum(domain: Domain) -> str | None:
+def explain_sum(adviser: Adviser, domain: Domain) -> str | None:
     """Look for a conflict of the bounds and sizes with the sum of the shares.
 
     The assets that must be held may take too much. All assets, or as many as may be held, may reach
@@ -86,22 +78,27 @@ def explain_sum(domain: Domain) -> str | None:
             f"above its cap. Allow less, or raise the caps.{meant}"
         )
     if caps.sum() < least - MET and (caps < np.sort(domain.stated.upper)[::-1] - MET).any():
-        cash = INVESTED.format(round_toward(caps.sum(), -1), most) + ", raise a cap,"
+        lower = round_toward(caps.sum(), -1)
+        advice = f"{INVESTED.format(lower, most)}, raise a cap, or allow smaller sizes."
+        advice = adviser.if_it_works(advice, with_left_over(domain.point, lower, most))
         return (
             f"in their allowed sizes and within their caps, all assets together reach only "
-            f"{percent(caps.sum())} of the budget, not {percent(least)}. {cash} or allow smaller "
-            "sizes."
+            f"{percent(caps.sum())} of the budget, not {percent(least)}. {advice}"
         )
     needed = fewest_holdings(caps, least)
     if high < least - MET and caps[:count].sum() < least - MET:
         equal = caps[0] == caps[count - 1]
         capped = f"capped at {percent(caps[0])}" if equal else "at the largest caps"
         subject = f"{count} holdings {capped} reach" if count > 1 else f"1 holding {capped} reaches"
-        return (
-            f"{subject} only "
-            f"{percent(caps[:count].sum())} of the budget, not {percent(least)}. Allow {needed} "
-            "holdings or more, raise the caps, or leave the rest in cash with Invested."
-        )
+        enough = needed if adviser.works(with_count(domain, needed)) else enough_holdings(domain)
+        advice = SEVERAL
+        if enough == needed or (enough and adviser.works(with_count(domain, enough))):
+            advice = (
+                f"Allow {enough} holdings or more, raise the caps, or leave the rest in cash with "
+                "Invested."
+            )
+        reached = percent(caps[:count].sum())
+        return f"{subject} only {reached} of the budget, not {percent(least)}. {advice}"
     sizes = np.sort(domain.least[root.upper > 0])
     if least > 0 and (root.lower >= 0).all() and sizes[:needed].sum() > most + MET:
         taken = percent(sizes[:needed].sum())
@@ -124,7 +121,7 @@ def with_left_over(point: ArrayProblem, lower: float, upper: float) -> ArrayProb
     return point.with_block(LeastInvested(-ones, np.zeros(1)), np.array([-lower]))
 
 
-def explain_lots(domain: Domain, *, is_proved: bool = True) -> str | None:
+def explain_lots(adviser: Adviser, domain: Domain, *, is_proved: bool = True) -> str | None:
     """The part of the budget that whole lots can take, if more cash would do."""
     point = domain.point
     least, most = domain.net_range
@@ -135,52 +132,69 @@ def explain_lots(domain: Domain, *, is_proved: bool = True) -> str | None:
     amounts = np.unique(domain.lot[domain.lot > 0] * point.budget)
     wanted = " to ".join(f"{end * point.budget:.10g}" for end in sorted({least, most}))
     for left in 0.001, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5:
-        if has_allowed_portfolio(with_left_over(point, lower := round(least - left, 9), most)):
+        lower = round(least - left, 9)
+        if has_allowed_portfolio(changed := with_left_over(point, lower, most)):
+            advice = f"{INVESTED.format(lower, most)}, or allow smaller lots."
             sizes = ", ".join(f"{each:.6g}" for each in amounts[:3])
             sizes += ", ..." if amounts.size > 3 else ""
             verdict = "cannot add up" if is_proved else "were not found to add up"
             return (
                 f"whole lots that cost {sizes} {verdict} to a budget of {wanted} "
-                f"within the limits. {INVESTED.format(lower, most)}, or allow smaller lots."
+                f"within the limits. {adviser.if_it_works(advice, changed)}"
             )
     return None
 
 
-def explain_count(domain: Domain, others: str) -> str | None:
-    """The fewest holdings that would do, if any would."""
+def with_count(domain: Domain, count: float) -> ArrayProblem:
+    """The point with another limit on its holdings."""
+    return with_limits(domain.point, **{Count.name: np.array([count], float)})
+
+
+def enough_holdings(domain: Domain) -> int | None:
+    """The fewest holdings that would do but for limits on risks, if any would."""
 
     def suffices(counts: np.ndarray) -> list[bool | None]:
-        return [has_allowed_portfolio(with_limits(domain.point, **{Count.name: 1.0 * counts}))]
+        return [has_allowed_portfolio(with_count(domain, count)) for count in counts]
 
     if domain.most == domain.size or not any(suffices(np.array([domain.size]))):
         return None
-    enough, _ = bisect(suffices, domain.size, int(domain.most), multiples(1))
+    return int(bisect(suffices, domain.size, int(domain.most), multiples(1))[0])
+
+
+def explain_count(adviser: Adviser, domain: Domain, others: str) -> str | None:
+    """The message that more holdings are needed, if more would do."""
+    if (enough := enough_holdings(domain)) is None:
+        return None
+    advice = f"Allow {enough} or more, or relax one of the others."
     return (
-        f"{others} need at least {enough} holdings, but at most {domain.most} may be held. Allow "
-        f"{enough} or more, or relax one of the others."
+        f"{others} need at least {enough} holdings, but at most {domain.most} may be held. "
+        + adviser.if_it_works(advice, with_count(domain, enough))
     )
 
 
-def explain_sizes(domain: Domain, others: str) -> str | None:
+def explain_sizes(adviser: Adviser, domain: Domain, others: str) -> str | None:
     """The part of the minimum sizes that would do, if any would."""
     limits = domain.point.limits
     sizes = {name: limits[name] for name in (LeastShares.name, LeastAmounts.name) if name in limits}
 
-    def suffices(part: np.ndarray) -> list[bool | None]:
-        scaled = {name: part * each for name, each in sizes.items()}
-        return [has_allowed_portfolio(with_limits(domain.point, **scaled))]
+    def scaled(part: float) -> ArrayProblem:
+        return with_limits(domain.point, **{name: part * each for name, each in sizes.items()})
+
+    def suffices(parts: np.ndarray) -> list[bool | None]:
+        return [has_allowed_portfolio(scaled(part)) for part in parts]
 
     if not sizes or not any(suffices(np.zeros(1))):
         return None
-    small, _ = bisect(suffices, 0.0, 1.0, multiples(2**-8))
-    return (
-        f"the minimum sizes cannot be met with {others}. Lower them to "
-        f"{math.floor(100 * small)}% of what they are, or relax one of the others."
-    )
+    small = math.floor(100 * bisect(suffices, 0.0, 1.0, multiples(2**-8))[0])
+    advice = f"Lower them to {small}% of what they are, or relax one of the others."
+    advice = adviser.if_it_works(advice, scaled(small / 100))
+    return f"the minimum sizes cannot be met with {others}. {advice}"
 
 
-def discrete_error(feasible: FeasibleSet, point: ArrayProblem) -> InfeasibleError:
+def discrete_error(adviser: Adviser) -> InfeasibleError:
     """The error for discrete limits that no portfolio of the polytope meets."""
+    feasible = adviser.feasible
+    point = adviser.point
     domain = Domain(point)
     stated = filter(is_stated, feasible.entries(np.zeros(domain.size), point.budget, np.inf))
     names = ", ".join(dict.fromkeys(entry.part.name for entry in stated))
@@ -188,18 +202,22 @@ def discrete_error(feasible: FeasibleSet, point: ArrayProblem) -> InfeasibleErro
     discrete = ", ".join(feasible.discrete_names)
     return InfeasibleError(
         explain_bounds(feasible, domain)
-        or explain_lots(domain)
-        or explain_sum(domain)
-        or explain_count(domain, others)
-        or explain_sizes(domain, others)
+        or explain_lots(adviser, domain)
+        or explain_sum(adviser, domain)
+        or explain_count(adviser, domain, others)
+        or explain_sizes(adviser, domain, others)
         or f"no portfolio meets {discrete} and {others}, and no one of them is to blame. Relax "
         "several."
     )
 
 
-def not_found_error(point: ArrayProblem, where: str) -> JaxpoError:
+def not_found_error(adviser: Adviser, where: str) -> JaxpoError:
     """The error for a search that ended with no portfolio, and no proof that there is none."""
-    if not has_allowed_portfolio(point) and (words := explain_lots(Domain(point), is_proved=False)):
+    point = adviser.point
+    words = not has_allowed_portfolio(point) and explain_lots(
+        adviser, Domain(point), is_proved=False
+    )
+    if words:
         return InfeasibleError(words)
     return ConvergenceError(
         f"the search found no allowed portfolio {where}, nor proved that there is none. Give it a "

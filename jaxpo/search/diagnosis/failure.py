@@ -5,20 +5,23 @@ from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InfeasibleError, InputError, JaxpoError, UnboundedError
 from jaxpo.model.problem import Problem
 from jaxpo.search.answer import Answer
+from jaxpo.search.certificates import is_unresolved
 from jaxpo.search.continuous import ContinuousSolver
+from jaxpo.search.diagnosis.advice import Adviser, has_allowed_portfolio, has_portfolio
 from jaxpo.search.diagnosis.caps import cap_error
-from jaxpo.search.diagnosis.discrete import discrete_error, has_allowed_portfolio, not_found_error
-from jaxpo.search.diagnosis.linear import has_portfolio, linear_error
+from jaxpo.search.diagnosis.discrete import discrete_error, not_found_error
+from jaxpo.search.diagnosis.linear import linear_error
 
 
 def check_feasible(problem: Problem) -> bool:
     """Refuse limits that cannot be met, those on risks aside. False if a search cannot tell."""
     feasible = problem.feasible_set
+    adviser = Adviser(ContinuousSolver(), feasible, problem.to_arrays())
     if not has_portfolio(feasible, problem.budget):
-        raise linear_error(feasible, problem.budget)
-    is_met = has_allowed_portfolio(problem.to_arrays()) if feasible.discrete else True
+        raise linear_error(adviser)
+    is_met = has_allowed_portfolio(adviser.point) if feasible.discrete else True
     if is_met is False:
-        raise discrete_error(feasible, problem.to_arrays())
+        raise discrete_error(adviser)
     return bool(is_met)
 
 
@@ -27,14 +30,15 @@ def infeasibility_error(
 ) -> InfeasibleError | None:
     """The error that names conflicting limits and a way out; None if none is found."""
     feasible = problem.feasible_set
+    adviser = Adviser(solver, feasible, point)
     is_empty = not has_portfolio(feasible, point.budget)
     if feasible.discrete and not is_empty:
         if feasible.has_risk_limits and has_allowed_portfolio(point) is not False:
-            return cap_error(solver, problem, point)
-        return discrete_error(feasible, point)
-    found = cap_error(solver, problem, point)
+            return cap_error(adviser, problem)
+        return discrete_error(adviser)
+    found = cap_error(adviser, problem)
     if found is None and (is_empty or not feasible.has_risk_limits):
-        return linear_error(feasible, point.budget)
+        return linear_error(adviser)
     return found
 
 
@@ -43,7 +47,7 @@ def start_error(
 ) -> JaxpoError:
     """The error for a start near which no feasible portfolio was found."""
     if problem.feasible_set.discrete and has_allowed_portfolio(point) is None:
-        return not_found_error(point, "near the start")
+        return not_found_error(Adviser(solver, problem.feasible_set, point), "near the start")
     error = infeasibility_error(solver, problem, point) if is_conflict else None
     return error or ConvergenceError(
         "the start could not be projected onto the constraints. Start from a feasible "
@@ -76,6 +80,12 @@ def failure_error(
             "million budgets keep paying. Give Bounds a finite lower limit, or raise the "
             "risk aversion."
         )
+    if answer.status == Status.NON_FINITE and is_unresolved(point, answer.weights):
+        return InputError(
+            f"the budget of {point.budget:g} is too large beside the limits in absolute units: as "
+            "shares of it they are near rounding errors, and cannot be kept. Give a budget that is "
+            "less than a million times those limits."
+        )
     if answer.is_riskless:
         return InputError(
             f"there is no optimum {where}: the objective improves toward a riskless portfolio, "
@@ -89,7 +99,7 @@ def failure_error(
             "of a negative, and the data for overflow."
         )
     if feasible.discrete:
-        return not_found_error(point, where)
+        return not_found_error(Adviser(solver, feasible, point), where)
     return ConvergenceError(
         f"no optimum was proved {where}, so none is returned. If the objective has a function "
         "of your own, check it for jumps. Otherwise try more starts=, or finite Bounds."

@@ -168,7 +168,8 @@ class Domain:
         """Add what minimum quantities do to the slope in the budget. Lots leave no slope."""
         shares = answer.weights
         lower, upper, _ = self.stated
-        at_least = (np.abs(shares) == self.least_amounts) & (lower < shares) & (shares < upper)
+        at_least = np.isclose(np.abs(shares), self.least_amounts, DOUBLE.rounding, 0)
+        at_least &= np.where(shares > 0, lower < shares, shares < upper)  # else a bound holds it
         prices = np.where(shares > 0, answer.multipliers["lower"], answer.multipliers["upper"])
         eased = (prices * at_least * self.least_amounts).sum(axis=-1) / self.point.budget
         eased += np.where(self.lot.any(axis=-1), np.nan, 0)

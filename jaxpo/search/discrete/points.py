@@ -12,7 +12,7 @@ from jaxpo.search.continuous import ContinuousSolver, LocalMethod, descend
 from jaxpo.search.discrete.domain import Domain, is_discrete
 from jaxpo.search.discrete.moves import apportion
 from jaxpo.search.discrete.search import DiscreteSearch, Multistart
-from jaxpo.search.effort import Effort
+from jaxpo.search.effort import Effort, mark_cut_short
 
 # So many searches are short enough to be made even once time is up.
 FEW_SEARCHES = 8
@@ -85,6 +85,8 @@ def solve_discrete(
     def hints_for(row: int) -> list[np.ndarray]:
         place = bisect.bisect(solved, row)
         beside = [found[each].weights for each in solved[max(0, place - 1) : place + 1]]
+        if points.own_probabilities is not None:  # another fold has seen what this one holds out
+            beside = []
         return beside if hints is None else [*beside, hints[row]]
 
     def keep(row: int, answer: Answer) -> None:
@@ -108,4 +110,7 @@ def solve_discrete(
             search = DiscreteSearch(solver, points.take(row), relaxed[row], multistart)
             with budget.spend():
                 keep(row, search.run(effort, hints_for(row)))
-    return Answer.stack([found[row] for row in sorted(found)])
+    answers = Answer.stack([found[row] for row in sorted(found)])
+    if answers.is_cut_short.any():
+        mark_cut_short()
+    return answers

@@ -179,6 +179,12 @@ class DiscreteSearch:
         found = self.multistart(self.domain.confine(box))[0]
         return best if best.beats(found) or not found.is_converged else found
 
+    def _is_cut_short(self, effort: Effort) -> bool:
+        if self.gap == 0 or (effort is Effort.FEASIBLE and self.incumbent.best is not None):
+            return False
+        gave_up_proof = effort is Effort.PROOF and self.is_convex and self.is_open
+        return gave_up_proof or self.ran_out_of_time or not seconds_left()
+
     def run(self, effort: Effort, hints: list[np.ndarray]) -> Answer:
         """Find a first allowed portfolio, and improve it for as long as the effort asks.
 
@@ -206,7 +212,7 @@ class DiscreteSearch:
         with contextlib.closing(self.proof), abandon_when_overdue(self.grace):
             self._improve(effort)
         self._report()
-        is_cut_short = np.bool_((self.ran_out_of_time or not seconds_left()) and self.gap != 0)
+        is_cut_short = np.bool_(self._is_cut_short(effort))
         if self.tree.is_unbounded:
             return relaxed.with_failure(Status.UNBOUNDED)
         if self.incumbent.best is not None:

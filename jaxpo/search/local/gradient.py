@@ -18,6 +18,7 @@ from jaxpo.runtime.host import constraints_of
 from jaxpo.runtime.programs import run
 from jaxpo.search.answer import Answer, History, descent_answers, join_descents, rewind_descents
 from jaxpo.search.continuous import ContinuousSolver
+from jaxpo.search.effort import must_stop
 from jaxpo.search.feasibility import is_feasible, project_shares
 from jaxpo.search.local.improve import LocalSearch
 from jaxpo.search.local.passes import SequentialPasses
@@ -125,6 +126,8 @@ class MatchDescent:
         ]
         for origins in self._restarts(starts, search.best.weights):
             rows = np.intersect1d(stalled_above(5 * goals), np.array(pulled, int))
+            if not rows.size or must_stop():
+                break
             inside = [
                 project_shares(origins[row], constraints_of(points.take(row)).polytope)
                 for row in rows

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxpo.core.feasible.constraints import BOUNDS
 from jaxpo.search.answer import Answer
+from jaxpo.search.effort import must_stop
 from jaxpo.search.local.improve import LocalSearch, brief_descent
 
 
@@ -88,6 +89,8 @@ def explore(
         points = search.points.take(np.full(64 * size, row))
         idle = 0
         for _ in range(max_rounds):
+            if must_stop():
+                return
             shares = solver.project(points, mutate(parents.weights, 64 * size, generator))
             starts = distinct_best(solver.evaluate(points, shares), 4 * size).weights
             found, improved = search.try_starts(np.full(len(starts), row), starts)

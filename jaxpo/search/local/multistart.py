@@ -5,8 +5,11 @@ import numpy as np
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.model.numbers import whole
 from jaxpo.runtime import sizes
+from jaxpo.runtime.clock import is_timed
 from jaxpo.search.answer import Answer
+from jaxpo.search.certificates import certify
 from jaxpo.search.continuous import ContinuousSolver
+from jaxpo.search.effort import must_stop
 from jaxpo.search.local.heuristics import cross_flat_edges, explore, release_bounds
 from jaxpo.search.local.improve import COMPARED_TOGETHER, LocalSearch
 from jaxpo.search.local.riskless import avoid_riskless
@@ -43,11 +46,16 @@ def multistart(
     Returns:
         The best answer at each point.
     """
-    search = LocalSearch(solver, points, solver.solve(points, chained=chained))
+    first_answers = certify(solver, points, solver.solve(points, chained=chained))
+    search = LocalSearch(solver, points, first_answers)
     count = len(search.best)
     together = max(1, COMPARED_TOGETHER // count)
+    if is_timed():  # the clock is read between blocks
+        together = max(1, 16 // count)
     for method, own in (ContinuousSolver.solve, starts[1::2]), (solve_smoothed, starts[::2]):
         for first in range(0, len(own), together):
+            if first and must_stop():
+                break
             block = np.repeat(own[first : first + together], count, axis=0)
             search.try_starts(np.arange(len(block)) % count, block, method)
     if not solver.plan(points).is_convex:

@@ -12,6 +12,7 @@ from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.search.answer import Answer, History, keep_better
 from jaxpo.search.continuous import ContinuousSolver
+from jaxpo.search.effort import must_stop
 from jaxpo.search.local.improve import brief_descent
 from jaxpo.search.roots import bisect, multiples
 
@@ -23,7 +24,8 @@ class SequentialPasses:
     Attributes:
         least_gain: A descent ends with a pass that lowers the risk by less than this.
         goal: Or once the risk is this low.
-        max_passes: One that is still gaining after so many has the status ``MAX_STEPS``.
+        max_passes: One that is still gaining after so many has the status ``MAX_STEPS``. One that
+            the time limit ends has converged, and is cut short.
     """
 
     least_gain: float
@@ -63,6 +65,8 @@ class SequentialPasses:
                 losses[row].append(best.risk[row])
             goes_on = np.abs(last.risk - ends.risk) >= self.least_gain
             goes_on &= (found.status == Status.MAX_STEPS) & ~self._is_at_goal(best)[rows]
+            if goes_on.any() and must_stop():
+                goes_on[:] = False
             is_unfinished = goes_on | (found.status == Status.UNBOUNDED)
             status[rows] = np.where(is_unfinished, Status.MAX_STEPS, Status.CONVERGED)
             last = ends

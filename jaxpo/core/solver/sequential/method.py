@@ -175,7 +175,9 @@ def sequential_round(
         curvature = build_hessian(statement, at, state.duals, state.scale.smoothing, method.newton)
         hessian = curvature if hessian is None else curvature + hessian
     penalties = state.weights.penalties
-    model = build_model(statement, at, state.scale, hessian, penalties, method.working_size)
+    model = build_model(
+        statement, at, state.scale, hessian, damping, penalties, method.working_size
+    )
     if method.columns is None:
         step, proved = method.subsolver.solve(model.subproblem, at.shares.size)
     else:

@@ -163,6 +163,7 @@ def build_model(
     at: Position,
     scale: Scale,
     hessian: Array | None,
+    damping: Array,
     penalties: Array,
     working_size: int,
 ) -> Model:
@@ -178,6 +179,7 @@ def build_model(
         at: The portfolio. It lies in the polytope, so a step of zero is feasible.
         scale: That of the round before. Its sizes only ever grow.
         hessian: With the damping, in units of the loss; None for a linear program.
+        damping: Its part of that.
         penalties: The scaled weights of the soft caps.
         working_size: The most hinges on the gains that each family gets.
 
@@ -212,7 +214,11 @@ def build_model(
     units, noise = choose_units(payoff, scale._replace(slopes=slopes), terms.sensitivity)
     undamped = jnp.where(units[0] > 0, units[0], gain_scale)
     if hessian is not None:
-        units = units.at[0].max(jnp.max(jnp.abs(hessian)) / LARGEST_HESSIAN)
+        largest = jnp.max(jnp.abs(hessian))
+        units = units.at[0].max(largest / LARGEST_HESSIAN)
+        # At a riskless portfolio a variance has no slope. A penalty on the scale of its rounding
+        # error could never outweigh its curvature, and a cap would seem out of reach.
+        undamped = jnp.maximum(undamped, (largest - damping) / LARGEST_HESSIAN)
     units = jnp.where(units > 0, units, gain_scale)
     penalty_unit = undamped / units[0]
     gradients = jnp.concatenate([terms.in_shares, terms.in_thresholds * gain_scale], axis=1)
