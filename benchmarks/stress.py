@@ -3,6 +3,7 @@
 python -m benchmarks.stress [--problems 20000] [--seed 0] [--forms 0 1 2]
 python -m benchmarks.stress --mandates [--problems 2400] [--seed 0] [--forms 0 1 2]
 python -m benchmarks.stress --discrete [--problems 600] [--seed 0] [--forms 0 1 2]
+python -m benchmarks.stress --questions [--problems 240] [--seed 0] [--forms 0 1 2]
 
 The exit code is 1 if any answer is wrong, fewer than 99.95% are solved, or over 2% are unconfirmed.
 """
@@ -26,6 +27,7 @@ from benchmarks.discrete_cases import Buildable, by_highs_alone, draw_buildable
 from benchmarks.hard_cases import FORMS, draw
 from benchmarks.local_peers import by_local_peer
 from benchmarks.mandates import Mandate, draw_mandate
+from benchmarks.questions import QUESTION_FORMS, QUESTIONS, on_setting
 from benchmarks.reference import Case, Unsolved, by_convex_peer
 from jaxpo.core.solver import schedule
 
@@ -215,14 +217,18 @@ def main() -> int:
     parser.add_argument("--forms", type=int, nargs="*")
     parser.add_argument("--mandates", action="store_true", help="random mandates instead")
     parser.add_argument("--discrete", action="store_true", help="the same with discrete limits")
+    parser.add_argument("--questions", action="store_true", help="questions built on solves")
     options = parser.parse_args()
     judge, count = (on_mandate, MANDATE_FORMS) if options.mandates else (on_hard_case, len(FORMS))
     judge, count = (on_buildable, DISCRETE_FORMS) if options.discrete else (judge, count)
-    methods = SEARCHES if options.discrete else METHODS
+    methods: Any = SEARCHES if options.discrete else METHODS
+    if options.questions:
+        judge, count, methods = on_setting, QUESTION_FORMS, QUESTIONS
     forms = [range(form, options.problems, count) for form in options.forms or range(count)]
     work = functools.partial(tally_of, seed=options.seed, judge=judge, methods=methods)
     with multiprocessing.get_context("spawn").Pool() as pool:
         tally: Tally = sum(pool.imap_unordered(work, forms), collections.Counter())
+    print("| |", *(f"{each.__name__} |" for each in methods))
     for verdict in sorted({verdict for verdict, _ in tally} | {"wrong", "not solved"}):
         print(f"| {verdict} |", *(f"{tally[verdict, each.__name__]:,} |" for each in methods))
     return int(not passes(tally))

@@ -43,6 +43,7 @@ FOR_THE_SOLVER = {
     "tables",
     "in_words",
     "reweighted",
+    "naming_dropped",
     "source",
 }
 # Attributes that have no underscore because other modules of jaxpo read them.

@@ -166,7 +166,9 @@ def cost_of_trading(trading: TradingCosts, assets: pd.Index) -> Distance:
 def check_resampled_benchmark(benchmark: Any, scenarios: Scenarios) -> None:
     """Refuse a benchmark that may belong to the scenarios from which these were resampled."""
     observed, resampling = scenarios.source
-    if resampling is None or not (isinstance(benchmark, Sized) and getattr(benchmark, "ndim", 1)):
+    if resampling is None or not (
+        isinstance(benchmark, Sized) and getattr(benchmark, "ndim", True)
+    ):
         return
     if len(benchmark) == resampling.rows != len(observed.index):
         return

@@ -118,7 +118,7 @@ def decision_table(found: Findings) -> TextTable:
 
     def fresh_percent(option: Option) -> str | None:
         text = percent(option.fresh_probability)
-        return text and option.outlook and starred(text, option.outlook.is_cut_short)
+        return starred(text, option.outlook.is_cut_short) if text and option.outlook else None
 
     if (region := found.decision.region) is not None:
         title = f"Chance of a gain {region_words(study, region)}"

@@ -28,6 +28,7 @@ def test_means_shift_the_named_columns_alone():
     )
 
 
+@pytest.mark.filterwarnings("ignore:the views leave")
 @pytest.mark.parametrize("size", [0.1, 1, 2])
 def test_views_give_the_probabilities_nearest_in_relative_entropy(size):
     views = size * pd.Series({"d": 0.02, "b": -0.01, "g": 0.015})
@@ -60,8 +61,8 @@ def test_impossible_views_name_the_nearest_that_works():
     nearest = float(re.search(r"for 'b' is (\S+),", str(caught.value))[1])
     least = linprog(RETURNS["b"][1:], A_eq=[np.ones(59), RETURNS["a"][1:]], b_eq=[1, high]).fun
     assert nearest == pytest.approx(least, abs=1e-6)
-    assert SCENARIOS.with_views({"a": high, "b": nearest}).probabilities @ RETURNS[
-        "b"
-    ] == pytest.approx(nearest)
+    with pytest.warns(jaxpo.JaxpoWarning, match="they count as 1.46"):
+        viewed = SCENARIOS.with_views({"a": high, "b": nearest})
+    assert viewed.probabilities @ RETURNS["b"] == pytest.approx(nearest)
     with pytest.raises(jaxpo.InputError, match="unknown asset 'z'"):
         SCENARIOS.with_means({"z": 0.0})

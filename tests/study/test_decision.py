@@ -5,6 +5,7 @@ import json
 import re
 from types import SimpleNamespace
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,7 +62,9 @@ def test_the_figures_are_those_of_the_library(results, study):
     assert options["Optimum"]["validation"]["risk"] == pytest.approx(
         jaxpo.validate(study.problem).risk.to_dict(), rel=1e-3
     )
-    assert options["Best chance"]["probability"] == pytest.approx(chance.probability[0])
+    counted = np.mean(jaxpo.gain_pdf(study.problem, chance.weights[0]).gains > 1.1)
+    assert options["Best chance"]["probability"] == pytest.approx(counted)
+    assert summary["chance"]["curve"][0]["probability"] == pytest.approx(chance.probability[0])
     assert options["Best chance"]["marginal_cost"] == pytest.approx(-40, abs=1e-3)
     np.testing.assert_allclose(weights["chance_weight"], chance.weights[0], atol=1e-6)
     own = options["<b>Today</b>"]
@@ -122,3 +125,21 @@ def test_an_option_that_fails_on_a_fold_takes_no_other_estimate_with_it(study):
         "first: it stalled.",
         "third: it stalled.",
     ]
+
+
+@pytest.mark.slow
+def test_a_sure_gain_has_no_chance_of_a_loss_and_figures_are_png(tmp_path):
+    returns = {"bond": 0.02, "venture": np.linspace(-0.4, 0.8, 40)}
+    pd.DataFrame(returns).to_csv(tmp_path / "r.csv", index=False)
+    text = """
+        scenarios.returns = "r.csv"
+        problem.risk_aversion = 0
+        portfolios.Safe = [1, 0]
+        chance.below = 0
+    """
+    with matplotlib.rc_context({"savefig.format": "svg"}):
+        summary, page = run(tmp_path, text)
+    assert summary["options"]["Safe"]["probability"] == 0
+    assert summary["options"]["Optimum"]["probability"] == pytest.approx(13 / 40)
+    assert rows_under(page, "on the scenarios in hand</th>")[0][1] == "0%"
+    assert (tmp_path / "out" / "pdf.png").read_bytes().startswith(b"\x89PNG")

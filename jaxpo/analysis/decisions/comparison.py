@@ -20,6 +20,13 @@ from jaxpo.model.target import Region
 from jaxpo.search import Engine, deadline
 
 
+class Unstated(float):
+    """A default that can be told from the same number given on purpose."""
+
+
+UNSTATED = Unstated(BALANCED)
+
+
 def named_shares(problem: Problem, portfolios: Any, default: float | None) -> dict[Any, np.ndarray]:
     """The shares of each entry, which is a result or anything that ``evaluate`` takes."""
     if not isinstance(portfolios, Mapping) or not portfolios:
@@ -31,7 +38,7 @@ def named_shares(problem: Problem, portfolios: Any, default: float | None) -> di
 
 
 def warn_of_other_settings(
-    problem: Problem, portfolios: Mapping[Any, Any], risk_aversion: float | None
+    problem: Problem, portfolios: Mapping[Any, Any], risk_aversion: float
 ) -> None:
     """Warn of a result for another budget or prices, or for another than the default aversion."""
     for name, result in portfolios.items():
@@ -48,7 +55,7 @@ def warn_of_other_settings(
                 "quantities. To keep those, pass quantities * unit_prices / budget."
             )
         own = result.risk_aversion if isinstance(result, Solution) else None
-        if risk_aversion is None and own not in (None, BALANCED):
+        if risk_aversion is UNSTATED and own not in (None, BALANCED):
             warn(
                 f"{name!r} is optimal at risk aversion {own:g}, but its objective and marginal "
                 f"cost are taken at the default of {BALANCED:g}. Give risk_aversion=."
@@ -85,7 +92,7 @@ def compare(
     portfolios: Mapping[Any, Any],
     *,
     above: float | None = None,
-    risk_aversion: float | None = None,
+    risk_aversion: float = UNSTATED,
     starts: int = 1,
     seed: int = 0,
     default: float | None = None,
@@ -100,7 +107,7 @@ def compare(
         above: The gain for ``counted_above`` and ``probability_above``, which are NaN without
             one. The first adds up the probabilities of the scenarios above it. The second is read
             from a PDF, at the smaller of the optimum's default bandwidth and the row's own.
-        risk_aversion: a, for the objective and the marginal cost; 0.5 by default.
+        risk_aversion: a, for the objective and the marginal cost.
         starts: As for ``optimize``.
         seed: As for ``optimize``.
         default: The share of assets that a mapping leaves out.
@@ -128,7 +135,7 @@ def compare(
         ([0.0, 1.0], [True, False])
     """
     engine = Engine(problem, starts=starts, seed=seed)
-    a = BALANCED if risk_aversion is None else aversion(risk_aversion)
+    a = aversion(risk_aversion)
     edge = None if above is None else number(above, "above")
     shares = named_shares(problem, portfolios, default)
     warn_of_other_settings(problem, portfolios, risk_aversion)

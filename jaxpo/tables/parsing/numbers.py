@@ -4,7 +4,7 @@ import math
 import re
 
 MISSING = frozenset(
-    {"", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", ":", "\\n"}
+    {"", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "\u2026", ":", "\\n"}
     | {"na", "n/a", "n.a.", "n.a", "<na>", "nan", "nat", "null", "none", "n/e", "n.d.", "n/d"}
     | {"k.a.", "#n/a", "#na", "#nv", "#n/d", "#n/b", "#n/a n/a", "#n/a field not applicable"}
 )
@@ -12,11 +12,11 @@ MISSING = frozenset(
 PLAIN = str.maketrans(
     "\u2212\u2013\u2011" + "".join(map(chr, range(0xFF05, 0xFF1A))),
     "---" + "".join(map(chr, range(0x25, 0x3A))),
-    " \xa0\u202f\u2009\u200b\u200e\u200f'\u2019\"=$\u20ac\xa3\xa5\u20b9",
+    " \xa0\u202f\u2009\u200b\u200e\u200f'\u2019\"$\u20ac\xa3\xa5\u20b9",
 )
 CURRENCY = "(?:EUR|USD|GBP|CHF)?"
 NUMBER = re.compile(
-    rf"(?P<open>\()?{CURRENCY}(?P<sign>[+-])?{CURRENCY}(?P<digits>[.,]?\d[\d.,]*)"
+    rf"=?(?P<open>\()?{CURRENCY}(?P<sign>[+-])?{CURRENCY}(?P<digits>[.,]?\d[\d.,]*)"
     rf"(?P<power>[eE][+-]?\d{{1,4}})?{CURRENCY}(?P<percent>%)?(?P<close>[)-])?(?P<after>%)?"
 )
 WHOLE = re.compile(r"[0-9]{1,19}(\.0)?")

@@ -90,9 +90,44 @@ def field_kind(name: Any) -> str | None:
 
 
 def statistic_kind(label: Any) -> str | None:
-    """What a label names: "total" (a sum or a deviation), "middle" (an average) or "other"."""
-    found = [word_kinds("summaries").get(word) for word in split_words(label) if not is_year(word)]
+    """What a label names: "total" (a sum or a deviation), "middle" (an average) or "other".
+
+    Beside that name it may say over which period, as "10-year average" does.
+
+    Returns:
+        The kind; None if the label has any other word.
+    """
+    words = split_words(label)
+    has_period = any(map(is_period_word, words))
+    words = tuple(
+        x for x in words if not (is_year(x) or is_period_word(x) or (has_period and x.isdecimal()))
+    )
+    found = [word_kinds("summaries").get(word) for word in words]
     return None if None in found else next((each for each in found if each != "beside"), None)
+
+
+def is_period_word(word: str) -> bool:
+    """Whether a word helps to name a period, as "last" and "year" do."""
+    return (
+        word_kinds("summaries").get(word) == "period"
+        or word_kinds("labels").get(word) in TIME_PARTS
+    )
+
+
+def is_span(label: Any) -> bool:
+    """Whether a label names nothing but several periods, as "2014-2023" and "Last 5 years" do."""
+    words = split_words(label)
+    kinds = {
+        word_kinds("summaries").get(x) for x in words if not (x.isdecimal() or is_period_word(x))
+    }
+    years = [int(word) for word in words if is_year(word)]
+    is_long = len(years) == 2 and years[1] - years[0] > 1
+    has_count = any(map(str.isdecimal, words))
+    is_single = len(words) < 2 or not (
+        has_count or time_part(label) in (None, "period")
+    )  # Last year
+    is_named = "period" in kinds_in(label, "summaries") and not is_single
+    return kinds <= {"beside"} and (is_long or is_named)
 
 
 def is_year(word: str) -> bool:

@@ -1,5 +1,6 @@
 """The one place that decides which columns of a table are row labels, assets and fields."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from jaxpo.tables.schema import row_labels
 from jaxpo.tables.schema.blocks import dated_blocks, join_blocks
 from jaxpo.tables.schema.columns import NAME_THE_COLUMN, NO_NUMBERS, Columns, Content, FrameColumns
 from jaxpo.tables.schema.fields import check_quotes, choose_field, field_pairs
-from jaxpo.tables.schema.long_tables import asset_column, make_pivot, often_repeat
+from jaxpo.tables.schema.long_tables import asset_column, field_column, make_pivot, often_repeat
 from jaxpo.tables.schema.options import Options
 from jaxpo.tables.schema.statistic_rows import drop_statistic_rows
 from jaxpo.tables.schema.values import check_assets, read_values
@@ -222,6 +223,28 @@ def wide_schema(table: Columns, labels: list[int], blocks: list[range], lone: An
     return TableSchema(fields, False, table.from_file)
 
 
+def stacked_schema(table: Columns, column: int, lone: Any) -> TableSchema:
+    """A field for each name in a column. The rows that have it are a table of their own."""
+    codes, names = pd.factorize(table.cells(column))
+
+    def read(code: int) -> Labelled:
+        part = table.select(codes == code)
+        # Among several fields, percent= is about the returns alone.
+        if table.options.field is None and role_of(names[code]) != "returns":
+            part.options = dataclasses.replace(table.options, percent=None)
+        schema = infer_schema(part, lone)
+        if len(schema.fields) > 1:
+            raise InputError(
+                f"each {table.names[column]!r} has values in the columns {listing(schema.fields)}. "
+                + ("Choose one with columns=." if table.from_file else "Keep one.")
+            )
+        return schema.read()
+
+    table.report.facts["Fields"] = f"in the column {table.names[column]!r}"
+    fields = {name: functools.partial(read, code) for code, name in enumerate(names)}
+    return TableSchema(fields, True, table.from_file)
+
+
 def infer_schema(table: Columns, lone: Any = None) -> TableSchema:
     """Decide the layout of a table: dates for each asset, long, or wide.
 
@@ -238,6 +261,8 @@ def infer_schema(table: Columns, lone: Any = None) -> TableSchema:
         table.report.facts["Layout"] = "a column of dates for each asset, joined by date"
         return wide_schema(table, [block[0] for block in blocks], blocks, lone)
     labels = row_labels.label_columns(table)
+    if (column := field_column(table, labels)) is not None:
+        return stacked_schema(table, column, lone)
     asset = asset_column(table, labels)
     if asset is not None:
         return long_schema(table, labels, asset)

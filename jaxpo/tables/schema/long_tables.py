@@ -10,7 +10,7 @@ from jaxpo.runtime import sizes
 from jaxpo.tables.parsing.words import asset_kind, field_kind, label_kind, normalize_name
 from jaxpo.tables.schema import row_labels
 from jaxpo.tables.schema.columns import Columns, Content
-from jaxpo.tables.schema.fields import MOST_FIELDS, are_fields
+from jaxpo.tables.schema.fields import MOST_FIELDS, are_fields, is_among
 from jaxpo.tables.schema.row_labels import count_distinct, is_dated
 
 # The hours, half hours and quarter hours of a day, on which clocks may change.
@@ -112,6 +112,31 @@ def asset_column(table: Columns, labels: list[int]) -> int | None:
                 "number of columns, such as labels=2.",
             )
     return None
+
+
+def field_column(table: Columns, labels: list[int]) -> int | None:
+    """Find the column of text that says which quantity each row holds, if there is one.
+
+    Such a column has the field that is wanted. If none is, it tells apart the rows that the labels
+    and the assets leave alike.
+
+    Returns:
+        The column; None if the rows have no fields, or all the same one.
+    """
+    wanted = table.options.field
+    columns = range(min(len(table.names), MOST_FIELDS))
+    texts = [each for each in columns if table.content(each) is Content.TEXT]
+    if wanted is not None and not is_among(wanted, [*table.names, *table.fields]):
+        for column in texts:
+            values = table.cells(column).unique().tolist()
+            if len(values) > 1 and is_among(wanted, values[: 100 * MOST_FIELDS]):
+                return column
+    asset = asset_column(table, labels.copy()) if texts and wanted is None else None
+    keys = [each for each in labels if each != asset and is_time_or_scenario(table, each)]
+    if asset is None or not keys or not often_repeat(table, [*labels, asset]):
+        return None
+    others = [each for each in texts if each not in (*keys, asset)]
+    return next((x for x in others if row_labels.is_unique_key(table, [*keys, asset, x])), None)
 
 
 class Pivot(NamedTuple):

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxpo.errors import InputError, listing, warn
 from jaxpo.tables.parsing.dates import is_date
-from jaxpo.tables.parsing.words import asset_kind, label_kind, statistic_kind
+from jaxpo.tables.parsing.words import asset_kind, is_span, label_kind, statistic_kind
 from jaxpo.tables.schema.columns import Columns, Content, as_strings
 from jaxpo.tables.schema.row_labels import is_unique_key, own_index
 
@@ -31,6 +31,7 @@ def statistics(rows: np.ndarray, extremes: bool) -> list[np.ndarray]:
     with warnings.catch_warnings(action="ignore"):
         usual = [each(rows, axis=0) for each in (np.nanmean, np.nansum, np.nanmedian, np.nanstd)]
         usual += [np.nanstd(rows, axis=0, ddof=1), np.nanvar(rows, axis=0, ddof=1)]
+        usual += [unit * np.expm1(np.nanmean(np.log1p(rows / unit), axis=0)) for unit in (1, 100)]
         return [*usual, np.nanmin(rows, axis=0), np.nanmax(rows, axis=0)] if extremes else usual
 
 
@@ -48,15 +49,22 @@ def first_statistic(table: Columns, tail: np.ndarray, labels: list[int], named: 
     """The first row in ``tail`` whose values are a statistic of the rows above, if any is."""
     if not tail.size or tail.size > MOST_CHECKED or tail[0] < (2 if named else FEWEST_ABOVE):
         return None
+    values = some_values(table, labels)
+    for row in tail:
+        if any(is_statistic(values[row], values[:n], extremes=named) for n in {tail[0], row}):
+            return int(row)
+    return None
+
+
+def some_values(table: Columns, labels: list[int]) -> np.ndarray:
+    """The first columns of numbers; none if one has a bad cell, which is reported if it is read."""
     columns = range(table.n_index, min(len(table.names), MOST_CHECKED))
     numeric = (Content.NUMBERS, Content.WHOLE_NUMBERS)
     chosen = [each for each in columns if each not in labels and table.content(each) in numeric]
-    with contextlib.suppress(InputError):  # a bad cell is reported later, if its column is read
-        values = table.numbers(chosen).values if chosen else np.zeros((len(table.rows), 0))
-        for row in tail:
-            if any(is_statistic(values[row], values[:n], extremes=named) for n in {tail[0], row}):
-                return int(row)
-    return None
+    with contextlib.suppress(InputError):
+        if chosen:
+            return table.numbers(chosen).values
+    return np.zeros((len(table.rows), 0))
 
 
 def classify_labels(cells: pd.Index) -> tuple[np.ndarray, np.ndarray]:
@@ -135,11 +143,36 @@ def first_named_statistic(table: Columns, kinds: np.ndarray, labels: list[int]) 
     return len(kinds)
 
 
+def first_of_summary(table: Columns, tail: np.ndarray, named: np.ndarray, labels: list[int]) -> int:
+    """Find where statistics begin in the last rows, whose labels are unlike those above.
+
+    That is at the first row that has a statistic's name, spans several periods, or has the values
+    of a statistic; or at a heading just above it. Other rows under a heading are flagged.
+
+    Returns:
+        The first row of statistics, or the number of rows if there is none.
+    """
+    names = table.cells(labels[0])
+    is_labelled = named[tail] | np.array([is_span(each) for each in names[tail]], bool)
+    computed = first_statistic(table, tail[np.cumsum(is_labelled) == 0], labels, named=False)
+    start = min([len(names) if computed is None else computed, *tail[is_labelled]])
+    before = tail[tail < start]
+    values = some_values(table, labels) if before.size else np.zeros((len(names), 0))
+    headings = before[np.isnan(values[before]).all(axis=1) & (values.size > 0)]
+    if headings.size and headings[0] + 1 < start and table.options.rows is None:
+        table.flag_ambiguity(
+            f"the rows under the heading {names[headings[0]]!r} in {table.locate(headings[0])} "
+            "could be scenarios or statistics of those above",
+            "Give the first and the last line of the table with rows=.",
+        )
+    return int(start - (start < len(names) and start - 1 in headings))
+
+
 def drop_statistic_rows(table: Columns) -> Columns:
     """Leave out the rows that are statistics of the others.
 
     Among dates or numbered labels, those are the rows with a name such as Total, and the last rows
-    from the first such name or the first whose values are a statistic. Among labels that are words,
+    from where ``first_of_summary`` finds that statistics begin. Among labels that are words,
     only rows at the end can be. A row draws a warning unless it is a file's and has such a name.
 
     Returns:
@@ -152,14 +185,15 @@ def drop_statistic_rows(table: Columns) -> Columns:
     patterns, kinds = classify_rows(table, labels)
     named = kinds != ""
     rows = np.arange(len(kinds))
-    if named.all() or (table.content(labels[0]) is Content.NUMBERS and not named.any()):
+    if named.all():
         return table
     usual = pd.Series(patterns[~named]).value_counts()
+    is_fraction = usual.index[0] != "0" and table.content(labels[0]) is Content.NUMBERS
+    if is_fraction and not named.any():  # then the first column is an asset
+        return table
     if "0" in usual.index[0] and usual.iloc[0] >= usual.sum() / 2:  # dates, or numbered labels
         tail = last_run(patterns != usual.index[0])
-        computed = first_statistic(table, tail[np.cumsum(named[tail]) == 0], labels, named=False)
-        start = min([len(rows) if computed is None else computed, *tail[named[tail]]])
-        dropped = named | (rows >= start)
+        dropped = named | (rows >= first_of_summary(table, tail, named, labels))
     else:
         dropped = rows >= first_named_statistic(table, kinds, labels)
     if not dropped.any():

@@ -22,7 +22,9 @@ def test_the_table_against_the_definitions(study):
         assert row["objective"] == pytest.approx(case.objective(shares))
         assert row["mean"] == pytest.approx(case.gains(shares).mean())
         assert row["turnover"] == pytest.approx(np.abs(shares - today).sum())
-        chance = chance_of(case.gains(shares), case.probabilities, 1.1, study.pdf.bandwidth)
+        width = min(study.pdf.bandwidth, 1.06 * case.gains(shares).std() * 100**-0.2)
+        chance = chance_of(case.gains(shares), case.probabilities, 1.1, width)
+        assert row["counted_above"] == pytest.approx(np.mean(case.gains(shares) > 1.1))
         assert row["probability_above"] == pytest.approx(chance)
         assert row["feasible"] == case.is_feasible(shares) == (not row["violations"])
     larger = study.problem.replace(budget=250 - table.loc["match", "marginal_cost"])
@@ -56,3 +58,13 @@ def test_one_that_breaks_a_limit_dominates_none(study):
 def test_bad_portfolios(study, given, cause):
     with pytest.raises(jaxpo.InputError, match=cause):
         jaxpo.compare(study.problem, given)
+
+
+def test_a_result_for_other_settings_draws_a_warning(study):
+    smaller = jaxpo.optimize(study.problem.replace(budget=200))
+    with pytest.warns(jaxpo.JaxpoWarning, match="found for a budget of 200, not 250"):
+        jaxpo.compare(study.problem, {"earlier": smaller})
+    bolder = {"bolder": jaxpo.optimize(study.problem, risk_aversion=0.2)}
+    with pytest.warns(jaxpo.JaxpoWarning, match="optimal at risk aversion 0.2"):
+        jaxpo.compare(study.problem, bolder)
+    assert jaxpo.compare(study.problem, bolder, risk_aversion=0.2)["marginal_cost"].item() == 0

@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import functools
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
@@ -64,10 +65,24 @@ def apply_info(values: np.ndarray, info: SheetInfo) -> np.ndarray:
     return values
 
 
+def as_transitional(archive: zipfile.ZipFile) -> bytes:
+    """A workbook in Strict Open XML with the usual namespaces, which alone openpyxl knows."""
+    strict = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
+    usual = io.BytesIO()
+    with zipfile.ZipFile(usual, "w") as target:
+        for name in dict.fromkeys(archive.namelist()):
+            part = strict.sub(rb"http://schemas.openxmlformats.org/\1/2006/", archive.read(name))
+            target.writestr(name, part)
+    return usual.getvalue()
+
+
 def xlsx_sheets(content: bytes, archive: zipfile.ZipFile) -> dict[str, Sheet]:
     """The sheets by name, through openpyxl, which shows errors and the formats of numbers."""
     from openpyxl.reader.excel import ExcelReader
 
+    if b"purl.oclc.org/ooxml" in archive.read("_rels/.rels"):
+        content = as_transitional(archive)
+        archive = zipfile.ZipFile(io.BytesIO(content))
     reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
     reader.read()
     paths = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
@@ -106,7 +121,12 @@ def calamine_sheets(content: bytes, archive: zipfile.ZipFile | None) -> dict[str
     # calamine expands repeated cells as it opens an ods file, so their number is checked first.
     infos = scan_ods_sheets(archive) if archive and "content.xml" in archive.namelist() else {}
     check_grid(3 * sum(each.height * each.width for each in infos.values()), 1)
-    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+    except calamine.CalamineError:
+        if archive:
+            raise
+        return xlrd_sheets(content)
 
     def values(name: str) -> np.ndarray:
         sheet = book.get_sheet_by_name(name)
@@ -123,6 +143,30 @@ def calamine_sheets(content: bytes, archive: zipfile.ZipFile | None) -> dict[str
         for each in book.sheets_metadata
         if each.typ == calamine.SheetTypeEnum.WorkSheet
     }
+
+
+def xlrd_sheets(content: bytes) -> dict[str, Sheet]:
+    """The sheets of an xls file whose container breaks a rule that Excel does not enforce."""
+    import xlrd
+
+    options = {"logfile": io.StringIO(), "formatting_info": True, "ragged_rows": True}
+    book = xlrd.open_workbook(file_contents=content, **options)
+    converters: dict[int, Callable[[Any], Any]] = {
+        xlrd.XL_CELL_DATE: lambda value: xlrd.xldate_as_datetime(value, book.datemode),
+        xlrd.XL_CELL_BOOLEAN: bool,
+        xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
+    }
+
+    def values(sheet: Any) -> np.ndarray:
+        grid = empty_grid(sheet.nrows, sheet.ncols)
+        for row, cells in enumerate(sheet.get_rows()):
+            for column, cell in enumerate(cells):
+                if cell.value != "":
+                    grid[row, column] = converters.get(cell.ctype, lambda x: x)(cell.value)
+        merged = [(top, left, end - 1, right - 1) for top, end, left, right in sheet.merged_cells]
+        return apply_info(grid, SheetInfo(merged=merged))
+
+    return {x.name: Sheet(bool(x.visibility), functools.partial(values, x)) for x in book.sheets()}
 
 
 def cell_text(value: Any) -> str:

@@ -45,6 +45,14 @@ def has_values(row: np.ndarray) -> bool:
     return is_date(row[0]) or is_number(row[0]) or all_gaps
 
 
+def is_mostly_text(row: np.ndarray, options: Options) -> bool:
+    """Whether most filled cells of a row are neither numbers, dates nor marks of a gap."""
+    cells = [cell for cell in row[:200] if cell]
+    marks = (is_missing(x) or x.startswith("#") or x in options.gap_words for x in cells)
+    values = [mark or is_number(x) or is_date(x) for mark, x in zip(marks, cells, strict=True)]
+    return sum(values) < len(values) / 2
+
+
 def is_wide(row: np.ndarray, width: int) -> bool:
     """Whether a row spans the table, as a header does and a title does not."""
     filled = int(np.count_nonzero(row != ""))
@@ -117,6 +125,8 @@ def find_tables(sample: Sample, options: Options) -> list[TableRows]:
             is_data = is_data and options.header is None and not names_assets(row, below)
         elif not body and asset_kind(row[0]) == "asset" and options.header is not False:
             is_data = False  # a second row of the header, with tickers such as 7203
+        elif not body and not row[0] and number > start and is_mostly_text(row, options):
+            is_data = False  # a row of units or codes, of which a few look like numbers
         elif not is_data and any(row[1:]):
             is_data = set(row[1:]) <= {"", *options.gap_words}
         elif not is_data and body:
