@@ -276,7 +276,10 @@ def validate(case: Setting) -> str:
         whole = jaxpo.validate(case.problem, **options)
     except jaxpo.InfeasibleError as error:
         return verdict("held out" in str(error))
-    timed = jaxpo.validate(case.problem, time_limit=1e-3, **options)
+    try:
+        timed = jaxpo.validate(case.problem, time_limit=1e-3, **options)
+    except jaxpo.ConvergenceError as error:  # there was no time to find a first portfolio
+        return verdict("time_limit" in str(error))
     return verdict(
         timed.is_cut_short or np.allclose(timed.objective, whole.objective, 0, case.tolerance)
     )

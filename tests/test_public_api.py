@@ -116,7 +116,7 @@ def leaves(name, *trees):
 def pytrees():
     """The leaves of ``Problem.to_jax()``, and those of each optax transform's state."""
     returns = np.array([[0.3, 0.1], [0.1, 0.0]])
-    plain = jaxpo.Problem(jaxpo.Scenarios(returns, costs=1 + returns))
+    plain = jaxpo.Problem(jaxpo.Scenarios(returns, costs=1 + returns, check_units=False))
     every_limit = [
         jaxpo.Group([0], upper=0.9),
         jaxpo.Turnover(0.5, upper=1),

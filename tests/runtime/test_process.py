@@ -14,8 +14,9 @@ from tests.support import output_of, python
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and fork")
 
 ENDLESS = """
-import sys, jax, jaxpo, optax
+import signal, jax, jaxpo, optax
 from tests.support import small
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 problem = small().problem()
 best = jaxpo.optimize(problem)
 target = jaxpo.boost_high_gains(jaxpo.gain_pdf(problem, best.weights), above=0.0, extra=0.1)

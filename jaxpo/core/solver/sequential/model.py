@@ -217,8 +217,10 @@ def build_model(
         largest = jnp.max(jnp.abs(hessian))
         units = units.at[0].max(largest / LARGEST_HESSIAN)
         # At a riskless portfolio a variance has no slope. A penalty on the scale of its rounding
-        # error could never outweigh its curvature, and a cap would seem out of reach.
-        undamped = jnp.maximum(undamped, (largest - damping) / LARGEST_HESSIAN)
+        # error could never outweigh its curvature, and a cap would seem out of reach. The gain
+        # scale bounds this floor, since the penalties of curved caps add to the curvature.
+        curvature = jnp.minimum(largest - damping, gain_scale)
+        undamped = jnp.maximum(undamped, tolerances(curvature).stationary * curvature)
     units = jnp.where(units > 0, units, gain_scale)
     penalty_unit = undamped / units[0]
     gradients = jnp.concatenate([terms.in_shares, terms.in_thresholds * gain_scale], axis=1)
