@@ -59,7 +59,8 @@ QUESTIONS = {
 def test_a_result_is_marked_only_if_it_was_cut_short(name):
     for time_limit in NO_TIME, None:
         found = QUESTIONS[name](projects(ALL_OR_NOTHING), time_limit=time_limit)
-        assert np.any(found.is_cut_short) == ("was cut short" in repr(found)) == bool(time_limit)
+        printed = " ".join(repr(found).split())
+        assert np.any(found.is_cut_short) == ("was cut short" in printed) == bool(time_limit)
 
 
 def test_tables_say_so_in_each_row():

@@ -15,7 +15,8 @@ from jaxpo.runtime.process import map_in_threads
 from tests.support import mandate, python
 
 HARD = """
-import time, jaxpo
+import signal, time, jaxpo
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 from benchmarks.discrete import weakly_correlated
 from jaxpo.runtime import milp
 returns = weakly_correlated(0, 0.1)

@@ -103,8 +103,8 @@ def test_costs_inherit_a_deadline_where_optima_are_local_too(study):
     limits = [study.capacity, jaxpo.Holdings(upper=14)]
     with deadline(1e-9):
         value = ValueCurve(Engine(study.problem.replace(constraints=limits)), 0.5)
-    assert "cut short" in value.notes[0]
-    assert ValueCurve(Engine(study.problem), 0.5).notes == ()
+    assert "cut short" in value.searches.notes[0]
+    assert ValueCurve(Engine(study.problem), 0.5).searches.notes == ()
 
 
 @pytest.mark.slow

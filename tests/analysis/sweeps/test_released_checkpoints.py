@@ -19,7 +19,8 @@ import pytest
 import jaxpo
 
 FILES = Path(__file__).parents[2] / "files"
-# Added to each stored objective, so that a restored point cannot pass for one solved again.
+# Added to each stored slope, so that a restored point cannot pass for one solved again. A marked
+# objective would be refused wherever stored points are checked against a user's function.
 MARK = 1000.0
 
 # Binary fractions, so that the hashed bytes are the same on every machine.
@@ -179,14 +180,14 @@ def discrete_limits(path):
 
 
 def marked_checkpoint(release, sweep, folder):
-    """Unpack a checkpoint and add MARK to its objectives. Returns its path and its points."""
+    """Unpack a checkpoint and add MARK to its slopes. Returns its path and its points."""
     with zipfile.ZipFile(FILES / f"checkpoints_{release}.zip") as archive:
         path = archive.extract(f"{sweep.__name__}.sqlite", folder)
     blocks = []
     with contextlib.closing(sqlite3.connect(path)) as database, database:
         for first, content in database.execute("SELECT * FROM blocks ORDER BY first").fetchall():
             block = dict(np.load(io.BytesIO(content)))
-            block["objective"] += MARK
+            block["budget_slope"] = np.nan_to_num(block["budget_slope"]) + MARK
             marked = io.BytesIO()
             np.savez(marked, **block)
             database.execute(
@@ -245,7 +246,6 @@ def test_an_unfinished_checkpoint_is_completed(release, tmp_path):
     count = len(stored["status"])
     assert count < resumed.status.size
     assert (resumed.status == jaxpo.Status.CONVERGED).all()
-    expected = interrupted_landscape(None).objective.ravel().copy()
-    expected[:count] += MARK
+    expected = interrupted_landscape(None).objective.ravel()
     np.testing.assert_allclose(resumed.objective.ravel(), expected, rtol=0, atol=1e-10)
     np.testing.assert_array_equal(interrupted_landscape(path).objective, resumed.objective)
