@@ -103,8 +103,8 @@ class Engine:
             effort: What to do about discrete limits.
             method: Leads from each of ``starts`` to a local optimum.
             chained: Whether consecutive points are alike, so that one may start from the last.
-            hint: With ``starts``, a portfolio whose support a discrete search tries first. By
-                default it is the last start of each point.
+            hint: A portfolio whose support a discrete search tries first. By default it is the
+                last of each point's ``starts``, if there are any.
             leaves_time: Whether to take only 30% of the time left, since further solves follow.
 
         Returns:
@@ -113,7 +113,10 @@ class Engine:
         with TimeBudget(1).spend(0.3) if leaves_time else contextlib.nullcontext():
             if starts is None:
                 relaxed = self._multistart(points, chained=chained)
-                return solve_discrete(self._solver, points, relaxed, effort, self._multistart)
+                hints = None if hint is None else np.broadcast_to(hint, relaxed.weights.shape)
+                return solve_discrete(
+                    self._solver, points, relaxed, effort, self._multistart, hints
+                )
             rows, starts = flatten_starts(points, starts)
             found = within_limits(method, effort)(self._solver, points.take(rows), starts)
             if effort in (Effort.SAME_SUPPORT, Effort.ROUNDED):
@@ -213,8 +216,10 @@ class Engine:
             Under discrete limits, enough for searches to learn from each other. Otherwise up to 16
             chunks for each thread, to even out their work.
         """
+        if self.is_discrete and not seconds_left():  # all that is left is rounded in one batch
+            return max(FEW_SEARCHES, min(total, 1024))
         if self.is_discrete:
-            return 1 if is_saved and seconds_left() > 0 else max(FEW_SEARCHES, total // 16)
+            return 1 if is_saved else max(FEW_SEARCHES, total // 16)
         fitting = 2**17 // self.problem.scenarios.tables["returns"].size
         chunks = 1 if is_saved else max(1, min(16, fitting))
         return self._solver.plan(points).batcher.chunk_size * chunks

@@ -124,6 +124,13 @@ class Curve:
                 places += [x[middle] - widths[0] / 2, x[middle] + widths[1] / 2]
         return sorted(set(places) - set(x.tolist()))
 
+    def interpolate_roots(self) -> None:
+        """Take the secant's root for that of each bracket that is too wide to show a jump."""
+        for left in np.searchsorted(self.x, self.jumps())[::-1]:
+            if self._is_wider(left, left + 1, self.narrow):
+                part = self.y[left] / (self.y[left] - self.y[left + 1])
+                self.add(np.interp([part], [0, 1], self.x[left : left + 2]), np.zeros(1))
+
     def roots(self, near: float) -> list[float]:
         """The roots, nearest to ``near`` first. A plateau of zeros counts by its nearest point."""
         found = []
@@ -140,14 +147,28 @@ class Curve:
         return self.x[:-1][(self.y[:-1] * self.y[1:] < 0) & large[:-1] & large[1:]].tolist()
 
 
-def refine(curves: list[Curve], evaluate: Evaluate, max_passes: int = 60) -> None:
-    """Sample all curves together, one batch for each pass, until their roots are known."""
+def refine(
+    curves: list[Curve],
+    evaluate: Evaluate,
+    is_late: Callable[[], bool] = bool,
+    max_passes: int = 60,
+    late_passes: int = 3,
+) -> None:
+    """Sample all curves together, one batch for each pass, until their roots are known.
+
+    Once ``is_late``, only ``late_passes`` more are made. The roots still open are interpolated.
+    """
     unfinished = list(range(len(curves)))
     for _ in range(max_passes):
         wanted = {number: own for number in unfinished if (own := curves[number].next_places())}
         if not wanted:
             return
         unfinished = list(wanted)
+        late_passes -= is_late()
+        if late_passes < 0:
+            for number in unfinished:
+                curves[number].interpolate_roots()
+            return
         numbers = np.repeat(unfinished, list(map(len, wanted.values())))
         places = np.concatenate(list(wanted.values()))
         values = evaluate(numbers, places)
@@ -182,7 +203,7 @@ def refine_by_estimates(
     for _ in range(8):
         curves = known()
         exact = [curve.x for curve in curves]
-        refine(curves, best_estimate)
+        refine(curves, best_estimate, lambda: not seconds_left(overall=True))
         checks = [
             (number, place, curve.tolerance)
             for number, curve in enumerate(curves)
@@ -190,7 +211,7 @@ def refine_by_estimates(
             if place not in exact[number]
         ]
         if not checks or not seconds_left():
-            return curves, not checks
+            return curves, not checks and bool(seconds_left(overall=True))
         numbers, places, tolerances = map(np.array, zip(*checks, strict=True))
         errors = np.abs(best_estimate(numbers, places) - evaluate(numbers, places))
         if not (errors > 100 * tolerances).any():

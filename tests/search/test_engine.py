@@ -11,7 +11,17 @@ from benchmarks.discrete_cases import Buildable
 from jaxpo import Status
 from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.runtime.clock import time_limited
-from jaxpo.search import Answer, Effort, Engine, bisect, deadline, geometric, keep_better
+from jaxpo.search import (
+    Answer,
+    Curve,
+    Effort,
+    Engine,
+    bisect,
+    deadline,
+    geometric,
+    keep_better,
+    refine,
+)
 from jaxpo.search.discrete import search
 from jaxpo.search.local import passes
 from jaxpo.search.roots import multiples
@@ -147,3 +157,15 @@ def test_a_pass_that_ends_outside_a_cap_counts_up_to_the_cap(study):
 def test_bisection_closes_on_the_edge_from_either_side(ends, trials, expected):
     assert bisect(lambda x: x**2 <= 2, *ends, trials) == pytest.approx(expected, rel=1e-11)
     assert bisect(lambda x: x**2 > 2, *ends[::-1], trials) == pytest.approx(expected[::-1], 1e-11)
+
+
+def test_a_late_root_search_ends_with_the_secant_of_its_last_bracket():
+    curve, passes = Curve(np.array([1.0, 9.0]), np.array([-1.0, 1.0]), 1e-12), []
+
+    def step(_, places):
+        passes.append(places)
+        return np.sign(places - np.pi)
+
+    refine([curve], step, lambda: True)
+    assert len(passes) == 3
+    assert curve.roots(1) == [pytest.approx(np.pi, abs=0.5)]

@@ -62,7 +62,7 @@ def line_through(value: ValueCurve, budgets: Any, risk_aversions: Any) -> IsoLin
     samples = np.union1d(np.linspace(0, 1, 5), value.risk_aversion)
     table = value.scan(samples, amounts).answers.optimal_value.reshape(samples.size, -1) - level
     curves = [Curve(samples, column, value.tolerance) for column in table.T]
-    refine(curves, residuals)
+    refine(curves, residuals, value.is_late)
     return IsoLine(amounts, nearest_roots(curves, value.risk_aversion), level)
 
 

@@ -1,6 +1,7 @@
 """The optimal value V along the budget, and the budgets at which it takes a given value."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from jaxpo.search import (
     geometric,
     has_portfolio,
     mark_cut_short,
+    must_stop,
     refine,
     refine_by_estimates,
     searches_so_far,
@@ -118,6 +120,10 @@ class ValueCurve:
             problem.gain.depends_on_budget or problem.feasible_set.depends_on_budget
         )
 
+    def is_late(self) -> bool:
+        """Whether further values take searches, for which the time is up."""
+        return self.engine.is_discrete and must_stop()
+
     @functools.cached_property
     def slope(self) -> float:
         """That of V in the budget. With whole lots, which leave none, that of the relaxation."""
@@ -151,7 +157,11 @@ class ValueCurve:
 
         if is_feasible(np.array([end])).all():
             return end
-        edge, _ = bisect(is_feasible, self.problem.budget, end, geometric(tolerance, 4))
+
+        def trials(inside: float, outside: float) -> Sequence[float]:
+            return geometric(0.05 if self.is_late() else tolerance, 4)(inside, outside)
+
+        edge, _ = bisect(is_feasible, self.problem.budget, end, trials)
         # At the very edge no multiplier need exist.
         return edge + tolerance * (self.problem.budget - edge)
 
@@ -249,7 +259,8 @@ class ValueCurve:
         curve = Curve(budgets, self.scan(aversions, budgets).answers.optimal_value, self.tolerance)
         for _ in range(20):
             beside = np.minimum(curve.y[:-2], curve.y[2:])
-            if not (dips := 1 + np.flatnonzero(curve.y[1:-1] < beside - self.tolerance)).size:
+            dips = 1 + np.flatnonzero(curve.y[1:-1] < beside - self.tolerance)
+            if not dips.size or self.is_late():
                 break
             more = (curve.x[dips] + curve.x[[dips - 1, dips + 1]]).ravel() / 2
             curve.add(more, self.solve(self.engine.arrays.at(aversions, more)).optimal_value)

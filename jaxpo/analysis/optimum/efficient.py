@@ -68,7 +68,10 @@ class EfficientFrontier:
 
     def solve(self, points: ArrayProblem) -> Answer:
         """The answers at points that have a floor on the mean."""
-        answers = self.engine.solve(points, chained=True)
+        # The portfolio of the highest mean meets every floor, so no search lacks a first one.
+        known = self.most_mean if self.engine.is_discrete else None
+        hint = None if known is None else known.weights
+        answers = self.engine.solve(points, chained=True, hint=hint)
         floors = MEAN_FLOOR.sign * points.limits[MEAN_FLOOR.name][:, 0]
         if not self.engine.is_convex and len(self.samples):
             # The default start may lie under a local maximum of the mean that is below the floor.
