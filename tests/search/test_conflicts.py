@@ -4,7 +4,7 @@ import pytest
 import jaxpo
 from benchmarks.reference import Case
 from jaxpo import Bounds, Capacity, Group, Linear, Turnover
-from jaxpo.search.diagnosis.linear import budget_range, linear_error
+from jaxpo.search import budget_range, check_feasible
 from tests.support import small
 
 
@@ -15,7 +15,9 @@ def message(*constraints, budget=1):
 
 
 def test_73_assets_with_a_floor_of_15_percent():
-    text = str(linear_error(Case(np.zeros((2, 73)), lower=0.15).problem().feasible_set, 1.0))
+    with pytest.raises(jaxpo.InfeasibleError) as caught:
+        check_feasible(Case(np.zeros((2, 73)), lower=0.15).problem())
+    text = str(caught.value)
     assert "floors of 73 assets add up to 10.95, above 1 by 9.95" in text
     assert "average of 0.013698 or less" in text
 
@@ -66,4 +68,5 @@ def test_the_range_of_feasible_budgets():
     ]
     feasible = small().problem(constraints=constraints).feasible_set
     assert budget_range(feasible, 50) == pytest.approx((30, 80), rel=1e-9)
-    assert "Raise the budget to 30 or more" in str(linear_error(feasible, 20))
+    with pytest.raises(jaxpo.InfeasibleError, match="Raise the budget to 30,"):
+        check_feasible(small().problem(constraints=constraints, budget=20))
