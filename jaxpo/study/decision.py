@@ -45,7 +45,7 @@ class Option:
     probability: float | None  # of the scenarios with the gains that the study asks about
     outlook: Validation | None
     fresh_probability: float | None
-    is_cut_short: bool  # whether the search for the portfolio was
+    is_cut_short: bool  # whether the search for the portfolio ended early
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Decision:
 
     @property
     def is_cut_short(self) -> bool:
-        """Whether the search for any option, cost or estimate was."""
+        """Whether the search for any option, cost or estimate ended early."""
         options = self.options.values()
         results: list[Any] = [*options, *(each.outlook for each in options if each.outlook)]
         return self.are_costs_cut_short or any(each.is_cut_short for each in results)

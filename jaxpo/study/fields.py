@@ -81,7 +81,7 @@ def build_instance(kind: Any, section: Section, inputs: Inputs) -> Any:
     arguments = {key: section[key] for key in required_keys(kind)} | section.only(*schema_of(kind))
     readers: dict[Any, Callable[[str, Any], Any]] = {
         PerAsset: lambda _, value: inputs.per_asset(value),
-        Held: lambda _, value: inputs.holdings(value),
+        Held: lambda _, value: inputs.held_shares(value),
         PerScenario: lambda key, value: inputs.per_scenario(value, key),
         Members: lambda _, value: inputs.members(value),
         Measure: lambda key, value: build_named(

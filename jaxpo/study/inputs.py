@@ -156,8 +156,8 @@ class Inputs:
             return given
         return self._asset_table(given).numbers(given, self.scenarios.assets)
 
-    def holdings(self, given: Any) -> Any:
-        """``per_asset`` for shares that are held. A dropped asset with one stays, to be refused."""
+    def held_shares(self, given: Any) -> Any:
+        """Like ``per_asset``, but keeps a dropped asset that is held, so that it is refused."""
         if not isinstance(given, str):
             return given
         table = self._asset_table(given)

@@ -102,7 +102,12 @@ def statistic_cells(
 
 
 def decision_table(found: Findings) -> TextTable:
-    """A column for each option: its cost, and its statistics in sample and out of sample."""
+    """A column for each option: its cost, and its statistics in sample and out of sample.
+
+    Returns:
+        The table. Its probabilities are counted on the scenarios, not smoothed. A star marks each
+        option, cost or estimate whose search was cut short.
+    """
     study = found.study
     options = list(found.decision.options.values())
     rows: list[list[Cell]] = [["What it costs"], *cost_rows(found)]

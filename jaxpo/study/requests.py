@@ -85,10 +85,11 @@ def read_reshaping(values: dict[str, Any]) -> Reshaping:
     schema = {"type": str, "discrepancy": str} | dict.fromkeys(keys, float)
     section = Section(values, "[target]", schema)
     edges = read_thresholds(section, [section.one_of(side, f"{side}_quantile") for side in sides])
-    if section.get("above", -math.inf) >= section.get("below", math.inf) or section.get(
-        "above_quantile", -math.inf
-    ) >= section.get("below_quantile", math.inf):
-        raise InputError("the band of [target] is empty: its above must be less than its below.")
+    for above, below in ("above", "below"), ("above_quantile", "below_quantile"):
+        if section.get(above, -math.inf) >= section.get(below, math.inf):
+            raise InputError(
+                "the band of [target] is empty: its above must be less than its below."
+            )
     probability = number(section[amount], f"{amount}, a probability,", low=0, high=1)
     number(section.get("max_cost", 0), "max_cost, a size,", low=0)
     return Reshaping(
@@ -116,7 +117,7 @@ def read_portfolios(
     if reserved := {OPTIMUM, BEST_CHANCE, MATCH} & values.keys():
         name = min(reserved)
         raise InputError(f"the study finds the portfolio {name!r} itself; give yours another name.")
-    given = {name: inputs.holdings(section[name]) for name in values}
+    given = {name: inputs.held_shares(section[name]) for name in values}
     if not given and problem.trading is not None:
         given = {TODAY: cost_of_trading(problem.trading, problem.assets).centre}
     portfolios = {}

@@ -70,7 +70,12 @@ def to_json_types(value: Any) -> Any:
 
 
 def summary_json(found: Findings) -> str:
-    """The text of ``summary.json``. A part that the study lacks has no entry."""
+    """The text of ``summary.json``. A part that the study lacks has no entry.
+
+    Returns:
+        JSON in which each part says whether its search was cut short. Keys may be added to a
+        format version, but none may be removed.
+    """
     problem = found.study.problem
     decision = found.decision
     optimum = select(

@@ -121,7 +121,7 @@ class ValueCurve:
         )
 
     def is_late(self) -> bool:
-        """Whether further values take searches, for which the time is up."""
+        """Whether time is up under discrete limits. If so, the call is marked as cut short."""
         return self.engine.is_discrete and must_stop()
 
     @functools.cached_property

@@ -40,7 +40,7 @@ def named_shares(problem: Problem, portfolios: Any, default: float | None) -> di
 def warn_of_other_settings(
     problem: Problem, portfolios: Mapping[Any, Any], risk_aversion: float
 ) -> None:
-    """Warn of a result for another budget or prices, or for another than the default aversion."""
+    """Warn of a result for another budget or unit prices, or another risk aversion than 0.5."""
     for name, result in portfolios.items():
         if not isinstance(result, Allocation):
             continue

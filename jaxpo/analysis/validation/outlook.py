@@ -142,7 +142,19 @@ def to_validation(
     searches: Searches,
     draws: int = 100,
 ) -> Validation:
-    """The statistics of held-out gains, with an interval from a bootstrap of the blocks."""
+    """The statistics of held-out gains, with an interval from a bootstrap of the blocks.
+
+    Args:
+        folds: The splits of the observed scenarios.
+        shares: The portfolio found on all scenarios.
+        held_out: For each split, each scenario's gain under the portfolio that did not see it.
+        a: The risk aversion.
+        searches: Tells whether the search for any of those portfolios was cut short.
+        draws: The number of bootstrap samples.
+
+    Returns:
+        The mean, the risk and the objective, in and out of sample.
+    """
     point = folds.observed.to_arrays()._replace(risk_aversion=a, tables={})
     length = point.shape[0]
     stated = folds.probabilities

@@ -123,10 +123,9 @@ def is_span(label: Any) -> bool:
     years = [int(word) for word in words if is_year(word)]
     is_long = len(years) == 2 and years[1] - years[0] > 1
     has_count = any(map(str.isdecimal, words))
-    is_single = len(words) < 2 or not (
-        has_count or time_part(label) in (None, "period")
-    )  # Last year
-    is_named = "period" in kinds_in(label, "summaries") and not is_single
+    # "Last year" is a single period, and may well be a scenario.
+    is_several = has_count or time_part(label) in (None, "period")
+    is_named = len(words) > 1 and is_several and "period" in kinds_in(label, "summaries")
     return kinds <= {"beside"} and (is_long or is_named)
 
 

@@ -188,8 +188,9 @@ def drop_statistic_rows(table: Columns) -> Columns:
     if named.all():
         return table
     usual = pd.Series(patterns[~named]).value_counts()
-    is_fraction = usual.index[0] != "0" and table.content(labels[0]) is Content.NUMBERS
-    if is_fraction and not named.any():  # then the first column is an asset
+    # Numbers with decimals in the first column are an asset's values, and no labels.
+    has_decimals = usual.index[0] != "0" and table.content(labels[0]) is Content.NUMBERS
+    if has_decimals and not named.any():
         return table
     if "0" in usual.index[0] and usual.iloc[0] >= usual.sum() / 2:  # dates, or numbered labels
         tail = last_run(patterns != usual.index[0])
