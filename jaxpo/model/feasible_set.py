@@ -13,9 +13,9 @@ from jaxpo.core.feasible.constraints import BOUNDS, Constraints
 from jaxpo.core.kinds import kinds_of
 from jaxpo.core.pytree import pick
 from jaxpo.errors import InputError, listing, suggestion
+from jaxpo.model.benchmarks import with_benchmarks
 from jaxpo.model.constraints import Constraint, Limit
 from jaxpo.model.discrete import Discrete, LotAmounts, check_discrete, snap_quantities
-from jaxpo.model.mandate import with_benchmarks
 from jaxpo.model.mistakes import warn_of_percent
 from jaxpo.model.numbers import expect
 from jaxpo.model.parts import MET, Part

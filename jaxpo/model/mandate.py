@@ -1,29 +1,19 @@
 """What a mandate adds to limits on single assets: cash, leverage, limits on risk, trading costs."""
 
-from collections.abc import Sized
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeVar
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxpo.core.distribution.measure import Measure
-from jaxpo.core.distribution.relative import Relative
 from jaxpo.core.distribution.shares import Distance
 from jaxpo.core.feasible.blocks import LeastInvested, MostInvested, RiskCaps, Total
 from jaxpo.core.feasible.distance import GrossExposures
-from jaxpo.core.pytree import replaced
 from jaxpo.errors import InputError, listing
 from jaxpo.model.constraints import Constraint, TwoSided, one_limit, own_copies
-from jaxpo.model.labels import Held, PerAsset, align_values, as_series
+from jaxpo.model.labels import Held, PerAsset, align_values
 from jaxpo.model.numbers import expect
 from jaxpo.model.parts import Part
-from jaxpo.model.scenarios import Scenarios
-from jaxpo.tables.frames import as_frame, is_frame
-from jaxpo.tables.labels import match_spelling
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,44 +151,3 @@ def cost_of_trading(trading: TradingCosts, assets: pd.Index) -> Distance:
     if (rates < 0).any():
         raise InputError(f"TradingCosts: the rate is negative for {listing(assets[rates < 0])}.")
     return Distance(current, rates)
-
-
-def check_resampled_benchmark(benchmark: Any, scenarios: Scenarios) -> None:
-    """Refuse a benchmark that may belong to the scenarios from which these were resampled."""
-    observed, resampling = scenarios.source
-    if resampling is None or not (
-        isinstance(benchmark, Sized) and getattr(benchmark, "ndim", True)
-    ):
-        return
-    if len(benchmark) == resampling.rows != len(observed.index):
-        return
-    remedy = ""
-    if resampling.rows == len(observed.index):
-        remedy = f", with another number of rows than {resampling.rows}"
-    raise InputError(
-        "the scenarios are resampled, so their rows have nothing to do with those of a benchmark "
-        "that was observed. Solve without resampling. Or add the benchmark to the returns as a "
-        f"column with an upper bound of 0, resample{remedy}, and pass its new column to Relative."
-    )
-
-
-def with_benchmarks(tree: T, scenarios: Scenarios) -> T:
-    """``tree`` with the benchmark of each ``Relative`` in the order of the scenarios."""
-    index = scenarios.index
-
-    def is_relative(node: Any) -> bool:
-        return isinstance(node, Relative)
-
-    def align(node: Any) -> Any:
-        if not is_relative(node):
-            return node
-        given = as_frame(node.benchmark) if is_frame(node.benchmark) else None
-        given = given.iloc[:, 0] if given is not None and given.shape[1] == 1 else node.benchmark
-        check_resampled_benchmark(given, scenarios)
-        if (series := as_series(given)) is not None:  # a benchmark may cover more dates
-            known = match_spelling(index, series.index).isin(index)
-            given = series[known] if known.any() else series
-        benchmark = align_values(given, index, "the benchmark", kind="scenario")
-        return replaced(node, measure=with_benchmarks(node.measure, scenarios), benchmark=benchmark)
-
-    return jax.tree.map(align, tree, is_leaf=is_relative)

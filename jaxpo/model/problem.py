@@ -17,12 +17,13 @@ from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem, NamedLimits
 from jaxpo.errors import InputError, listing, suggestion, warn
+from jaxpo.model.benchmarks import with_benchmarks
 from jaxpo.model.constraints import Constraint
 from jaxpo.model.denominators import vanishing_cost_error, vanishing_in_box
 from jaxpo.model.discrete import refuse_in_core
 from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.labels import align_values
-from jaxpo.model.mandate import TradingCosts, cost_of_trading, with_benchmarks
+from jaxpo.model.mandate import TradingCosts, cost_of_trading
 from jaxpo.model.mistakes import warn_of_fees
 from jaxpo.model.numbers import BALANCED, expect, number
 from jaxpo.model.scenarios import Scenarios

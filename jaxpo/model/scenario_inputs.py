@@ -1,6 +1,6 @@
 """From the tables that a user passes to ``Scenarios`` to labelled matrices."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxpo.errors import InputError, listing, naming
 from jaxpo.model.gaps import describe_faults
-from jaxpo.model.labels import align_table
+from jaxpo.model.labels import align_table, check_probabilities
 from jaxpo.runtime import sizes
 from jaxpo.tables.labels import Labelled
 from jaxpo.tables.parsing.words import field_kind, split_words
@@ -75,6 +75,14 @@ def check_prices(prices: np.ndarray, rows: pd.Index, assets: pd.Index, *, log: b
             f"prices: {describe_faults(prices == 0, rows, assets, 'zero')}. A total loss has no "
             "logarithmic return; use log=False."
         )
+
+
+def without_closed_days(probabilities: Any, rows: pd.Index, is_open: np.ndarray) -> Any:
+    """Probabilities given for every row but the first, cut to the returns between open rows."""
+    if is_open.all() or not isinstance(probabilities, Sized) or len(probabilities) != rows.size - 1:
+        return probabilities
+    kept = check_probabilities(probabilities, rows[1:])[np.flatnonzero(is_open)[1:] - 1]
+    return kept / (kept.sum() or 1)
 
 
 def read_tables(

@@ -12,7 +12,13 @@ from jaxpo.errors import InputError, listing, naming
 from jaxpo.model import gaps
 from jaxpo.model.labels import align_values, as_series, check_probabilities
 from jaxpo.model.mistakes import warn_of_few_left, warn_of_returns
-from jaxpo.model.scenario_inputs import align_tables, check_prices, read_single_table, read_tables
+from jaxpo.model.scenario_inputs import (
+    align_tables,
+    check_prices,
+    read_single_table,
+    read_tables,
+    without_closed_days,
+)
 from jaxpo.model.smoothing import Resampling, resample_tables
 from jaxpo.model.tables import Tables
 from jaxpo.model.views import apply_views
@@ -111,7 +117,8 @@ class Scenarios:
             prices: A row for each date and a column for each asset, in any form that ``Scenarios``
                 takes.
             log: Whether to take logarithmic returns instead of simple ones.
-            probabilities: One for each scenario; equal by default.
+            probabilities: One for each scenario; equal by default. If there is one for each
+                skipped row too, those are dropped and the others rescaled.
             missing: As for ``Scenarios``.
             check_units: As for ``Scenarios``.
 
@@ -132,6 +139,7 @@ class Scenarios:
         values = table.values[order]
         rows = rows[order]
         is_open = ~np.isnan(values).all(axis=1)
+        probabilities = without_closed_days(probabilities, rows, is_open)
         values = values[is_open]
         rows = rows[is_open]
         if len(values) < 2:

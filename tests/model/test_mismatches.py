@@ -22,8 +22,20 @@ def test_an_observed_benchmark_is_not_paired_with_resampled_rows(rows, benchmark
             jaxpo.Problem(SCENARIOS.resampled(rows), **place)
 
 
-def test_a_resampled_benchmark_is_tracked_but_not_validated():
-    smooth = SCENARIOS.resampled(64)
+@pytest.mark.parametrize("smoothing", [0.05, "auto"])
+@pytest.mark.parametrize(("observed", "rows"), [(60, 60), (10, 10), (60, 100)])
+def test_a_benchmark_that_fits_both_sets_of_rows_is_taken_for_observed(observed, rows, smoothing):
+    smooth = jaxpo.Scenarios(RETURNS[:observed]).resampled(rows, smoothing)
+    for seed in range(20):
+        index = pd.Series(np.random.default_rng(seed).normal(0, 0.01, rows))
+        index[:observed] += RETURNS[:observed].mean(axis=1)
+        with pytest.raises(jaxpo.InputError, match="scenarios are resampled"):
+            jaxpo.Problem(smooth, risk=jaxpo.Relative(jaxpo.Variance(), index))
+
+
+@pytest.mark.parametrize("rows", [60, 64])
+def test_a_resampled_benchmark_is_tracked_but_not_validated(rows):
+    smooth = SCENARIOS.resampled(rows)
     problem = jaxpo.Problem(smooth, risk=jaxpo.Relative(jaxpo.Variance(), smooth.returns[2]))
     assert jaxpo.evaluate(problem, np.eye(8)[2]).risk == pytest.approx(0, abs=1e-20)
     with pytest.raises(jaxpo.InputError, match="belongs to the resampled"):

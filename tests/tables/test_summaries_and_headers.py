@@ -54,6 +54,13 @@ def test_a_day_without_any_price_costs_no_return():
     assert found.index.equals(days[1:])
 
 
+def test_probabilities_may_count_the_days_without_any_price():
+    prices = {"A": [1.0, 2, np.nan, 3, 6]}
+    for given in [0.1, 0.5, 0.1, 0.3], [0.2, 0.2, 0.6]:
+        found = jaxpo.Scenarios.from_prices(prices, probabilities=given, missing="drop_scenarios")
+        np.testing.assert_allclose(found.probabilities, [0.2, 0.2, 0.6])
+
+
 def test_a_price_of_zero_is_a_total_loss_only_if_it_stays():
     prices = {"sound": [4.0, 5, 6, 7], "failed": [2.0, 1, 0, 0]}
     found = jaxpo.Scenarios.from_prices(prices, missing="drop_scenarios").returns

@@ -10,8 +10,8 @@ from jaxpo.core.distribution.traced import is_foreign, static_parts
 from jaxpo.core.feasible.blocks import RiskCaps, Rows
 from jaxpo.core.functions import Pinned, digest_of
 from jaxpo.io.checkpoints import Identity
+from jaxpo.model.benchmarks import with_benchmarks
 from jaxpo.model.feasible_set import FeasibleSet
-from jaxpo.model.mandate import with_benchmarks
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.chunks import evaluate_portfolios
 from jaxpo.runtime.process import double_precision
