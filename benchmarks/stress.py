@@ -28,7 +28,7 @@ from benchmarks.hard_cases import FORMS, draw
 from benchmarks.local_peers import by_local_peer
 from benchmarks.mandates import Mandate, draw_mandate
 from benchmarks.questions import QUESTION_FORMS, QUESTIONS, on_setting
-from benchmarks.reference import Case, Unsolved, by_convex_peer
+from benchmarks.reference import RUNAWAY, Case, Unsolved, by_convex_peer
 from jaxpo.core.solver import schedule
 
 # The parts of the problems that may go unsolved, and unconfirmed because the peer failed.
@@ -97,6 +97,11 @@ def judged(case: Case, ours: Outcome, optimum: Callable[[], Outcome]) -> str:
     if not case.is_feasible(ours):
         return "wrong"
     theirs = optimum() if case.is_convex else attempt(by_local_peer, case, ours)
+    if isinstance(theirs, str) and theirs == "unbounded":
+        # Along a flat ray, as between duplicated assets, a peer runs away on rounding errors. If
+        # the ray really pays, the peer must beat us within the largest shares that count as finite.
+        finite = {"lower": case.lower.clip(-RUNAWAY), "upper": case.upper.clip(max=RUNAWAY)}
+        theirs = attempt(by_convex_peer, case.but(**finite))
     if isinstance(theirs, str):
         return "peer failed" if theirs == "failed" else "wrong"
     if case.is_exact(ours, theirs):

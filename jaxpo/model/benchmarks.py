@@ -75,11 +75,24 @@ def check_resampled_benchmark(benchmark: Any, scenarios: Scenarios) -> None:
     )
 
 
+def is_relative(node: Any) -> bool:
+    """Whether a node of a pytree is a ``Relative``."""
+    return isinstance(node, Relative)
+
+
+def without_constant_benchmarks(tree: T) -> T:
+    """``tree`` with each ``Relative`` to a constant replaced by its inner measure."""
+
+    def strip(node: Any) -> Any:
+        if is_relative(node) and not np.ptp(node.benchmark):
+            return without_constant_benchmarks(node.measure)
+        return node
+
+    return jax.tree.map(strip, tree, is_leaf=is_relative)
+
+
 def with_benchmarks(tree: T, scenarios: Scenarios) -> T:
     """``tree`` with the benchmark of each ``Relative`` in the order of the scenarios."""
-
-    def is_relative(node: Any) -> bool:
-        return isinstance(node, Relative)
 
     def align(node: Any) -> Any:
         if not is_relative(node):

@@ -153,27 +153,31 @@ def refine(
     is_late: Callable[[], bool] = bool,
     max_passes: int = 60,
     late_passes: int = 3,
-) -> None:
+) -> bool:
     """Sample all curves together, one batch for each pass, until their roots are known.
 
     Once ``is_late``, only ``late_passes`` more are made. The roots still open are interpolated.
+
+    Returns:
+        False if that left any curve unfinished.
     """
     unfinished = list(range(len(curves)))
     for _ in range(max_passes):
         wanted = {number: own for number in unfinished if (own := curves[number].next_places())}
         if not wanted:
-            return
+            break
         unfinished = list(wanted)
         late_passes -= is_late()
         if late_passes < 0:
             for number in unfinished:
                 curves[number].interpolate_roots()
-            return
+            return False
         numbers = np.repeat(unfinished, list(map(len, wanted.values())))
         places = np.concatenate(list(wanted.values()))
         values = evaluate(numbers, places)
         for number in unfinished:
             curves[number].add(places[numbers == number], values[numbers == number])
+    return True
 
 
 def refine_by_estimates(
@@ -190,20 +194,25 @@ def refine_by_estimates(
         near: As for ``Curve.roots``.
 
     Returns:
-        The curves, and whether their roots and jumps were confirmed in time.
+        The curves, and whether there was time to find and confirm all their roots and jumps.
     """
+    has_gaps = False
 
     def best_estimate(numbers: np.ndarray, places: np.ndarray) -> np.ndarray:
+        nonlocal has_gaps
         values = estimate(numbers, places)
-        if (unknown := np.isnan(values)).any() and seconds_left():
-            values[unknown] = evaluate(numbers[unknown], places[unknown])
+        if (unknown := np.isnan(values)).any():
+            if seconds_left():
+                values[unknown] = evaluate(numbers[unknown], places[unknown])
+            else:
+                has_gaps = True
         return values
 
     beside = 1 - 1e-6, 1 + 1e-6  # on a jump itself, rounding decides what is feasible
     for _ in range(8):
         curves = known()
         exact = [curve.x for curve in curves]
-        refine(curves, best_estimate, lambda: not seconds_left(overall=True))
+        is_finished = refine(curves, best_estimate, lambda: not seconds_left(overall=True))
         checks = [
             (number, place, curve.tolerance)
             for number, curve in enumerate(curves)
@@ -211,9 +220,9 @@ def refine_by_estimates(
             if place not in exact[number]
         ]
         if not checks or not seconds_left():
-            return curves, not checks and bool(seconds_left(overall=True))
+            return curves, not checks and is_finished and not has_gaps
         numbers, places, tolerances = map(np.array, zip(*checks, strict=True))
         errors = np.abs(best_estimate(numbers, places) - evaluate(numbers, places))
         if not (errors > 100 * tolerances).any():
-            return curves, True
+            return curves, is_finished and not has_gaps
     return curves, False

@@ -19,6 +19,7 @@ from jaxpo.analysis.optimum.portfolio import Solution
 from jaxpo.analysis.optimum.questions import optimize
 from jaxpo.analysis.optimum.ratio import best_ratio, check_ratio
 from jaxpo.analysis.sweeps.questions import axes_of, check_points
+from jaxpo.analysis.validation.folds import Folds
 from jaxpo.core.distribution.gains import Gain
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.tails import CVaRDeviation
@@ -110,7 +111,7 @@ class Study:
     sweep: dict[str, Any]  # the arguments of the sweep; empty for none
     budget_unit: str
     groups: pd.Series | None
-    folds: int
+    folds: int  # of the match; 1 if there is only one scenario
     paths: list[Path]
     read_reports: dict[str, dict[str, str]]  # what was understood of each input
 
@@ -271,6 +272,10 @@ def read_study(path: str | os.PathLike[str]) -> Study:
         chance = read_chance(study["chance"]) if "chance" in study else None
         if (chance and chance.costs is not None) or (wanted and wanted.max_cost is not None):
             check_priced(problem)
+        possible = np.count_nonzero(problem.scenarios.source[0].tables.probabilities)
+        folds = min(whole(report.get("folds", 5), "folds", 2), int(possible))
+        if wanted and folds > 1:
+            Folds(problem, folds)  # refuses scenarios on which the match cannot be cross-validated
         return Study(
             title=study.get("title", "Portfolio study"),
             problem=problem,
@@ -291,7 +296,7 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             groups=inputs.classes(report["group_by"], to_show=True)
             if "group_by" in report
             else None,
-            folds=whole(report.get("folds", 5), "folds", 2),
+            folds=folds,
             paths=inputs.paths,
             read_reports=inputs.read_reports,
         )

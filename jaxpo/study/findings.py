@@ -69,15 +69,13 @@ def reshape(study: Study, wanted: Reshaping, optimum: Solution, pdf: GainPDF) ->
     target = wanted.target(pdf)
     options: dict[str, Any] = {"start": optimum.weights, "discrepancy": wanted.discrepancy}
     matched = match(problem, target, risk_aversion=a, max_cost=wanted.max_cost, **options)
-    observed = problem.scenarios.source[0].tables.probabilities
-    folds = min(study.folds, int(np.count_nonzero(observed)))
     assert target.region is not None
     return Reshaped(
         target,
         matched,
         evaluate(problem, matched.weights, risk_aversion=a),
         marginal_cost(problem, matched.weights, risk_aversion=a, **study.starts),
-        cross_validate(problem, target, folds=folds, **options) if folds > 1 else None,
+        cross_validate(problem, target, folds=study.folds, **options) if study.folds > 1 else None,
         (target.region.probability(pdf), target.region.probability(matched.pdf)),
     )
 

@@ -78,6 +78,23 @@ def read_thresholds(section: Section, keys: list[str]) -> Thresholds:
     return lambda pdf: gains | {side: pdf.quantile(level) for side, level in levels.items()}
 
 
+def check_room(section: Section, sides: tuple[str, ...], amount: str) -> None:
+    """Refuse a target that no PDF allows: an empty band, or more probability than there is."""
+    for above, below in ("above", "below"), ("above_quantile", "below_quantile"):
+        if section.get(above, -math.inf) >= section.get(below, math.inf):
+            raise InputError(
+                "the band of [target] is empty: its above must be less than its below."
+            )
+    if all(f"{side}_quantile" in section for side in sides):
+        inside = section.get("below_quantile", 1) - section.get("above_quantile", 0)
+        room = inside if amount == "remove" else 1 - inside
+        if section[amount] > room:
+            raise InputError(
+                f"the quantiles of [target] leave a probability of {room:g} to move, but {amount} "
+                f"is {section[amount]:g}. Ask for less, or choose other quantiles."
+            )
+
+
 def read_reshaping(values: dict[str, Any]) -> Reshaping:
     """Read the [target] table."""
     build, sides, amount = choice(values.get("type", "high_gains"), TARGETS, "the type of [target]")
@@ -85,12 +102,8 @@ def read_reshaping(values: dict[str, Any]) -> Reshaping:
     schema = {"type": str, "discrepancy": str} | dict.fromkeys(keys, float)
     section = Section(values, "[target]", schema)
     edges = read_thresholds(section, [section.one_of(side, f"{side}_quantile") for side in sides])
-    for above, below in ("above", "below"), ("above_quantile", "below_quantile"):
-        if section.get(above, -math.inf) >= section.get(below, math.inf):
-            raise InputError(
-                "the band of [target] is empty: its above must be less than its below."
-            )
     probability = number(section[amount], f"{amount}, a probability,", low=0, high=1)
+    check_room(section, sides, amount)
     number(section.get("max_cost", 0), "max_cost, a size,", low=0)
     return Reshaping(
         lambda pdf: build(pdf, **edges(pdf), **{amount: probability}),

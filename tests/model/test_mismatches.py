@@ -42,6 +42,15 @@ def test_a_resampled_benchmark_is_tracked_but_not_validated(rows):
         jaxpo.validate(problem)
 
 
+def test_a_constant_benchmark_needs_no_rows_and_so_is_validated():
+    smooth = SCENARIOS.resampled(64)
+    found, plain = (
+        jaxpo.validate(jaxpo.Problem(smooth, risk=risk), risk_aversion=1, folds=2).risk
+        for risk in (jaxpo.Relative(jaxpo.CVaR(0.8), 0.01), jaxpo.CVaR(0.8))
+    )
+    assert found["out of sample"] == pytest.approx(plain["out of sample"] + 0.01)
+
+
 def test_costs_that_the_gain_does_not_read():
     with pytest.warns(jaxpo.JaxpoWarning, match="Return does not read them"):
         jaxpo.Problem(jaxpo.Scenarios(RETURNS, costs=RETURNS + 1), gain=jaxpo.Return())
@@ -83,6 +92,20 @@ LOTS = 'constraints = [{type = "Lots", size = 0.1}]\n'
         ('problem = {objective = "best_ratio", risk = "Kurtosis"}', "has no unit"),
         ('problem = {objective = "risk_parity", risk = "VaR"}', "a convex risk"),
         ('target = {type = "band", above = 1, below = 0, extra = 0.1}', "is empty"),
+        ("target = {above_quantile = 0.2, extra = 0.3}", "a probability of 0.2 to move"),
+        ('target = {type = "losses", below_quantile = 0.1, remove = 0.2}', "of 0.1 to move"),
+        (
+            "problem.budget = 1e13\nconstraints = [{type = 'Invested', lower = 0}, "
+            "{type = 'Capacity', capacity = 600}, "
+            "{type = 'Group', members = ['A0'], lower = 440, absolute = true}, "
+            "{type = 'Group', members = ['A0', 'A1'], upper = 400, absolute = true}]",
+            "too large beside the limits",
+        ),
+        (
+            "scenarios.resample.rows = 3\ntarget = {above = 0, extra = 0.1}\nproblem.risk = "
+            "{type = 'Relative', measure = 'Variance', benchmark = [0, 1, 2]}",
+            "belongs to the resampled",
+        ),
     ],
 )
 def test_check_refuses_what_run_would(tmp_path, capsys, study, reason):

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.errors import InputError
+from jaxpo.model.benchmarks import without_constant_benchmarks
 from jaxpo.model.numbers import whole
 from jaxpo.model.problem import Problem
 
@@ -26,7 +27,7 @@ class Folds:
     ) -> None:
         self.problem = problem
         scenarios, self.smoothing = problem.scenarios.source
-        if self.smoothing and problem.to_arrays().traits.per_scenario:
+        if self.smoothing and without_constant_benchmarks(problem.to_arrays()).traits.per_scenario:
             raise InputError(
                 "the benchmark belongs to the resampled scenarios, and so has no value for the "
                 "observed ones that would be held out."

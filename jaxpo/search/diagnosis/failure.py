@@ -7,10 +7,24 @@ from jaxpo.model.problem import Problem
 from jaxpo.search.answer import Answer
 from jaxpo.search.certificates import is_unresolved
 from jaxpo.search.continuous import ContinuousSolver
-from jaxpo.search.diagnosis.advice import Adviser, has_allowed_portfolio, has_portfolio
+from jaxpo.search.diagnosis.advice import (
+    Adviser,
+    has_allowed_portfolio,
+    has_portfolio,
+    some_portfolio,
+)
 from jaxpo.search.diagnosis.caps import cap_error
 from jaxpo.search.diagnosis.discrete import discrete_error, not_found_error
 from jaxpo.search.diagnosis.linear import linear_error
+
+
+def unresolved_error(budget: float) -> InputError:
+    """The error for absolute limits that shares of this budget cannot express."""
+    return InputError(
+        f"the budget of {budget:g} is too large beside the limits in absolute units: as shares of "
+        "it they are near rounding errors, and cannot be kept. Give a budget that is less than a "
+        "million times those limits."
+    )
 
 
 def check_feasible(problem: Problem) -> bool:
@@ -19,6 +33,9 @@ def check_feasible(problem: Problem) -> bool:
     adviser = Adviser(ContinuousSolver(), feasible, problem.to_arrays())
     if not has_portfolio(feasible, problem.budget):
         raise linear_error(adviser)
+    shares = some_portfolio(feasible.polytope(problem.budget))
+    if shares is not None and is_unresolved(adviser.point, shares):
+        raise unresolved_error(problem.budget)
     is_met = has_allowed_portfolio(adviser.point) if feasible.discrete else True
     if is_met is False:
         raise discrete_error(adviser)
@@ -81,11 +98,7 @@ def failure_error(
             "risk aversion."
         )
     if answer.status == Status.NON_FINITE and is_unresolved(point, answer.weights):
-        return InputError(
-            f"the budget of {point.budget:g} is too large beside the limits in absolute units: as "
-            "shares of it they are near rounding errors, and cannot be kept. Give a budget that is "
-            "less than a million times those limits."
-        )
+        return unresolved_error(point.budget)
     if answer.is_riskless:
         return InputError(
             f"there is no optimum {where}: the objective improves toward a riskless portfolio, "
