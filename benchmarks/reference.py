@@ -45,6 +45,11 @@ def measure(name: str, gains: np.ndarray, probabilities: np.ndarray, level: floa
     return float(definitions[name]())
 
 
+def rounding_of(shares: Any) -> float:
+    """A few ulps of the positions. Those of thousands of budgets cannot be stored to 1e-12."""
+    return float(4 * np.spacing(np.abs(shares).sum()))
+
+
 @dataclass(frozen=True)
 class Case:
     """Maximise ``(1 - a) mean - a risk`` under bounds, ``rows @ p <= limits`` and turnover."""
@@ -134,12 +139,13 @@ class Case:
         """Whether the gains differ by next to nothing."""
         return np.ptp(self.gains(shares)[self.probabilities > 0]) <= 1e-6 * self.returns.std()
 
+    def meets_limits(self, shares: Any) -> bool:
+        """Whether no constraint is broken by more than the manual allows."""
+        return self.violation(shares) <= 1e-9 + rounding_of(shares)
+
     def is_feasible(self, shares: Any) -> bool:
-        """Whether ``shares`` meet the constraints as closely as the manual promises."""
-        shares = np.asarray(shares)
-        # Positions of thousands of budgets cannot be stored to 1e-12.
-        ulps = 4 * np.spacing(np.abs(shares).sum())
-        return self.violation(shares) <= 1e-9 + ulps and abs(shares.sum() - 1) <= 1e-12 + ulps
+        """Whether ``shares`` also add up to 1 as closely as the manual promises."""
+        return self.meets_limits(shares) and abs(np.sum(shares) - 1) <= 1e-12 + rounding_of(shares)
 
     def is_no_worse(self, shares: Any, rival: np.ndarray) -> bool:
         """Whether ``shares`` are feasible, and as good as a portfolio that need not be optimal."""

@@ -112,7 +112,7 @@ def judged(case: Case, ours: Outcome, optimum: Callable[[], Outcome]) -> str:
     if ahead is ours:
         leans = case.violation(ours) > max(slack, case.violation(behind))
         return "wrong" if leans else "peer failed" if case.is_convex else "agreed: local optimum"
-    return "peer failed" if case.violation(theirs) > 1e-9 else "wrong"
+    return "wrong" if case.meets_limits(theirs) else "peer failed"
 
 
 def verdicts(case: Case, methods: tuple[Callable[[Case], Outcome], ...] = METHODS) -> list[str]:

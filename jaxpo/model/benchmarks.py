@@ -60,7 +60,9 @@ def check_resampled_benchmark(benchmark: Any, scenarios: Scenarios) -> None:
         InputError: If it was observed, or may have been.
     """
     observed, resampling = scenarios.source
-    if resampling is None or not (isinstance(benchmark, Sized) and getattr(benchmark, "ndim", 1)):
+    if resampling is None or not (
+        isinstance(benchmark, Sized) and getattr(benchmark, "ndim", 1) > 0
+    ):
         return
     by_observed = unexplained_variance(benchmark, observed)
     if by_observed == np.inf and len(benchmark) == resampling.rows != len(observed.index):

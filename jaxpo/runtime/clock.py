@@ -17,7 +17,7 @@ LAST_WAIT = contextvars.ContextVar("last wait", default=math.inf)
 
 
 class OverdueError(Exception):
-    """Ends a wait within ``abandon_when_overdue``."""
+    """Ends a wait within ``waiting_at_most``."""
 
 
 def is_timed() -> bool:
@@ -71,12 +71,11 @@ def in_turn(function: Callable[[Any], T], items: Iterable[Any], count: int) -> l
 
 
 @contextlib.contextmanager
-def abandon_when_overdue(grace: float) -> Iterator[None]:
-    """Leave this block if it still waits for a solve or a compilation so long after the limit."""
-    token = LAST_WAIT.set(time.monotonic() + seconds_left() + grace)
+def waiting_at_most(seconds: float) -> Iterator[None]:
+    """After so long, a wait for a solve or a compilation in here raises ``OverdueError``."""
+    token = LAST_WAIT.set(time.monotonic() + seconds)
     try:
-        with contextlib.suppress(OverdueError):
-            yield
+        yield
     finally:
         LAST_WAIT.reset(token)
 

@@ -49,6 +49,14 @@ def box_gap_of(polytope: Constraints) -> float:
     return float(np.max([limit - highest, lowest - limit, np.max(lower - upper)]))
 
 
+def variables_of(point: ArrayProblem, shares: np.ndarray) -> np.ndarray:
+    """The statement's variables for each row of shares: the twin of ``ArrayProblem.variables``."""
+    if (trading := point.trading) is None:
+        return shares
+    traded = np.abs(shares - trading.centre) @ trading.weights / (np.max(trading.weights) or 1)
+    return np.column_stack([shares, traded])
+
+
 def outline_of(point: ArrayProblem) -> Statement:
     """The standard form of one point, for its shape and traits alone: its numbers mean nothing."""
     outline = point.plain_statement(constraints_of(point))

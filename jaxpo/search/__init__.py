@@ -15,6 +15,7 @@ from jaxpo.search.discrete.domain import fewest_holdings
 from jaxpo.search.effort import (
     Effort,
     Searches,
+    abandon_when_overdue,
     check_time_limit,
     deadline,
     mark_cut_short,

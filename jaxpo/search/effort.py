@@ -11,8 +11,11 @@ import jax
 from jaxpo.errors import InputError
 from jaxpo.model.display import CUT_SHORT
 from jaxpo.model.numbers import floats
-from jaxpo.runtime.clock import seconds_left, time_limited
+from jaxpo.runtime.clock import OverdueError, seconds_left, time_limited, waiting_at_most
 from jaxpo.runtime.progress import status_line
+
+# The seconds that HiGHS may take to report, or a batch to end, once time is up.
+GRACE = 1.0
 
 
 class Effort(enum.Enum):
@@ -82,6 +85,20 @@ def must_stop() -> bool:
         return False
     mark_cut_short()
     return True
+
+
+@contextlib.contextmanager
+def abandon_when_overdue(*, overall: bool = False) -> Iterator[None]:
+    """Leave this block if it still waits for a solve or a compilation ``GRACE`` after the limit.
+
+    The limit is that of this step, or with ``overall`` of the whole call. A compilation goes on in
+    the background, and serves the next call.
+    """
+    try:
+        with waiting_at_most(seconds_left(overall=overall) + GRACE):
+            yield
+    except OverdueError:
+        mark_cut_short()
 
 
 @contextlib.contextmanager

@@ -35,9 +35,10 @@ def test_constraints_gaps_and_margins_are_the_traced_ones(make, x64):
     def traced(point):
         constraints = point.constraints()
         margins = constraints.polytope.margins(on_shares(shares))
-        return constraints.limits, box_gap(constraints), margins
+        return constraints.limits, box_gap(constraints), margins, point.variables(shares)
 
-    limits, gap, margins = traced(point)
+    limits, gap, margins, variables = traced(point)
+    np.testing.assert_allclose(host.variables_of(point, shares[None])[0], variables, rtol=1e-14)
     constraints = host.constraints_of(point)
     chex.assert_trees_all_equal(constraints.limits, limits)
     assert host.box_gap_of(constraints) == pytest.approx(float(gap), abs=1e-15)

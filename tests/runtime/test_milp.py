@@ -12,6 +12,7 @@ import pytest
 import jaxpo
 from jaxpo.runtime import clock, milp
 from jaxpo.runtime.process import map_in_threads
+from jaxpo.search import abandon_when_overdue, deadline
 from tests.support import mandate, python
 
 HARD = """
@@ -58,11 +59,12 @@ def test_steps_divide_the_time_and_a_wait_past_it_is_left():
     with clock.time_limited(600), clock.time_limited(10_000):
         assert clock.in_turn(lambda _: round(clock.seconds_left(), -2), "abc", 3) == [200, 300, 600]
     released, reached = threading.Event(), []
-    with clock.time_limited(1e-9), clock.abandon_when_overdue(0):
+    with deadline(1e-9) as searches, abandon_when_overdue():
         map_in_threads(released.wait, [60])
         reached.append(True)
     released.set()
     assert not reached
+    assert searches.is_cut_short
     assert not clock.is_timed()
 
 

@@ -3,7 +3,7 @@
 A match at a price and a best chance are both this problem.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,7 +11,14 @@ from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.analysis.optimum.frontier_limits import ObjectiveFloor
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.solver.problem import ArrayProblem
-from jaxpo.search import Answer, Effort, SequentialPasses, keep_better
+from jaxpo.search import (
+    Answer,
+    Effort,
+    SequentialPasses,
+    abandon_when_overdue,
+    keep_better,
+    must_stop,
+)
 
 
 def safety_margin(value: ValueCurve) -> float:
@@ -24,7 +31,7 @@ def minimize_at_floors(
     measure: Measure,
     floors: np.ndarray,
     method: SequentialPasses,
-    find_starts: Callable[[ArrayProblem], np.ndarray],
+    proposers: Sequence[Callable[[ArrayProblem], np.ndarray]],
     *,
     effort: Effort,
     candidates: tuple[np.ndarray, ...] = (),
@@ -37,7 +44,8 @@ def minimize_at_floors(
         measure: What to minimise.
         floors: In any order.
         method: Descends from each start.
-        find_starts: Gives the starts for the points that need a search.
+        proposers: Each gives starts for the points that need a search. They are asked in turn,
+            for as long as there is time.
         effort: What that search does about discrete limits.
         candidates: Allowed portfolios that the answers must not lose to.
         good_enough: A floor needs no search if one of them has this value there, or less.
@@ -54,11 +62,14 @@ def minimize_at_floors(
     levels = levels + safety_margin(value)
     points = floor.at(free, levels)
     rows = np.flatnonzero((levels < value.objective) & (best.risk > good_enough))
-    if rows.size:
-        own = points.take(rows)
-        starts = find_starts(own)
-        found = engine.solve(own, starts, method=method, effort=effort, hint=value.optimum.weights)
-        best = engine.improve(
-            points, keep_better(best, rows, found)[0], axes=[levels], method=method
-        )
+    if not rows.size:
+        return best[places]
+    own = points.take(rows)
+    hint = value.optimum.weights
+    with abandon_when_overdue(overall=True):
+        for propose in proposers:
+            if not must_stop():
+                found = engine.solve(own, propose(own), method=method, effort=effort, hint=hint)
+                best = keep_better(best, rows, found)[0]
+        best = engine.improve(points, best, axes=[levels], method=method)
     return best[places]

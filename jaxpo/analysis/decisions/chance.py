@@ -143,7 +143,8 @@ def reason_to_stay(
             "No price buys anything, since the optimal value does not depend on the budget: no "
             "limit, such as a Capacity, is in absolute units. Leave max_cost out to allow any."
         )
-    if is_searched and after.gains.max() <= edge:
+    is_cut_short = value.searches.is_cut_short
+    if is_searched and not is_cut_short and after.gains.max() <= edge:
         return (
             f"A gain above {edge:g} is out of reach{price}: no portfolio was found that has one "
             f"in any scenario, and the highest seen is {after.gains.max():.5g}."
@@ -152,6 +153,8 @@ def reason_to_stay(
         return ""
     if before.gains.min() > edge:
         return f"The optimum has a gain above {edge:g} in every scenario already."
+    if is_cut_short:
+        return f"The search ended before it found a better chance{price}."
     return f"A cost of {cost:g} buys no better chance." if price else "No better chance was found."
 
 

@@ -81,7 +81,7 @@ def minimize_odds(
         return starts
 
     patient = dataclasses.replace(method, max_passes=4 * method.max_passes)
-    found = minimize_at_floors(value, odds, floors, patient, find_starts, effort=Effort.HEURISTIC)
+    found = minimize_at_floors(value, odds, floors, patient, [find_starts], effort=Effort.HEURISTIC)
     if not found.is_converged.all():
         raise ConvergenceError(
             "the search for a better chance came to no end, so none is returned. Give finite "

@@ -237,26 +237,27 @@ class Matcher:
         if not np.array_equal(task.start, value.optimum.weights):
             origins.append(value.optimum.weights)
 
-        def find_starts(points: ArrayProblem) -> np.ndarray:
+        def own_starts(points: ArrayProblem) -> np.ndarray:
             starts = np.repeat(np.array(origins)[:, None], points.budget.size, axis=1)
-            if self.steps.optimizer is not None:
-                stepped = self._penalised_steps(points, starts[0], value, initial)
-                starts = np.vstack([starts, stepped[None]])
-            if self.engine.is_discrete:
-                relaxed = self.engine.solve(points, starts, method=method, effort=Effort.RELAXED)
-                near = points._replace(risk=SquaredDistance(relaxed.weights))
-                rounded = self.engine.solve(
-                    near, relaxed.weights, effort=Effort.HEURISTIC, hint=value.optimum.weights
-                )
-                starts = np.vstack([starts, rounded.weights[None]])
-            return starts
+            if self.steps.optimizer is None:
+                return starts
+            stepped = self._penalised_steps(points, starts[0], value, initial)
+            return np.vstack([starts, stepped[None]])
+
+        def rounded_start(points: ArrayProblem) -> np.ndarray:
+            engine = self.engine
+            starts = np.array(origins)[:, None]
+            relaxed = engine.solve(points, starts, method=method, effort=Effort.RELAXED).weights
+            near = points._replace(risk=SquaredDistance(relaxed))
+            hint = value.optimum.weights
+            return engine.solve(near, relaxed, effort=Effort.HEURISTIC, hint=hint).weights
 
         answers = minimize_at_floors(
             value,
             mismatch,
             floors,
             method,
-            find_starts,
+            [own_starts, rounded_start] if self.engine.is_discrete else [own_starts],
             effort=Effort.SAME_SUPPORT,
             candidates=(task.start, free.weights),
             good_enough=max(goal, float(free.risk + free.resolution)),

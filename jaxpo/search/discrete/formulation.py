@@ -30,8 +30,7 @@ SETTINGS = [
 
 def margins_at(hinges: Hinges, values: Affine, samples: np.ndarray) -> np.ndarray:
     """How far each hinge is above its kink at each sample, in standard deviations."""
-    # A variable after the shares adds the same to every scenario, and little.
-    margins = samples @ values.slopes[:, : samples.shape[1]].T + values.offset
+    margins = samples @ values.slopes.T + values.offset
     if hinges.has_threshold:
         order = np.argsort(margins, axis=1)
         edge = np.argmax(np.cumsum(hinges.weight[order], axis=1) >= 1, axis=1)
@@ -47,8 +46,9 @@ def largest_coefficient(terms: list[tuple[np.ndarray, Any]]) -> float:
 class Formulation:
     """The program of a linear form in a box.
 
-    A hinge that lies on one side of its kink at all samples is taken to stay there. That can only
-    understate it, so the program is a relaxation and its bounds hold.
+    A sample has a value for each variable of the form. A hinge that lies on one side of its kink at
+    all samples is taken to stay there. That can only understate it, so the program is a relaxation
+    and its bounds hold. It is exact at the samples.
 
     Attributes:
         program: Its first variables are the shares. It has no cost yet.

@@ -10,6 +10,7 @@ from jaxpo.core.solver.linear_form import LinearForm, linear_form
 from jaxpo.core.status import Status
 from jaxpo.model.parts import MET
 from jaxpo.runtime.clock import is_timed, seconds_left
+from jaxpo.runtime.host import variables_of
 from jaxpo.runtime.milp import Job
 from jaxpo.runtime.programs import run
 from jaxpo.search.discrete.domain import Box
@@ -154,7 +155,8 @@ class MilpProof:
         if self.attempts > self.max_attempts or not self._narrow() or not seconds_left():
             self.left = []
             return
-        formulation = Formulation(self.form, self.domain, self.box, np.array(self.samples))
+        samples = variables_of(self.domain.point, np.array(self.samples))
+        formulation = Formulation(self.form, self.domain, self.box, samples)
         options = {"mip_rel_gap": 0.0, "mip_abs_gap": self.absolute_gap}
         if has_cutoff:
             unit = incumbent.tolerance / 2 / self.absolute_gap

@@ -10,7 +10,7 @@ import numpy as np
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
-from jaxpo.runtime.clock import TimeBudget, abandon_when_overdue, is_timed, seconds_left
+from jaxpo.runtime.clock import TimeBudget, is_timed, seconds_left
 from jaxpo.runtime.process import POLL_SECONDS
 from jaxpo.runtime.progress import report
 from jaxpo.search.answer import Answer
@@ -20,7 +20,7 @@ from jaxpo.search.discrete.formulation import nearest_allowed
 from jaxpo.search.discrete.incumbent import Incumbent
 from jaxpo.search.discrete.proof import MilpProof
 from jaxpo.search.discrete.tree import Tree
-from jaxpo.search.effort import Effort
+from jaxpo.search.effort import GRACE, Effort, abandon_when_overdue
 
 Multistart = Callable[[ArrayProblem], Answer]
 """Solves points with all of the caller's starts and heuristics."""
@@ -35,8 +35,6 @@ class DiscreteSearch:
     first_batches = 8
     # Where optima are local, all supports are tried if there are at most so many.
     most_supports = 2_000
-    # The seconds that HiGHS may take to report, or a batch to end, once time is up.
-    grace = 1.0
 
     def __init__(
         self,
@@ -154,7 +152,7 @@ class DiscreteSearch:
             else:
                 break
         if self.is_open and not seconds_left():
-            proof.collect(self.grace)
+            proof.collect(GRACE)
 
     def _improve(self, effort: Effort) -> None:
         """Exchange assets, branch, and exchange again if that left the optimum unproved."""
@@ -209,7 +207,7 @@ class DiscreteSearch:
             bound = float(relaxed.objective) if relaxed.is_converged else math.inf
             self.tree.plant(bound, self.start)
         self._find_first()
-        with contextlib.closing(self.proof), abandon_when_overdue(self.grace):
+        with contextlib.closing(self.proof), abandon_when_overdue():
             self._improve(effort)
         self._report()
         is_cut_short = np.bool_(self._is_cut_short(effort))

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
+from jaxpo.runtime.clock import is_timed
 from jaxpo.search.answer import Answer, History, keep_better
 from jaxpo.search.continuous import ContinuousSolver
 from jaxpo.search.effort import must_stop
@@ -52,8 +53,11 @@ class SequentialPasses:
             rows = rows[goes_on]
             if not rows.size:
                 break
+            status[rows] = Status.CONVERGED  # also for those that the pass has no time for
             last = last[goes_on]
-            found = brief_descent(solver, points.take(rows), last.weights)
+            found = run_pass(solver, points.take(rows), last.weights)
+            rows = rows[: len(found)]
+            last = last[: len(found)]
             ends = solver.evaluate(points.take(rows), found.weights, wide=False)
             best = keep_better(best, rows, ends)[0]
             for row, end, risk in zip(rows, ends.weights, ends.risk, strict=True):
@@ -77,6 +81,20 @@ class SequentialPasses:
 
     def _is_at_goal(self, answers: Answer) -> np.ndarray:
         return answers.is_feasible & (answers.risk <= self.goal)
+
+
+def run_pass(
+    solver: ContinuousSolver, points: ArrayProblem, starts: np.ndarray, group: int = 8
+) -> Answer:
+    """A few dozen rounds from each start. Under a time limit, from as many groups as it allows."""
+    size = group if is_timed() else len(starts)
+    found: list[Answer] = []
+    for first in range(0, len(starts), size):
+        if found and must_stop():
+            break
+        part = slice(first, first + size)
+        found.append(brief_descent(solver, points.take(part), starts[part]))
+    return Answer.concatenate(found)
 
 
 def last_feasible(

@@ -125,6 +125,23 @@ def test_a_riskless_arbitrage_in_large_units_never_passes_for_an_optimum(name):
     assert set(verdicts) <= {"agreed: unbounded", "not solved"}
 
 
+@pytest.mark.slow
+def test_a_step_back_from_huge_positions_is_followed_by_a_finer_one():
+    """The interior point drifts along duplicated assets, and the pivots start from there."""
+    assert stress.verdicts(load_case("tiny_spread_after_a_drift")) == ["agreed: exact"] * 2
+
+
+@pytest.mark.slow
+def test_a_peer_that_runs_away_is_held_to_its_optimum_within_finite_shares():
+    case = load_case("flat_ray_that_a_peer_follows")
+    right, wrong = (
+        stress.judged(case, stress.by_pivots(each), lambda: "unbounded")
+        for each in (case, case.but(risk_aversion=0.5))
+    )
+    assert right in ("agreed: exact", "peer failed")
+    assert wrong == "wrong"
+
+
 def test_a_long_step_does_not_break_a_limit_that_is_infinite():
     """With two scenarios the standard deviation is flat, so the first step goes to a far vertex."""
     for seed in range(8):

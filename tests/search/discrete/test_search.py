@@ -193,6 +193,15 @@ def test_one_run_of_highs_that_errs_or_fails_changes_nothing(name):
         assert_best(case)
 
 
+@slow
+@pytest.mark.parametrize(
+    "name", ["costs_tip_a_shortfall_with_lots", "costs_tip_a_shortfall_in_cash"]
+)
+def test_the_scenarios_that_highs_sees_are_chosen_net_of_trading_costs(name):
+    with by_highs_alone():
+        assert_best(load_case(name))
+
+
 def test_a_claim_of_highs_needs_a_second():
     case = Buildable(mandate(1, bounds=(-0.4, 0.9)), 3)
     with by_highs_alone(), mock.patch.object(proof, "SETTINGS", formulation.SETTINGS[:1]):

@@ -52,6 +52,9 @@ class Sequential:
     clear_increase: float = static(default=100.0)
     # Caps that cannot be met within this many times the largest position count as infeasible.
     out_of_reach: float = static(default=1e3)
+    # A step has the rounding error of the positions that it starts from. If it shrinks them by more
+    # than this factor, that is too coarse for where it ends, and another round must follow.
+    most_shrinkage: float = static(default=4.0)
 
     descends: ClassVar[bool] = True
 
@@ -193,6 +196,8 @@ def sequential_round(
         trial.achieved > -jnp.where(stationary, trial.negligible, trial.noise)
     )
     position = choose(accepted, trial.position, at)
+    shrinkage = position_scale(at.shares) / position_scale(position.shares)
+    stationary &= shrinkage <= method.most_shrinkage
     if statement.traits.cones:
         left = trial.expected / scale.slopes[0]
         position, scale, exact = tighten_smoothing(statement, position, scale, left, stationary)
