@@ -1,7 +1,7 @@
 """Solve hard problems of every kind by both methods, and compare with HiGHS, Clarabel or IPOPT.
 
 python -m benchmarks.stress [--problems 20000] [--seed 0] [--forms 0 1 2]
-python -m benchmarks.stress --mandates [--problems 2400] [--seed 0] [--forms 0 1 2]
+python -m benchmarks.stress --mandates [--problems 1440] [--seed 0] [--forms 0 1 2]
 python -m benchmarks.stress --discrete [--problems 600] [--seed 0] [--forms 0 1 2]
 python -m benchmarks.stress --questions [--problems 240] [--seed 0] [--forms 0 1 2]
 
@@ -214,22 +214,27 @@ def passes(tally: Tally) -> bool:
     return bool(tally)
 
 
+# For each kind of run: its judge, what it judges, and its numbers of forms and of problems.
+SUITES: dict[str, tuple[Callable[[int, int], Any], Any, int, int]] = {
+    "hard": (on_hard_case, METHODS, len(FORMS), 20_000),
+    "mandates": (on_mandate, METHODS, MANDATE_FORMS, 1440),
+    "discrete": (on_buildable, SEARCHES, DISCRETE_FORMS, 600),
+    "questions": (on_setting, QUESTIONS, QUESTION_FORMS, 240),
+}
+
+
 def main() -> int:
     """Run the comparison and print a tally."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=20_000)
+    parser.add_argument("--problems", type=int)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--forms", type=int, nargs="*")
-    parser.add_argument("--mandates", action="store_true", help="random mandates instead")
-    parser.add_argument("--discrete", action="store_true", help="the same with discrete limits")
-    parser.add_argument("--questions", action="store_true", help="questions built on solves")
+    kinds = parser.add_mutually_exclusive_group()
+    for name in list(SUITES)[1:]:
+        kinds.add_argument(f"--{name}", action="store_const", const=name, dest="suite")
     options = parser.parse_args()
-    judge, count = (on_mandate, MANDATE_FORMS) if options.mandates else (on_hard_case, len(FORMS))
-    judge, count = (on_buildable, DISCRETE_FORMS) if options.discrete else (judge, count)
-    methods: Any = SEARCHES if options.discrete else METHODS
-    if options.questions:
-        judge, count, methods = on_setting, QUESTION_FORMS, QUESTIONS
-    forms = [range(form, options.problems, count) for form in options.forms or range(count)]
+    judge, methods, count, problems = SUITES[options.suite or "hard"]
+    forms = [range(form, options.problems or problems, count) for form in options.forms or range(count)]
     work = functools.partial(tally_of, seed=options.seed, judge=judge, methods=methods)
     with multiprocessing.get_context("spawn").Pool() as pool:
         tally: Tally = sum(pool.imap_unordered(work, forms), collections.Counter())
