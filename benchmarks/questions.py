@@ -6,11 +6,13 @@ Single solves are the yardstick here: the other stress runs hold those to indepe
 import dataclasses
 import functools
 import re
+import tempfile
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 import jaxpo
 
@@ -174,6 +176,56 @@ def marginal_cost(case: Setting) -> str:
     return verdict(any(miss <= case.tolerance for miss in misses))  # a lone solve may do worse
 
 
+def iso_line(case: Setting) -> str:
+    """The optimal value is the same all along the line."""
+    options: dict[str, Any] = {"risk_aversion": case.a, "time_limit": case.time_limit}
+    line = jaxpo.iso_line(case.problem, budgets=[0.9 * BUDGET, 1.1 * BUDGET], **options)
+    points = np.column_stack([line.budgets, line.risk_aversions])
+    points = points[np.isfinite(line.risk_aversions)]
+    if line.is_cut_short or not case.is_convex or not points.size:
+        return NOT_ASKED
+    values = [case.value(a=a, budget=budget) for budget, a in points]
+    return verdict(np.isclose(values, case.best.objective, 0, case.tolerance))
+
+
+def holdings_curve(case: Setting) -> str:
+    """A row equals the single solve under its limit, unless it is flagged."""
+    options: dict[str, Any] = {"risk_aversion": case.a, "time_limit": case.time_limit}
+    curve = jaxpo.holdings_curve(case.problem, upper=[2, 4], **options)
+    holds = [*((curve.weights != 0).sum(axis=1) <= curve.holdings)[curve.status == 0]]
+    if case.is_convex and not curve.is_cut_short:
+        others = [x for x in case.problem.constraints if not isinstance(x, jaxpo.Holdings)]
+        values = [case.value(constraints=[*others, jaxpo.Holdings(upper=k)]) for k in (2, 4)]
+        holds += [*np.isclose(curve.objective, values, 0, case.tolerance, True)]
+    return verdict(holds)
+
+
+def compare(case: Setting) -> str:
+    """The optimum costs nothing, and each counted probability is a sum over the scenarios."""
+    options: dict[str, Any] = {"risk_aversion": case.a, "time_limit": case.time_limit}
+    portfolios = {"best": case.best.weights, "even": 1 / ASSETS}
+    pdfs = [jaxpo.gain_pdf(case.problem, each) for each in portfolios.values()]
+    edge = pdfs[1].quantile(0.4)
+    table = jaxpo.compare(case.problem, portfolios, above=edge, **options)
+    counted = [pdf.probabilities @ (pdf.gains > edge) for pdf in pdfs]
+    is_free = table.loc["best", "marginal_cost"] == 0 or "cut short" in table.loc["best", "note"]
+    return verdict([*np.isclose(table["counted_above"], counted), is_free or not case.is_convex])
+
+
+def checkpoint(case: Setting) -> str:
+    """A sweep comes back from its checkpoint as it was, flags included, and no other takes it."""
+    with tempfile.TemporaryDirectory() as folder:
+        options: dict[str, Any] = {"risk_aversions": [case.a, 0.7], "checkpoint": f"{folder}/file"}
+        first = jaxpo.sweep(case.problem, time_limit=case.time_limit, **options)
+        again = jaxpo.sweep(case.problem, **options)
+        try:
+            jaxpo.sweep(case.with_floor(case.floor + 1), **options)
+        except jaxpo.InputError:
+            is_same = np.isclose(again.objective, first.objective, 0, case.tolerance, True)
+            return verdict([is_same, again.is_cut_short == first.is_cut_short])
+    return "wrong"
+
+
 def prices(case: Setting) -> str:
     """The slopes in the budget and in a limit lie between the one-sided finite differences."""
     if "lots" in case.features:
@@ -238,21 +290,29 @@ def is_within_price(case: Setting, found: Any, price: float) -> bool:
     """Whether an allowed portfolio is as good as the optimum at some budget within the price."""
     if not case.allows(found.weights):
         return False
-    if found.is_cut_short or not case.is_convex or case.is_discrete:
+    if found.is_cut_short:
         return True
     objective = jaxpo.evaluate(case.problem, found.weights, risk_aversion=case.a).objective
-    values = [case.value(budget=BUDGET + move) for move in (-price, 0, price)]
-    return bool(np.isnan(values).any() or objective >= min(values) - case.tolerance)
+    if case.is_convex and not case.is_discrete:  # the optimal value then has no dip
+        values = [case.value(budget=BUDGET + move) for move in (-price, 0, price)]
+        return bool(np.isnan(values).any() or objective >= min(values) - case.tolerance)
+    # Otherwise the search for a root is the judge. The value may also jump past the objective.
+    cost = jaxpo.marginal_cost(case.problem, found.weights, risk_aversion=case.a)
+    near = cost.curve[np.abs(cost.curve.index - BUDGET) <= price * (1 + 1e-4)]
+    ends = [case.value(budget=BUDGET + move) for move in (-price, price)]
+    return bool(objective >= np.nanmin([*near, *ends]) - case.tolerance)
 
 
 def best_chance(case: Setting) -> str:
-    """The answer is allowed, keeps its price, and is no less likely than the optimum."""
+    """The answer is allowed and keeps its price, and its probability is that of its gains."""
     edge = jaxpo.gain_pdf(case.problem, 1 / ASSETS).quantile(0.7)
     price = None if "lots" in case.features else 10
     options: dict[str, Any] = {"risk_aversion": case.a, "time_limit": case.time_limit}
     found = jaxpo.best_chance(case.problem, above=edge, max_cost=price, **options)
     is_fair = is_within_price(case, found, price) if price else case.allows(found.weights)
-    return verdict([is_fair, found.probability >= found.initial_probability])
+    pdf = jaxpo.gain_pdf(case.problem, found.weights)
+    direct = pdf.probabilities @ special.ndtr((pdf.gains - edge) / found.pdf.bandwidth)
+    return verdict([is_fair, np.isclose(found.probability, direct, 0, 1e-6)])
 
 
 def match(case: Setting) -> str:
@@ -289,6 +349,10 @@ QUESTIONS = (
     landscape,
     frontier,
     marginal_cost,
+    iso_line,
+    holdings_curve,
+    compare,
+    checkpoint,
     prices,
     best_ratio,
     advice,

@@ -234,7 +234,9 @@ def main() -> int:
         kinds.add_argument(f"--{name}", action="store_const", const=name, dest="suite")
     options = parser.parse_args()
     judge, methods, count, problems = SUITES[options.suite or "hard"]
-    forms = [range(form, options.problems or problems, count) for form in options.forms or range(count)]
+    forms = [
+        range(form, options.problems or problems, count) for form in options.forms or range(count)
+    ]
     work = functools.partial(tally_of, seed=options.seed, judge=judge, methods=methods)
     with multiprocessing.get_context("spawn").Pool() as pool:
         tally: Tally = sum(pool.imap_unordered(work, forms), collections.Counter())

@@ -32,6 +32,11 @@ def write_points(arrays: Points, first: int, block: Points) -> int:
     return end
 
 
+def has_table(database: sqlite3.Connection, name: str) -> bool:
+    """Whether the file has a table. Those of early releases lack some."""
+    return bool(database.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (name,)).fetchone())
+
+
 class Identity(NamedTuple):
     """What tells one sweep from another. Its numbers must match up to rounding.
 
@@ -98,9 +103,7 @@ class Checkpoint:
         with self._detect_damage():
             ((key, content),) = database.execute("SELECT * FROM sweep")
             is_same = key == self.identity.key and agrees(content, self.identity.values)
-            # The files of early releases lack this table.
-            query = "SELECT 1 FROM sqlite_master WHERE name = 'functions'"
-            if is_same and database.execute(query).fetchone():
+            if is_same and has_table(database, "functions"):
                 ((trace, content),) = database.execute("SELECT * FROM functions")
                 is_same = agrees(content, self.identity.capped)
         if not is_same:
@@ -145,6 +148,17 @@ class Checkpoint:
                 "delete it to start again."
             ) from error
 
+    def first_axis(self, axis: np.ndarray) -> np.ndarray:
+        """An axis that is computed, as it was when the file began. A new file stores this one."""
+        with self._transaction() as database, self._detect_damage():
+            if has_table(database, "axis"):
+                ((content,),) = database.execute("SELECT * FROM axis")
+                return np.frombuffer(content, "<f8").reshape(axis.shape).copy()
+            if not database.execute("SELECT 1 FROM blocks").fetchone():
+                database.execute("CREATE TABLE axis (points BLOB)")
+                database.execute("INSERT INTO axis VALUES (?)", (axis.astype("<f8").tobytes(),))
+        return axis
+
     def restore(self, arrays: Points) -> int:
         """Copy the stored points into ``arrays``, and return their number."""
         done = 0
@@ -170,4 +184,6 @@ class Checkpoint:
         with self._transaction("BEGIN IMMEDIATE") as database:
             if database.execute("SELECT fingerprint FROM sweep").fetchone() != (self.identity.key,):
                 raise self._in_use()
+            if not self.has_same_functions and has_table(database, "functions"):
+                database.execute("UPDATE functions SET trace = ''")  # it no longer holds for all
             database.execute("INSERT INTO blocks VALUES (?, ?)", (first, arrays.getvalue()))

@@ -204,11 +204,12 @@ class FeasibleSet:
 
     def limits(self, count: int = 1, moves: Moves | None = None) -> dict[str, np.ndarray]:
         """The limits of each block at ``count`` points, on a first axis, after any ``moves``."""
-        values = {id(part): part.values for part in self.parts}
+        values: dict[int, np.ndarray] = {}
         for moved, new in (moves or {}).items():
             part, mask = self.find(moved)
             check_discrete(part, new)
-            values[id(part)] = np.where(mask, np.reshape(new, (-1, 1)), values[id(part)])
+            old = values.get(id(part), part.values)
+            values[id(part)] = np.where(mask, np.reshape(new, (-1, 1)), old)
         return self.stack_limits(count, values)
 
     def stack_limits(self, count: int, values: Mapping[int, np.ndarray]) -> dict[str, np.ndarray]:

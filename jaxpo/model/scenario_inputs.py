@@ -1,14 +1,13 @@
 """From the tables that a user passes to ``Scenarios`` to labelled matrices."""
 
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, listing, naming
-from jaxpo.model.gaps import describe_faults
-from jaxpo.model.labels import align_table, check_probabilities
+from jaxpo.model.labels import align_table
 from jaxpo.runtime import sizes
 from jaxpo.tables.labels import Labelled
 from jaxpo.tables.parsing.words import field_kind, split_words
@@ -58,31 +57,6 @@ def read_single_table(data: Any, what: str, check_units: bool) -> Labelled:
     with naming(what):
         field = choose_field(list(schema.fields), None, schema.from_file)
     return schema.fields[field]()
-
-
-def check_prices(prices: np.ndarray, rows: pd.Index, assets: pd.Index, *, log: bool) -> None:
-    """Refuse a negative price, and a price of 0 unless it is a total loss that stays one."""
-    is_positive = prices > 0
-    was_positive = np.logical_or.accumulate(is_positive)
-    recovers = np.logical_or.accumulate(is_positive[::-1])[::-1]
-    if (wrong := (prices < 0) | ((prices == 0) & (recovers | ~was_positive))).any():
-        raise InputError(
-            f"prices: {describe_faults(wrong, rows, assets, 'zero or negative')}. Are these "
-            "returns already? If 0 marks a gap, make it NaN."
-        )
-    if log and (prices == 0).any():
-        raise InputError(
-            f"prices: {describe_faults(prices == 0, rows, assets, 'zero')}. A total loss has no "
-            "logarithmic return; use log=False."
-        )
-
-
-def without_closed_days(probabilities: Any, rows: pd.Index, is_open: np.ndarray) -> Any:
-    """Probabilities given for every row but the first, cut to the returns between open rows."""
-    if is_open.all() or not isinstance(probabilities, Sized) or len(probabilities) != rows.size - 1:
-        return probabilities
-    kept = check_probabilities(probabilities, rows[1:])[np.flatnonzero(is_open)[1:] - 1]
-    return kept / (kept.sum() or 1)
 
 
 def read_tables(

@@ -12,13 +12,8 @@ from jaxpo.errors import InputError, listing, naming
 from jaxpo.model import gaps
 from jaxpo.model.labels import align_values, as_series, check_probabilities
 from jaxpo.model.mistakes import warn_of_few_left, warn_of_returns
-from jaxpo.model.scenario_inputs import (
-    align_tables,
-    check_prices,
-    read_single_table,
-    read_tables,
-    without_closed_days,
-)
+from jaxpo.model.prices import check_prices, open_rows, without_closed_days
+from jaxpo.model.scenario_inputs import align_tables, read_single_table, read_tables
 from jaxpo.model.smoothing import Resampling, resample_tables
 from jaxpo.model.tables import Tables
 from jaxpo.model.views import apply_views
@@ -109,7 +104,7 @@ class Scenarios:
         """Make scenarios from a history of prices: the returns from each row to the next.
 
         Rows labelled with dates are put in date order first; other rows must be oldest first.
-        A row without any price, such as a weekend, is skipped. With ``missing="drop_scenarios"``,
+        A weekend or a holiday without any price is skipped. With ``missing="drop_scenarios"``,
         both returns next to any other missing price are dropped. A price that falls to 0 is a
         return of -1, after which the asset's returns are missing.
 
@@ -138,7 +133,7 @@ class Scenarios:
             order = date_order(rows)
         values = table.values[order]
         rows = rows[order]
-        is_open = ~np.isnan(values).all(axis=1)
+        is_open = open_rows(values, rows, warns=check_units)
         probabilities = without_closed_days(probabilities, rows, is_open)
         values = values[is_open]
         rows = rows[is_open]

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpo.core.feasible.blocks import Capacities, Rows
+from jaxpo.core.feasible.blocks import Capacities, RiskCaps, Rows
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.model.parts import MET
@@ -108,7 +108,7 @@ def certify_unbounded(solver: ContinuousSolver, points: ArrayProblem, answers: A
         if not rows.size:
             break
         found = solver.solve(within_radius(points.take(rows), radius))
-        is_unconfirmed[rows[found.is_converged]] = False
+        is_unconfirmed[rows] = ~found.is_converged
         price = price_of_radius(points.take(rows), found, radius)
         is_optimum = found.is_converged & (price <= MET * found.gain_scale)
         answers = answers.with_rows(rows[is_optimum], found[is_optimum])
@@ -128,7 +128,8 @@ def is_unresolved(points: ArrayProblem, shares: np.ndarray) -> Any:
     """Whether the budget is so large beside the absolute limits that shares cannot express them.
 
     The solver meets limits to 1e-9 of the budget. That is too coarse if a portfolio breaks a limit
-    in the limit's own units, or if it holds next to nothing while every limit is below that.
+    in the limit's own units. It is also too coarse if the portfolio holds next to nothing, while
+    all limits on quantities, or any limit on a risk in money, are below that.
 
     Returns:
         A flag for one point and its shares, or for each of a batch.
@@ -146,8 +147,13 @@ def is_unresolved(points: ArrayProblem, shares: np.ndarray) -> Any:
             excess = shares @ block.matrix.T - limits
             size = np.abs(shares) @ np.abs(block.matrix).T + np.abs(limits)
             is_broken |= (counts & (excess > OWN_UNITS * size)).any(axis=-1)
-    is_dust = (largest > 0) & (largest < MET) & (np.abs(shares).sum(axis=-1) < 100 * MET)
-    return is_broken | is_dust
+    is_tiny = (largest > 0) & (largest < MET)
+    caps = points.blocks.get(RiskCaps.name) if points.gain.depends_on_budget else None
+    for position, measure in enumerate(caps.measures if caps else ()):
+        limit = np.abs(points.limits[RiskCaps.name][..., position])
+        if measure.traits.of_gains and not measure.traits.standardised:
+            is_tiny |= (limit > 0) & (limit < (MET * points.budget) ** measure.traits.degree)
+    return is_broken | (is_tiny & (np.abs(shares).sum(axis=-1) < 100 * MET))
 
 
 def mark_unresolved(points: ArrayProblem, answers: Answer) -> Answer:

@@ -150,7 +150,7 @@ class Curve:
 def refine(
     curves: list[Curve],
     evaluate: Evaluate,
-    is_late: Callable[[], bool] = bool,
+    is_late: Callable[[], bool] = lambda: False,
     max_passes: int = 60,
     late_passes: int = 3,
 ) -> bool:

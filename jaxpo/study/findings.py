@@ -69,13 +69,19 @@ def reshape(study: Study, wanted: Reshaping, optimum: Solution, pdf: GainPDF) ->
     target = wanted.target(pdf)
     options: dict[str, Any] = {"start": optimum.weights, "discrepancy": wanted.discrepancy}
     matched = match(problem, target, risk_aversion=a, max_cost=wanted.max_cost, **options)
+    check = None
+    if study.folds > 1:
+        check = cross_validate(problem, target, folds=study.folds, **options)
+    if optimum.is_cut_short:  # the target and the start come from it
+        matched = dataclasses.replace(matched, is_cut_short=True)
+        check = None if check is None else dataclasses.replace(check, is_cut_short=True)
     assert target.region is not None
     return Reshaped(
         target,
         matched,
         evaluate(problem, matched.weights, risk_aversion=a),
         marginal_cost(problem, matched.weights, risk_aversion=a, **study.starts),
-        cross_validate(problem, target, folds=study.folds, **options) if study.folds > 1 else None,
+        check,
         (target.region.probability(pdf), target.region.probability(matched.pdf)),
     )
 

@@ -1,7 +1,7 @@
 """Whatever rests on a search that was cut short says so."""
 
 import json
-import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pytest
 import jaxpo
 from jaxpo.cli import main
 from jaxpo.model.display import CUT_SHORT
+from jaxpo.search import SequentialPasses
 from tests.support import small
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxpo.JaxpoWarning")]
@@ -83,6 +84,22 @@ def test_more_budget_is_never_worth_less_and_the_marks_are_stored(tmp_path):
         np.testing.assert_array_equal(other.to_pandas()["is_cut_short"], land.is_cut_short.ravel())
 
 
+def test_a_resumed_frontier_keeps_the_means_of_its_first_run(tmp_path):
+    problem, options = projects(ALL_OR_NOTHING), {"points": 3, "checkpoint": tmp_path / "points"}
+    hurried = jaxpo.frontier(problem, time_limit=NO_TIME, **options)
+    assert hurried.mean[-1] < jaxpo.optimize(problem, risk_aversion=0).mean - 1e-3
+    resumed = jaxpo.frontier(problem, **options)
+    np.testing.assert_array_equal(resumed.axes["min_mean"], hurried.axes["min_mean"])
+    assert resumed.is_cut_short.all()
+
+
+def test_without_time_no_descent_at_a_price_begins_and_no_gain_is_called_out_of_reach():
+    with mock.patch.object(SequentialPasses, "__call__") as descent:
+        found = jaxpo.best_chance(projects(ALL_OR_NOTHING), above=1e3, time_limit=NO_TIME)
+    descent.assert_not_called()
+    assert found.notes[0].startswith("The search ended before")
+
+
 def test_further_starts_end_with_the_time():
     problem = small(risk="VaR", level=0.9).problem()
     assert jaxpo.optimize(problem, starts=100, time_limit=NO_TIME).is_cut_short
@@ -108,13 +125,14 @@ def test_a_study_says_so_beside_each_figure(tmp_path):
             {{type = "Lots", size = {SIZES.tolist()}}},
         ]
         chance.above = 8
+        target = {{above_quantile = 0.8, extra = 0.1}}
         sweep = {{budgets = [90, 100], risk_aversions = [0, 0.1]}}
     """)
-    with warnings.catch_warnings():
-        assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out")]) == 0
+    assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out")]) == 0
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     best = summary["options"]["Optimum"]
     marked = summary["optimum"], best, best["validation"], summary["chance"]["curve"][0]
+    marked += summary["match"], summary["cross_validation"], summary["options"]["Match"]
     assert pd.Series([each["is_cut_short"] for each in marked]).all()
     assert summary["sweep_points_cut_short"] > 0
     page = (tmp_path / "out" / "report.html").read_text()

@@ -1,6 +1,7 @@
 """No verdict of infeasible or unbounded stands unchecked, and no advice is given untried."""
 
 import re
+from itertools import combinations
 from unittest import mock
 
 import numpy as np
@@ -63,6 +64,50 @@ def test_a_neutral_book_attains_the_sharpe_ratio_of_its_closed_form():
             assert found.objective == pytest.approx(right, rel=1e-7)
 
 
+@pytest.mark.parametrize("risk", [jaxpo.CVaR(0.8), jaxpo.WorstCase()])
+def test_a_mix_with_interest_that_has_no_loss_leaves_no_best_ratio(risk):
+    problem = small().problem(risk=risk, constraints=[CASH], riskless_rate=0.001)
+    with pytest.raises(jaxpo.UnboundedError, match="no maximum"):
+        jaxpo.best_ratio(problem)
+    # Against cash, the ratio is the same at any size.
+    against = problem.replace(risk=jaxpo.Relative(risk, 0.001))
+    invested = jaxpo.best_ratio(against.replace(constraints=[]))
+    assert jaxpo.best_ratio(against).objective == pytest.approx(invested.objective, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_cash_with_interest_hides_no_project_that_has_a_better_ratio():
+    limits = [CASH, jaxpo.Bounds(upper=0.5), jaxpo.MinimumSize(0.5)]
+    for seed in range(4):
+        returns = small(seed).returns
+        choices = [
+            np.bincount(x, minlength=8) / 2 for n in (1, 2) for x in combinations(range(8), n)
+        ]
+        gains = [returns @ each + 0.001 * (1 - each.sum()) for each in choices]
+        right = max((each.mean() - 0.001) / -each.min() for each in gains)
+        terms = {"risk": jaxpo.WorstCase(), "constraints": limits, "riskless_rate": 0.001}
+        assert jaxpo.best_ratio(small(seed).problem(**terms)).objective == pytest.approx(right)
+
+
+@pytest.mark.slow
+def test_a_neutral_book_of_few_holdings_gets_shares_of_order_one():
+    limits = [jaxpo.Invested(lower=0, upper=0), jaxpo.Bounds(lower=-np.inf)]
+    problem = small().problem(risk=jaxpo.Variance(), constraints=[*limits, jaxpo.Holdings(upper=2)])
+    spreads = [one - other for one, other in combinations(small().returns.T, 2)]
+    found = jaxpo.best_ratio(problem)
+    assert found.objective == pytest.approx(max(abs(x.mean()) / x.std() for x in spreads))
+    assert np.abs(found.weights).max() <= 1
+
+
+def test_cash_is_advised_only_where_it_helps():
+    few = [jaxpo.Bounds(upper=0.3), jaxpo.Holdings(upper=2)]
+    floors = [jaxpo.Group([0, 1, 2], lower=0.5), jaxpo.Group([3, 4, 5], lower=0.4)]
+    for limits in few, few + floors:
+        with pytest.raises(jaxpo.InfeasibleError) as caught:
+            jaxpo.optimize(small().problem(constraints=limits))
+        assert ("in cash" in str(caught.value)) == (limits is few)
+
+
 def plants(budget, *limits):
     return small().problem(constraints=limits, budget=budget)
 
@@ -77,6 +122,16 @@ def test_an_absolute_limit_is_kept_in_its_own_units_or_refused():
             jaxpo.optimize(plants(budget, CASH, FLOOR, SMOKE))
         assert "aise the budget" not in str(caught.value)
     assert "too large beside the limits" in str(caught.value)
+
+
+def test_a_limit_on_a_risk_in_money_is_kept_or_refused():
+    limits = [CASH, jaxpo.RiskLimit(jaxpo.CVaRDeviation(0.9), upper=5)]
+    problem = small().problem(constraints=limits, gain=jaxpo.TotalReturn())
+    means = [jaxpo.optimize(problem.replace(budget=x), risk_aversion=0).mean for x in (1e4, 1e9)]
+    assert means[1] == pytest.approx(means[0], rel=1e-5)
+    for budget in 1e11, 1e13:
+        with pytest.raises(jaxpo.InputError, match="too large beside the limits"):
+            jaxpo.optimize(problem.replace(budget=budget), risk_aversion=0)
 
 
 def test_the_limit_that_is_advised_is_the_nearest_that_works():

@@ -34,13 +34,43 @@ def test_an_average_over_a_period_is_no_scenario(read, body, heading, label):
     np.testing.assert_array_equal(found, VALUES)
 
 
+@pytest.mark.parametrize(
+    "label",
+    ["Avg 2017-21", "2017-21", "Long-term average", "Average 2010s", "5-Year", "5 Yr", "Ø 5 Jahre"],
+)
+def test_a_label_tells_an_average_of_figures_that_are_not_in_the_table(read, label):
+    with warnings.catch_warnings(action="ignore", category=jaxpo.JaxpoWarning):
+        found = read(text([*YEARS, [label, 0.05, 0.07, 0.02]]))
+    np.testing.assert_array_equal(found, VALUES)
+
+
+@pytest.mark.parametrize("count", [3, 5, 10])
+def test_an_average_of_the_last_rows_is_known_by_its_values(read, count):
+    with pytest.warns(jaxpo.JaxpoWarning, match="'Viimeiset' is left out"):
+        found = read(text([*YEARS, ["Viimeiset", *VALUES[-count:].mean(axis=0).round(4)]]))
+    np.testing.assert_array_equal(found, VALUES)
+
+
+def test_rows_keeps_a_scenario_that_is_named_for_a_span_of_years(read):
+    crises = [["2007-2009", -0.4, 0.1, 0], ["Covid", -0.3, 0, 0.1]]
+    assert len(read(text([*YEARS, *crises]), rows=(1, 15))) == 14
+
+
+def test_an_average_year_is_a_scenario(read):
+    names = "Dry year", "Wet year", "Average year"
+    rows = [[name, *row] for name, row in zip(names, VALUES, strict=False)]
+    assert len(read(text([YEARS[0], *rows]))) == 3
+
+
 def test_a_geometric_mean_is_known_by_its_values(read):
     compound = np.expm1(np.log1p(VALUES).mean(axis=0)).round(4)
     with pytest.warns(jaxpo.JaxpoWarning, match="'Tuotto' is left out"):
         assert len(read(text([*DATES, ["Tuotto", *compound]]))) == 12
 
 
-@pytest.mark.parametrize("label", ["Crash", "Last year", "Mean reversion", "Year 2 shock"])
+@pytest.mark.parametrize(
+    "label", ["Crash", "Last year", "Mean reversion", "Year 2 shock", "Median year", "2007-2009"]
+)
 def test_a_named_scenario_under_numbered_ones_stays(read, label):
     rows = [YEARS[0], *([f"Path {n}", *row] for n, row in enumerate(VALUES)), [label, -1, 0, 1]]
     assert read(text(rows)).index[-1] == label
@@ -54,8 +84,23 @@ def test_a_day_without_any_price_costs_no_return():
     assert found.index.equals(days[1:])
 
 
+@pytest.mark.parametrize(("every", "blank"), [("MS", 1), ("W", 1), ("D", 20)])
+def test_a_blank_stretch_that_is_no_holiday_is_missing(every, blank):
+    prices = pd.DataFrame({"A": np.arange(1.0, 41)}, pd.date_range("2026-01-01", None, 40, every))
+    prices.iloc[5 : 5 + blank] = np.nan
+    with pytest.raises(jaxpo.InputError, match="drop_scenarios"):
+        jaxpo.Scenarios.from_prices(prices)
+    found = jaxpo.Scenarios.from_prices(prices, missing="drop_scenarios").returns
+    np.testing.assert_allclose(found, (prices / prices.shift() - 1).dropna())
+
+
+def test_without_dates_a_blank_row_is_skipped_with_a_warning():
+    with pytest.warns(jaxpo.JaxpoWarning, match="spans several rows"):
+        assert jaxpo.Scenarios.from_prices({"A": [1.0, np.nan, 3]}).returns["A"].item() == 2
+
+
 def test_probabilities_may_count_the_days_without_any_price():
-    prices = {"A": [1.0, 2, np.nan, 3, 6]}
+    prices = pd.DataFrame({"A": [1.0, 2, np.nan, 3, 6]}, pd.date_range("2026-01-01", periods=5))
     for given in [0.1, 0.5, 0.1, 0.3], [0.2, 0.2, 0.6]:
         found = jaxpo.Scenarios.from_prices(prices, probabilities=given, missing="drop_scenarios")
         np.testing.assert_allclose(found.probabilities, [0.2, 0.2, 0.6])
@@ -69,6 +114,8 @@ def test_a_price_of_zero_is_a_total_loss_only_if_it_stays():
         jaxpo.Scenarios.from_prices(prices, log=True)
     with pytest.raises(jaxpo.InputError, match="If 0 marks a gap"):
         jaxpo.Scenarios.from_prices({"listed": [2.0, 0, 3]})
+    with pytest.raises(jaxpo.InputError, match="If 0 marks a gap"):
+        jaxpo.Scenarios.from_prices({"A": [2.0, 3, 0], "B": [5.0, 4, 0]})
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2), (2, 0, 1), (0, 2, 1)])

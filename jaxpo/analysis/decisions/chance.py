@@ -18,10 +18,12 @@ from jaxpo.model.pdf import GainPDF, choose_bandwidth, estimate_pdf
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Region
 from jaxpo.runtime.clock import TimeBudget
-from jaxpo.search import Engine, deadline, random_starts
+from jaxpo.search import Effort, Engine, deadline, random_starts
 
 # A smaller gain of probability is not worth leaving the optimum for.
 WORTH_HAVING = 1e-4
+# A counted probability is noisy, so another portfolio's must be higher by this much to be named.
+NOTABLE = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +39,7 @@ class Chance(Allocation, Searched):
         max_cost: The marginal cost allowed, in budget units; None for no limit.
         objective_given_up: How far the objective is below the optimum.
         pdf: The gain PDF at the optimum's bandwidth. It is a target that ``match`` can attain.
-        notes: Why the answer is the optimum itself, if it is.
+        notes: What the user should know, such as why the answer is the optimum itself.
         is_cut_short: Whether a search that it rests on ended early, as at a time limit.
 
     Example:
@@ -101,6 +103,11 @@ class ChanceCurve(Displayed):
         return max(self.chances, key=lambda each: each.max_cost or 0)
 
     @property
+    def is_cut_short(self) -> bool:
+        """Whether a search that it rests on ended early, as at a time limit."""
+        return any(each.is_cut_short for each in self.chances)
+
+    @property
     def costs(self) -> np.ndarray:
         """The prices, in budget units."""
         return np.array([each.max_cost for each in self.chances])
@@ -156,6 +163,45 @@ def reason_to_stay(
     if is_cut_short:
         return f"The search ended before it found a better chance{price}."
     return f"A cost of {cost:g} buys no better chance." if price else "No better chance was found."
+
+
+def note_on_safety(safest: tuple[float, float], floor: float, counted: float) -> tuple[str, ...]:
+    """A note if the portfolio of least risk is within a price, and by count has a better chance.
+
+    At the bandwidth of a risky optimum, even a sure gain seems to fall short often.
+
+    Args:
+        safest: Its objective, and its counted probability of a gain above the edge.
+        floor: The least objective that the price allows.
+        counted: That probability for the answer.
+
+    Returns:
+        The note, or nothing.
+    """
+    objective, probability = safest
+    if objective < floor or probability < counted + NOTABLE:
+        return ()
+    return (
+        f"Counted on the scenarios, the portfolio of least risk does better by "
+        f"{100 * (probability - counted):.1f} points, which smoothing at the optimum's bandwidth "
+        "hides. It is the optimum for a risk aversion of 1.",
+    )
+
+
+def safest_portfolio(value: ValueCurve, edge: float) -> tuple[float, float]:
+    """The objective of the portfolio of least risk, and its counted probability above an edge."""
+    engine = value.engine
+    problem = value.problem
+    if edge < value.optimum.mean and value.risk_aversion < 1:  # its mean is not above the optimum's
+        point = engine.arrays.at(1.0)
+        found = engine.solve(
+            point, value.optimum.weights, effort=Effort.HEURISTIC, leaves_time=True
+        )
+        if found.is_converged[0]:
+            is_above = gains_of(problem, found.weights[0]) > edge
+            probability = problem.scenarios.tables.probabilities @ is_above
+            return value.objectives_of(found.weights)[0], probability
+    return -np.inf, 0.0
 
 
 def best_chance(
@@ -220,6 +266,7 @@ def best_chance(
         gains = gains_of(problem, value.optimum.weights)
         width = choose_bandwidth(gains, probabilities, None)
         before = estimate_pdf(gains, probabilities, bandwidth=width, label=problem.gain.label)
+        safest = safest_portfolio(value, edge)
         has_room = floors + safety_margin(value) < value.objective
         weights = np.tile(value.optimum.weights, (costs.size, 1))
         objectives = np.full(costs.size, value.objective)
@@ -230,8 +277,8 @@ def best_chance(
     region = Region(above=above, below=below, softness=width)
 
     chances = []
-    for cost, is_searched, shares, objective in zip(
-        costs.tolist(), has_room, weights, objectives, strict=True
+    for cost, floor, is_searched, shares, objective in zip(
+        costs.tolist(), floors, has_room, weights, objectives, strict=True
     ):
         gains = gains_of(problem, shares)
         # A riskless optimum has no bandwidth to speak of, and no grid could resolve it.
@@ -239,6 +286,8 @@ def best_chance(
         pdf = estimate_pdf(gains, probabilities, bandwidth=own, label=before.label)
         reason = reason_to_stay(value, edge, (before, pdf), cost, is_searched) if cost else ""
         pdf = before if reason else pdf
+        notes: tuple[str, ...] = (f"{reason} The answer is the optimum.",) if reason else ()
+        notes += note_on_safety(safest, floor, pdf.probabilities @ (pdf.gains > edge))
         chances.append(
             Chance(
                 problem,
@@ -249,7 +298,7 @@ def best_chance(
                 None if max_cost is None else cost,
                 0.0 if reason else max(value.objective - float(objective), 0.0),
                 pdf,
-                ((f"{reason} The answer is the optimum.",) if reason else ()) + searches.notes,
+                notes + searches.notes,
                 is_cut_short=searches.is_cut_short,
             )
         )

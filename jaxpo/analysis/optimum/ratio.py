@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR, MeanFloor
 from jaxpo.analysis.optimum.portfolio import Solution, to_solution
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.measure import Measure, Traits
@@ -73,15 +74,18 @@ def has_ratio(problem: Problem, here: Tangent) -> bool:
     answer = here.answer
     beats = bool(here.excess > DOUBLE.gap * answer.gain_scale)
     if not beats and not here.price:
+        fault = f"no allowed portfolio beats the riskless rate of {answer.mean - here.excess:.6g}"
+        if problem.feasible_set.has_cash:  # it earns that rate, so the highest mean moves with it
+            raise InfeasibleError(f"{fault}. Lower the rate, or relax a constraint.")
         raise InfeasibleError(
-            f"no allowed portfolio beats the riskless rate of {answer.mean - here.excess:.6g}: the "
-            f"highest mean is {answer.mean:.6g}. Lower the rate below that, or relax a constraint."
+            f"{fault}: the highest mean is {answer.mean:.6g}. Lower the rate below that, or relax "
+            "a constraint."
         )
     if beats and here.denominator <= 1e-6 * here.excess:  # so small a risk is the rounding of none
         raise UnboundedError(
-            f"the ratio has no maximum: a portfolio with a mean of {answer.mean:.6g}, above the "
-            f"riskless rate, has a {problem.risk} of {answer.risk:.3g}. Use a risk that stays "
-            "positive, such as a deviation, or state cash by Invested and riskless_rate."
+            f"the ratio has no maximum: a portfolio whose mean is {here.excess:.3g} above the "
+            f"riskless rate has a {problem.risk} of {answer.risk:.3g}. Use a risk that stays "
+            "positive, such as a deviation. State any riskless asset by Invested and riskless_rate."
         )
     return beats
 
@@ -134,6 +138,15 @@ class PriceSearch:
             self.found.append(here)
             self.best = here if abs(here.implied - price) <= self.tolerance * price else None
             return here.implied > price
+        if (
+            answer.risk < -DOUBLE.gap * answer.gain_scale
+            and MeanFloor.name not in self.arrays.blocks
+        ):
+            # Cash that earns interest has a negative CVaR, and so would win at any high price. That
+            # hides the portfolios that have a ratio, and so all others are ruled out from here on.
+            floor = self.rate + DOUBLE.stationary * answer.gain_scale
+            self.arrays = self.arrays.with_block(MEAN_FLOOR, MeanFloor.sign * np.array([floor]))
+            return self._is_too_low(price)
         if self.found and here.degree == 1 and price == (last := self.found[-1]).implied:
             # Cash alone ties with the last portfolio, so that is optimal at this price too.
             kept = {name: getattr(last.answer, name) for name in ("weights", "mean", "risk")}
@@ -207,16 +220,21 @@ def tangent_at_any_size(engine: Engine, rate: float) -> Tangent:
     )
     if is_boxed or engine.solve(arrays.at(0.0), effort=Effort.RELAXED).status != Status.UNBOUNDED:
         return tangent_portfolio(engine, arrays, rate)
-    # The prices under discrete limits say nothing of other supports, so only wide bounds will do.
-    for radius in (1e4,) if engine.is_discrete else (1.0, 1e2, 1e4):
+    found = []
+    radii = 1.0, 1e2, 1e4
+    for radius in radii:
         bounded = within_radius(arrays, radius)
-        top = engine.solve(bounded.at(0.0), effort=Effort.RELAXED)[0]
+        top = engine.solve(bounded.at(0.0), effort=Effort.HEURISTIC, leaves_time=True)[0]
         if not top.is_converged or top.mean - rate <= DOUBLE.gap * top.gain_scale:
             continue
         best = tangent_portfolio(engine, bounded, rate)
+        found.append(best)
         gain = (1 + best.price) * radius * price_of_radius(arrays, best.answer, radius)
-        if gain <= DOUBLE.path * best.excess:
-            return best
+        # The prices under discrete limits say nothing of other supports, so all bounds are tried.
+        if gain <= DOUBLE.path * best.excess and (radius == radii[-1] or not engine.is_discrete):
+            smallest = next(x for x in found if x.ratio >= (1 - DOUBLE.path) * best.ratio)
+            is_proved = smallest.answer.is_proved & best.answer.is_proved
+            return smallest._replace(answer=smallest.answer.replace(is_proved=is_proved))
     raise UnboundedError(
         "the best ratio is approached only as long and short positions grow without limit. Add a "
         "Leverage limit, or give Bounds a finite lower limit."

@@ -21,7 +21,7 @@ from jaxpo.model.constraints import Limit
 from jaxpo.runtime.clock import TimeBudget
 from jaxpo.runtime.process import double_precision
 from jaxpo.runtime.progress import progress_bar
-from jaxpo.search import Answer, Effort, Engine
+from jaxpo.search import Answer, Engine
 
 
 def from_first_process(values: Any) -> Any:
@@ -77,11 +77,12 @@ class Grid:
         """Check stored points against a user's functions that may have changed.
 
         Each stored portfolio must be feasible and have its stored objective. A limit may also have
-        become looser, so each point is solved again from its portfolio, which takes few steps.
+        become looser, so each point is solved again from its portfolio. That takes few steps, but
+        under discrete limits a whole search.
 
         Returns:
-            False if a portfolio fails, or a global optimum is beaten. A local one that is beaten
-            is replaced in ``arrays``.
+            False if a portfolio fails, or a proved answer is beaten. Any other that is beaten is
+            replaced in ``arrays``.
         """
         engine = Engine(self.engine.problem, points=count)  # on the devices of this process alone
         points = dataclasses.replace(self, engine=engine).take(np.arange(count))
@@ -92,20 +93,33 @@ class Grid:
         holds = now.is_feasible & (np.abs(now.objective - stored.objective) <= margin)
         if not holds[stored.is_converged].all():
             return False
-        found = engine.solve(points, starts, effort=Effort.SAME_SUPPORT)
-        rows = np.flatnonzero(found.beats(stored, margin))
+        found = engine.solve(points, starts)
+        is_beaten = found.beats(stored, margin)
+        if engine.is_convex and (is_beaten & ~arrays["is_cut_short"][:count]).any():
+            return False
         for name, array in arrays.items():
-            array[rows] = getattr(found, name)[rows]
-        return not (rows.size and engine.is_convex and not engine.is_discrete)
+            # A search that was cut short has not confirmed the stored proof.
+            rows = is_beaten | (found.is_cut_short & (name in ("gap", "is_cut_short")))
+            array[:count][rows] = getattr(found, name)[rows]
+        return True
 
     def _resume(
         self, path: str | os.PathLike[str], arrays: dict[str, np.ndarray]
     ) -> tuple[Checkpoint | None, int]:
-        """Fill ``arrays`` from the checkpoint, which only the first process touches."""
+        """Fill ``arrays`` from the checkpoint, which only the first process touches.
+
+        The means of a frontier are computed, and come out otherwise under another time limit. So
+        they are no part of its identity, and those that were stored replace them in ``axes``.
+
+        Returns:
+            The checkpoint, on the first process; and the number of points that it held.
+
+        Raises:
+            InputError: If it cannot be used.
+        """
         checkpoint = refusal = None
         done = 0
         if jax.process_index() == 0:
-            # The means of a frontier are computed, so they may differ in their last digits.
             stated = {
                 name: np.array([axis.size]) if name == MEAN_FLOOR.name else axis
                 for name, axis in self.axes.items()
@@ -113,6 +127,8 @@ class Grid:
             options = [len(self.engine.further_starts), self.engine.seed, *self.held.values()]
             try:
                 checkpoint = Checkpoint(path, identify(self.engine.problem, stated, options))
+                if MEAN_FLOOR.name in self.axes:
+                    self.axes[MEAN_FLOOR.name] = checkpoint.first_axis(self.axes[MEAN_FLOOR.name])
                 done = checkpoint.restore(arrays)
                 if done and not checkpoint.has_same_functions and not self._confirm(arrays, done):
                     raise checkpoint.refusal()
@@ -125,6 +141,8 @@ class Grid:
                 f"the first process refused the checkpoint {path}; see its message."
             )
         arrays.update(from_first_process(arrays) if done else {})
+        if MEAN_FLOOR.name in self.axes:
+            self.axes[MEAN_FLOOR.name] = from_first_process(self.axes[MEAN_FLOOR.name])
         return checkpoint, done
 
     def solve(

@@ -255,9 +255,12 @@ def frontier(
     check_points(problem, count)
     efficient = EfficientFrontier(Engine(problem, points=count, all_devices=True, **options))
     with deadline(time_limit, progress) as searches:
-        grid = Grid(efficient.engine, {MEAN_FLOOR.name: efficient.even_means(count)}, {}, 1.0)
+        means = efficient.even_means(count)
+        grid = Grid(efficient.engine, {MEAN_FLOOR.name: means}, {}, 1.0)
         ends_are_cut_short = searches.is_cut_short
         found = grid.solve(checkpoint, progress, efficient.solve)
-    if ends_are_cut_short:  # then the means may span less than the whole frontier
+    # A checkpoint keeps the means of its first run, whose ends may have been cut short.
+    has_moved = not np.allclose(found.axes[MEAN_FLOOR.name], means, 1e-9, 1e-6 * np.ptp(means))
+    if ends_are_cut_short or has_moved:  # then the means may span less than the whole frontier
         return dataclasses.replace(found, _cut_short=np.ones(count, bool))
     return found

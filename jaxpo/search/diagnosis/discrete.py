@@ -24,7 +24,7 @@ def percent(share: float) -> str:
     return f"{100 * share + 0.0:.6g}%"
 
 
-def with_limits(point: ArrayProblem, **limits: np.ndarray | None) -> ArrayProblem:
+def with_discrete_limits(point: ArrayProblem, **limits: np.ndarray | None) -> ArrayProblem:
     """The point with other discrete limits, and without those given as None."""
     merged = point.limits | limits
     return point._replace(limits={name: each for name, each in merged.items() if each is not None})
@@ -93,9 +93,10 @@ def explain_sum(adviser: Adviser, domain: Domain) -> str | None:
         enough = needed if adviser.works(with_count(domain, needed)) else enough_holdings(domain)
         advice = SEVERAL
         if enough == needed or (enough and adviser.works(with_count(domain, enough))):
-            advice = (
-                f"Allow {enough} holdings or more, raise the caps, or leave the rest in cash with "
-                "Invested."
+            in_cash = adviser.works(with_left_over(domain.point, 0, most))
+            last = "leave the rest in cash with Invested"
+            advice = f"Allow {enough} holdings or more, " + (
+                f"raise the caps, or {last}." if in_cash else "or raise the caps."
             )
         reached = percent(caps[:count].sum())
         return f"{subject} only {reached} of the budget, not {percent(least)}. {advice}"
@@ -115,7 +116,7 @@ def with_left_over(point: ArrayProblem, lower: float, upper: float) -> ArrayProb
     """The point with other limits on the sum of the shares."""
     gone = [name for name, block in point.blocks.items() if isinstance(block, NetExposure)]
     blocks = {name: block for name, block in point.blocks.items() if name not in gone}
-    point = with_limits(point._replace(blocks=blocks), **dict.fromkeys(gone))
+    point = with_discrete_limits(point._replace(blocks=blocks), **dict.fromkeys(gone))
     ones = np.ones((1, point.shape[1]))
     point = point.with_block(MostInvested(ones, np.zeros(1)), np.array([upper]))
     return point.with_block(LeastInvested(-ones, np.zeros(1)), np.array([-lower]))
@@ -126,7 +127,7 @@ def explain_lots(adviser: Adviser, domain: Domain, *, is_proved: bool = True) ->
     point = domain.point
     least, most = domain.net_range
     if not domain.has_lots or not has_allowed_portfolio(
-        with_limits(point, **{LotAmounts.name: None})
+        with_discrete_limits(point, **{LotAmounts.name: None})
     ):
         return None
     amounts = np.unique(domain.lot[domain.lot > 0] * point.budget)
@@ -147,7 +148,7 @@ def explain_lots(adviser: Adviser, domain: Domain, *, is_proved: bool = True) ->
 
 def with_count(domain: Domain, count: float) -> ArrayProblem:
     """The point with another limit on its holdings."""
-    return with_limits(domain.point, **{Count.name: np.array([count], float)})
+    return with_discrete_limits(domain.point, **{Count.name: np.array([count], float)})
 
 
 def enough_holdings(domain: Domain) -> int | None:
@@ -178,7 +179,9 @@ def explain_sizes(adviser: Adviser, domain: Domain, others: str) -> str | None:
     sizes = {name: limits[name] for name in (LeastShares.name, LeastAmounts.name) if name in limits}
 
     def scaled(part: float) -> ArrayProblem:
-        return with_limits(domain.point, **{name: part * each for name, each in sizes.items()})
+        return with_discrete_limits(
+            domain.point, **{name: part * each for name, each in sizes.items()}
+        )
 
     def suffices(parts: np.ndarray) -> list[bool | None]:
         return [has_allowed_portfolio(scaled(part)) for part in parts]

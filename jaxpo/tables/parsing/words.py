@@ -92,18 +92,32 @@ def field_kind(name: Any) -> str | None:
 def statistic_kind(label: Any) -> str | None:
     """What a label names: "total" (a sum or a deviation), "middle" (an average) or "other".
 
-    Beside that name it may say over which period, as "10-year average" does.
+    With a number, it may also say over which period, as "10-year average" does. Without one, as in
+    "Average year", the period is what it names.
 
     Returns:
         The kind; None if the label has any other word.
     """
     words = split_words(label)
-    has_period = any(map(is_period_word, words))
-    words = tuple(
-        x for x in words if not (is_year(x) or is_period_word(x) or (has_period and x.isdecimal()))
-    )
-    found = [word_kinds("summaries").get(word) for word in words]
-    return None if None in found else next((each for each in found if each != "beside"), None)
+    if any(map(str.isdecimal, words)) and any(map(is_period_word, words)):
+        words = tuple(x for x in words if not (x.isdecimal() or is_period_word(x)))
+    found = [word_kinds("summaries").get(word) for word in words if not is_year(word)]
+    kinds = (each for each in found if each != "beside")
+    return None if None in found or "period" in found else next(kinds, None)
+
+
+def suggests_statistic(label: Any) -> bool:
+    """Whether a label with unknown words is likely a total or an average all the same.
+
+    That name comes last, as in "Long-term average", or with a number, as in "Average 2010s". In
+    "Mean reversion" it only qualifies something else.
+
+    Returns:
+        True if so.
+    """
+    words = split_words(label)
+    chosen = words if any(map(str.isdecimal, words)) else words[-1:]
+    return any(word_kinds("summaries").get(word) in ("total", "middle") for word in chosen)
 
 
 def is_period_word(word: str) -> bool:
@@ -115,18 +129,22 @@ def is_period_word(word: str) -> bool:
 
 
 def is_span(label: Any) -> bool:
-    """Whether a label names nothing but several periods, as "2014-2023" and "Last 5 years" do."""
+    """Whether a label names several periods, and at most a statistic, as "Mean 2014-23" does."""
     words = split_words(label)
-    kinds = {
-        word_kinds("summaries").get(x) for x in words if not (x.isdecimal() or is_period_word(x))
-    }
-    years = [int(word) for word in words if is_year(word)]
-    is_long = len(years) == 2 and years[1] - years[0] > 1
-    has_count = any(map(str.isdecimal, words))
+    numbers = [word for word in words if word.isdecimal()]
+    others = [word for word in words if not (word.isdecimal() or is_period_word(word))]
+    if len(words) < 2 or any(word not in word_kinds("summaries") for word in others):
+        return False
+    if len(numbers) == 2 and is_year(numbers[0]):
+        first, last = numbers
+        last = first[:2] + last if len(last) == 2 else last
+        if is_year(last) and int(last) - int(first) > 1:
+            return True
+    if len(numbers) == 1 and numbers[0] == words[0] and not is_year(words[0]):  # such as "5-year"
+        return any(map(is_period_word, words))
     # "Last year" is a single period, and may well be a scenario.
-    is_several = has_count or time_part(label) in (None, "period")
-    is_named = len(words) > 1 and is_several and "period" in kinds_in(label, "summaries")
-    return kinds <= {"beside"} and (is_long or is_named)
+    is_several = bool(numbers) or time_part(label) in (None, "period")
+    return is_several and "period" in kinds_in(label, "summaries")
 
 
 def is_year(word: str) -> bool:

@@ -13,7 +13,13 @@ import pandas as pd
 
 from jaxpo.errors import InputError, listing, warn
 from jaxpo.tables.parsing.dates import is_date
-from jaxpo.tables.parsing.words import asset_kind, is_span, label_kind, statistic_kind
+from jaxpo.tables.parsing.words import (
+    asset_kind,
+    is_span,
+    label_kind,
+    statistic_kind,
+    suggests_statistic,
+)
 from jaxpo.tables.schema.columns import Columns, Content, as_strings
 from jaxpo.tables.schema.row_labels import is_unique_key, own_index
 
@@ -35,6 +41,17 @@ def statistics(rows: np.ndarray, extremes: bool) -> list[np.ndarray]:
         return [*usual, np.nanmin(rows, axis=0), np.nanmax(rows, axis=0)] if extremes else usual
 
 
+def trailing_means(rows: np.ndarray) -> np.ndarray:
+    """The arithmetic and the geometric means of the last 2, 3 and more rows, one to a row."""
+    latest = rows[::-1]
+    counts = np.arange(1, len(rows) + 1)[:, None]
+    with np.errstate(all="ignore"):
+        means = [np.cumsum(latest, axis=0) / counts]
+        for unit in 1, 100:
+            means.append(unit * np.expm1(np.cumsum(np.log1p(latest / unit), axis=0) / counts))
+    return np.vstack([each[1:] for each in means])
+
+
 def is_statistic(row: np.ndarray, others: np.ndarray, *, extremes: bool = False) -> bool:
     """Whether a row is one statistic of the others, up to its rounding."""
     if not (np.isfinite(row).all() and row.any()):
@@ -42,7 +59,9 @@ def is_statistic(row: np.ndarray, others: np.ndarray, *, extremes: bool = False)
     digits = next((d for d in range(12) if np.allclose(row.round(d), row, 1e-13, 0)), 12)
     found = statistics(others, extremes)
     slack = np.minimum(10.0**-digits, NEAR * found[3]) + 1e-9 * np.abs(row)
-    return any((np.abs(each - row) <= slack).all() for each in found)
+    if row.size > 2:  # among so many means, one or two values would find their like by chance
+        found += [trailing_means(others)]
+    return bool((np.abs(np.vstack(found) - row) <= slack).all(axis=1).any())
 
 
 def first_statistic(table: Columns, tail: np.ndarray, labels: list[int], named: bool) -> int | None:
@@ -78,6 +97,7 @@ def classify_labels(cells: pd.Index) -> tuple[np.ndarray, np.ndarray]:
     examples = [texts[code] for code in np.unique(groups, return_index=True)[1]]
     patterns = np.array([re.sub(r"\d+", "0", text) for text in examples], object)
     dated = np.array(["0" in patterns[n] and is_date(text) for n, text in enumerate(examples)])
+    dated &= [not is_span(text) for text in examples]  # 2017-21 could be a week
     kinds = np.array([statistic_kind(text) or "" for text in examples])
     if sum(text[0].isalpha() for text in np.array(examples)[dated]) > 1:
         kinds[dated] = ""  # among other months, avg. 2023 is August in Slovene
@@ -143,17 +163,23 @@ def first_named_statistic(table: Columns, kinds: np.ndarray, labels: list[int]) 
     return len(kinds)
 
 
-def first_of_summary(table: Columns, tail: np.ndarray, named: np.ndarray, labels: list[int]) -> int:
+def first_of_summary(
+    table: Columns, tail: np.ndarray, named: np.ndarray, labels: list[int], *, is_dated: bool
+) -> int:
     """Find where statistics begin in the last rows, whose labels are unlike those above.
 
-    That is at the first row that has a statistic's name, spans several periods, or has the values
-    of a statistic; or at a heading just above it. Other rows under a heading are flagged.
+    That is at the first row that has the name or the values of a statistic, or at a heading just
+    above it. Other rows under a heading are flagged. Unless the user has chosen the rows, a name is
+    also one that suggests a statistic, or under dates one that spans several periods.
 
     Returns:
         The first row of statistics, or the number of rows if there is none.
     """
     names = table.cells(labels[0])
-    is_labelled = named[tail] | np.array([is_span(each) for each in names[tail]], bool)
+    is_labelled = named[tail]
+    if table.options.rows is None:
+        guesses = [suggests_statistic(x) or (is_dated and is_span(x)) for x in names[tail]]
+        is_labelled |= np.array(guesses, bool)
     computed = first_statistic(table, tail[np.cumsum(is_labelled) == 0], labels, named=False)
     start = min([len(names) if computed is None else computed, *tail[is_labelled]])
     before = tail[tail < start]
@@ -194,7 +220,10 @@ def drop_statistic_rows(table: Columns) -> Columns:
         return table
     if "0" in usual.index[0] and usual.iloc[0] >= usual.sum() / 2:  # dates, or numbered labels
         tail = last_run(patterns != usual.index[0])
-        dropped = named | (rows >= first_of_summary(table, tail, named, labels))
+        # Under "Path 7", a span of years names a scenario such as a past crisis.
+        is_dated = label_kind(usual.index[0].replace("0", " ")) not in ("scenario", "counter")
+        is_dated |= usual.index[0] == "0"
+        dropped = named | (rows >= first_of_summary(table, tail, named, labels, is_dated=is_dated))
     else:
         dropped = rows >= first_named_statistic(table, kinds, labels)
     if not dropped.any():

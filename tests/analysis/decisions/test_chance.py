@@ -127,3 +127,11 @@ def test_a_riskless_optimum_does_not_hide_what_can_be_reached():
 def test_a_price_too_small_to_search_calls_no_gain_out_of_reach(study):
     with pytest.warns(jaxpo.JaxpoWarning, match="buys no better chance"):
         jaxpo.best_chance(study.problem, above=study.pdf.gains.max() + 0.01, max_cost=1e-9)
+
+
+def test_a_sure_gain_that_smoothing_hides_is_named():
+    returns = {"bond": np.full(40, 0.02), "venture": np.linspace(-0.4, 0.8, 40)}
+    problem = jaxpo.Problem(jaxpo.Scenarios(returns))
+    with pytest.warns(jaxpo.JaxpoWarning, match="least risk does better by 32.5 points"):
+        found = jaxpo.best_chance(problem, below=0, risk_aversion=0)
+    assert found.counted_probability == pytest.approx(13 / 40)

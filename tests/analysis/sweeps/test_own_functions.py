@@ -45,6 +45,27 @@ def test_a_changed_limit_never_gets_the_old_answers(tmp_path):
     np.testing.assert_allclose(swept(path, scale=0.9), looser, atol=1e-9)
 
 
+@pytest.mark.slow
+def test_a_looser_limit_is_searched_again_under_discrete_limits(tmp_path):
+    def in_lots(path, scale):
+        limit = jaxpo.RiskLimit(jaxpo.GainsMeasure(lambda g, p: scale * (p @ g**2)), upper=1e-4)
+        problem = small(risk="Variance").problem(constraints=[limit, jaxpo.Lots(0.5)])
+        return jaxpo.sweep(problem, risk_aversions=[0.1], checkpoint=path).objective
+
+    path, right = tmp_path / "points", in_lots(None, 0.01)
+    assert np.isfinite(right).all()
+    assert np.isnan(in_lots(path, 1.0)).all()
+    forget_functions(path)
+    np.testing.assert_allclose(in_lots(path, 0.01), right)
+
+
+def test_a_file_that_two_functions_wrote_vouches_for_neither(tmp_path):
+    path, identity = tmp_path / "points", Identity("key", np.ones(2), "one", np.zeros(0))
+    assert Checkpoint(path, identity).has_same_functions
+    Checkpoint(path, identity._replace(trace="other")).add(0, {"status": np.zeros(2, np.int32)})
+    assert not Checkpoint(path, identity).has_same_functions
+
+
 def test_two_sweeps_cannot_write_one_file(tmp_path):
     path, block = tmp_path / "points", {"status": np.zeros(2, np.int32)}
     identity = Identity("key", np.ones(2), "", np.zeros(0))
