@@ -18,6 +18,7 @@ class Risk(NamedTuple):
     name: str
     parameter: float = 0.9
     benchmark: np.ndarray | None = None
+    cuts: np.ndarray | None = None  # if given, it is the largest loss expected under these rows
 
     @property
     def degree(self) -> int:
@@ -34,6 +35,8 @@ class Risk(NamedTuple):
         """Its value, from its definition."""
         gains = gains if self.benchmark is None else gains - self.benchmark
         gains, chances = gains[chances > 0], chances[chances > 0]
+        if self.cuts is not None:
+            return np.max(-self.cuts @ gains)
         centred, tail, worst = gains - chances @ gains, 1 - self.parameter, -gains.min()
 
         def cvar() -> float:
@@ -70,6 +73,8 @@ class Risk(NamedTuple):
 
         gains = gains if self.benchmark is None else gains - self.benchmark / unit
         gains, chances = gains[np.flatnonzero(chances)], chances[chances > 0]
+        if self.cuts is not None:
+            return cp.max(-self.cuts @ gains)
         centred, root, tail = gains - chances @ gains, np.sqrt(chances), 1 - self.parameter
         t, z, count = cp.Variable(), cp.Variable(nonneg=True), chances.size
 

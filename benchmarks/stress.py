@@ -24,6 +24,7 @@ import numpy as np
 
 import jaxpo
 from benchmarks.discrete_cases import Buildable, by_highs_alone, draw_buildable
+from benchmarks.entropic_cuts import is_bounded_by
 from benchmarks.hard_cases import FORMS, draw
 from benchmarks.local_peers import by_local_peer
 from benchmarks.mandates import Mandate, draw_mandate
@@ -140,7 +141,21 @@ def mandate_verdicts(mandate: Mandate, methods: Any = METHODS, peer: Any = None)
         else:
             lead = (mandate.objective(ours) - mandate.objective(theirs)) / mandate.tolerance(ours)
             found.append("wrong" if lead < -1 else "agreed: exact" if lead <= 1 else "peer failed")
+        risks = mandate.risk, *(risk for risk, _ in mandate.limits)
+        if found[-1] == "peer failed" and not peer and any(x.name == "EVaR" for x in risks):
+            found[-1] = verdict_by_cuts(mandate, ours)
     return found
+
+
+def verdict_by_cuts(mandate: Mandate, ours: Outcome) -> str:
+    """A second opinion on a mandate with an EVaR, where Clarabel's was not enough."""
+    is_optimum = not isinstance(ours, str)
+    shares = ours if is_optimum else np.full(mandate.returns.shape[1], 1 / mandate.returns.shape[1])
+    claim = mandate.objective(shares) + mandate.tolerance(shares) if is_optimum else -np.inf
+    try:
+        return "agreed: exact" if is_bounded_by(mandate, shares, claim) else "peer failed"
+    except Unsolved as outcome:
+        return f"agreed: {ours}" if not is_optimum and str(outcome) == ours else "peer failed"
 
 
 def on_mandate(seed: int, number: int) -> tuple[list[str], Any]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpo.analysis.optimum import evaluate
-from jaxpo.analysis.optimum.readings import gains_of
+from jaxpo.analysis.optimum.readings import depends_on_budget, gains_of
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
@@ -116,9 +116,7 @@ class ValueCurve:
         deviation = standard_deviation(gains, problem.scenarios.tables.probabilities)
         scale = (1 - risk_aversion) * deviation + risk_aversion * abs(optimum.risk)
         self.tolerance = float(1e-9 * scale + 1e-14 * (abs(optimum.objective) + abs(optimum.mean)))
-        self.is_flat = not (
-            problem.gain.depends_on_budget or problem.feasible_set.depends_on_budget
-        )
+        self.is_flat = not depends_on_budget(problem)
 
     def is_late(self) -> bool:
         """Whether time is up under discrete limits. If so, the call is marked as cut short."""

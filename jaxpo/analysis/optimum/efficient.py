@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR, RiskCap
 from jaxpo.analysis.optimum.portfolio import Solution, to_solution
+from jaxpo.analysis.optimum.readings import depends_on_budget
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.core.tolerances import DOUBLE
@@ -52,8 +53,8 @@ class EfficientFrontier:
     def _end_as_answer(self, end: Answer, points: ArrayProblem) -> Answer:
         """An end of the frontier as the answer under a limit that leaves no room beside it.
 
-        Such a limit need not have a multiplier, so all of them are zero. It may also be broken by
-        a rounding error.
+        The optimal value need not have a derivative there, so the multipliers are NaN, and so is a
+        slope in a budget that matters. The limit may also be broken by a rounding error.
 
         Returns:
             That end, once for each point.
@@ -62,6 +63,8 @@ class EfficientFrontier:
         found = found.replace(
             status=np.zeros_like(found.status),
             is_feasible=np.ones(len(found), bool),
+            multipliers={name: np.nan * each for name, each in found.multipliers.items()},
+            budget_slope=np.full(len(found), np.nan if depends_on_budget(self.problem) else 0.0),
             is_cut_short=np.full(len(found), end.is_cut_short),
         )
         return found.with_gap(0.0 if end.is_proved and self.engine.is_convex else np.nan)

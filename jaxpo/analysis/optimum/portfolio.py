@@ -26,7 +26,7 @@ NO_BUDGET_PRICE = (
     "the optimal value does not change with the budget here, so no change of budget is worth as "
     "much"
 )
-NO_DERIVATIVE = "the optimal value moves in steps here, so it has no derivative; sweep the limit"
+NO_DERIVATIVE = "the optimal value has no derivative here; sweep the limit"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,7 +145,8 @@ class Solution(Portfolio, Searched):
         status: Always ``CONVERGED``: anything else raises.
         is_global: Whether it is proved that no portfolio is better. If not, the optimum is local,
             or the best that a search under discrete limits found.
-        budget_slope: The derivative of the optimal value in the budget; NaN with ``Lots``.
+        budget_slope: The derivative of the optimal value in the budget. It is NaN with ``Lots``,
+            and where ``max_risk`` or ``min_mean`` leaves only an end of the frontier.
         is_cut_short: Whether a search that it rests on ended early, as at a time limit.
 
     Example:

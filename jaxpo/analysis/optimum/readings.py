@@ -36,6 +36,11 @@ def gains_of(problem: Problem, shares: np.ndarray) -> np.ndarray:
     return gains
 
 
+def depends_on_budget(problem: Problem) -> bool:
+    """Whether the gain or a limit is in absolute units, so that the budget matters at all."""
+    return problem.gain.depends_on_budget or problem.feasible_set.depends_on_budget
+
+
 def risks_of(problem: Problem, shares: np.ndarray) -> Risks:
     """The values and the units of the measures that have a ``RiskLimit``."""
     return risks_at(problem.to_arrays(), shares) if problem.feasible_set.has_risk_limits else {}

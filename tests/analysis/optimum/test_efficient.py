@@ -141,3 +141,10 @@ def test_an_extra_term_joins_the_objective_of_either_form():
     assert least.objective == pytest.approx(least.mean + 0.01 * case.gains(least.weights).min())
     with pytest.raises(jaxpo.InfeasibleError, match=f"risks from {plain.risk[0]:.7g}"[:-1]):
         jaxpo.optimize(problem, max_risk=0)
+
+
+def test_a_cap_at_the_least_risk_has_no_price_rather_than_one_of_zero():
+    problem = small(risk="Variance").problem(constraints=[jaxpo.Capacity(20)], budget=100)
+    found = jaxpo.optimize(problem, max_risk=jaxpo.optimize(problem, risk_aversion=1).risk)
+    assert np.isnan(found.budget_slope)
+    assert found.binding["shadow_price"].isna().all()

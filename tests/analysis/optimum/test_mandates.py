@@ -260,6 +260,15 @@ def test_a_start_of_nearly_no_shares_beside_interest_is_no_optimum():
     assert_optimal(stated)
 
 
+@pytest.mark.slow
+def test_cutting_planes_confirm_an_optimum_under_evar_and_nothing_less():
+    mandate = Mandate(small().returns, Risk("EVaR", 0.8))
+    best = stress.by_pivots(mandate)
+    assert stress.verdict_by_cuts(mandate, best) == "agreed: exact"
+    assert stress.verdict_by_cuts(mandate, 0.99 * best + 0.01 / 8) == "peer failed"
+    assert stress.verdict_by_cuts(mandate, "infeasible") == "peer failed"
+
+
 def test_the_stress_run_calls_a_wrong_mandate_wrong():
     methods = (lambda _: CURRENT, lambda _: np.ones(8), lambda _: "infeasible")
     assert stress.mandate_verdicts(Mandate(small().returns), methods) == ["wrong"] * 3
