@@ -27,6 +27,7 @@ from benchmarks.races import RACES
 from benchmarks.reading import reading
 from benchmarks.reshaping import RESHAPING
 from benchmarks.scaling import scaling, waiting
+from benchmarks.time_limits import time_limits
 from benchmarks.timing import Row
 from benchmarks.wide import TABLES
 
@@ -92,9 +93,8 @@ def main() -> None:
         "after_compilation": lambda: raced(RACES + RESHAPING),
         "scaling": lambda: scaling(PAGE.with_name("scaling.png")),
     } | {each.__name__: each for each in (waiting, mandates, reading, *DECISIONS, *TABLES)}
-    tables |= {
-        each.__name__: each for each in (discrete_limits, discrete_limits_afresh, heuristics)
-    }
+    searches = discrete_limits, discrete_limits_afresh, time_limits, heuristics
+    tables |= {each.__name__: each for each in searches}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -10,9 +10,11 @@ import jaxpo
 from benchmarks.discrete import FIRST_SEED, weakly_correlated
 from benchmarks.timing import timed
 from jaxpo.model.display import CUT_SHORT
+from jaxpo.runtime import programs
 
 TIME_LIMIT = 3.0
 RISK_AVERSION = 0.2
+MOST_CALLS = 5
 
 
 def problems() -> dict[str, jaxpo.Problem]:
@@ -73,9 +75,13 @@ def questions(problem: jaxpo.Problem) -> dict[str, Callable[[], Any]]:
 
 
 def measure(question: Callable[[], Any]) -> str:
-    """The longer of two calls, after one that compiles; with a star if it was cut short."""
-    question()
-    elapsed, found = max((timed(question) for _ in range(2)), key=lambda each: each[0])
+    """The time of a call once its programs are compiled, with a star if it was cut short."""
+    for _ in range(MOST_CALLS):
+        known = set(programs.PROGRAMS)
+        elapsed, found = timed(question)
+        with programs.COMPILE_LOCK:  # a call may leave a compilation running
+            if known >= set(programs.PROGRAMS):
+                break
     is_cut_short = (
         np.any(found.is_cut_short)
         if hasattr(found, "is_cut_short")

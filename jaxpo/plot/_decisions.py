@@ -21,6 +21,7 @@ from jaxpo.plot._style import (
     escape_math,
     format_as_percent,
     frame_densities,
+    note_if_cut_short,
     prepare_axes,
 )
 
@@ -106,6 +107,7 @@ def chance_curve(
     expect(curve, ChanceCurve, "the first argument", "the result of best_chance for several costs")
     price = f"Largest marginal cost allowed ({unit})"
     ax = prepare_axes(ax, price, f"Probability of a gain {curve[0].region}")
+    note_if_cut_short(ax, curve)
     order = np.argsort(curve.costs)
     points = curve.costs[order], curve.probability[order]
     ax.plot(*points, "o-", color=ORANGE, clip_on=False, label="Best chance")

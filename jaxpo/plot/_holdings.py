@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxpo.analysis.costs import HoldingsCurve
 from jaxpo.model.numbers import expect
-from jaxpo.plot._style import BLUE, GREY, VERMILION, prepare_axes
+from jaxpo.plot._style import BLUE, GREY, VERMILION, note_if_cut_short, prepare_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,6 +44,7 @@ def holdings_curve(
     values = table["delta_budget"].abs() if is_priced else table["objective_given_up"]
     y_label = f"Size of the marginal cost ({unit})" if is_priced else "Objective given up"
     ax = prepare_axes(ax, "Largest number of holdings", y_label)
+    note_if_cut_short(ax, curve)
     ax.plot(values.index, values.to_numpy(), color=BLUE)
 
     def mark(heights: Any, label: str, **style: Any) -> None:

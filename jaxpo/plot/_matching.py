@@ -16,6 +16,7 @@ from jaxpo.plot._style import (
     VERMILION,
     format_as_percent,
     frame_densities,
+    note_if_cut_short,
     prepare_axes,
 )
 
@@ -142,6 +143,7 @@ def match_curve(
         prices = curve.costs
         label = f"Largest marginal cost allowed ({unit})"
     ax = prepare_axes(ax, label, "Mismatch left (part of the initial one)")
+    note_if_cut_short(ax, curve)
     order = np.argsort(prices)
     left = curve.discrepancy[order] / (curve.initial_discrepancy or 1)
     ax.plot(prices[order], left, color=ORANGE, marker="o", clip_on=False)

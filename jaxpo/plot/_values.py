@@ -9,7 +9,15 @@ from jaxpo.analysis.sweeps.result import Sweep
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
 from jaxpo.model.numbers import expect, number
-from jaxpo.plot._style import BLUE, GREY, ORANGE, VERMILION, escape_math, prepare_axes
+from jaxpo.plot._style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    VERMILION,
+    escape_math,
+    note_if_cut_short,
+    prepare_axes,
+)
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -88,6 +96,7 @@ def landscape(
     known = AXIS_LABELS | {"budget": f"Budget B ({unit})"}
     x_label, y_label = (known.get(name, f"Limit: {name}") for name in sweep.axes)
     ax = prepare_axes(ax, x_label, y_label)
+    note_if_cut_short(ax, sweep)
     if relative_to is None:
         shown = values
         label = OBJECTIVE
@@ -141,6 +150,7 @@ def marginal_cost(
     """
     expect(cost, MarginalCost, "the first argument", "the result of marginal_cost")
     ax = prepare_axes(ax, f"Budget B ({unit})", OBJECTIVE)
+    note_if_cut_short(ax, cost)
     ends = [cost.budget, cost.equivalent_budget or cost.budget]
     in_view = (cost.curve.index >= 0.45 * min(ends)) & (cost.curve.index <= 1.4 * max(ends))
     curve = cost.curve[in_view].dropna()
@@ -183,6 +193,7 @@ def frontier(sweep: Sweep, *, ax: "Axes | None" = None) -> "Axes":
     """
     expect(sweep, Sweep, "the first argument", "the result of frontier or sweep")
     ax = prepare_axes(ax, f"Risk: {sweep.settings['risk']}", f"Mean of: {sweep.settings['gain']}")
+    note_if_cut_short(ax, sweep)
     *others, last = sweep.axes.values()
     order = np.argsort(last)
     for place in np.ndindex(*sweep.status.shape[:-1]):

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import matplotlib.pyplot as plt
@@ -132,3 +133,17 @@ def test_results_print_as_short_tables(study, results):
         )
     )
     assert "<b>" not in jaxpo.evaluate(named, 1 / 40)._repr_html_()
+
+
+def test_a_figure_says_if_a_search_was_cut_short(results):
+    land = dataclasses.replace(results["land"], _cut_short=results["land"].status == 0)
+    hurried = {"is_cut_short": True}
+    for draw, whole, cut in (
+        (plot.landscape, results["land"], land),
+        (plot.frontier, results["land"], land),
+        (plot.marginal_cost, results["cost"], dataclasses.replace(results["cost"], **hurried)),
+        (plot.match_curve, results["curve"], dataclasses.replace(results["curve"], **hurried)),
+        (plot.holdings_curve, HOLDINGS, dataclasses.replace(HOLDINGS, **hurried)),
+    ):
+        assert not draw(whole).get_title("right")
+        assert "cut short" in draw(cut).get_title("right")
