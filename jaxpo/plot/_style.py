@@ -32,11 +32,11 @@ def prepare_axes(ax: "Axes | None", x: str, y: str, height: float = 4.2) -> "Axe
     return ax
 
 
-def note_if_cut_short(ax: "Axes", result: Any) -> None:
+def note_if_cut_short(ax: "Axes", result: Any, pad: float | None = None) -> None:
     """Say above the axes if a search behind a result ended early, since a figure travels alone."""
     if np.any(result.is_cut_short):
         words = "A search was cut short: these are the best portfolios found by then."
-        ax.set_title(words, loc="right", fontsize="small", color=VERMILION)
+        ax.set_title(words, loc="right", pad=pad, fontsize="small", color=VERMILION)
 
 
 def format_as_percent(axis: Any) -> None:

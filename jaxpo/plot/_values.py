@@ -96,7 +96,7 @@ def landscape(
     known = AXIS_LABELS | {"budget": f"Budget B ({unit})"}
     x_label, y_label = (known.get(name, f"Limit: {name}") for name in sweep.axes)
     ax = prepare_axes(ax, x_label, y_label)
-    note_if_cut_short(ax, sweep)
+    note_if_cut_short(ax, sweep, pad=28)  # above the legend
     if relative_to is None:
         shown = values
         label = OBJECTIVE
