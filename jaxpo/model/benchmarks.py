@@ -33,8 +33,6 @@ def unexplained_variance(benchmark: Any, scenarios: Scenarios) -> float:
         1 less R squared; but 1 if unrelated rows could fit as well by chance, and infinite if the
         benchmark has no value for some scenario.
     """
-    from scipy.special import betainc
-
     try:
         values = align_benchmark(benchmark, scenarios.index)
     except InputError:
@@ -43,11 +41,14 @@ def unexplained_variance(benchmark: Any, scenarios: Scenarios) -> float:
         return 0.0
     columns = np.column_stack([np.ones(values.size), *scenarios.tables.values()])
     slopes, _, rank, _ = np.linalg.lstsq(columns, values)
-    left = min(float(np.var(values - columns @ slopes) / values.var()), 1.0)
-    if not 1 < rank < values.size:
+    left = float(np.var(values - columns @ slopes) / values.var())
+    # On unrelated rows, that part has a beta distribution. Chernoff's bound gives its lower tail.
+    a = (values.size - rank) / 2
+    b = (rank - 1) / 2
+    if not a * b or left >= (mean := a / (a + b)):
         return 1.0
-    p_value = betainc((values.size - rank) / 2, (rank - 1) / 2, left)  # of the F test
-    return left if p_value < 1e-9 else 1.0
+    log_tail = a * np.log(left / mean or 1e-300) + b * np.log((1 - left) / (1 - mean))
+    return left if log_tail < np.log(1e-9) else 1.0
 
 
 def check_resampled_benchmark(benchmark: Any, scenarios: Scenarios) -> None:
