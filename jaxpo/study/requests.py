@@ -90,8 +90,8 @@ def check_room(section: Section, sides: tuple[str, ...], amount: str) -> None:
         room = inside if amount == "remove" else 1 - inside
         if section[amount] > room:
             raise InputError(
-                f"the quantiles of [target] leave a probability of {room:g} to move, but {amount} "
-                f"is {section[amount]:g}. Ask for less, or choose other quantiles."
+                f"the quantiles of [target] leave at most a probability of {room:g} to move, but "
+                f"{amount} is {section[amount]:g}. Ask for less, or choose other quantiles."
             )
 
 

@@ -26,7 +26,7 @@ NO_BUDGET_PRICE = (
     "the optimal value does not change with the budget here, so no change of budget is worth as "
     "much"
 )
-NO_DERIVATIVE = "the optimal value has no derivative here; sweep the limit"
+NO_DERIVATIVE = "the optimal value moves in steps here, or has no derivative; sweep the limit"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
