@@ -304,7 +304,7 @@ def is_within_price(case: Setting, found: Any, price: float) -> bool:
 
 
 def best_chance(case: Setting) -> str:
-    """The answer is allowed and keeps its price, and its probability is that of its gains."""
+    """The answer keeps its limits and its price, and has the probability that it claims."""
     edge = jaxpo.gain_pdf(case.problem, 1 / ASSETS).quantile(0.7)
     price = None if "lots" in case.features else 10
     options: dict[str, Any] = {"risk_aversion": case.a, "time_limit": case.time_limit}
@@ -312,7 +312,8 @@ def best_chance(case: Setting) -> str:
     is_fair = is_within_price(case, found, price) if price else case.allows(found.weights)
     pdf = jaxpo.gain_pdf(case.problem, found.weights)
     direct = pdf.probabilities @ special.ndtr((pdf.gains - edge) / found.pdf.bandwidth)
-    return verdict([is_fair, np.isclose(found.probability, direct, 0, 1e-6)])
+    is_no_worse = found.probability >= found.initial_probability
+    return verdict([is_fair, is_no_worse, np.isclose(found.probability, direct, 0, 1e-6)])
 
 
 def match(case: Setting) -> str:

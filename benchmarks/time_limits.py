@@ -44,7 +44,7 @@ def problems() -> dict[str, jaxpo.Problem]:
 
 
 def questions(problem: jaxpo.Problem) -> dict[str, Callable[[], Any]]:
-    """Every function that takes a time limit, ready to call."""
+    """Each kind of question that takes a time limit, ready to call."""
     limit: dict[str, Any] = {"time_limit": TIME_LIMIT}
     options = limit | {"risk_aversion": RISK_AVERSION}
     start = jaxpo.optimize(problem, risk_aversion=0.05, time_limit=0.5)

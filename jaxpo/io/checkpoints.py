@@ -149,7 +149,7 @@ class Checkpoint:
             ) from error
 
     def first_axis(self, axis: np.ndarray) -> np.ndarray:
-        """An axis that is computed, as it was when the file began. A new file stores this one."""
+        """The computed axis of the run that created the file. A new file stores ``axis``."""
         with self._transaction() as database, self._detect_damage():
             if has_table(database, "axis"):
                 ((content,),) = database.execute("SELECT * FROM axis")
@@ -185,5 +185,6 @@ class Checkpoint:
             if database.execute("SELECT fingerprint FROM sweep").fetchone() != (self.identity.key,):
                 raise self._in_use()
             if not self.has_same_functions and has_table(database, "functions"):
-                database.execute("UPDATE functions SET trace = ''")  # it no longer holds for all
+                # The blocks may now come from different functions, so no one hash describes them.
+                database.execute("UPDATE functions SET trace = ''")
             database.execute("INSERT INTO blocks VALUES (?, ?)", (first, arrays.getvalue()))

@@ -42,7 +42,7 @@ def unexplained_variance(benchmark: Any, scenarios: Scenarios) -> float:
     columns = np.column_stack([np.ones(values.size), *scenarios.tables.values()])
     slopes, _, rank, _ = np.linalg.lstsq(columns, values)
     left = float(np.var(values - columns @ slopes) / values.var())
-    # On unrelated rows, that part has a beta distribution. Chernoff's bound gives its lower tail.
+    # On unrelated rows, 1 - R squared is Beta(a, b). Chernoff's bound gives its lower tail.
     a = (values.size - rank) / 2
     b = (rank - 1) / 2
     if not a * b or left >= (mean := a / (a + b)):

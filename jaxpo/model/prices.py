@@ -33,7 +33,7 @@ def open_rows(prices: np.ndarray, rows: pd.Index, *, warns: bool) -> np.ndarray:
             warn(
                 f"prices: rows without any price are skipped, so the return at "
                 f"{listing(rows[priced[1:][jumps]], 3)} spans several rows. If those are gaps and "
-                "no closed days, label the rows with dates."
+                "not closed days, label the rows with dates."
             )
         return has_price
     is_daily = (dates[1:] - dates[:-1]).median() <= pd.Timedelta(hours=25)

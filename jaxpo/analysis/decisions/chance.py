@@ -165,20 +165,22 @@ def reason_to_stay(
     return f"A cost of {cost:g} buys no better chance." if price else "No better chance was found."
 
 
-def note_on_safety(safest: tuple[float, float], floor: float, counted: float) -> tuple[str, ...]:
+def note_on_least_risk(
+    least_risk: tuple[float, float], floor: float, counted: float
+) -> tuple[str, ...]:
     """A note if the portfolio of least risk is within a price, and by count has a better chance.
 
     At the bandwidth of a risky optimum, even a sure gain seems to fall short often.
 
     Args:
-        safest: Its objective, and its counted probability of a gain above the edge.
+        least_risk: Its objective, and its counted probability of a gain above the edge.
         floor: The least objective that the price allows.
         counted: That probability for the answer.
 
     Returns:
         The note, or nothing.
     """
-    objective, probability = safest
+    objective, probability = least_risk
     if objective < floor or probability < counted + NOTABLE:
         return ()
     return (
@@ -188,11 +190,12 @@ def note_on_safety(safest: tuple[float, float], floor: float, counted: float) ->
     )
 
 
-def safest_portfolio(value: ValueCurve, edge: float) -> tuple[float, float]:
+def evaluate_least_risk(value: ValueCurve, edge: float) -> tuple[float, float]:
     """The objective of the portfolio of least risk, and its counted probability above an edge."""
     engine = value.engine
     problem = value.problem
-    if edge < value.optimum.mean and value.risk_aversion < 1:  # its mean is not above the optimum's
+    # Less risk costs mean, so it is of little use for an edge above the optimum's mean.
+    if edge < value.optimum.mean and value.risk_aversion < 1:
         point = engine.arrays.at(1.0)
         found = engine.solve(
             point, value.optimum.weights, effort=Effort.HEURISTIC, leaves_time=True
@@ -266,7 +269,7 @@ def best_chance(
         gains = gains_of(problem, value.optimum.weights)
         width = choose_bandwidth(gains, probabilities, None)
         before = estimate_pdf(gains, probabilities, bandwidth=width, label=problem.gain.label)
-        safest = safest_portfolio(value, edge)
+        least_risk = evaluate_least_risk(value, edge)
         has_room = floors + safety_margin(value) < value.objective
         weights = np.tile(value.optimum.weights, (costs.size, 1))
         objectives = np.full(costs.size, value.objective)
@@ -287,7 +290,7 @@ def best_chance(
         reason = reason_to_stay(value, edge, (before, pdf), cost, is_searched) if cost else ""
         pdf = before if reason else pdf
         notes: tuple[str, ...] = (f"{reason} The answer is the optimum.",) if reason else ()
-        notes += note_on_safety(safest, floor, pdf.probabilities @ (pdf.gains > edge))
+        notes += note_on_least_risk(least_risk, floor, pdf.probabilities @ (pdf.gains > edge))
         chances.append(
             Chance(
                 problem,

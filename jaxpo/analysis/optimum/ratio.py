@@ -142,8 +142,8 @@ class PriceSearch:
             answer.risk < -DOUBLE.gap * answer.gain_scale
             and MeanFloor.name not in self.arrays.blocks
         ):
-            # Cash that earns interest has a negative CVaR, and so would win at any high price. That
-            # hides the portfolios that have a ratio, and so all others are ruled out from here on.
+            # Cash that earns interest has a negative CVaR, and so is the optimum at any high price
+            # of risk. From here on, a floor on the mean keeps the search above the riskless rate.
             floor = self.rate + DOUBLE.stationary * answer.gain_scale
             self.arrays = self.arrays.with_block(MEAN_FLOOR, MeanFloor.sign * np.array([floor]))
             return self._is_too_low(price)

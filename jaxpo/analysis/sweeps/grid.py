@@ -108,8 +108,8 @@ class Grid:
     ) -> tuple[Checkpoint | None, int]:
         """Fill ``arrays`` from the checkpoint, which only the first process touches.
 
-        The means of a frontier are computed, and come out otherwise under another time limit. So
-        they are no part of its identity, and those that were stored replace them in ``axes``.
+        The means of a frontier are computed, and can differ with the time limit. So they are left
+        out of the checkpoint's hash, and the stored ones replace them in ``axes``.
 
         Returns:
             The checkpoint, on the first process; and the number of points that it held.
