@@ -50,7 +50,8 @@ def check_prices(prices: np.ndarray, rows: pd.Index, assets: pd.Index, *, log: b
     was_positive = np.logical_or.accumulate(is_positive)
     recovers = np.logical_or.accumulate(is_positive[::-1])[::-1]
     # Several assets do not all fail on one day: such a row is a placeholder.
-    all_fail = ~is_positive.any(axis=1, keepdims=True) & (prices.shape[1] > 1)
+    is_first_zero = (prices == 0) & (np.cumsum(prices == 0, axis=0) == 1)
+    all_fail = (~is_positive.any(axis=1) & (is_first_zero.sum(axis=1) > 1))[:, None]
     if (wrong := (prices < 0) | ((prices == 0) & (recovers | ~was_positive | all_fail))).any():
         raise InputError(
             f"prices: {describe_faults(wrong, rows, assets, 'zero or negative')}. Are these "

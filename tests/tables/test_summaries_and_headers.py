@@ -116,6 +116,9 @@ def test_a_price_of_zero_is_a_total_loss_only_if_it_stays():
         jaxpo.Scenarios.from_prices({"listed": [2.0, 0, 3]})
     with pytest.raises(jaxpo.InputError, match="If 0 marks a gap"):
         jaxpo.Scenarios.from_prices({"A": [2.0, 3, 0], "B": [5.0, 4, 0]})
+    one_by_one = {"early": [2.0, 1, 0, 0], "late": [4.0, 2, 1, 0]}
+    found = jaxpo.Scenarios.from_prices(one_by_one, missing="drop_assets").returns
+    assert found["late"].tolist() == [-0.5, -0.5, -1]
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2), (2, 0, 1), (0, 2, 1)])

@@ -190,19 +190,19 @@ def note_on_least_risk(
     )
 
 
-def evaluate_least_risk(value: ValueCurve, edge: float) -> tuple[float, float]:
-    """The objective of the portfolio of least risk, and its counted probability above an edge."""
+def evaluate_least_risk(value: ValueCurve, upside: Region) -> tuple[float, float]:
+    """The objective of the portfolio of least risk, and its counted probability of ``upside``."""
     engine = value.engine
     problem = value.problem
     # Less risk costs mean, so it is of little use for an edge above the optimum's mean.
-    if edge < value.optimum.mean and value.risk_aversion < 1:
+    if upside.edges[0] < value.optimum.mean and value.risk_aversion < 1:
         point = engine.arrays.at(1.0)
         found = engine.solve(
             point, value.optimum.weights, effort=Effort.HEURISTIC, leaves_time=True
         )
         if found.is_converged[0]:
-            is_above = gains_of(problem, found.weights[0]) > edge
-            probability = problem.scenarios.tables.probabilities @ is_above
+            gains = gains_of(problem, found.weights[0])
+            probability = upside.counted(gains, problem.scenarios.tables.probabilities)
             return value.objectives_of(found.weights)[0], probability
     return -np.inf, 0.0
 
@@ -269,7 +269,8 @@ def best_chance(
         gains = gains_of(problem, value.optimum.weights)
         width = choose_bandwidth(gains, probabilities, None)
         before = estimate_pdf(gains, probabilities, bandwidth=width, label=problem.gain.label)
-        least_risk = evaluate_least_risk(value, edge)
+        upside = Region(above=edge, softness=width)
+        least_risk = evaluate_least_risk(value, upside)
         has_room = floors + safety_margin(value) < value.objective
         weights = np.tile(value.optimum.weights, (costs.size, 1))
         objectives = np.full(costs.size, value.objective)
@@ -290,7 +291,7 @@ def best_chance(
         reason = reason_to_stay(value, edge, (before, pdf), cost, is_searched) if cost else ""
         pdf = before if reason else pdf
         notes: tuple[str, ...] = (f"{reason} The answer is the optimum.",) if reason else ()
-        notes += note_on_least_risk(least_risk, floor, pdf.probabilities @ (pdf.gains > edge))
+        notes += note_on_least_risk(least_risk, floor, upside.counted(pdf.gains, probabilities))
         chances.append(
             Chance(
                 problem,
