@@ -9,6 +9,7 @@ import re
 import tempfile
 import warnings
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -330,6 +331,19 @@ def match(case: Setting) -> str:
     )
 
 
+def match_curve(case: Setting) -> str:
+    """Each match of the curve keeps its price, and a higher price buys no worse a match."""
+    if "lots" in case.features:
+        return NOT_ASKED
+    pdf = jaxpo.gain_pdf(case.problem, 1 / ASSETS)
+    target = jaxpo.boost_high_gains(pdf, above=pdf.quantile(0.8), extra=0.1)
+    options: dict[str, Any] = {"risk_aversion": case.a, "time_limit": case.time_limit}
+    curve = jaxpo.match_curve(case.problem, target, costs=[3, 10], **options)
+    first = SimpleNamespace(weights=curve.weights[0], is_cut_short=curve.is_cut_short)
+    is_fair = is_within_price(case, first, 3) and case.allows(curve.weights[1])
+    return verdict([is_fair, curve.discrepancy[1] <= curve.discrepancy[0]])
+
+
 def validate(case: Setting) -> str:
     """Under a time limit the estimates are those without one, or are flagged."""
     options: dict[str, Any] = {"risk_aversion": case.a, "folds": 4}
@@ -359,6 +373,7 @@ QUESTIONS = (
     advice,
     best_chance,
     match,
+    match_curve,
     validate,
 )
 

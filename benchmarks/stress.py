@@ -91,6 +91,20 @@ def without_answer(case: Case, ours: str) -> str:
     return {ours: f"agreed: {ours}", "failed": "peer failed"}.get(theirs, "wrong")
 
 
+def is_separate_optimum(case: Case, ours: np.ndarray, better: np.ndarray) -> bool:
+    """Whether ``ours`` is a local optimum, although a local peer has gone on to ``better``.
+
+    One step of IPOPT can cross a valley. So the objective must fall on the way there, and the peer
+    must find nothing better when it is kept within a thousandth of each share.
+    """
+    on_the_way = (ours + part * (better - ours) for part in np.geomspace(1e-4, 0.5, 30))
+    if min(map(case.objective, on_the_way)) >= case.objective(ours) - case.tolerance(ours):
+        return False
+    near = case.but(lower=case.lower.clip(ours - 1e-3), upper=case.upper.clip(max=ours + 1e-3))
+    theirs = attempt(by_local_peer, near, ours)
+    return not isinstance(theirs, str) and case.is_no_worse(ours, theirs)
+
+
 def judged(case: Case, ours: Outcome, optimum: Callable[[], Outcome]) -> str:
     """How an outcome of ours compares with the peer's."""
     if isinstance(ours, str):
@@ -113,7 +127,10 @@ def judged(case: Case, ours: Outcome, optimum: Callable[[], Outcome]) -> str:
     if ahead is ours:
         leans = case.violation(ours) > max(slack, case.violation(behind))
         return "wrong" if leans else "peer failed" if case.is_convex else "agreed: local optimum"
-    return "wrong" if case.meets_limits(theirs) else "peer failed"
+    if not case.meets_limits(theirs):
+        return "peer failed"
+    is_local = not case.is_convex and is_separate_optimum(case, ours, theirs)
+    return "agreed: local optimum, with a better one beyond a dip" if is_local else "wrong"
 
 
 def verdicts(case: Case, methods: tuple[Callable[[Case], Outcome], ...] = METHODS) -> list[str]:

@@ -11,7 +11,9 @@ import numpy as np
 
 from jaxpo.core.feasible.blocks import Capacities, RiskCaps, Rows
 from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.schedule import Aim
 from jaxpo.core.status import Status
+from jaxpo.core.tolerances import RUNAWAY
 from jaxpo.model.parts import MET
 from jaxpo.runtime.host import box_gap_of, constraints_of
 from jaxpo.search.answer import Answer
@@ -19,6 +21,8 @@ from jaxpo.search.continuous import ContinuousSolver, descend
 
 # An absolute limit is met if it is broken by less than this part of the amounts in it.
 OWN_UNITS = 1e-6
+# Shares of so many budgets are beyond any mandate, and yet leave an optimum enough digits.
+FAR = 1e3
 
 
 def minimize_capped(
@@ -95,22 +99,23 @@ def price_of_radius(points: ArrayProblem, answers: Answer, radius: float) -> Any
 def certify_unbounded(solver: ContinuousSolver, points: ArrayProblem, answers: Answer) -> Answer:
     """Confirm or overturn each verdict of unbounded on a convex problem.
 
-    The points are solved with bounds on all shares, first near and then far. An optimum that gives
-    those bounds no price is optimal without them. One that would still gain from wider bounds is
-    the certificate.
+    The points are solved with bounds on all shares, ever wider. An optimum that gives those bounds
+    no price is optimal without them. One that would still gain from bounds wider than ``FAR`` is
+    the certificate. Beyond that, rounding often prevents a proof, so only the first method tries.
 
     Returns:
         The answers. A verdict that was neither confirmed nor overturned becomes ``MAX_STEPS``.
     """
-    rows = np.flatnonzero(answers.status == Status.UNBOUNDED)
     is_unconfirmed = answers.status == Status.UNBOUNDED
-    for radius in 10.0, 1e4:
+    rows = np.flatnonzero(is_unconfirmed)
+    for radius in 10.0, FAR, 100 * FAR, RUNAWAY:
         if not rows.size:
             break
-        found = solver.solve(within_radius(points.take(rows), radius))
-        is_unconfirmed[rows] = ~found.is_converged
+        aim = Aim.OPTIMUM if radius <= FAR else Aim.PROGRESS
+        found = solver.solve(within_radius(points.take(rows), radius), aim=aim)
         price = price_of_radius(points.take(rows), found, radius)
         is_optimum = found.is_converged & (price <= MET * found.gain_scale)
+        is_unconfirmed[rows] &= ~(found.is_converged if radius >= FAR else is_optimum)
         answers = answers.with_rows(rows[is_optimum], found[is_optimum])
         rows = rows[~is_optimum]
     return answers.with_failure(Status.MAX_STEPS, is_unconfirmed)

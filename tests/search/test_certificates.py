@@ -9,8 +9,10 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxpo
+from benchmarks import stress
 from jaxpo import Status
 from jaxpo.search.continuous import ContinuousSolver
+from tests.stored_cases import load_case
 from tests.support import small
 
 CASH = jaxpo.Invested(lower=0, upper=1)
@@ -38,6 +40,12 @@ def test_a_false_verdict_is_overturned(status):
         found = jaxpo.optimize(problem, risk_aversion=0.1)
     assert found.is_global
     assert found.objective == pytest.approx(right.objective, abs=1e-10)
+
+
+@slow
+@pytest.mark.parametrize("name", ["no_turnover_and_a_share_of_3e-12", "optimum_just_within_reach"])
+def test_a_problem_at_the_edge_of_a_verdict_has_its_optimum(name):
+    assert stress.verdicts(load_case(name), [stress.by_pivots]) == ["agreed: exact"]
 
 
 @slow

@@ -70,6 +70,17 @@ def test_a_local_peer_finds_nothing_better_from_our_answer(name):
 
 
 @pytest.mark.slow
+def test_the_judge_tells_another_local_optimum_from_a_point_on_a_slope():
+    case = load_case("two_local_optima_of_roi")
+    lesser = case.current  # stored in the place of the holdings
+    case = case.but(current=None)
+    best = stress.by_pivots(case)
+    assert stress.is_separate_optimum(case, lesser, best)
+    for part in 1e-3, 0.5, 0.9:  # the last is past the dip, and short of the optimum
+        assert not stress.is_separate_optimum(case, best + part * (lesser - best), best)
+
+
+@pytest.mark.slow
 def test_the_gentlest_slope_toward_cash_is_followed():
     (verdict,) = stress.verdicts(load_case("skewness_sloping_toward_cash"), (stress.by_pivots,))
     assert verdict.startswith("agreed")

@@ -122,8 +122,8 @@ def add_or_drop(face: Face, polytope: Constraints, max_steps: int) -> Face:
 
     - The cut holds. It is added to the active set.
     - An active multiplier reaches 0 first. That constraint is dropped, and the cut stays pending.
-    - Neither can happen, as the cut depends on the active set. The polytope is empty, unless the
-      violation is within the tolerance, in which case it is tolerated from then on.
+    - Neither can happen, as the cut depends on the active set. The polytope is empty, unless one
+      of those constraints need give no more than the tolerance. It is then loosened by that much.
     - No facet is violated. The shares are the projection.
 
     Returns:
@@ -171,15 +171,20 @@ def add_or_drop(face: Face, polytope: Constraints, max_steps: int) -> Face:
         ),
     )
 
+    # Loosening an active inequality by 1 lowers the cut's excess by minus its rate.
+    leverage = jnp.where(stuck & ~done & (face.numbers >= 0), -rates, 0)
+    gives = (jnp.arange(shares.size) == jnp.argmax(leverage)) & (leverage > 1)
+    conflict = excess / jnp.maximum(1, jnp.max(leverage))
     # If the polytope is empty, only the constraints that oppose the cut stay, as the conflict.
-    empty = stuck & (excess > tolerance.feasible + noise)
+    empty = stuck & (conflict > tolerance.feasible + noise)
     # Farkas' certificate: by these rates, the active normals must add up to that of the cut.
     certified = length <= (100 * tolerance.pivot) ** 2 * (1 + rates @ rates)
     stopped = face._replace(
         shares=shares,
         numbers=jnp.where(empty & ~done & (rates > -tolerance.pivot), EMPTY, face.numbers),
+        limits=face.limits + jnp.where(gives & ~empty, conflict, 0),
         cut=cut._replace(number=jnp.where(empty, cut.number, EMPTY)),
-        slack=jnp.maximum(face.slack, 1.01 * excess),
+        slack=jnp.maximum(face.slack, 1.01 * conflict),
     )
     face = choose(done | stuck, stopped, moved)
     status = first_status(

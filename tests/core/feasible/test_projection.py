@@ -19,6 +19,16 @@ class TestUnderJitAndWithout(chex.TestCase):
         chex.assert_trees_all_close(shares, np.array([0.4, 0.4, 0.2]), rtol=1e-7, atol=1e-15)
 
 
+@pytest.mark.parametrize(("held", "is_met"), [(1e-12, True), (3e-11, True), (1e-9, False)])
+def test_a_conflict_is_as_large_as_the_least_that_one_limit_must_give(held, is_met):
+    """A share must be 0 and may not be sold. The facets of the turnover magnify that conflict."""
+    for seed in range(20):
+        current = np.append(held, (1 - held) * np.random.default_rng(seed).dirichlet(np.ones(7)))
+        case = small(upper=np.append(0, np.ones(7)), current=current, turnover=0)
+        found = core.project(np.full(8, 1 / 8), case.problem().polytope())
+        assert case.is_feasible(found) if is_met else np.isnan(found).all()
+
+
 def test_other_limits_need_no_new_trace():
     chex.clear_trace_counter()
     project = jax.jit(chex.assert_max_traces(core.project, n=1))

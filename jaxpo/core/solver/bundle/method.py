@@ -16,6 +16,7 @@ from jaxpo.core.feasible.box import settle
 from jaxpo.core.pytree import choose, pick, pytree, static
 from jaxpo.core.solver.lifting import complete_plane_multiplier
 from jaxpo.core.solver.sequential.method import FIRST_PENALTY, MAX_PENALTY, initial_state
+from jaxpo.core.solver.sequential.model import soft_caps
 from jaxpo.core.solver.sequential.subsolvers import solve_by_pivots
 from jaxpo.core.solver.statement import ActiveSet, Mixture, Result, Statement, equality_rows
 from jaxpo.core.solver.subproblem import Step, Subproblem, is_optimal, lay_out_rows
@@ -229,8 +230,8 @@ def bundle_round(
 
     Returns:
         The state after the round. At a minimum of the merit it is ``CONVERGED`` if the caps are
-        met, and ``INFEASIBLE`` if they are not and no penalty can rise. It is ``UNBOUNDED`` if the
-        shares run away, and ``UNPROVED`` once the rounds are used up.
+        met, and ``INFEASIBLE`` if a soft one is not and no penalty can rise. It is ``UNBOUNDED`` if
+        the shares run away, and ``UNPROVED`` once the penalties or the rounds are used up.
     """
     constraints = statement.constraints
     tolerance = tolerances(gain_scale)
@@ -268,11 +269,12 @@ def bundle_round(
     weak = (changes > model.lower[assets:] + tolerance.negligible).at[0].set(False)
     weak = (weak & (proved | (changes > 0))) | (broken & proved)
     raises = weak & (state.weights < MAX_PENALTY)
+    is_stuck = proved & ~jnp.any(raises)
     status = first_status(
         (proved & ~jnp.any(broken), Status.CONVERGED),
-        (proved & ~jnp.any(raises), Status.INFEASIBLE),
+        (is_stuck & jnp.any(broken[1:] & soft_caps(statement)), Status.INFEASIBLE),
         (moves & (size > RUNAWAY) & ~jnp.any(broken), Status.UNBOUNDED),
-        (state.rounds >= method.rounds_per_asset * assets, UNPROVED),
+        (is_stuck | (state.rounds >= method.rounds_per_asset * assets), UNPROVED),
     )
     return choose(sound & ~proved, add_tangents(state, step, new, moves), state)._replace(
         damping=jnp.clip(factor * state.damping, *method.damping_range),

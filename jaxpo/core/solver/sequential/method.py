@@ -205,7 +205,8 @@ def sequential_round(
 
     allowed = tolerances(damping).negligible * scale.slopes[1:] + 4 * model.noise[1:]
     meets_caps = ~jnp.any(position.violations > allowed)
-    model_breaks = trial.predicted > allowed
+    # A hard cap is part of the polytope, which the projection has accepted by its own tolerance.
+    model_breaks = soft_caps(statement) & (trial.predicted > allowed)
     # A penalty is too weak if the model breaks its cap and makes no headway toward it: it is
     # stationary, or far from meeting the cap, or breaks it further. A ray may mean the same.
     stalled = stationary | (merit.distance_to_feasible(trial, hessian, 0.0) > 10)
