@@ -214,7 +214,7 @@ def compare(case: Setting) -> str:
 
 
 def checkpoint(case: Setting) -> str:
-    """A sweep comes back from its checkpoint as it was, flags included, and no other takes it."""
+    """A sweep is the same with its checkpoint, flags included, and no other sweep takes that."""
     with tempfile.TemporaryDirectory() as folder:
         options: dict[str, Any] = {"risk_aversions": [case.a, 0.7], "checkpoint": f"{folder}/file"}
         first = jaxpo.sweep(case.problem, time_limit=case.time_limit, **options)
@@ -338,10 +338,12 @@ def match_curve(case: Setting) -> str:
     pdf = jaxpo.gain_pdf(case.problem, 1 / ASSETS)
     target = jaxpo.boost_high_gains(pdf, above=pdf.quantile(0.8), extra=0.1)
     options: dict[str, Any] = {"risk_aversion": case.a, "time_limit": case.time_limit}
-    curve = jaxpo.match_curve(case.problem, target, costs=[3, 10], **options)
-    first = SimpleNamespace(weights=curve.weights[0], is_cut_short=curve.is_cut_short)
-    is_fair = is_within_price(case, first, 3) and case.allows(curve.weights[1])
-    return verdict([is_fair, curve.discrepancy[1] <= curve.discrepancy[0]])
+    curve = jaxpo.match_curve(
+        case.problem, target, start=case.best.weights, costs=[3, 10], **options
+    )
+    matches = (SimpleNamespace(weights=x, is_cut_short=curve.is_cut_short) for x in curve.weights)
+    is_fair = [is_within_price(case, *each) for each in zip(matches, curve.costs, strict=True)]
+    return verdict([*is_fair, curve.discrepancy[1] <= curve.discrepancy[0]])
 
 
 def validate(case: Setting) -> str:

@@ -148,8 +148,8 @@ class Checkpoint:
                 "delete it to start again."
             ) from error
 
-    def first_axis(self, axis: np.ndarray) -> np.ndarray:
-        """The computed axis of the run that created the file. A new file stores ``axis``."""
+    def keep_axis(self, axis: np.ndarray) -> np.ndarray:
+        """Store a computed axis in a new file. An older file returns the one that it stored."""
         with self._transaction() as database, self._detect_damage():
             if has_table(database, "axis"):
                 ((content,),) = database.execute("SELECT * FROM axis")

@@ -45,9 +45,9 @@ def unexplained_variance(benchmark: Any, scenarios: Scenarios) -> float:
     # On unrelated rows, 1 - R squared is Beta(a, b). Chernoff's bound gives its lower tail.
     a = (values.size - rank) / 2
     b = (rank - 1) / 2
-    if not a * b or left >= (mean := a / (a + b)):
+    if a == 0 or b == 0 or left >= (mean := a / (a + b)):
         return 1.0
-    log_tail = a * np.log(left / mean or 1e-300) + b * np.log((1 - left) / (1 - mean))
+    log_tail = a * np.log(max(left / mean, 1e-300)) + b * np.log((1 - left) / (1 - mean))
     return left if log_tail < np.log(1e-9) else 1.0
 
 

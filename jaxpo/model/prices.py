@@ -9,8 +9,10 @@ import pandas as pd
 from jaxpo.errors import InputError, listing, warn
 from jaxpo.model.gaps import describe_faults
 from jaxpo.model.labels import check_probabilities
+from jaxpo.tables.parsing.chronology import as_dates
 
-# From one day of trading to the next. The lunar new year closes some markets for ten days.
+# From one day of trading to the next: over Easter, and over the lunar new year in some markets.
+USUAL_CLOSURE = pd.Timedelta(days=5)
 LONGEST_CLOSURE = pd.Timedelta(days=12)
 
 
@@ -18,30 +20,34 @@ def open_rows(prices: np.ndarray, rows: pd.Index, *, warns: bool) -> np.ndarray:
     """Tell the rows that count from those on which the market was closed.
 
     A closed row has no price at all. Between dates, it must also belong to a weekend or a holiday:
-    a blank month, or a long run of blank days, is missing data. Without dates there is no telling,
-    so every blank row is taken as closed, with a warning.
+    a blank month, or a long run of blank days, is missing data. An unusually long holiday draws a
+    warning. Without dates there is no telling, so every blank row is taken as closed, with one.
 
     Returns:
         A mask of the rows that are not closed.
     """
-    has_price = ~np.isnan(prices).all(axis=1)
-    priced = np.flatnonzero(has_price)
+    is_open = ~np.isnan(prices).all(axis=1)
+    priced = np.flatnonzero(is_open)
     jumps = np.diff(priced) > 1
-    dates = rows.to_timestamp() if isinstance(rows, pd.PeriodIndex) else rows
-    if not isinstance(dates, pd.DatetimeIndex):
-        if warns and jumps.any():
-            warn(
-                f"prices: rows without any price are skipped, so the return at "
-                f"{listing(rows[priced[1:][jumps]], 3)} spans several rows. If those are gaps and "
-                "not closed days, label the rows with dates."
-            )
-        return has_price
-    is_daily = (dates[1:] - dates[:-1]).median() <= pd.Timedelta(hours=25)
-    for before, after in zip(priced[:-1][jumps], priced[1:][jumps], strict=True):
-        has_price[before + 1 : after] = (
-            not is_daily or dates[after] - dates[before] > LONGEST_CLOSURE
+    before = priced[:-1][jumps]
+    after = priced[1:][jumps]
+    doubtful = after
+    remedy = "label the rows with dates"
+    if after.size and (dates := as_dates(rows)) is not None:
+        is_daily = (dates[1:] - dates[:-1]).median() <= pd.Timedelta(hours=25)
+        lengths = dates[after] - dates[before]
+        is_missing = (lengths > LONGEST_CLOSURE) | (not is_daily)
+        for first, last in zip(before[is_missing], after[is_missing], strict=True):
+            is_open[first:last] = True
+        doubtful = after[~is_missing & (lengths > USUAL_CLOSURE)]
+        remedy = "compute the returns yourself, and leave that one out"
+    if warns and doubtful.size:
+        warn(
+            f"prices: rows without any price are skipped, so the return at "
+            f"{listing(rows[doubtful], 3)} spans several rows. If those are gaps and not closed "
+            f"days, {remedy}."
         )
-    return has_price
+    return is_open
 
 
 def check_prices(prices: np.ndarray, rows: pd.Index, assets: pd.Index, *, log: bool) -> None:

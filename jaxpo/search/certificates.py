@@ -101,7 +101,8 @@ def certify_unbounded(solver: ContinuousSolver, points: ArrayProblem, answers: A
 
     The points are solved with bounds on all shares, ever wider. An optimum that gives those bounds
     no price is optimal without them. One that would still gain from bounds wider than ``FAR`` is
-    the certificate. Beyond that, rounding often prevents a proof, so only the first method tries.
+    the certificate. Beyond that, rounding often prevents a proof, so only the quickest method
+    of the schedule is tried.
 
     Returns:
         The answers. A verdict that was neither confirmed nor overturned becomes ``MAX_STEPS``.
@@ -129,12 +130,13 @@ def certify(solver: ContinuousSolver, points: ArrayProblem, answers: Answer) -> 
     return answers
 
 
-def is_unresolved(points: ArrayProblem, shares: np.ndarray) -> Any:
+def is_unresolved(points: ArrayProblem, shares: np.ndarray, in_money: str = RiskCaps.name) -> Any:
     """Whether the budget is so large beside the absolute limits that shares cannot express them.
 
     The solver meets limits to 1e-9 of the budget. That is too coarse if a portfolio breaks a limit
     in the limit's own units. It is also too coarse if the portfolio holds next to nothing, while
-    all limits on quantities, or any limit on a risk in money, are below that.
+    all limits on quantities, or any limit on a risk in money, are below that. The latter are
+    those of the block that ``in_money`` names.
 
     Returns:
         A flag for one point and its shares, or for each of a batch.
@@ -153,9 +155,9 @@ def is_unresolved(points: ArrayProblem, shares: np.ndarray) -> Any:
             size = np.abs(shares) @ np.abs(block.matrix).T + np.abs(limits)
             is_broken |= (counts & (excess > OWN_UNITS * size)).any(axis=-1)
     is_tiny = (largest > 0) & (largest < MET)
-    caps = points.blocks.get(RiskCaps.name) if points.gain.depends_on_budget else None
+    caps = points.blocks.get(in_money) if points.gain.depends_on_budget else None
     for position, measure in enumerate(caps.measures if caps else ()):
-        limit = np.abs(points.limits[RiskCaps.name][..., position])
+        limit = np.abs(points.limits[in_money][..., position])
         if measure.traits.of_gains and not measure.traits.standardised:
             is_tiny |= (limit > 0) & (limit < (MET * points.budget) ** measure.traits.degree)
     return is_broken | (is_tiny & (np.abs(shares).sum(axis=-1) < 100 * MET))

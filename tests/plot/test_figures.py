@@ -135,10 +135,13 @@ def test_results_print_as_short_tables(study, results):
     assert "<b>" not in jaxpo.evaluate(named, 1 / 40)._repr_html_()
 
 
-def test_a_figure_says_if_a_search_was_cut_short(results):
+def test_a_figure_says_if_a_search_was_cut_short(study, results):
     land = dataclasses.replace(results["land"], _cut_short=results["land"].status == 0)
     hurried = {"is_cut_short": True}
+    chances = jaxpo.best_chance(study.problem, above=1.1, max_cost=[0, 40])
+    late = type(chances)((chances[0], dataclasses.replace(chances[1], **hurried)))
     for draw, whole, cut in (
+        (plot.chance_curve, chances, late),
         (plot.landscape, results["land"], land),
         (plot.frontier, results["land"], land),
         (plot.marginal_cost, results["cost"], dataclasses.replace(results["cost"], **hurried)),

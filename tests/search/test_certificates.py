@@ -142,6 +142,15 @@ def test_a_limit_on_a_risk_in_money_is_kept_or_refused():
             jaxpo.optimize(problem.replace(budget=budget), risk_aversion=0)
 
 
+@pytest.mark.parametrize("goal", ["min_mean", "max_risk"])
+def test_a_mean_or_a_risk_in_money_is_reached_or_refused(goal):
+    problem = small().problem(constraints=[CASH], gain=jaxpo.TotalReturn())
+    means = [jaxpo.optimize(problem.replace(budget=x), **{goal: 5}).mean for x in (1e4, 1e9)]
+    assert means[1] == pytest.approx(means[0], rel=1e-5)
+    with pytest.raises(jaxpo.InputError, match="too large beside the limits"):
+        jaxpo.optimize(problem.replace(budget=1e14), **{goal: 5})
+
+
 def test_the_limit_that_is_advised_is_the_nearest_that_works():
     advised = 0
     for seed in range(20):

@@ -181,8 +181,9 @@ def test_the_option_works(read, case):
 def test_every_message_that_names_an_option_has_a_case(read):
     messages = "\n".join(error_of(read, case[0], (*case, {})[4]) for case in CASES)
     names = "|".join(jaxpo.read_table.__kwdefaults__)
-    # These say that a given option is wrong, or belong to the asset table of a study.
-    exempt = re.compile(r"^\w+=|where rows= and|holds several files")
+    # These say that a given option is wrong, or belong to the asset table of a study. The last is
+    # a warning, which test_summaries_and_headers.py follows.
+    exempt = re.compile(r"^\w+=|where rows= and|holds several files|choose the lines")
     untested = []
     for path in (Path(jaxpo.__file__).parent / "tables").rglob("*.py"):
         tree = ast.parse(path.read_text(encoding="utf-8"))

@@ -76,6 +76,36 @@ def test_a_named_scenario_under_numbered_ones_stays(read, label):
     assert read(text(rows)).index[-1] == label
 
 
+PATHS = [["Scenario", *YEARS[0][1:]], *([f"Path {n}", *row] for n, row in enumerate(VALUES))]
+NUMBERED = [PATHS[0], *([n + 1, *row] for n, row in enumerate(VALUES))]
+WORDS = [PATHS[0], *([f"{x}ish", *row] for x, row in zip("abcdefghijkl", VALUES, strict=True))]
+
+
+@pytest.mark.parametrize("body", [YEARS, PATHS, NUMBERED, WORDS])
+@pytest.mark.parametrize(
+    "label", ["Average all years", "Average per year", "Long-term average", "Last 12 years"]
+)
+def test_an_average_of_the_rows_is_left_out_under_any_labels(read, body, label):
+    with warnings.catch_warnings(action="ignore", category=jaxpo.JaxpoWarning):
+        found = read(text([*body, [label, *VALUES.mean(axis=0).round(4)]]))
+    np.testing.assert_array_equal(found, VALUES)
+
+
+@pytest.mark.parametrize("body", [PATHS, NUMBERED, WORDS])
+@pytest.mark.parametrize("label", ["Below average", "3 sd shock", "Last 5 years"])
+def test_a_scenario_that_sounds_like_a_statistic_stays_with_a_warning(read, body, label):
+    rows = [*body, ["2007-2009", -0.4, 0.1, 0], [label, -0.5, -0.7, -0.2]]
+    with pytest.warns(jaxpo.JaxpoWarning, match=f"'{label}' is taken for a scenario.*rows="):
+        assert len(read(text(rows))) == 14
+    assert len(read(text(rows), rows=(1, 14))) == 13
+    assert len(read(text(rows), rows=(1, 15))) == 14
+
+
+def test_under_years_an_average_year_is_a_statistic(read):
+    with pytest.warns(jaxpo.JaxpoWarning, match="'Average year' is left out.*rows="):
+        assert len(read(text([*YEARS, ["Average year", 0.05, 0.07, 0.02]]))) == 12
+
+
 def test_a_day_without_any_price_costs_no_return():
     days = pd.bdate_range("2026-01-01", periods=12)
     prices = pd.DataFrame(np.cumprod(1 + VALUES, axis=0), days)
@@ -85,13 +115,22 @@ def test_a_day_without_any_price_costs_no_return():
 
 
 @pytest.mark.parametrize(("every", "blank"), [("MS", 1), ("W", 1), ("D", 20)])
-def test_a_blank_stretch_that_is_no_holiday_is_missing(every, blank):
-    prices = pd.DataFrame({"A": np.arange(1.0, 41)}, pd.date_range("2026-01-01", None, 40, every))
+@pytest.mark.parametrize("label", [pd.Timestamp, pd.Timestamp.date, pd.Timestamp.isoformat])
+def test_a_blank_stretch_that_is_no_holiday_is_missing(every, blank, label):
+    dates = pd.date_range("2026-01-01", None, 40, every)
+    prices = pd.DataFrame({"A": np.arange(1.0, 41)}, list(map(label, dates)))
     prices.iloc[5 : 5 + blank] = np.nan
     with pytest.raises(jaxpo.InputError, match="drop_scenarios"):
         jaxpo.Scenarios.from_prices(prices)
     found = jaxpo.Scenarios.from_prices(prices, missing="drop_scenarios").returns
     np.testing.assert_allclose(found, (prices / prices.shift() - 1).dropna())
+
+
+def test_a_closure_of_more_than_a_long_weekend_is_skipped_with_a_warning():
+    prices = pd.DataFrame({"A": np.arange(100.0, 500)}, pd.date_range("2026-01-01", None, 400, "h"))
+    prices.iloc[50:300] = np.nan
+    with pytest.warns(jaxpo.JaxpoWarning, match="2026-01-13.* spans several rows"):
+        assert len(jaxpo.Scenarios.from_prices(prices).returns) == 149
 
 
 def test_without_dates_a_blank_row_is_skipped_with_a_warning():

@@ -1,7 +1,8 @@
 """How much more likely a gain can be made, and at what price."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from jaxpo.search import Effort, Engine, deadline, random_starts
 # A smaller gain of probability is not worth leaving the optimum for.
 WORTH_HAVING = 1e-4
 # A counted probability is noisy, so another portfolio's must be higher by this much to be named.
-NOTABLE = 0.05
+NOTABLE_LEAD = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -165,46 +166,51 @@ def reason_to_stay(
     return f"A cost of {cost:g} buys no better chance." if price else "No better chance was found."
 
 
-def note_on_least_risk(
-    least_risk: tuple[float, float], floor: float, counted: float
-) -> tuple[str, ...]:
+class Rival(NamedTuple):
+    """Another portfolio's objective, and its counted probability of the wanted outcome."""
+
+    objective: float
+    counted: float
+
+
+def note_on_least_risk(least_risk: Rival | None, floor: float, counted: float) -> tuple[str, ...]:
     """A note if the portfolio of least risk is within a price, and by count has a better chance.
 
     At the bandwidth of a risky optimum, even a sure gain seems to fall short often.
 
     Args:
-        least_risk: Its objective, and its counted probability of a gain above the edge.
+        least_risk: That portfolio, if it was sought.
         floor: The least objective that the price allows.
-        counted: That probability for the answer.
+        counted: The answer's counted probability of the wanted outcome.
 
     Returns:
         The note, or nothing.
     """
-    objective, probability = least_risk
-    if objective < floor or probability < counted + NOTABLE:
+    if least_risk is None or least_risk.objective < floor:
+        return ()
+    if (lead := least_risk.counted - counted) < NOTABLE_LEAD:
         return ()
     return (
-        f"Counted on the scenarios, the portfolio of least risk does better by "
-        f"{100 * (probability - counted):.1f} points, which smoothing at the optimum's bandwidth "
-        "hides. It is the optimum for a risk aversion of 1.",
+        f"Counted on the scenarios, the portfolio of least risk does better by {100 * lead:.1f} "
+        "points. It is the optimum for a risk aversion of 1. Smoothing at the optimum's bandwidth "
+        "can hide such a lead.",
     )
 
 
-def evaluate_least_risk(value: ValueCurve, upside: Region) -> tuple[float, float]:
-    """The objective of the portfolio of least risk, and its counted probability of ``upside``."""
+def evaluate_least_risk(
+    value: ValueCurve, edge: float, count: Callable[[np.ndarray], float]
+) -> Rival | None:
+    """Find the portfolio of least risk. ``count`` gives its probability from its gains."""
     engine = value.engine
-    problem = value.problem
     # Less risk costs mean, so it is of little use for an edge above the optimum's mean.
-    if upside.edges[0] < value.optimum.mean and value.risk_aversion < 1:
-        point = engine.arrays.at(1.0)
-        found = engine.solve(
-            point, value.optimum.weights, effort=Effort.HEURISTIC, leaves_time=True
-        )
-        if found.is_converged[0]:
-            gains = gains_of(problem, found.weights[0])
-            probability = upside.counted(gains, problem.scenarios.tables.probabilities)
-            return value.objectives_of(found.weights)[0], probability
-    return -np.inf, 0.0
+    if edge >= value.optimum.mean or value.risk_aversion == 1:
+        return None
+    point = engine.arrays.at(1.0)
+    found = engine.solve(point, value.optimum.weights, effort=Effort.HEURISTIC, leaves_time=True)
+    if not found.is_converged[0]:
+        return None
+    gains = gains_of(value.problem, found.weights[0])
+    return Rival(value.objectives_of(found.weights)[0], count(gains))
 
 
 def best_chance(
@@ -269,8 +275,13 @@ def best_chance(
         gains = gains_of(problem, value.optimum.weights)
         width = choose_bandwidth(gains, probabilities, None)
         before = estimate_pdf(gains, probabilities, bandwidth=width, label=problem.gain.label)
-        upside = Region(above=edge, softness=width)
-        least_risk = evaluate_least_risk(value, upside)
+        region = Region(above=above, below=below, softness=width)
+
+        def count_wanted(gains: np.ndarray) -> float:
+            inside = region.counted(gains, probabilities)
+            return inside if below is None else 1 - inside
+
+        least_risk = evaluate_least_risk(value, edge, count_wanted)
         has_room = floors + safety_margin(value) < value.objective
         weights = np.tile(value.optimum.weights, (costs.size, 1))
         objectives = np.full(costs.size, value.objective)
@@ -278,7 +289,6 @@ def best_chance(
             further = random_starts(int(starts) - 1, len(problem.assets), seed)
             weights = minimize_odds(value, OddsAgainst(edge, width), floors, further)
             objectives = value.objectives_of(weights)
-    region = Region(above=above, below=below, softness=width)
 
     chances = []
     for cost, floor, is_searched, shares, objective in zip(
@@ -290,12 +300,13 @@ def best_chance(
         pdf = estimate_pdf(gains, probabilities, bandwidth=own, label=before.label)
         reason = reason_to_stay(value, edge, (before, pdf), cost, is_searched) if cost else ""
         pdf = before if reason else pdf
+        answer = value.optimum.weights if reason else shares
         notes: tuple[str, ...] = (f"{reason} The answer is the optimum.",) if reason else ()
-        notes += note_on_least_risk(least_risk, floor, upside.counted(pdf.gains, probabilities))
+        notes += note_on_least_risk(least_risk, floor, count_wanted(gains_of(problem, answer)))
         chances.append(
             Chance(
                 problem,
-                label_shares(problem, value.optimum.weights if reason else shares),
+                label_shares(problem, answer),
                 region.probability(pdf),
                 region.probability(before),
                 region,

@@ -4,14 +4,15 @@ import functools
 
 import numpy as np
 
-from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR, RiskCap
+from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR, FrontierLimit, RiskCap
 from jaxpo.analysis.optimum.portfolio import Solution, to_solution
 from jaxpo.analysis.optimum.readings import depends_on_budget
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.errors import InfeasibleError, UnboundedError
-from jaxpo.search import Answer, Effort, Engine
+from jaxpo.model.parts import MET
+from jaxpo.search import Answer, Effort, Engine, is_unresolved, unresolved_error
 
 
 class EfficientFrontier:
@@ -109,8 +110,17 @@ class EfficientFrontier:
         if answers is None or not answers.is_converged[0]:
             points = MEAN_FLOOR.at(points, self._within_reach(mean))
             answers = self.solve(points)
-        answer = self.engine.single(points, answers)
-        return to_solution(self.problem, answer, limit=(MEAN_FLOOR, mean))
+        return self._label(self.engine.single(points, answers), MEAN_FLOOR, mean)
+
+    def _label(
+        self, answer: Answer, block: FrontierLimit, value: float, *, is_priced: bool = True
+    ) -> Solution:
+        """The solution under a user's limit, unless shares of the budget cannot express that."""
+        point = self.arrays.with_block(block, np.array([block.sign * value]))
+        # A smaller limit is the rounding error of 0, which all cash does meet.
+        if value > MET and is_unresolved(point, answer.weights, block.name):
+            raise unresolved_error(self.problem.budget)
+        return to_solution(self.problem, answer, limit=(block, value) if is_priced else None)
 
     def _within_reach(self, mean: float) -> float:
         """``mean``, or the highest mean if that differs from it by rounding alone."""
@@ -183,7 +193,7 @@ class EfficientFrontier:
             and engine.is_convex
             and (one := engine.solve(points)[0]).is_converged
         ):
-            return to_solution(self.problem, one, limit=(cap, risk))
+            return self._label(one, cap, risk)
         only = self._least_risk_at_cap(risk)
         if only is None or self.problem.extra is not None:
             answers = engine.solve(points)
@@ -195,5 +205,5 @@ class EfficientFrontier:
                     "lower limit."
                 )
             if only is None or answers.is_converged[0]:
-                return to_solution(self.problem, engine.single(points, answers), limit=(cap, risk))
-        return to_solution(self.problem, self._end_as_answer(only, points)[0])
+                return self._label(engine.single(points, answers), cap, risk)
+        return self._label(self._end_as_answer(only, points)[0], cap, risk, is_priced=False)

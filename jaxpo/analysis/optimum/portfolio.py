@@ -146,7 +146,7 @@ class Solution(Portfolio, Searched):
         is_global: Whether it is proved that no portfolio is better. If not, the optimum is local,
             or the best that a search under discrete limits found.
         budget_slope: The derivative of the optimal value in the budget. It is NaN with ``Lots``,
-            and where ``max_risk`` or ``min_mean`` leaves only an end of the frontier.
+            and may be where ``max_risk`` or ``min_mean`` leaves only an end of the frontier.
         is_cut_short: Whether a search that it rests on ended early, as at a time limit.
 
     Example:

@@ -225,7 +225,8 @@ def tangent_at_any_size(engine: Engine, rate: float) -> Tangent:
     for radius in radii:
         bounded = within_radius(arrays, radius)
         top = engine.solve(bounded.at(0.0), effort=Effort.HEURISTIC, leaves_time=True)[0]
-        if not top.is_converged or top.mean - rate <= DOUBLE.gap * top.gain_scale:
+        beats_rate = top.is_converged and top.mean - rate > DOUBLE.gap * top.gain_scale
+        if not beats_rate and radius < radii[-1]:  # within the widest bounds, the search says why
             continue
         best = tangent_portfolio(engine, bounded, rate)
         found.append(best)

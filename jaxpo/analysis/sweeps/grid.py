@@ -98,8 +98,9 @@ class Grid:
         if engine.is_convex and (is_beaten & ~arrays["is_cut_short"][:count]).any():
             return False
         for name, array in arrays.items():
-            # A search that was cut short has not confirmed the stored proof.
-            rows = is_beaten | (found.is_cut_short & (name in ("gap", "is_cut_short")))
+            rows = is_beaten
+            if name in ("gap", "is_cut_short"):  # a search that was cut short confirms no proof
+                rows = is_beaten | found.is_cut_short
             array[:count][rows] = getattr(found, name)[rows]
         return True
 
@@ -128,7 +129,7 @@ class Grid:
             try:
                 checkpoint = Checkpoint(path, identify(self.engine.problem, stated, options))
                 if MEAN_FLOOR.name in self.axes:
-                    self.axes[MEAN_FLOOR.name] = checkpoint.first_axis(self.axes[MEAN_FLOOR.name])
+                    self.axes[MEAN_FLOOR.name] = checkpoint.keep_axis(self.axes[MEAN_FLOOR.name])
                 done = checkpoint.restore(arrays)
                 if done and not checkpoint.has_same_functions and not self._confirm(arrays, done):
                     raise checkpoint.refusal()

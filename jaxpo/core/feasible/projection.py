@@ -172,9 +172,9 @@ def add_or_drop(face: Face, polytope: Constraints, max_steps: int) -> Face:
     )
 
     # Loosening an active inequality by 1 lowers the cut's excess by minus its rate.
-    leverage = jnp.where(stuck & ~done & (face.numbers >= 0), -rates, 0)
-    gives = (jnp.arange(shares.size) == jnp.argmax(leverage)) & (leverage > 1)
-    conflict = excess / jnp.maximum(1, jnp.max(leverage))
+    relief = jnp.where(stuck & ~done & (face.numbers >= 0), -rates, 0)
+    is_loosened = (jnp.arange(shares.size) == jnp.argmax(relief)) & (relief > 1)
+    conflict = excess / jnp.maximum(1, jnp.max(relief))
     # If the polytope is empty, only the constraints that oppose the cut stay, as the conflict.
     empty = stuck & (conflict > tolerance.feasible + noise)
     # Farkas' certificate: by these rates, the active normals must add up to that of the cut.
@@ -182,7 +182,7 @@ def add_or_drop(face: Face, polytope: Constraints, max_steps: int) -> Face:
     stopped = face._replace(
         shares=shares,
         numbers=jnp.where(empty & ~done & (rates > -tolerance.pivot), EMPTY, face.numbers),
-        limits=face.limits + jnp.where(gives & ~empty, conflict, 0),
+        limits=face.limits + jnp.where(is_loosened & ~empty, conflict, 0),
         cut=cut._replace(number=jnp.where(empty, cut.number, EMPTY)),
         slack=jnp.maximum(face.slack, 1.01 * conflict),
     )

@@ -38,11 +38,21 @@ def number_keys(labels: pd.Index) -> np.ndarray | None:
     return None
 
 
+def as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
+    """The labels as dates, if they are dates, periods or the text of dates."""
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+        return labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
+    cells = [str(label).strip() for label in labels]
+    if not are_dates(cells[:SAMPLE_CELLS]):
+        return None
+    return parse_dates(cells, None, lambda row: f"row {row + 1}", CONVERT)
+
+
 def text_keys(labels: pd.Index) -> np.ndarray | None:
     """Numbers that rise with time, if these are dates or periods."""
+    if (dates := as_dates(labels)) is not None:
+        return time_keys(dates)
     cells = [str(label).strip() for label in labels]
-    if are_dates(cells[:SAMPLE_CELLS]):
-        return time_keys(parse_dates(cells, None, lambda row: f"row {row + 1}", CONVERT))
     if all(re.fullmatch(r"-?\d+([.,]\d+)?", cell) or is_missing(cell) for cell in cells):
         numbers = pd.to_numeric([cell.replace(",", ".") for cell in cells], errors="coerce")
         return number_keys(pd.Index(numbers, name=labels.name))

@@ -92,30 +92,36 @@ def field_kind(name: Any) -> str | None:
 def statistic_kind(label: Any) -> str | None:
     """What a label names: "total" (a sum or a deviation), "middle" (an average) or "other".
 
-    With a number, it may also say over which period, as "10-year average" does. Without one, as in
+    It may also say over which periods, as "10-year average" and "Average of all years" do. In
     "Average year", the period is what it names.
 
     Returns:
         The kind; None if the label has any other word.
     """
     words = split_words(label)
-    if any(map(str.isdecimal, words)) and any(map(is_period_word, words)):
+    is_several = any(map(str.isdecimal, words)) or "period" in kinds_in(label, "summaries")
+    if is_several and any(map(is_period_word, words)):
         words = tuple(x for x in words if not (x.isdecimal() or is_period_word(x)))
     found = [word_kinds("summaries").get(word) for word in words if not is_year(word)]
     kinds = (each for each in found if each != "beside")
-    return None if None in found or "period" in found else next(kinds, None)
+    return None if None in found else next(kinds, None)
 
 
-def suggests_statistic(label: Any) -> bool:
-    """Whether a label with unknown words is likely a total or an average all the same.
+def suggests_statistic(label: Any, *, under_dates: bool) -> bool:
+    """Whether a label that names no statistic outright may be a total or an average all the same.
 
     That name comes last, as in "Long-term average", or with a number, as in "Average 2010s". In
-    "Mean reversion" it only qualifies something else.
+    "Mean reversion" it only qualifies something else. A span such as "Last 5 years" counts too.
+    "Average year" and "2007-2009" count only under dates, since elsewhere they name scenarios.
 
     Returns:
         True if so.
     """
     words = split_words(label)
+    if is_span(label) and (under_dates or not all(map(str.isdecimal, words))):
+        return True
+    if under_dates:
+        words = tuple(word for word in words if not is_period_word(word))
     chosen = words if any(map(str.isdecimal, words)) else words[-1:]
     return any(word_kinds("summaries").get(word) in ("total", "middle") for word in chosen)
 

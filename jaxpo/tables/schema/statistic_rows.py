@@ -16,6 +16,7 @@ from jaxpo.tables.parsing.dates import is_date
 from jaxpo.tables.parsing.words import (
     asset_kind,
     is_span,
+    is_year,
     label_kind,
     statistic_kind,
     suggests_statistic,
@@ -136,11 +137,26 @@ def last_run(mask: np.ndarray) -> np.ndarray:
     return np.arange(np.flatnonzero(~mask)[-1] + 1, len(mask))
 
 
+def suspect_rows(table: Columns, labels: list[int]) -> np.ndarray:
+    """The last rows whose labels suggest statistics; none if the user has chosen the rows."""
+    names = table.cells(labels[0])[1:][-MOST_CHECKED:] if table.options.rows is None else []
+    is_suspect = [suggests_statistic(name, under_dates=False) for name in names]
+    return len(table.rows) - 1 - len(names) + last_run(np.array([False, *is_suspect]))
+
+
+def counts_scenarios(name: str, label: str) -> bool:
+    """Whether a usual label such as "Path 7", or 7 in a column named Scenario, is no date."""
+    if label.isdecimal():
+        return label_kind(name) == "scenario" and not is_year(label) and len(label) < 6
+    words = re.sub(r"\d+", " ", label)
+    return label_kind(words) in ("scenario", "counter")
+
+
 def first_named_statistic(table: Columns, kinds: np.ndarray, labels: list[int]) -> int:
     """Find where statistics begin under labels such as Dry and Wet, of which Average may be one.
 
-    The last rows with statistics' names are statistics if one is a total, or if the values bear
-    that out. Otherwise an average among them is flagged as ambiguous.
+    The last rows whose labels name or suggest statistics are such if the values bear that out, or
+    from where they name them if one is a total. Otherwise an average is flagged as ambiguous.
 
     Returns:
         The first row of statistics, or the number of rows if there is none.
@@ -149,10 +165,12 @@ def first_named_statistic(table: Columns, kinds: np.ndarray, labels: list[int]) 
     if "total" in kinds[tail]:
         return int(tail[0])
     # Labels that repeat are those of a long table, in which each is a scenario.
-    if not tail.size or not is_unique_key(table, labels[-1:]):
+    suspects = suspect_rows(table, labels)
+    if not (tail.size or suspects.size) or not is_unique_key(table, labels[-1:]):
         return len(kinds)
-    if first_statistic(table, tail, labels, named=True) is not None:
-        return int(tail[0])
+    for rows in suspects, tail:
+        if first_statistic(table, rows, labels, named=True) is not None:
+            return int(rows[0])
     if "middle" in kinds[tail] and table.options.rows is None:
         row = int(tail[kinds[tail] == "middle"][0])
         table.flag_ambiguity(
@@ -169,17 +187,18 @@ def first_of_summary(
     """Find where statistics begin in the last rows, whose labels are unlike those above.
 
     That is at the first row that has the name or the values of a statistic, or at a heading just
-    above it. Other rows under a heading are flagged. Unless the user has chosen the rows, a name is
-    also one that suggests a statistic, or under dates one that spans several periods.
+    above it. Other rows under a heading are flagged. Under dates, a label that suggests a
+    statistic is enough, unless the user has chosen the rows.
 
     Returns:
         The first row of statistics, or the number of rows if there is none.
     """
     names = table.cells(labels[0])
     is_labelled = named[tail]
-    if table.options.rows is None:
-        guesses = [suggests_statistic(x) or (is_dated and is_span(x)) for x in names[tail]]
-        is_labelled |= np.array(guesses, bool)
+    if is_dated and table.options.rows is None:
+        is_labelled |= np.array(
+            [suggests_statistic(x, under_dates=True) for x in names[tail]], bool
+        )
     computed = first_statistic(table, tail[np.cumsum(is_labelled) == 0], labels, named=False)
     start = min([len(names) if computed is None else computed, *tail[is_labelled]])
     before = tail[tail < start]
@@ -200,6 +219,7 @@ def drop_statistic_rows(table: Columns) -> Columns:
     Among dates or numbered labels, those are the rows with a name such as Total, and the last rows
     from where ``first_of_summary`` finds that statistics begin. Among labels that are words,
     only rows at the end can be. A row draws a warning unless it is a file's and has such a name.
+    So does a last row that stays although its label suggests a statistic.
 
     Returns:
         The same columns with the other rows.
@@ -220,17 +240,21 @@ def drop_statistic_rows(table: Columns) -> Columns:
         return table
     if "0" in usual.index[0] and usual.iloc[0] >= usual.sum() / 2:  # dates, or numbered labels
         tail = last_run(patterns != usual.index[0])
-        # Under "Path 7", a span of years names a scenario such as a past crisis.
-        is_dated = label_kind(usual.index[0].replace("0", " ")) not in ("scenario", "counter")
-        is_dated |= usual.index[0] == "0"
+        example = str(names[np.argmax(patterns == usual.index[0])]).strip()
+        is_dated = not counts_scenarios(table.names[labels[0]], example)
         dropped = named | (rows >= first_of_summary(table, tail, named, labels, is_dated=is_dated))
     else:
         dropped = rows >= first_named_statistic(table, kinds, labels)
-    if not dropped.any():
-        return table
+    remedy = " If that is wrong, choose the lines with rows=." if table.from_file else ""
     for row in rows[dropped]:
         table.report.left_out.append(f"{table.locate(row)} ({names[row]!r}), a statistic")
     # A file is expected to have such rows, and `jaxpo check` lists them.
     if (guessed := dropped & ~(named & table.from_file)).any():
-        warn(f"the row {listing(names[guessed])} is left out, as a statistic and no scenario.")
-    return table.select(~dropped)
+        warn(f"{listing(names[guessed])} is left out, as a statistic and no scenario.{remedy}")
+    table = table.select(~dropped) if dropped.any() else table
+    if (kept := suspect_rows(table, labels)).size and is_unique_key(table, labels[-1:]):
+        warn(
+            f"{listing(table.cells(labels[0])[kept])} is taken for a scenario, since its values "
+            f"are no statistic of the rows above.{remedy}"
+        )
+    return table

@@ -129,9 +129,11 @@ def test_a_price_too_small_to_search_calls_no_gain_out_of_reach(study):
         jaxpo.best_chance(study.problem, above=study.pdf.gains.max() + 0.01, max_cost=1e-9)
 
 
-def test_a_sure_gain_that_smoothing_hides_is_named():
-    returns = {"bond": np.full(40, 0.02), "venture": np.linspace(-0.4, 0.8, 40)}
+@pytest.mark.parametrize("sure", [0.02, 0.0])
+def test_a_sure_gain_that_smoothing_hides_is_named(sure):
+    returns = {"bond": np.full(40, sure), "venture": np.linspace(-0.4, 0.8, 40)}
     problem = jaxpo.Problem(jaxpo.Scenarios(returns))
-    with pytest.warns(jaxpo.JaxpoWarning, match="least risk does better by 32.5 points"):
+    with pytest.warns(jaxpo.JaxpoWarning) as heard:
         found = jaxpo.best_chance(problem, below=0, risk_aversion=0)
+    assert "least risk does better by 32.5 points" in str(heard[-1].message)
     assert found.counted_probability == pytest.approx(13 / 40)

@@ -135,3 +135,11 @@ def test_parity_that_does_not_exist_says_why(study):
     for stated in variance, mandate():
         with pytest.raises(jaxpo.UnboundedError, match="riskless assets"):
             jaxpo.risk_parity(stated.but(returns=with_cash).problem())
+
+
+@pytest.mark.slow
+def test_short_sales_that_no_portfolio_can_use_leave_the_rate_out_of_reach():
+    limits = [jaxpo.Bounds(lower=-np.inf), jaxpo.Holdings(upper=1)]
+    problem = small().problem(risk=jaxpo.Variance(), constraints=limits, riskless_rate=0.2)
+    with pytest.raises(jaxpo.InfeasibleError, match="beats the riskless rate"):
+        jaxpo.best_ratio(problem)
