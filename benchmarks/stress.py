@@ -105,6 +105,13 @@ def is_separate_optimum(case: Case, ours: np.ndarray, better: np.ndarray) -> boo
     return not isinstance(theirs, str) and case.is_no_worse(ours, theirs)
 
 
+def leads_by_rounding(case: Case, theirs: np.ndarray, ours: np.ndarray) -> bool:
+    """Whether huge positions beat ours by less than rounding the returns can add to their mean."""
+    rounding = case.probabilities @ np.spacing(np.abs(case.returns)) @ np.abs(theirs) / 2
+    lead = case.objective(theirs) - case.objective(ours)
+    return bool(case.tolerance(theirs) < lead <= (1 - case.risk_aversion) * rounding)
+
+
 def judged(case: Case, ours: Outcome, optimum: Callable[[], Outcome]) -> str:
     """How an outcome of ours compares with the peer's."""
     if isinstance(ours, str):
@@ -117,6 +124,8 @@ def judged(case: Case, ours: Outcome, optimum: Callable[[], Outcome]) -> str:
         # the ray really pays, the peer must beat us within the largest shares that count as finite.
         finite = {"lower": case.lower.clip(-RUNAWAY), "upper": case.upper.clip(max=RUNAWAY)}
         theirs = attempt(by_convex_peer, case.but(**finite))
+        if not isinstance(theirs, str) and leads_by_rounding(case, theirs, ours):
+            return "peer failed"
     if isinstance(theirs, str):
         return "peer failed" if theirs == "failed" else "wrong"
     if case.is_exact(ours, theirs):

@@ -142,6 +142,20 @@ def test_a_peer_that_runs_away_is_held_to_its_optimum_within_finite_shares():
     assert wrong == "wrong"
 
 
+@pytest.mark.slow
+def test_a_lead_that_rounding_the_returns_explains_confirms_nothing():
+    """In exact arithmetic the peer leads by 1e-13, with shares of 1e7 and returns near 1."""
+    case = load_case("ray_that_pays_by_rounding")
+    ours = stress.by_pivots(case)
+    assert stress.judged(case, ours, lambda: "unbounded") == "peer failed"
+    assert stress.judged(case, 0.9 * ours + 0.1 / 12, lambda: "unbounded") == "wrong"
+
+
+@pytest.mark.slow
+def test_a_steep_variance_hides_no_ray_from_the_interior_point():
+    assert stress.verdicts(load_case("ray_beside_a_steep_variance")) == ["agreed: unbounded"] * 2
+
+
 def test_a_long_step_does_not_break_a_limit_that_is_infinite():
     """With two scenarios the standard deviation is flat, so the first step goes to a far vertex."""
     for seed in range(8):

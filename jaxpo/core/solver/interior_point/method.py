@@ -33,6 +33,9 @@ class InteriorPoint:
     # Where the gains vary by less than this part of the gain scale, a curved risk is far flatter
     # than at the start, whose slopes set the tolerances. Such a point is left to the pivots.
     nearly_riskless: float = static(default=1e-3)
+    # A quadratic risk is exempt, unless it starts this many times as steep as the mean, as a
+    # variance in large units does. The tolerances would then hide the slope of the mean.
+    steepest: float = static(default=100.0)
 
     descends: ClassVar[bool] = False
     ends_on_vertex: ClassVar[bool] = False
@@ -77,8 +80,10 @@ class InteriorPoint:
         at = statement.payoff(shares)
         smoothing = lifted.scale.smoothing._replace(width=tolerance.slope * lifted.gain_scale)
         least_risk = self.nearly_riskless * lifted.gain_scale
-        if statement.traits.curved and not statement.traits.exact:
-            proved &= deviation(at.gains, statement.probabilities) > least_risk
+        if statement.traits.curved:
+            is_risky = deviation(at.gains, statement.probabilities) > least_risk
+            is_gentle = lifted.units[0] <= self.steepest * lifted.gain_scale
+            proved &= is_risky | (is_gentle & statement.traits.exact)
         if statement.traits.cones:
             proved &= jnp.min(statement.cones(at, smoothing).clearance) > least_risk
         status = first_status(
