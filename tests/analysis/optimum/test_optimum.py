@@ -152,8 +152,9 @@ def test_a_lead_that_rounding_the_returns_explains_confirms_nothing():
 
 
 @pytest.mark.slow
-def test_a_steep_variance_hides_no_ray_from_the_interior_point():
-    assert stress.verdicts(load_case("ray_beside_a_steep_variance")) == ["agreed: unbounded"] * 2
+@pytest.mark.parametrize("name", ["ray_beside_a_steep_variance", "ray_among_nearly_equal_gains"])
+def test_a_riskless_ray_is_found_at_any_scale(name):
+    assert stress.verdicts(load_case(name)) == ["agreed: unbounded"] * 2
 
 
 def test_a_long_step_does_not_break_a_limit_that_is_infinite():

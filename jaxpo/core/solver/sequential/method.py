@@ -21,6 +21,7 @@ from jaxpo.core.solver.sequential.model import (
     evaluate_position,
     extract_duals,
     soft_caps,
+    summed_sizes,
     zero_duals,
 )
 from jaxpo.core.solver.sequential.pricing import solve_by_pricing
@@ -133,7 +134,10 @@ def tighten_smoothing(
     # The loss needs only the right slope, but a cap needs the right value too.
     gap = jnp.max(jnp.concatenate([cones.gap, cones.bias[statement.loss.traits.cones :]]))
     noise = tolerances(left).rounding / 10 * (payoff.probabilities @ abs(payoff.gains))
-    size = scale.gain_scale * jnp.maximum(1, jnp.sum(jnp.abs(at.shares)))
+    exposure, of_one_asset = summed_sizes(payoff, scale.gain_scale)
+    # Where long and short positions cancel, the gains of a riskless book still differ by this much.
+    noise = jnp.maximum(noise, jnp.finfo(gap.dtype).eps * exposure * of_one_asset)
+    size = scale.gain_scale * exposure
     exact = gap <= tolerances(left).slope * size + noise
     due = ~exact & (stationary | (left < gap / scale.gain_scale / 10))
     least_width = 1e-4 * size  # a narrower one would make the model ill-conditioned

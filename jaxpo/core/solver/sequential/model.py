@@ -139,6 +139,16 @@ def hinge_rows(statement: Statement, partials: Totals, hinges: Hinges, chosen: W
     return jnp.where(chosen.take(hinges.weight)[:, None] > 0, rows, 0)
 
 
+def summed_sizes(at: Payoff, gain_scale: Array) -> tuple[Array, Array]:
+    """The gross exposure, and the size of one asset's gain. A gain rounds like their product."""
+    # Floor the gross exposure at 1, so that a book of mostly cash does not inflate the estimate.
+    exposure = jnp.maximum(1, jnp.sum(jnp.abs(at.shares)))
+    magnitude = at.probabilities @ jnp.abs(at.gains)
+    # What the differences between assets cannot explain is common to them all, and does not grow
+    # with the exposure, as long and short cancel.
+    return exposure, jnp.maximum(magnitude / exposure, magnitude - gain_scale * exposure)
+
+
 def choose_units(at: Payoff, scale: Scale, sensitivity: Array) -> tuple[Array, Array]:
     """Choose the amount of each term that is to be 1 in the subproblem.
 
@@ -148,12 +158,7 @@ def choose_units(at: Payoff, scale: Scale, sensitivity: Array) -> tuple[Array, A
     Returns:
         The units, and the error of each term that comes from the rounding of the gains.
     """
-    # Floor the gross exposure at 1, so that a book of mostly cash does not inflate the estimate.
-    exposure = jnp.maximum(1, jnp.sum(jnp.abs(at.shares)))
-    magnitude = at.probabilities @ jnp.abs(at.gains)
-    # Estimate the size of one asset's gain. What the differences between assets cannot explain is
-    # common to them all, and does not grow with the exposure, as long and short cancel.
-    of_one_asset = jnp.maximum(magnitude / exposure, magnitude - scale.gain_scale * exposure)
+    exposure, of_one_asset = summed_sizes(at, scale.gain_scale)
     rounding = sensitivity * roundoff(of_one_asset + scale.gain_scale)
     return jnp.maximum(scale.slopes, rounding / tolerances(rounding).slope), rounding * exposure
 
