@@ -101,8 +101,8 @@ def certify_unbounded(solver: ContinuousSolver, points: ArrayProblem, answers: A
 
     The points are solved with bounds on all shares, ever wider. An optimum that gives those bounds
     no price is optimal without them. One that would still gain from bounds wider than ``FAR`` is
-    the certificate. Beyond that, rounding often prevents a proof, so only the quickest method
-    of the schedule is tried.
+    the certificate. Beyond that, rounding often prevents a proof, so the schedule is a
+    short one.
 
     Returns:
         The answers. A verdict that was neither confirmed nor overturned becomes ``MAX_STEPS``.
@@ -112,7 +112,7 @@ def certify_unbounded(solver: ContinuousSolver, points: ArrayProblem, answers: A
     for radius in 10.0, FAR, 100 * FAR, RUNAWAY:
         if not rows.size:
             break
-        aim = Aim.OPTIMUM if radius <= FAR else Aim.PROGRESS
+        aim = Aim.OPTIMUM if radius <= FAR else Aim.ALTERNATIVE
         found = solver.solve(within_radius(points.take(rows), radius), aim=aim)
         price = price_of_radius(points.take(rows), found, radius)
         is_optimum = found.is_converged & (price <= MET * found.gain_scale)

@@ -153,10 +153,12 @@ def refine(
     is_late: Callable[[], bool] = lambda: False,
     max_passes: int = 60,
     late_passes: int = 3,
+    most_places: int = 512,
 ) -> bool:
     """Sample all curves together, one batch for each pass, until their roots are known.
 
     Once ``is_late``, only ``late_passes`` more are made. The roots still open are interpolated.
+    So are they once a curve asks for over ``most_places`` in one pass: it is then chasing noise.
 
     Returns:
         False if that left any curve unfinished.
@@ -168,7 +170,7 @@ def refine(
             break
         unfinished = list(wanted)
         late_passes -= is_late()
-        if late_passes < 0:
+        if late_passes < 0 or max(map(len, wanted.values())) > most_places:
             for number in unfinished:
                 curves[number].interpolate_roots()
             return False

@@ -151,6 +151,11 @@ def test_a_mean_or_a_risk_in_money_is_reached_or_refused(goal):
         jaxpo.optimize(problem.replace(budget=1e14), **{goal: 5})
 
 
+@pytest.mark.slow
+def test_a_batch_finds_an_optimum_with_shares_just_short_of_the_largest():
+    assert stress.verdicts(load_case("optimum_at_the_edge_of_reach")) == ["agreed: exact"] * 2
+
+
 def test_the_limit_that_is_advised_is_the_nearest_that_works():
     advised = 0
     for seed in range(20):

@@ -169,3 +169,10 @@ def test_a_late_root_search_ends_with_the_secant_of_its_last_bracket():
     refine([curve], step, lambda: True)
     assert len(passes) == 3
     assert curve.roots(1) == [pytest.approx(np.pi, abs=0.5)]
+
+
+def test_the_search_for_roots_gives_up_on_noise():
+    rng = np.random.default_rng(0)
+    curve = Curve(np.linspace(1, 2, 50), rng.normal(size=50), 1e-9)
+    assert not refine([curve], lambda _, places: rng.normal(size=places.size))
+    assert curve.x.size < 2000

@@ -11,7 +11,7 @@ from jaxpo.errors import InputError
 from jaxpo.model.display import Searched, Summary
 from jaxpo.model.numbers import BALANCED, aversion, finite_list
 from jaxpo.model.problem import Problem
-from jaxpo.search import Curve, Engine, deadline, refine
+from jaxpo.search import Curve, Engine, deadline, mark_cut_short, refine
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +62,8 @@ def line_through(value: ValueCurve, budgets: Any, risk_aversions: Any) -> IsoLin
     samples = np.union1d(np.linspace(0, 1, 5), value.risk_aversion)
     table = value.scan(samples, amounts).answers.optimal_value.reshape(samples.size, -1) - level
     curves = [Curve(samples, column, value.tolerance) for column in table.T]
-    refine(curves, residuals, value.is_late)
+    if not refine(curves, residuals, value.is_late):
+        mark_cut_short()
     return IsoLine(amounts, nearest_roots(curves, value.risk_aversion), level)
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from jaxpo.analysis.optimum import evaluate
 from jaxpo.analysis.optimum.readings import depends_on_budget, gains_of
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
+from jaxpo.core.tolerances import DOUBLE
 from jaxpo.errors import InputError
 from jaxpo.model.pdf import standard_deviation
 from jaxpo.model.problem import Problem
@@ -53,6 +54,18 @@ class Equation(NamedTuple):
     value: float
 
 
+def residuals_of(answers: Answer, solved_at: Any, valued_at: Any, values: Any) -> np.ndarray:
+    """By how much some optima miss their equations; 0 within the rounding error of their gains.
+
+    Under a gain in money that error grows with the budget, even where the risk is nil.
+
+    Returns:
+        One residual for each answer.
+    """
+    residuals = answers.objective_at(solved_at, valued_at) - values
+    return np.where(np.abs(residuals) <= DOUBLE.rounding * np.abs(answers.mean), 0, residuals)
+
+
 class Samples(NamedTuple):
     """The optima met so far."""
 
@@ -83,8 +96,7 @@ class Samples(NamedTuple):
         """By how much they miss an equation."""
         own = np.flatnonzero(self.risk_aversions == equation.solved_at)
         places, first = np.unique(self.budgets[own], return_index=True)
-        values = self.answers[own[first]].objective_at(*equation[:2])
-        return Curve(places, values - equation.value, tolerance)
+        return Curve(places, residuals_of(self.answers[own[first]], *equation), tolerance)
 
 
 class ValueCurve:
@@ -115,6 +127,7 @@ class ValueCurve:
         gains = gains_of(problem, optimum.weights)
         deviation = standard_deviation(gains, problem.scenarios.tables.probabilities)
         scale = (1 - risk_aversion) * deviation + risk_aversion * abs(optimum.risk)
+        scale = max(scale, 1e-3 * optimum.gain_scale)  # a riskless optimum has no scale of its own
         self.tolerance = float(1e-9 * scale + 1e-14 * (abs(optimum.objective) + abs(optimum.mean)))
         self.is_flat = not depends_on_budget(problem)
 
@@ -213,17 +226,18 @@ class ValueCurve:
             points = engine.arrays.at(solved_at[numbers], places)
             answers = self.solve(points, samples.around(points)[: 2 if engine.is_discrete else 1])
             samples = samples.plus(points, answers)
-            return answers.objective_at(solved_at[numbers], valued_at[numbers]) - values[numbers]
+            return residuals_of(answers, solved_at[numbers], valued_at[numbers], values[numbers])
 
         def estimate(numbers: np.ndarray, places: np.ndarray) -> np.ndarray:
             points = engine.arrays.at(solved_at[numbers], places)
             answers = engine.solve(points, samples.around(points), effort=Effort.SAME_SUPPORT)
-            return answers.objective_at(solved_at[numbers], valued_at[numbers]) - values[numbers]
+            return residuals_of(answers, solved_at[numbers], valued_at[numbers], values[numbers])
 
-        if not engine.is_discrete:
-            refine(curves := known(), search)
-            return curves
-        curves, is_confirmed = refine_by_estimates(known, estimate, search, budget)
+        if engine.is_discrete:
+            curves, is_confirmed = refine_by_estimates(known, estimate, search, budget)
+        else:
+            curves = known()
+            is_confirmed = refine(curves, search)
         if not is_confirmed:
             mark_cut_short()
         return curves

@@ -144,3 +144,19 @@ def test_the_root_search(function, roots):
     curve = Curve(np.arange(1.0, 6), function(np.arange(1.0, 6)), 1e-10)
     refine([curve], lambda _, places: function(places))
     assert curve.roots(0) == pytest.approx(roots, abs=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [0, 0.01])
+def test_the_rounding_errors_of_a_riskless_optimum_are_no_roots(rate):
+    problem = small().problem(
+        risk=jaxpo.MeanAbsoluteDeviation(),
+        gain=jaxpo.TotalReturn(),
+        budget=100,
+        constraints=[jaxpo.Invested(lower=0, upper=1), jaxpo.Capacity(40)],
+        trading=jaxpo.TradingCosts(1 / 8, rate=0.01),
+        riskless_rate=rate,
+    )
+    cost = jaxpo.marginal_cost(problem, 0, risk_aversion=1)
+    assert (cost.delta_budget, cost.other_roots, cost.is_cut_short) == (0, (), False)
+    assert len(cost.curve) < 100
