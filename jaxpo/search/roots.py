@@ -89,10 +89,12 @@ class Curve:
     def next_places(self) -> list[float]:
         """Choose where to sample next.
 
-        There are three cases. Beside a plateau of zeros, the interval is quartered to find its end.
+        There are four cases. Beside a plateau of zeros, the interval is quartered to find its end.
         Between values of opposite signs come the secant's root, a guard just beyond it, so that
         the bracket shrinks from both sides, and the middle in case of a kink. Where the curve turns
         toward zero steeply enough to cross it twice unseen, the intervals on both sides are halved.
+        So is an interval in which the line through the two samples before it reaches zero, although
+        its far end does not.
 
         Returns:
             The places; none once all roots are known.
@@ -122,6 +124,12 @@ class Curve:
             turns &= widths.sum() > self.narrow * abs(x[middle])
             if turns and self.tolerance < abs(y[middle]) < 2 * (rise / widths * widths[::-1]).max():
                 places += [x[middle] - widths[0] / 2, x[middle] + widths[1] / 2]
+            ahead = int(rise.argmin())
+            # The far end is nearer to zero, and on the same side.
+            falls_short = self.tolerance - abs(y[middle]) < rise[ahead] < 0
+            overshoots = rise[1 - ahead] / widths[1 - ahead] * widths[ahead] > abs(y[middle])
+            if falls_short and overshoots and widths[ahead] > self.wide * abs(x[middle]):
+                places.append(x[middle] + (ahead - 0.5) * widths[ahead])
         return sorted(set(places) - set(x.tolist()))
 
     def interpolate_roots(self) -> None:

@@ -176,3 +176,14 @@ def test_the_search_for_roots_gives_up_on_noise():
     curve = Curve(np.linspace(1, 2, 50), rng.normal(size=50), 1e-9)
     assert not refine([curve], lambda _, places: rng.normal(size=places.size))
     assert curve.x.size < 2000
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_dip_is_found_where_the_samples_only_flatten(side):
+    def dip(_, x):
+        return np.interp(100 + side * (x - 100), [99, 102, 106, 115], [8, -1, 3, 1])
+
+    places = np.sort(100 + side * np.array([-1.0, 0, 1, 15]))
+    curve = Curve(places, dip(None, places), 1e-9)
+    assert refine([curve], dip)
+    assert curve.roots(100) == pytest.approx([100 + side * 5 / 3, 100 + side * 3])
