@@ -132,6 +132,12 @@ def test_a_step_back_from_huge_positions_is_followed_by_a_finer_one():
 
 
 @pytest.mark.slow
+def test_damping_hides_no_slope_that_adds_up_over_large_positions():
+    """The gains vary by a millionth of their size, and a damped step promises only noise."""
+    assert stress.verdicts(load_case("tiny_spread_under_damping")) == ["agreed: exact"] * 2
+
+
+@pytest.mark.slow
 def test_a_peer_that_runs_away_is_held_to_its_optimum_within_finite_shares():
     case = load_case("flat_ray_that_a_peer_follows")
     right, wrong = (

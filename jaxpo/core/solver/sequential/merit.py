@@ -116,7 +116,9 @@ def is_stationary(
     # curvature the subsolver overlooks a small slope altogether.
     overlooked = damping * tolerance.slope / LARGEST_HESSIAN
     held_back = damping * jnp.max(jnp.abs(trial.move)) + overlooked
-    undamped = held_back <= tolerance.negligible * slope + trial.noise
+    # A slope adds up over a move as long as the positions, whereas the noise is that of the loss.
+    slope_noise = trial.noise / position_scale(trial.position.shares)
+    undamped = held_back <= tolerance.negligible * slope + slope_noise
     if hessian is None or statement.is_quadratic:
         return trial.sound & undamped & (trial.achieved >= trial.expected - trial.negligible)
     residual = (jnp.max(jnp.abs(hessian @ trial.move)) + overlooked) / slope
