@@ -11,11 +11,13 @@ import warnings
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from scipy import special
 
 import jaxpo
+from jaxpo.io.checkpoints import Checkpoint
 
 QUESTION_FORMS = 24
 SCENARIOS, ASSETS, BUDGET = 40, 6, 100.0
@@ -214,16 +216,18 @@ def compare(case: Setting) -> str:
 
 
 def checkpoint(case: Setting) -> str:
-    """A sweep is the same with its checkpoint, flags included, and no other sweep takes that."""
+    """A sweep is read whole from its checkpoint, flags included, and no other sweep takes that."""
     with tempfile.TemporaryDirectory() as folder:
         options: dict[str, Any] = {"risk_aversions": [case.a, 0.7], "checkpoint": f"{folder}/file"}
         first = jaxpo.sweep(case.problem, time_limit=case.time_limit, **options)
-        again = jaxpo.sweep(case.problem, **options)
+        with mock.patch.object(Checkpoint, "add") as solved_again:
+            again = jaxpo.sweep(case.problem, **options)
         try:
             jaxpo.sweep(case.with_floor(case.floor + 1), **options)
         except jaxpo.InputError:
             is_same = np.isclose(again.objective, first.objective, 0, case.tolerance, True)
-            return verdict([is_same, again.is_cut_short == first.is_cut_short])
+            is_same &= again.is_cut_short == first.is_cut_short
+            return verdict([*is_same, not solved_again.called])
     return "wrong"
 
 

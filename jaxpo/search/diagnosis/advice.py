@@ -1,5 +1,6 @@
 """Changes that would make a problem feasible. None is given before it has been tried."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,12 @@ from jaxpo.search.roots import bisect, geometric
 SEVERAL = "Other limits conflict as well, so more than one must be relaxed."
 # Budgets are searched up to this factor either way from the problem's own.
 BUDGET_REACH = 1e9
+
+
+def as_sentence(ways: Iterable[str]) -> str:
+    """The ways out that work, as alternatives; or the statement that none is enough."""
+    text = ", or ".join(ways)
+    return f"{text[0].upper()}{text[1:]}." if text else SEVERAL
 
 
 def bounds_fit(polytope: Constraints) -> bool:
@@ -150,5 +157,4 @@ class Adviser:
 
     def in_full(self, advice: str | None) -> str:
         """A sentence of the advice on the budget and some other that works, as far as there is."""
-        ways = ", or ".join(filter(None, [self.on_budget(), advice]))
-        return f"{ways[0].upper()}{ways[1:]}." if ways else SEVERAL
+        return as_sentence(filter(None, [self.on_budget(), advice]))

@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
-from jaxpo.core.feasible.blocks import LeastInvested, MostInvested, NetExposure
+from jaxpo.core.feasible.blocks import Ceilings, LeastInvested, MostInvested, NetExposure
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.errors import ConvergenceError, InfeasibleError, JaxpoError, listing
 from jaxpo.model.discrete import Count, LeastAmounts, LeastShares, LotAmounts
-from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.numbers import round_toward
 from jaxpo.model.parts import MET
-from jaxpo.search.diagnosis.advice import SEVERAL, Adviser, has_allowed_portfolio
+from jaxpo.search.diagnosis.advice import SEVERAL, Adviser, as_sentence, has_allowed_portfolio
 from jaxpo.search.diagnosis.linear import is_stated
 from jaxpo.search.discrete.domain import Domain, fewest_holdings
 from jaxpo.search.roots import bisect, multiples
@@ -30,17 +29,32 @@ def with_discrete_limits(point: ArrayProblem, **limits: np.ndarray | None) -> Ar
     return point._replace(limits={name: each for name, each in merged.items() if each is not None})
 
 
-def explain_bounds(feasible: FeasibleSet, domain: Domain) -> str | None:
+def on_sizes(adviser: Adviser, smaller: str, higher: str = "raise the caps") -> str:
+    """The advice of smaller sizes and that of higher caps, each if it works at its extreme."""
+    point = adviser.point
+    sizes = dict.fromkeys([LeastShares.name, LeastAmounts.name, LotAmounts.name])
+    caps = {
+        name: np.full_like(point.limits[name], np.inf)
+        for name, block in point.blocks.items()
+        if block.slot == Ceilings.name
+    }
+    ways = {smaller: sizes, higher: caps}
+    return as_sentence(
+        words for words, new in ways.items() if adviser.works(with_discrete_limits(point, **new))
+    )
+
+
+def explain_bounds(adviser: Adviser, domain: Domain) -> str | None:
     """The conflict of one asset's bounds with its sizes, or of the floors with the count."""
     lower, upper, _ = domain.stated
-    assets = feasible.assets
+    assets = adviser.feasible.assets
     if (has_no_size := domain.above(lower) > domain.below(upper) + MET).any():
         asset = has_no_size.argmax()
         sizes = domain.below(lower)[asset], domain.above(upper)[asset]
         return (
             f"the share of {listing([assets[asset]])} must lie from {percent(lower[asset])} to "
             f"{percent(upper[asset])}, but its nearest allowed sizes are {percent(sizes[0])} and "
-            f"{percent(sizes[1])}. Widen its bounds, or allow smaller sizes."
+            f"{percent(sizes[1])}. " + on_sizes(adviser, "allow smaller sizes", "widen its bounds")
         )
     if (forced := assets[(lower > 0) | (upper < 0)]).size > domain.most:
         return (
@@ -67,7 +81,7 @@ def explain_sum(adviser: Adviser, domain: Domain) -> str | None:
     if low > most + MET:
         return (
             f"the assets that must be held take at least {percent(low)} of the budget at their "
-            f"least sizes, above {percent(most)}. Allow smaller sizes, or hold fewer."
+            f"least sizes, above {percent(most)}. " + on_sizes(adviser, "allow smaller sizes")
         )
     caps = np.sort(domain.below(domain.stated.upper))[::-1]
     in_percent = np.max(domain.point.limits.get(LeastShares.name, 0)) > 1
@@ -75,7 +89,7 @@ def explain_sum(adviser: Adviser, domain: Domain) -> str | None:
     if not caps.any() and least > 0:
         return (
             f"the least sizes, from {percent(domain.least.min())} of the budget, put every asset "
-            f"above its cap. Allow less, or raise the caps.{meant}"
+            f"above its cap. {on_sizes(adviser, 'allow less')}{meant}"
         )
     if caps.sum() < least - MET and (caps < np.sort(domain.stated.upper)[::-1] - MET).any():
         lower = round_toward(caps.sum(), -1)
@@ -103,12 +117,13 @@ def explain_sum(adviser: Adviser, domain: Domain) -> str | None:
     sizes = np.sort(domain.least[root.upper > 0])
     if least > 0 and (root.lower >= 0).all() and sizes[:needed].sum() > most + MET:
         taken = percent(sizes[:needed].sum())
-        return (
-            f"it takes {needed} holdings to reach {percent(least)} within the caps, but their "
-            f"least sizes add up to {taken}. Allow smaller sizes, or raise the caps."
-            if needed > 1
-            else f"the least size of any asset is {taken} of the budget. Allow less.{meant}"
-        )
+        if needed > 1:
+            return (
+                f"it takes {needed} holdings to reach {percent(least)} within the caps, but their "
+                f"least sizes add up to {taken}. " + on_sizes(adviser, "allow smaller sizes")
+            )
+        advice = on_sizes(adviser, "allow less")
+        return f"the least size of any asset is {taken} of the budget. {advice}{meant}"
     return None
 
 
@@ -204,7 +219,7 @@ def discrete_error(adviser: Adviser) -> InfeasibleError:
     others = f"the other limits ({names})" if names else "the other limits"
     discrete = ", ".join(feasible.discrete_names)
     return InfeasibleError(
-        explain_bounds(feasible, domain)
+        explain_bounds(adviser, domain)
         or explain_lots(adviser, domain)
         or explain_sum(adviser, domain)
         or explain_count(adviser, domain, others)

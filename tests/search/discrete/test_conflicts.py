@@ -39,6 +39,20 @@ def test_a_conflict_is_told_with_its_numbers(limits, words):
         solved(*limits)
 
 
+@pytest.mark.parametrize(
+    ("limits", "ending"),
+    [
+        ([Bounds(upper=0.3)], "Allow smaller sizes, or raise the caps."),
+        ([Bounds(upper=0.2), Holdings(upper=3)], "above its cap. Raise the caps."),
+        ([Bounds(lower=0.01)], "above 100%. Allow smaller sizes."),
+        ([Bounds(upper=0.2), Holdings(upper=3), *GROUPS], "more than one must be relaxed."),
+    ],
+)
+def test_smaller_sizes_and_higher_caps_are_advised_only_where_they_work(limits, ending):
+    with pytest.raises(jaxpo.InfeasibleError, match=f"{ending}$"):
+        solved(MinimumSize(0.3), *limits)
+
+
 def test_the_way_out_for_lots_works_with_any_prices():
     prices = np.random.default_rng(0).uniform(8, 30, 8)
     with pytest.raises(jaxpo.InfeasibleError, match="Invested") as error:
