@@ -129,13 +129,16 @@ def calamine_sheets(content: bytes, archive: zipfile.ZipFile | None) -> dict[str
         return xlrd_sheets(content)
 
     def values(name: str) -> np.ndarray:
-        sheet = book.get_sheet_by_name(name)
+        info = infos.get(name)
+        # calamine refuses to list the merged cells of an ods file, whose scan has found them.
+        sheet = book.get_sheet_by_name(name, load_merged_cells=info is None)
+        if info is None:
+            info = SheetInfo(merged=[(*first, *last) for first, last in sheet.merged_cell_ranges])
         rows = sheet.to_python(skip_empty_area=False)
-        merged = [(*first, *last) for first, last in sheet.merged_cell_ranges or ()]
         grid = empty_grid(len(rows), max(map(len, rows), default=0))
         for number, row in enumerate(rows):
             grid[number] = [None if value == "" else value for value in row]
-        return apply_info(grid, infos.get(name, SheetInfo(merged=merged)))
+        return apply_info(grid, info)
 
     visible = calamine.SheetVisibleEnum.Visible
     return {
