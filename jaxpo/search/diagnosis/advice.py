@@ -103,6 +103,10 @@ class Adviser:
         """Some advice if the point that follows it is feasible, and else that it is not enough."""
         return advice if self.works(changed) else SEVERAL
 
+    def those_that_work(self, ways: dict[str, ArrayProblem]) -> str:
+        """A sentence of the ways out, given with the points that follow them, that are feasible."""
+        return as_sentence(words for words, changed in ways.items() if self.works(changed))
+
     def with_limits(self, entries: list[Entry], values: list[float]) -> ArrayProblem:
         """The point with other values, in the user's units, for some limits."""
         changed = {id(each.part): each.part.values.copy() for each in entries}

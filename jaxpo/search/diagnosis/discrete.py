@@ -1,16 +1,19 @@
 """Why no portfolio meets the discrete limits, when the others leave room."""
 
 import math
+from collections.abc import Container
+from typing import Any
 
 import numpy as np
 
-from jaxpo.core.feasible.blocks import Ceilings, LeastInvested, MostInvested, NetExposure
+from jaxpo.core.feasible.blocks import LeastInvested, MostInvested, NetExposure
+from jaxpo.core.feasible.constraints import BOUNDS
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.errors import ConvergenceError, InfeasibleError, JaxpoError, listing
 from jaxpo.model.discrete import Count, LeastAmounts, LeastShares, LotAmounts
 from jaxpo.model.numbers import round_toward
 from jaxpo.model.parts import MET
-from jaxpo.search.diagnosis.advice import SEVERAL, Adviser, as_sentence, has_allowed_portfolio
+from jaxpo.search.diagnosis.advice import Adviser, has_allowed_portfolio
 from jaxpo.search.diagnosis.linear import is_stated
 from jaxpo.search.discrete.domain import Domain, fewest_holdings
 from jaxpo.search.roots import bisect, multiples
@@ -29,19 +32,26 @@ def with_discrete_limits(point: ArrayProblem, **limits: np.ndarray | None) -> Ar
     return point._replace(limits={name: each for name, each in merged.items() if each is not None})
 
 
-def on_sizes(adviser: Adviser, smaller: str, higher: str = "raise the caps") -> str:
-    """The advice of smaller sizes and that of higher caps, each if it works at its extreme."""
-    point = adviser.point
-    sizes = dict.fromkeys([LeastShares.name, LeastAmounts.name, LotAmounts.name])
-    caps = {
-        name: np.full_like(point.limits[name], np.inf)
+def without_sizes(point: ArrayProblem) -> ArrayProblem:
+    """The point with the smallest sizes there are: no minimum sizes and no lots."""
+    names = LeastShares.name, LeastAmounts.name, LotAmounts.name
+    return with_discrete_limits(point, **dict.fromkeys(names))
+
+
+def without_bounds(point: ArrayProblem, slots: Container[str], assets: Any = True) -> ArrayProblem:
+    """The point without the bounds in these slots, on the ``assets`` of a mask."""
+    bounds = {
+        name: np.where(assets, block.sense * np.inf, point.limits[name])
         for name, block in point.blocks.items()
-        if block.slot == Ceilings.name
+        if block.slot in slots
     }
-    ways = {smaller: sizes, higher: caps}
-    return as_sentence(
-        words for words, new in ways.items() if adviser.works(with_discrete_limits(point, **new))
-    )
+    return point._replace(limits=point.limits | bounds)
+
+
+def on_sizes(adviser: Adviser, smaller: str = "allow smaller sizes") -> dict[str, ArrayProblem]:
+    """The advice of smaller sizes and that of higher caps, each with its extreme."""
+    point = adviser.point
+    return {smaller: without_sizes(point), "raise the caps": without_bounds(point, ["upper"])}
 
 
 def explain_bounds(adviser: Adviser, domain: Domain) -> str | None:
@@ -51,10 +61,12 @@ def explain_bounds(adviser: Adviser, domain: Domain) -> str | None:
     if (has_no_size := domain.above(lower) > domain.below(upper) + MET).any():
         asset = has_no_size.argmax()
         sizes = domain.below(lower)[asset], domain.above(upper)[asset]
+        widened = without_bounds(domain.point, BOUNDS, np.arange(domain.size) == asset)
+        ways = {"widen its bounds": widened, "allow smaller sizes": without_sizes(domain.point)}
         return (
             f"the share of {listing([assets[asset]])} must lie from {percent(lower[asset])} to "
             f"{percent(upper[asset])}, but its nearest allowed sizes are {percent(sizes[0])} and "
-            f"{percent(sizes[1])}. " + on_sizes(adviser, "allow smaller sizes", "widen its bounds")
+            f"{percent(sizes[1])}. {adviser.those_that_work(ways)}"
         )
     if (forced := assets[(lower > 0) | (upper < 0)]).size > domain.most:
         return (
@@ -81,20 +93,21 @@ def explain_sum(adviser: Adviser, domain: Domain) -> str | None:
     if low > most + MET:
         return (
             f"the assets that must be held take at least {percent(low)} of the budget at their "
-            f"least sizes, above {percent(most)}. " + on_sizes(adviser, "allow smaller sizes")
+            f"least sizes, above {percent(most)}. {adviser.those_that_work(on_sizes(adviser))}"
         )
     caps = np.sort(domain.below(domain.stated.upper))[::-1]
     in_percent = np.max(domain.point.limits.get(LeastShares.name, 0)) > 1
     meant = " Sizes are shares, so 0.05 is 5%, unless absolute=True." if in_percent else ""
     if not caps.any() and least > 0:
+        advice = adviser.those_that_work(on_sizes(adviser, "allow less"))
         return (
             f"the least sizes, from {percent(domain.least.min())} of the budget, put every asset "
-            f"above its cap. {on_sizes(adviser, 'allow less')}{meant}"
+            f"above its cap. {advice}{meant}"
         )
     if caps.sum() < least - MET and (caps < np.sort(domain.stated.upper)[::-1] - MET).any():
         lower = round_toward(caps.sum(), -1)
-        advice = f"{INVESTED.format(lower, most)}, raise a cap, or allow smaller sizes."
-        advice = adviser.if_it_works(advice, with_left_over(domain.point, lower, most))
+        in_cash = {INVESTED.format(lower, most): with_left_over(domain.point, lower, most)}
+        advice = adviser.those_that_work(in_cash | on_sizes(adviser))
         return (
             f"in their allowed sizes and within their caps, all assets together reach only "
             f"{percent(caps.sum())} of the budget, not {percent(least)}. {advice}"
@@ -105,13 +118,12 @@ def explain_sum(adviser: Adviser, domain: Domain) -> str | None:
         capped = f"capped at {percent(caps[0])}" if equal else "at the largest caps"
         subject = f"{count} holdings {capped} reach" if count > 1 else f"1 holding {capped} reaches"
         enough = needed if adviser.works(with_count(domain, needed)) else enough_holdings(domain)
-        advice = SEVERAL
-        if enough == needed or (enough and adviser.works(with_count(domain, enough))):
-            in_cash = adviser.works(with_left_over(domain.point, 0, most))
-            last = "leave the rest in cash with Invested"
-            advice = f"Allow {enough} holdings or more, " + (
-                f"raise the caps, or {last}." if in_cash else "or raise the caps."
-            )
+        more = {f"allow {enough} holdings or more": with_count(domain, enough)} if enough else {}
+        others = {
+            "raise the caps": without_bounds(domain.point, ["upper"]),
+            "leave the rest in cash with Invested": with_left_over(domain.point, 0, most),
+        }
+        advice = adviser.those_that_work(more | others)
         reached = percent(caps[:count].sum())
         return f"{subject} only {reached} of the budget, not {percent(least)}. {advice}"
     sizes = np.sort(domain.least[root.upper > 0])
@@ -120,9 +132,9 @@ def explain_sum(adviser: Adviser, domain: Domain) -> str | None:
         if needed > 1:
             return (
                 f"it takes {needed} holdings to reach {percent(least)} within the caps, but their "
-                f"least sizes add up to {taken}. " + on_sizes(adviser, "allow smaller sizes")
+                f"least sizes add up to {taken}. {adviser.those_that_work(on_sizes(adviser))}"
             )
-        advice = on_sizes(adviser, "allow less")
+        advice = adviser.those_that_work(on_sizes(adviser, "allow less"))
         return f"the least size of any asset is {taken} of the budget. {advice}{meant}"
     return None
 
@@ -141,22 +153,21 @@ def explain_lots(adviser: Adviser, domain: Domain, *, is_proved: bool = True) ->
     """The part of the budget that whole lots can take, if more cash would do."""
     point = domain.point
     least, most = domain.net_range
-    if not domain.has_lots or not has_allowed_portfolio(
-        with_discrete_limits(point, **{LotAmounts.name: None})
-    ):
+    divisible = with_discrete_limits(point, **{LotAmounts.name: None})
+    if not domain.has_lots or not has_allowed_portfolio(divisible):
         return None
     amounts = np.unique(domain.lot[domain.lot > 0] * point.budget)
     wanted = " to ".join(f"{end * point.budget:.10g}" for end in sorted({least, most}))
     for left in 0.001, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5:
         lower = round(least - left, 9)
         if has_allowed_portfolio(changed := with_left_over(point, lower, most)):
-            advice = f"{INVESTED.format(lower, most)}, or allow smaller lots."
+            ways = {INVESTED.format(lower, most): changed, "allow smaller lots": divisible}
             sizes = ", ".join(f"{each:.6g}" for each in amounts[:3])
             sizes += ", ..." if amounts.size > 3 else ""
             verdict = "cannot add up" if is_proved else "were not found to add up"
             return (
                 f"whole lots that cost {sizes} {verdict} to a budget of {wanted} "
-                f"within the limits. {adviser.if_it_works(advice, changed)}"
+                f"within the limits. {adviser.those_that_work(ways)}"
             )
     return None
 

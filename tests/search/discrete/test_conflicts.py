@@ -10,6 +10,8 @@ from jaxpo import Bounds, Group, Holdings, Invested, Lots, MinimumSize
 from tests.support import mandate
 
 GROUPS = [Group([first, first + 1], lower=0.1) for first in (0, 2, 4, 6)]
+FIRST = np.arange(8) < 1
+TWO = np.arange(8) < 2
 
 
 def solved(*limits, **options):
@@ -46,11 +48,21 @@ def test_a_conflict_is_told_with_its_numbers(limits, words):
         ([Bounds(upper=0.2), Holdings(upper=3)], "above its cap. Raise the caps."),
         ([Bounds(lower=0.01)], "above 100%. Allow smaller sizes."),
         ([Bounds(upper=0.2), Holdings(upper=3), *GROUPS], "more than one must be relaxed."),
+        (
+            [Bounds(lower=0.05 * FIRST, upper=1 - 0.9 * FIRST)],
+            "Widen its bounds, or allow smaller sizes.",
+        ),
+        ([Bounds(lower=0.05 * TWO, upper=1 - 0.9 * TWO)], "and 30%. Allow smaller sizes."),
     ],
 )
 def test_smaller_sizes_and_higher_caps_are_advised_only_where_they_work(limits, ending):
     with pytest.raises(jaxpo.InfeasibleError, match=f"{ending}$"):
         solved(MinimumSize(0.3), *limits)
+
+
+def test_higher_caps_are_not_advised_where_groups_need_more_holdings():
+    with pytest.raises(jaxpo.InfeasibleError, match=r"100%. Allow 5 holdings or more.$"):
+        solved(Holdings(upper=3), Bounds(upper=0.2), *GROUPS)
 
 
 def test_the_way_out_for_lots_works_with_any_prices():
