@@ -101,8 +101,8 @@ def certify_unbounded(solver: ContinuousSolver, points: ArrayProblem, answers: A
 
     The points are solved with bounds on all shares, ever wider. An optimum that gives those bounds
     no price is optimal without them. One that would still gain from bounds wider than ``FAR`` is
-    the certificate. Beyond that, rounding often prevents a proof, so the schedule is a
-    short one.
+    the certificate. Wider bounds can only overturn it. They are tried by pivots alone, which
+    reach a far vertex where an interior path stalls, and briefly, as rounding often bars a proof.
 
     Returns:
         The answers. A verdict that was neither confirmed nor overturned becomes ``MAX_STEPS``.

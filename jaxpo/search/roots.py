@@ -1,5 +1,6 @@
 """The scalar root search: narrow one bracket, or find all roots of several costly curves."""
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -93,8 +94,8 @@ class Curve:
         Between values of opposite signs come the secant's root, a guard just beyond it, so that
         the bracket shrinks from both sides, and the middle in case of a kink. Where the curve turns
         toward zero steeply enough to cross it twice unseen, the intervals on both sides are halved.
-        So is an interval in which the line through the two samples before it reaches zero, although
-        its far end does not.
+        Lastly, an interval is halved if the line through the two samples on its left, or on its
+        right, reaches zero within it although the curve has not at its far end.
 
         Returns:
             The places; none once all roots are known.
@@ -165,20 +166,24 @@ def refine(
 ) -> bool:
     """Sample all curves together, one batch for each pass, until their roots are known.
 
-    Once ``is_late``, only ``late_passes`` more are made. The roots still open are interpolated.
-    So are they once a curve asks for over ``most_places`` in one pass: it is then chasing noise.
+    There are ``max_passes`` at most, and once ``is_late`` only ``late_passes`` more. The roots
+    still open are then interpolated. A curve that asks for over ``most_places`` in one pass is
+    chasing noise, and is left as it is.
 
     Returns:
-        False if that left any curve unfinished.
+        False if any curve was left unfinished.
     """
     unfinished = list(range(len(curves)))
-    for _ in range(max_passes):
-        wanted = {number: own for number in unfinished if (own := curves[number].next_places())}
+    is_noisy = False
+    for passes in itertools.count():
+        asked = {number: curves[number].next_places() for number in unfinished}
+        is_noisy |= any(len(own) > most_places for own in asked.values())
+        wanted = {number: own for number, own in asked.items() if 0 < len(own) <= most_places}
         if not wanted:
             break
         unfinished = list(wanted)
         late_passes -= is_late()
-        if late_passes < 0 or max(map(len, wanted.values())) > most_places:
+        if late_passes < 0 or passes == max_passes:
             for number in unfinished:
                 curves[number].interpolate_roots()
             return False
@@ -187,7 +192,7 @@ def refine(
         values = evaluate(numbers, places)
         for number in unfinished:
             curves[number].add(places[numbers == number], values[numbers == number])
-    return True
+    return not is_noisy
 
 
 def refine_by_estimates(

@@ -171,11 +171,25 @@ def test_a_late_root_search_ends_with_the_secant_of_its_last_bracket():
     assert curve.roots(1) == [pytest.approx(np.pi, abs=0.5)]
 
 
-def test_the_search_for_roots_gives_up_on_noise():
+def test_the_search_for_roots_gives_up_on_a_noisy_curve_alone():
     rng = np.random.default_rng(0)
-    curve = Curve(np.linspace(1, 2, 50), rng.normal(size=50), 1e-9)
-    assert not refine([curve], lambda _, places: rng.normal(size=places.size))
-    assert curve.x.size < 2000
+    places = np.linspace(1, 5, 50)
+    noisy, clean = (Curve(places, y, 1e-9) for y in (rng.normal(size=50), np.log(places / np.pi)))
+
+    def values(numbers, x):
+        return np.where(numbers == 0, rng.normal(size=x.size), np.log(x / np.pi))
+
+    assert not refine([noisy, clean], values)
+    assert noisy.x.size < 2000
+    assert noisy.roots(1) == []
+    assert clean.roots(1) == [pytest.approx(np.pi, abs=1e-8)]
+
+
+def test_a_root_search_that_runs_out_of_passes_says_so():
+    places = np.array([1.0, 9.0])
+    curve = Curve(places, np.log(places / np.pi), 1e-12)
+    assert not refine([curve], lambda _, x: np.log(x / np.pi), max_passes=1)
+    assert curve.roots(1) == [pytest.approx(np.pi, abs=0.5)]
 
 
 @pytest.mark.parametrize("side", [1, -1])

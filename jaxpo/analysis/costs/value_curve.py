@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpo.analysis.optimum import evaluate
 from jaxpo.analysis.optimum.readings import depends_on_budget, gains_of
+from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.core.tolerances import DOUBLE
@@ -54,18 +55,6 @@ class Equation(NamedTuple):
     value: float
 
 
-def residuals_of(answers: Answer, solved_at: Any, valued_at: Any, values: Any) -> np.ndarray:
-    """By how much some optima miss their equations; 0 within the rounding error of their gains.
-
-    Under a gain in money that error grows with the budget, even where the risk is nil.
-
-    Returns:
-        One residual for each answer.
-    """
-    residuals = answers.objective_at(solved_at, valued_at) - values
-    return np.where(np.abs(residuals) <= DOUBLE.rounding * np.abs(answers.mean), 0, residuals)
-
-
 class Samples(NamedTuple):
     """The optima met so far."""
 
@@ -91,12 +80,6 @@ class Samples(NamedTuple):
         distance = np.where(beyond, distance, np.inf)
         other = np.where(np.isfinite(distance).any(axis=1), distance.argmin(axis=1), nearest)
         return self.answers.weights[np.array([nearest, other])]
-
-    def residual(self, equation: Equation, tolerance: float) -> Curve:
-        """By how much they miss an equation."""
-        own = np.flatnonzero(self.risk_aversions == equation.solved_at)
-        places, first = np.unique(self.budgets[own], return_index=True)
-        return Curve(places, residuals_of(self.answers[own[first]], *equation), tolerance)
 
 
 class ValueCurve:
@@ -127,8 +110,11 @@ class ValueCurve:
         gains = gains_of(problem, optimum.weights)
         deviation = standard_deviation(gains, problem.scenarios.tables.probabilities)
         scale = (1 - risk_aversion) * deviation + risk_aversion * abs(optimum.risk)
-        scale = max(scale, 1e-3 * optimum.gain_scale)  # a riskless optimum has no scale of its own
-        self.tolerance = float(1e-9 * scale + 1e-14 * (abs(optimum.objective) + abs(optimum.mean)))
+        of_gains = self._part_in_gain_units(risk_aversion)
+        # A riskless optimum has no scale of its own.
+        scale = max(scale, 1e-3 * of_gains * optimum.gain_scale)
+        rounding = DOUBLE.rounding * (abs(optimum.objective) + of_gains * abs(optimum.mean))
+        self.tolerance = float(1e-9 * scale + rounding)
         self.is_flat = not depends_on_budget(problem)
 
     def is_late(self) -> bool:
@@ -201,6 +187,32 @@ class ValueCurve:
         answers = self.engine.improve(points, self.solve(points), axes=[risk_aversions, budgets])
         return Samples(*grid, answers)
 
+    def _part_in_gain_units(self, risk_aversion: Any) -> Any:
+        """Of the objective. Skewness and kurtosis have no unit, so their error does not grow."""
+        return 1 - risk_aversion if self.problem.risk.traits.standardised else 1
+
+    def _residuals_of(self, answers: Answer, equations: Equation) -> np.ndarray:
+        """By how much some optima miss their equations, whose fields may be arrays.
+
+        Under a gain in money the rounding error of the gains grows with the budget, even where the
+        risk is nil. Once it exceeds the tolerance, a smaller residual shows no root and no sign.
+
+        Returns:
+            One residual for each answer; NaN where rounding hides it.
+        """
+        solved_at, valued_at, values = equations
+        residuals = answers.objective_at(solved_at, valued_at) - values
+        noise = DOUBLE.rounding * np.abs(answers.mean) * self._part_in_gain_units(valued_at)
+        is_coarse = noise > 2 * self.tolerance + 1e-9 * np.abs(values)
+        return np.where(is_coarse & (np.abs(residuals) <= noise), np.nan, residuals)
+
+    def _curve(self, samples: Samples, equation: Equation) -> Curve:
+        """By how much the optima met so far miss an equation."""
+        own = np.flatnonzero(samples.risk_aversions == equation.solved_at)
+        places, first = np.unique(samples.budgets[own], return_index=True)
+        residuals = self._residuals_of(samples.answers[own[first]], equation)
+        return Curve(places, residuals, self.tolerance)
+
     def residuals(self, equations: list[Equation]) -> list[Curve]:
         """Sample each equation's residual over the feasible budgets, until its roots are known.
 
@@ -215,23 +227,24 @@ class ValueCurve:
         factors = np.exp(SAMPLES[:: 3 if engine.is_discrete else 1])
         budgets = np.concatenate([budget * factors, budget / factors, [budget, *self.budgets]])
         budgets = np.array([budget]) if self.is_flat else np.unique(np.clip(budgets, *self.budgets))
-        solved_at, valued_at, values = np.array(equations).T
+        columns = Equation(*np.array(equations).T)
+        solved_at = np.array([each.solved_at for each in equations])
         samples = self.scan(np.unique(solved_at), budgets)
 
         def known() -> list[Curve]:
-            return [samples.residual(equation, self.tolerance) for equation in equations]
+            return [self._curve(samples, equation) for equation in equations]
 
         def search(numbers: np.ndarray, places: np.ndarray) -> np.ndarray:
             nonlocal samples
             points = engine.arrays.at(solved_at[numbers], places)
             answers = self.solve(points, samples.around(points)[: 2 if engine.is_discrete else 1])
             samples = samples.plus(points, answers)
-            return residuals_of(answers, solved_at[numbers], valued_at[numbers], values[numbers])
+            return self._residuals_of(answers, pick(columns, numbers))
 
         def estimate(numbers: np.ndarray, places: np.ndarray) -> np.ndarray:
             points = engine.arrays.at(solved_at[numbers], places)
             answers = engine.solve(points, samples.around(points), effort=Effort.SAME_SUPPORT)
-            return residuals_of(answers, solved_at[numbers], valued_at[numbers], values[numbers])
+            return self._residuals_of(answers, pick(columns, numbers))
 
         if engine.is_discrete:
             curves, is_confirmed = refine_by_estimates(known, estimate, search, budget)

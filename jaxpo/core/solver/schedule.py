@@ -34,7 +34,7 @@ class Aim(enum.Enum):
     OPTIMUM = enum.auto()
     # The optimum near a good start, and no worse than it.
     DESCENT = enum.auto()
-    # The same for a few points that have an answer already, and so are not worth a long search.
+    # A brief search by pivots, for a few points that have an answer or a verdict already.
     ALTERNATIVE = enum.auto()
     # A better portfolio soon, for a caller that judges it afresh.
     PROGRESS = enum.auto()

@@ -160,3 +160,14 @@ def test_the_rounding_errors_of_a_riskless_optimum_are_no_roots(rate):
     cost = jaxpo.marginal_cost(problem, 0, risk_aversion=1)
     assert (cost.delta_budget, cost.other_roots, cost.is_cut_short) == (0, (), False)
     assert len(cost.curve) < 100
+
+
+@pytest.mark.slow
+def test_a_gap_that_no_budget_closes_is_not_lost_in_the_rounding_of_huge_gains():
+    returns = np.random.default_rng(0).normal(0.08, 0.1, (40, 3))
+    terms = {"gain": jaxpo.TotalReturn(), "risk": jaxpo.Kurtosis(), "budget": 1e6}
+    cost = jaxpo.marginal_cost(
+        jaxpo.Problem(jaxpo.Scenarios(returns), **terms), 1 / 3, risk_aversion=1
+    )
+    assert cost.objective_gap > 0.1
+    assert cost.delta_budget is None
