@@ -130,6 +130,8 @@ def is_stationary(
         stationary &= residual <= tolerance.stationary**1.5
     if not statement.is_convex:
         return stationary
+    # The promise comes from the gradient, with none of the cancellation between two losses.
+    stationary &= trial.expected <= trial.negligible - 0.75 * model.noise[0]
     # A variance flattens toward a riskless portfolio, so slopes met on the way overstate what is
     # negligible. Its rounding error shrinks with it, and a decrease this far above still counts.
     significant = 1e5 * trial.noise
