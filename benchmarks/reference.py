@@ -314,7 +314,9 @@ def by_convex_peer(case: Case) -> np.ndarray:
     """HiGHS for linear programs, Clarabel for the rest."""
     try:
         shares = by_highs(case) if case.risk in LINEAR_RISKS else by_clarabel(case)
-        if case.violation(shares) > 1e-6 and np.abs(shares).max() <= RUNAWAY:
+        # Shares that run away show a ray only if they keep the limits, for their size.
+        size = np.abs(shares).max()
+        if case.violation(shares) > 1e-6 * (size if size > RUNAWAY else 1):
             raise Unsolved("failed")
     except Unsolved as outcome:
         if str(outcome) == "failed":

@@ -138,6 +138,12 @@ def test_damping_hides_no_slope_that_adds_up_over_large_positions():
 
 
 @pytest.mark.slow
+def test_a_peer_that_runs_out_of_its_bounds_shows_no_ray():
+    case = load_case("infeasible_with_a_runaway_peer")
+    assert stress.verdicts(case, (stress.by_pivots,)) == ["agreed: infeasible"]
+
+
+@pytest.mark.slow
 def test_a_peer_that_runs_away_is_held_to_its_optimum_within_finite_shares():
     case = load_case("flat_ray_that_a_peer_follows")
     right, wrong = (
