@@ -9,8 +9,8 @@ import pandas as pd
 
 MOST_ROWS = 10
 CUT_SHORT = (
-    "A search was cut short, so this rests on the best portfolios found by then. A longer "
-    "time_limit may change it."
+    "A search was cut short, so this rests on the best portfolios found by then. If time ran out, "
+    "a longer time_limit may change it."
 )
 
 
