@@ -15,7 +15,7 @@ from jaxpo.core.distribution.tails import CVaRDeviation
 from jaxpo.core.distribution.traced import is_custom, trace_functions
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.problem import ArrayProblem, NamedLimits
+from jaxpo.core.solver.problem import ArrayProblem, NamedLimits, refuse_risk_limits
 from jaxpo.errors import InputError, listing, suggestion, warn
 from jaxpo.model.benchmarks import with_benchmarks
 from jaxpo.model.constraints import Constraint
@@ -240,11 +240,7 @@ class Problem:
         """
         feasible = self.feasible_set
         refuse_in_core(feasible.discrete_names, "a projection would break them. match keeps them")
-        if feasible.has_risk_limits:
-            raise InputError(
-                "a RiskLimit is no face of a polytope, so a projection would break it. Use "
-                "core.solve or match, which keep it, or leave it out with replace(constraints=...)."
-            )
+        refuse_risk_limits(feasible.blocks)
         return jax.tree.map(np.array, feasible.polytope(self.budget))
 
     def _arrays(self, values: Callable[[str | None], Any]) -> ArrayProblem:

@@ -6,12 +6,13 @@ worst scenarios tie and fill the tail, z is 0 and the measure has a corner. So i
 the exponential method of multipliers (Bertsekas, 1982), which amounts to a floor under z.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.distribution.hinges import Cone, Payoff, Smoothing
+from jaxpo.core.distribution.hinges import Cone, Onset, Payoff, Smoothing
 from jaxpo.core.distribution.measure import Traits
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.distribution.quantile import support
@@ -29,9 +30,15 @@ class Tilt(NamedTuple):
     slope: Array  # by how much the entropy falls with log z
 
 
+def largest_exponent(like: Array) -> float:
+    """A scenario that is tilted by more would matter at a probability far below rounding."""
+    return -2 * math.log(jnp.finfo(like.dtype).eps)
+
+
 def tilt(losses: Array, probabilities: Array, temperature: Array) -> Tilt:
-    """Tilt the probabilities toward high losses. The largest loss must be 0, against overflow."""
-    scaled = losses / temperature
+    """Tilt the probabilities toward high losses. The largest possible loss must be 0."""
+    # Only a scenario of probability zero can lie above 0.
+    scaled = jnp.minimum(losses / temperature, largest_exponent(losses))
     weights = probabilities * jnp.exp(scaled)
     total = jnp.sum(weights)
     mean = weights @ scaled / total
@@ -79,19 +86,20 @@ def entropic_bound(
     """Minimise ``z * (log mean exp(losses / z) + entropy)`` over all z from ``floor`` on.
 
     Returns:
-        The minimum, which has the right first and second derivatives; its z; and the tilt there.
+        The minimum, which has the right derivatives up to the third; its z; and the tilt there.
     """
     low, top = lax.stop_gradient(support(losses, probabilities))
-    losses = jnp.where(probabilities > 0, losses - top, 0)
+    losses -= top
+    possible = jnp.where(probabilities > 0, losses, 0)
     limits = jnp.finfo(losses.dtype)
     floor = jnp.maximum(floor, limits.eps * (top - low) + limits.tiny**0.25)
-    z = find_temperature(*lax.stop_gradient((losses, probabilities, entropy, floor)))
+    z = find_temperature(*lax.stop_gradient((possible, probabilities, entropy, floor)))
     at = tilt(losses, probabilities, z)
-    # One Newton step in z, written out, lets the Hessian see that z moves with the losses.
+    # One Newton step in z, written out, lets the derivatives see that z moves with the losses.
     moves = is_root(at, entropy) & (z > floor)
     slope = lax.stop_gradient(jnp.where(moves, at.slope, 1))
-    correction = jnp.where(moves, at.entropy - entropy, 0) ** 2 / (2 * slope)
-    return top + z * (at.log_mean + entropy - correction), z, at
+    moved = z * (1 + jnp.where(moves, at.entropy - entropy, 0) / slope)
+    return top + moved * (tilt(losses, probabilities, moved).log_mean + entropy), z, at
 
 
 @pytree
@@ -126,6 +134,8 @@ class EVaR(Tail):
     def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         if smoothing is None:
             return self.value(at)
+        if smoothing.corners is not None:
+            return smoothing.corners.evaluate(self.value, at)
         return self._smoothed(at, smoothing)[0] - smoothing.width * self._entropy(at)
 
     def cones(self, at: Payoff, smoothing: Any) -> tuple[Cone, ...]:
@@ -133,8 +143,17 @@ class EVaR(Tail):
         value = self.value(at)
         # The floor keeps a trace of each scenario's probability, so that it can grow again.
         ratios = jnp.where(at.probabilities > 0, jnp.maximum(found.log_ratios, -32.0), 0)
-        gap = (at.probabilities * jnp.exp(ratios)) @ (at.gains + value)
+        tilted = at.probabilities * jnp.exp(ratios)
+        gap = tilted @ (at.gains + value)
         # Correct for the residual of the search for z, which is not part of the duality gap.
         gap += jnp.where(z > smoothing.width, z * (found.entropy - self._entropy(at)), 0)
         bias = value - bound + smoothing.width * self._entropy(at)
-        return (Cone(ratios, gap, bias, z - smoothing.width),)
+        # Of a scenario's tilted probability and its distance from the worst, one tends to zero.
+        distance = at.gains - support(at.gains, at.probabilities)[0]
+        ties = (at.probabilities > 0) & (distance <= tilted * smoothing.width)
+        return (Cone(ratios, gap, bias, z - smoothing.width, -tilted, ties),)
+
+    def onset(self, at: Payoff) -> Onset:
+        _, z, _ = entropic_bound(-at.gains, at.probabilities, self._entropy(at), 0.0)
+        beyond_worst = support(at.gains, at.probabilities)[0] - at.gains
+        return Onset(jumps=beyond_worst >= z * largest_exponent(z))

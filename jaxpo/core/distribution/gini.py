@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpo.core.distribution.hinges import Hinges, PairHinges, Payoff
+from jaxpo.core.distribution.hinges import Hinges, Onset, PairHinges, Payoff
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.distribution.moments import centred
 from jaxpo.core.pytree import pytree
@@ -34,6 +34,15 @@ class Gini(Measure):
 
     def value(self, at: Payoff) -> Array:
         return self.around(at).value(at)
+
+    def onset(self, at: Payoff) -> Onset:
+        # ``around`` ranks a scenario of probability zero last, so that its differences from the
+        # gains above it have the wrong sign. Each such pair is owed 4 times its difference.
+        order = jnp.argsort(-lax.stop_gradient(at.gains))
+        gains = centred(at.gains, at.probabilities)[order]
+        probabilities = at.probabilities[order]
+        below_others = jnp.cumsum(probabilities * gains) - jnp.cumsum(probabilities) * gains
+        return Onset(4 * jnp.where(probabilities == 0, probabilities, 0) @ below_others)
 
     def around(self, at: Payoff) -> Measure:
         possible = jnp.where(at.probabilities > 0, lax.stop_gradient(at.gains), jnp.inf)
@@ -61,5 +70,5 @@ class Ranked(Measure, internal=True):
         higher = self.order[np.minimum(ranks, count - 1).ravel()]
         # A swapped pair changes sign, and each pair counts in both orders: hence the 4.
         weight = 4 * at.probabilities[lower] * at.probabilities[higher]
-        weight = jnp.where(ranks.ravel() < count, weight, 0)
+        weight = jnp.where((ranks.ravel() < count) & (weight > 0), weight, 0)
         return (PairHinges(1.0, weight, lower=lower, higher=higher),)

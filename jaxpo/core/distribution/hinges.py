@@ -10,9 +10,10 @@ import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxpo.core.pytree import pytree, static
+from jaxpo.core.pytree import pick, pytree, static
 
 
 class Payoff(NamedTuple):
@@ -93,6 +94,20 @@ class ShareHinges(Hinges):
         return at.shares - self.offset
 
 
+class Corners(NamedTuple):
+    """Cones as the derivatives of an optimum take them: exact off a corner, and linear on one."""
+
+    is_held: Array  # (K,) whether the optimum is on a corner
+    gradients: Array  # (K, S): there, the subgradient in the gains that makes it optimal
+
+    def evaluate(self, value: Callable[[Payoff], Array], at: Payoff) -> Array:
+        """The first cone, whose definition is ``value``."""
+        # The branch that is not taken must have finite derivatives, which it lacks on the corner.
+        apart = jnp.where(self.is_held[0], jnp.cumsum(jnp.ones_like(at.gains)), at.gains)
+        exact = value(at._replace(gains=apart))
+        return jnp.where(self.is_held[0], self.gradients[0] @ at.gains, exact)
+
+
 class Smoothing(NamedTuple):
     """Moreau smoothing of cones: measures with corners that no finite set of hinges gives.
 
@@ -101,13 +116,14 @@ class Smoothing(NamedTuple):
 
     width: Array  # in gain units
     multipliers: Array  # (K, S): for each cone the estimate of its gradient, in its own form
+    corners: Corners | None = None  # if given, they replace the smoothing
 
 
 def split_smoothing(smoothing: Smoothing | None, counts: Iterable[int]) -> list[Smoothing | None]:
     """Divide the multipliers among measures with these numbers of cones; None for no cone."""
     ends = itertools.pairwise(itertools.accumulate(counts, initial=0))
     return [
-        smoothing._replace(multipliers=smoothing.multipliers[first:last])
+        Smoothing(smoothing.width, *pick(smoothing[1:], slice(first, last)))
         if smoothing is not None and last > first
         else None
         for first, last in ends
@@ -121,3 +137,15 @@ class Cone(NamedTuple):
     gap: Array  # the duality gap that it leaves
     bias: Array  # by how much the present smoothing understates the measure
     clearance: Array  # how far the gains are from the cone's corners
+    gradient: Array  # (S,) in the gains, by that estimate
+    ties: Array  # (S,) the scenarios whose gains are equal if it is on a corner
+
+
+class Onset(NamedTuple):
+    """What differentiating a measure misses as a probability rises from zero.
+
+    The slope meant is that toward the scenario, with the other probabilities scaled down.
+    """
+
+    correction: Any = 0.0  # zero in value; adding it makes those slopes right
+    jumps: Any = None  # (S,) the scenarios in which there is no finite slope, if there can be any

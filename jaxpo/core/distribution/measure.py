@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpo.core.distribution.hinges import Cone, Hinges, Payoff, Smoothing, split_smoothing
+from jaxpo.core.distribution.hinges import Cone, Hinges, Onset, Payoff, Smoothing, split_smoothing
 from jaxpo.core.kinds import Kind
 from jaxpo.core.precision import as_float, full_precision
 from jaxpo.core.pytree import pytree, static
@@ -135,6 +135,10 @@ class Measure(Kind, internal=True):
         """One step of the method of multipliers, for each of its cones."""
         return ()
 
+    def onset(self, at: Payoff) -> Onset:
+        """How it begins to change when a scenario of probability zero gets some."""
+        return Onset()
+
     def around(self, at: Payoff) -> "Measure":
         """The measure with the ranks of the scenarios held as they are at a portfolio."""
         return self
@@ -252,6 +256,14 @@ class Sum(Measure, internal=True):
     def cones(self, at: Payoff, smoothing: Any) -> tuple[Cone, ...]:
         each = [term.cones(at, own) for *_, term, own in self._smoothed(smoothing) if own]
         return sum(each, ())
+
+    def onset(self, at: Payoff) -> Onset:
+        onsets = [term.onset(at) for term in self.measures]
+        jumps = [each.jumps for each in onsets if each.jumps is not None]
+        return Onset(
+            sum(w * each.correction for w, each in zip(self.weights, onsets, strict=True)),
+            jnp.any(jnp.stack(jumps), axis=0) if jumps else None,
+        )
 
     def around(self, at: Payoff) -> Measure:
         terms = tuple(term.around(at) if added else term for _, added, term in self.terms())

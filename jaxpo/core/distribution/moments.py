@@ -7,30 +7,41 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpo.core.distribution.hinges import Cone, Hinges, Payoff, Smoothing
+from jaxpo.core.distribution.hinges import Cone, Hinges, Onset, Payoff, Smoothing
 from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Measure, Traits
+from jaxpo.core.precision import namespace
 from jaxpo.core.pytree import pytree, static
+from jaxpo.core.tolerances import tolerances
 from jaxpo.errors import InputError
 
 SQUARED = Traits(convex=True, degree=2, monotone=True)
 
 
-def centred(gains: Array, probabilities: Array) -> Array:
-    """The gains less their mean; zero in scenarios that cannot happen."""
-    return jnp.where(probabilities > 0, gains - probabilities @ gains, 0)
+def centred(gains: Any, probabilities: Any) -> Any:
+    """The gains less their mean."""
+    return gains - probabilities @ gains
 
 
-def deviation(gains: Array, probabilities: Array) -> Array:
-    """The standard deviation, with a zero gradient where it is zero."""
+def deviation(gains: Any, probabilities: Any) -> Any:
+    """The standard deviation, with divisor S and a zero gradient where it is zero."""
+    xp = namespace(gains, probabilities)
     variance = probabilities @ centred(gains, probabilities) ** 2
-    return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+    return xp.where(variance == 0, 0, xp.sqrt(xp.where(variance == 0, 1, variance)))
+
+
+def far_out(gains: Array, probabilities: Array) -> Array:
+    """The scenarios of probability zero beside whose gains the others are as good as constant."""
+    distance = tolerances(gains).stationary * jnp.abs(centred(gains, probabilities))
+    return (probabilities == 0) & (distance > deviation(gains, probabilities))
 
 
 def standardised(gains: Array, probabilities: Array) -> Array:
     """The gains at mean 0 and variance 1; zero where they differ by rounding alone."""
     scale = deviation(gains, probabilities)
     flat = scale <= 8 * jnp.finfo(gains.dtype).eps * jnp.abs(probabilities @ gains)
-    return jnp.where(flat, 0, centred(gains, probabilities) / jnp.where(flat, 1, scale))
+    # The power of a score that is far out could overflow.
+    distance = jnp.where(flat | far_out(gains, probabilities), 0, centred(gains, probabilities))
+    return distance / jnp.where(flat, 1, scale)
 
 
 @pytree
@@ -92,8 +103,15 @@ class SquaredDeviation(Measure, internal=True):
         return at.probabilities @ jnp.where(distance < 0, distance, self.upside * distance) ** 2
 
 
+class OfDeviation(Measure, internal=True):
+    """A measure made with the standard deviation, which rises from zero with infinite slope."""
+
+    def onset(self, at: Payoff) -> Onset:
+        return Onset(jumps=far_out(at.gains, at.probabilities))
+
+
 @pytree
-class StandardDeviation(Measure):
+class StandardDeviation(OfDeviation):
     """The square root of the variance.
 
     Example:
@@ -114,6 +132,8 @@ class StandardDeviation(Measure):
     def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         if smoothing is None:
             return self.value(at)
+        if smoothing.corners is not None:
+            return smoothing.corners.evaluate(self.value, at)
         # The Moreau envelope of a norm is Huber's function.
         _, square = self._shifted(at, smoothing)
         huber = jnp.where(square > 1, jnp.sqrt(jnp.maximum(square, 1)) - 0.5, square / 2)
@@ -126,7 +146,9 @@ class StandardDeviation(Measure):
         # The next multiplier is the projection onto the unit ball, which is the dual feasible set.
         multiplier = shifted / jnp.maximum(1, jnp.sqrt(square))
         bound = at.probabilities @ (multiplier * centred(at.gains, at.probabilities))
-        return (Cone(multiplier, value - bound, value - self.smooth(at, smoothing), value),)
+        bias = value - self.smooth(at, smoothing)
+        gradient = at.probabilities * centred(multiplier, at.probabilities)
+        return (Cone(multiplier, value - bound, bias, value, gradient, at.probabilities > 0),)
 
 
 @pytree
@@ -152,7 +174,7 @@ class MeanAbsoluteDeviation(Measure):
 
 
 @pytree
-class Skewness(Measure):
+class Skewness(OfDeviation):
     """The standardised third moment; 0 for constant gains.
 
     It is not convex, so an optimum may be only local.
@@ -169,7 +191,7 @@ class Skewness(Measure):
 
 
 @pytree
-class Kurtosis(Measure):
+class Kurtosis(OfDeviation):
     """The standardised fourth moment: 3 for a normal, 0 for constant gains.
 
     It is not convex, so an optimum may be only local.
@@ -216,8 +238,8 @@ class Shortfall(Measure):
         return PIECEWISE_LINEAR if self.order == 1 else SQUARED
 
     def value(self, at: Payoff) -> Array:
-        short = (at.gains < self.below) & (at.probabilities > 0)
-        return at.probabilities @ jnp.where(short, self.below - at.gains, 0) ** self.order
+        short = jnp.where(at.gains < self.below, self.below - at.gains, 0)
+        return at.probabilities @ short**self.order
 
     def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         return jnp.zeros_like(at.gains[0]) if self.order == 1 else self.value(at)

@@ -5,6 +5,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
+def weight_rounding(like: Array) -> float:
+    """By how much a sum of weights may miss 1 through rounding."""
+    return 1e-11 if like.dtype == jnp.float64 else 1e-5
+
+
 def upper_quantile(values: Array, weights: Array) -> Array:
     """The smallest value of positive weight with a weight of at most 1 strictly above it.
 
@@ -15,7 +20,7 @@ def upper_quantile(values: Array, weights: Array) -> Array:
         One of the values. It carries no derivative.
     """
     values, weights = lax.stop_gradient((values, weights))
-    allowed = 1 + (1e-11 if values.dtype == jnp.float64 else 1e-5)
+    allowed = 1 + weight_rounding(values)
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpo.core.distribution.hinges import Cone, Hinges, Payoff, Smoothing
+from jaxpo.core.distribution.hinges import Cone, Hinges, Onset, Payoff, Smoothing
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.pytree import indexed_by, pytree, replaced
 from jaxpo.errors import InputError
@@ -43,6 +43,9 @@ class Composed(Measure, internal=True):
 
     def cones(self, at: Payoff, smoothing: Any) -> tuple[Cone, ...]:
         return self.measure.cones(self.view(at), smoothing)
+
+    def onset(self, at: Payoff) -> Onset:
+        return self.measure.onset(self.view(at))
 
     def around(self, at: Payoff) -> Measure:
         return self.mapped(lambda inner: inner.around(self.view(at)))

@@ -7,10 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.distribution.hinges import Hinges, Payoff, Smoothing
+from jaxpo.core.distribution.hinges import Hinges, Onset, Payoff, Smoothing
 from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Measure, Traits
 from jaxpo.core.distribution.moments import deviation
-from jaxpo.core.distribution.quantile import support, tracked_quantile, upper_quantile
+from jaxpo.core.distribution.quantile import (
+    support,
+    tracked_quantile,
+    upper_quantile,
+    weight_rounding,
+)
 from jaxpo.core.pytree import pytree
 from jaxpo.errors import InputError, warn
 
@@ -40,6 +45,28 @@ def tail_mean(losses: Array, weights: Array) -> Array:
     """The mean of the highest losses whose weights add up to 1, by Rockafellar and Uryasev."""
     threshold = tracked_quantile(losses, weights)
     return threshold + weights @ jnp.where(losses > threshold, losses - threshold, 0)
+
+
+def fills_tail(losses: Array, weights: Array, threshold: Array) -> Array:
+    """Whether the losses above the threshold have a weight of 1, so that none counts in part."""
+    return jnp.sum(jnp.where(losses > threshold, weights, 0)) >= 1 - weight_rounding(losses)
+
+
+def tail_onset(losses: Array, weights: Array) -> Onset:
+    """The onset of ``tail_mean``.
+
+    If whole scenarios fill the tail, any threshold from the highest loss outside it to the lowest
+    inside will do, and ``tail_mean`` takes the first. A new scenario settles the threshold: at the
+    point of that range which is nearest to its own loss.
+
+    Returns:
+        The change in the slopes that this shift of the threshold makes.
+    """
+    outside = tracked_quantile(losses, weights)
+    inside = support(losses, jnp.where(losses > outside, weights, 0))[0]
+    is_settling = (weights == 0) & (losses > outside) & fills_tail(losses, weights, outside)
+    shifts = jnp.where(is_settling, jnp.where(losses < inside, losses, inside) - outside, 0)
+    return Onset((1 / jnp.sum(weights) - 1) * (weights @ shifts))
 
 
 @pytree
@@ -87,6 +114,9 @@ class CVaR(Tail):
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         return (Hinges(1.0, self.weights(at.probabilities)),)
+
+    def onset(self, at: Payoff) -> Onset:
+        return tail_onset(-at.gains, self.weights(at.probabilities))
 
     def generalised(self) -> Measure:
         return LossTail(1 - self.level, 0.0)
@@ -164,6 +194,9 @@ class ProfitCVaR(Tail):
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         return (Hinges(1.0, self.weights(at.probabilities), sign=-1.0),)
 
+    def onset(self, at: Payoff) -> Onset:
+        return tail_onset(at.gains, self.weights(at.probabilities))
+
 
 @pytree
 class VaR(Tail):
@@ -192,6 +225,11 @@ class VaR(Tail):
         outside = -at.gains <= upper_quantile(-at.gains, self.weights(at.probabilities))
         probabilities = jnp.where(outside, at.probabilities, 0)
         return WorstCase().hinges(at._replace(probabilities=probabilities))
+
+    def onset(self, at: Payoff) -> Onset:
+        value = self.value(at)
+        is_full = fills_tail(-at.gains, self.weights(at.probabilities), value)
+        return Onset(jumps=(at.probabilities == 0) & (-at.gains > value) & is_full)
 
     def surrogate(self) -> Measure:
         # Unflattening skips the check of the level, which would repeat its warning.
@@ -235,3 +273,6 @@ class WorstCase(Measure):
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         # Any hinge weight above 1 holds the threshold at the largest loss.
         return (Hinges(1.0, 2.0 * jnp.sign(at.probabilities)),)
+
+    def onset(self, at: Payoff) -> Onset:
+        return Onset(jumps=(at.probabilities == 0) & (-at.gains > self.value(at)))

@@ -58,7 +58,7 @@ def key_of(key: Any) -> Any:
 
 def warn_if_unclear(params: Any, assets: int) -> None:
     """Warn if several parameters could be the shares."""
-    if params is None:
+    if not jax.tree.leaves(params):  # optax.tree.map_params calls init with an empty placeholder
         return
     paths, named = paths_of_shares(fast_parameters(params), assets)
     if len(paths) > 1 and not named:
@@ -67,6 +67,29 @@ def warn_if_unclear(params: Any, assets: int) -> None:
             f"one entry for each asset, so all are kept feasible. Put the shares under the key "
             f"{NAMES[0]!r} to leave the others alone."
         )
+
+
+def within_mask(extras: dict[str, Any], params: Any) -> dict[str, Any]:
+    """Fit the extra arguments of an update to parameters that optax has masked, but not them.
+
+    Returns:
+        The arguments with ``grad`` masked alike, and without ``value_fn``, which needs the
+        parameters that the mask hides.
+    """
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    def mask(own: Any, gradient: Any) -> Any:
+        return own if is_masked(own) else gradient
+
+    if not any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
+        return extras
+    extras = {name: value for name, value in extras.items() if name != "value_fn"}
+    if extras.get("grad") is None:
+        return extras
+    fast = fast_parameters(params)
+    return extras | {"grad": jax.tree.map(mask, fast, extras["grad"], is_leaf=is_masked)}
 
 
 def map_shares(function: Callable[..., Array], params: Any, *trees: Any, assets: int) -> Any:

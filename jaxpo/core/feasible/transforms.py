@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxpo.core.distribution.hinges import on_shares
 from jaxpo.core.feasible.constraints import Constraints
-from jaxpo.core.feasible.parameters import fast_parameters, map_shares, warn_if_unclear
+from jaxpo.core.feasible.parameters import fast_parameters, map_shares, warn_if_unclear, within_mask
 from jaxpo.core.feasible.projection import project
 from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import choose
@@ -130,6 +130,7 @@ def _after(
 
     def update(updates: Any, state: Secant, params: Any = None, **extras: Any) -> tuple[Any, Any]:
         own, _ = projecting.update(updates, None, params)
+        extras = within_mask(extras, params)
         if (gradients := extras.get("grad")) is None or isinstance(params, optax.LookaheadParams):
             return own, state
         if (value_fn := extras.get("value_fn")) is None:
@@ -169,6 +170,7 @@ def _around(polytope: Constraints, optimizer: Any) -> Transform:
         def each(function: Callable[..., Array], *trees: Any) -> Any:
             return map_shares(function, fast_parameters(params), *trees, assets=polytope.lower.size)
 
+        extras = within_mask(extras, params)
         free = each(functools.partial(_projected_gradient, polytope), gradients)
         has_searched = False
         own = extras | ({"grad": free} if "grad" in extras else {})

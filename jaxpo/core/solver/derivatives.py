@@ -3,18 +3,20 @@
 The value follows from the envelope theorem, and the shares from differentiating the optimality
 conditions on the active set. Both rules can themselves be differentiated.
 
-The *unknowns* of those conditions are one vector: the shares, the scaled thresholds, and the change
-of each multiplier that may move.
+The *unknowns* of those conditions are one vector: the shares, the scaled thresholds, the change of
+each multiplier that may move, and the change of each cone's subgradient on a corner.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxpo.core.distribution.hinges import Payoff
+from jaxpo.core.distribution.hinges import Corners, Hinges, Payoff
 from jaxpo.core.precision import full_precision
+from jaxpo.core.pytree import choose
 from jaxpo.core.solver.lifting import Lifting, lagrangian_at
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.statement import ActiveSet, Result, Scale, Statement
@@ -30,6 +32,8 @@ class Anchor(NamedTuple):
     multipliers: Array  # scaled: of every constraint, then of every hinge on its kink
     moving: Array  # the indices of the multipliers that may move
     binding: Array  # for each of those, 1; or 0 where fewer rows bind than there are indices
+    # (K, S, N): for each cone on a corner, the directions in which its subgradient may move
+    corner_moves: Array
     valid: Array  # 1, or NaN if the solve failed
 
 
@@ -92,12 +96,18 @@ def lagrangian(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
     """
     result = anchor.result
     gain_scale, slopes, smoothing = result.scale
-    ends = [statement.shape[1], unknowns.size - anchor.moving.size]
-    shares, thresholds, changes = jnp.split(unknowns, ends)
+    sizes = statement.shape[1], result.active.thresholds.size, anchor.moving.size
+    shares, thresholds, changes, turns = jnp.split(unknowns, np.cumsum(sizes))
+    if (corners := smoothing.corners) is not None:
+        turned = jnp.einsum("ksn,kn->ks", anchor.corner_moves, turns.reshape(-1, shares.size))
+        smoothing = smoothing._replace(corners=Corners(corners.is_held, corners.gradients + turned))
     lifting = Lifting(statement, Payoff(anchor.gains, None, result.shares), result.active.ranked_by)
     at = statement.payoff(shares)
     thresholds *= gain_scale
     terms = lifting.terms(at, result.active._replace(thresholds=thresholds), smoothing)
+    terms = [
+        x + each.onset(at).correction for x, each in zip(terms, statement.measures, strict=True)
+    ]
     slack = lifting.constraint_margins(at, terms)
     slack = jnp.where(jnp.isinf(slack), 0, slack) / constraint_sizes(statement, result)
     margins = jnp.concatenate([slack, *lifting.scaled_hinge_margins(at, thresholds, gain_scale)])
@@ -105,65 +115,124 @@ def lagrangian(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
     return terms[0] - slopes[0] * priced
 
 
-def complete_active_set(lifting: Lifting, at: Payoff, result: Result) -> ActiveSet:
-    """Complete the active set for hinges of no weight, which a method is free to ignore.
+class Sides(NamedTuple):
+    """Where the hinges of one family are held. Each field has one entry for each."""
 
-    They count as soon as their weight moves, as it does from a risk aversion of 0.
+    below: Array  # 1 below the kink, and else 0
+    on_kink: Array  # the part of its weight that counts there
+    is_boundary: Array  # whether it must stay on its kink, even without a multiplier
+
+
+def sides_by_margin(hinges: Hinges, margins: Array) -> Sides:
+    """The sides of hinges by their margins alone, at the threshold that minimises their term."""
+    nowhere = jnp.zeros(margins.shape, bool)
+    if not hinges.has_threshold:
+        return Sides((margins < 0).astype(margins.dtype), jnp.zeros_like(margins), nowhere)
+    distance = jnp.where(hinges.weight > 0, jnp.abs(margins), jnp.inf)
+    tied = (distance == jnp.min(distance)).astype(margins.dtype)
+    below = jnp.where(margins < 0, 1 - tied, 0)
+    part = jnp.maximum(1 - hinges.weight @ below, 0) / (hinges.weight @ tied)
+    return Sides(below, part * tied, nowhere.at[jnp.argmin(distance)].set(True))
+
+
+def hold_hinges(lifting: Lifting, at: Payoff, result: Result) -> tuple[Array, list[Sides]]:
+    """Decide which hinges are below their kink, and which stay on it.
+
+    A hinge whose tail is all but 1 is below its kink, and any other with a tail is on it. But a
+    method is free to ignore three things, which count as soon as the data move:
+
+    - A family of no weight, as at a risk aversion of 0.
+    - A single hinge of no weight, as for a scenario of probability zero.
+    - The threshold of a family with no hinge on its kink, as when whole scenarios fill a tail.
+
+    For those the margins decide.
 
     Returns:
-        The active set, with their exact thresholds and tails.
+        The thresholds, and the sides of each family.
     """
+    nearly = 1e3 * tolerances(at.gains).snap
     exact = lifting.thresholds(at)
     weights = lifting.term_weights(result.multipliers)
     thresholds = result.active.thresholds
-    tails = []
-    margins = lifting.hinge_margins(at, exact)
-    for family, tail, margin in zip(lifting.families, result.active.tails, margins, strict=True):
-        weightless = weights[family.term] * family.hinges.scale == 0
-        tails.append(jnp.where(weightless, (margin < 0).astype(tail.dtype), tail))
-        if (index := family.threshold) is not None:
-            thresholds = thresholds.at[index].set(jnp.where(weightless, exact, thresholds)[index])
-    return ActiveSet(thresholds, tuple(tails))
+    held = []
+    for family, tail in zip(lifting.families, result.active.tails, strict=True):
+        hinges, term, index = family
+        margins = hinges.values(at)
+        below = (tail > 1 - nearly).astype(tail.dtype)
+        on_kink = (1 - below) * tail
+        is_ignored = weights[term] * hinges.scale == 0
+        if index is not None:
+            is_ignored |= ~jnp.any((on_kink > nearly) & (hinges.weight > 0))
+            thresholds = thresholds.at[index].set(jnp.where(is_ignored, exact, thresholds)[index])
+            margins += thresholds[index]
+        below = jnp.where(hinges.weight > 0, below, (margins < 0).astype(tail.dtype))
+        by_tails = Sides(below, on_kink, jnp.zeros(tail.shape, bool))
+        held.append(choose(is_ignored, sides_by_margin(hinges, margins), by_tails))
+    return thresholds, held
+
+
+def hold_cones(statement: Statement, at: Payoff, result: Result) -> tuple[Corners | None, Array]:
+    """Decide which cones are on a corner, where some gains tie and must go on doing so.
+
+    The multipliers of those ties are the changes of the subgradient that add up to 0 over the tied
+    scenarios. At most N of them are independent: the span of the tied gains' centred gradients.
+
+    Returns:
+        The corners; and for each cone an orthonormal basis of that span, padded with zeros.
+    """
+    if not statement.traits.cones:
+        return None, jnp.zeros((0, *statement.shape), at.gains.dtype)
+    gain_scale, _, smoothing = result.scale
+    tolerance = tolerances(gain_scale)
+    cones = statement.cones(at, smoothing)
+    is_held = cones.clearance <= tolerance.stationary * gain_scale
+    gradients = statement.gain_gradients(statement.partials(result.totals), lambda rows: rows)
+
+    def span(ties: Array) -> Array:
+        mean = ties @ gradients / jnp.maximum(jnp.sum(ties), 1)
+        rows = ties[:, None] * (gradients - mean[None]) / gain_scale
+        squares, vectors = jnp.linalg.eigh(rows.T @ rows)
+        counts = squares > tolerance.slope * jnp.maximum(squares[-1], 1)
+        return rows @ (vectors * jnp.where(counts, lax.rsqrt(squares), 0)[None])
+
+    ties = (cones.ties & is_held[:, None]).astype(gradients.dtype)
+    return Corners(is_held, cones.gradient), jax.vmap(span)(ties)
 
 
 def anchor_optimum(statement: Statement, result: Result) -> tuple[Array, Anchor]:
     """Freeze the active set of a result, so that its optimality conditions are smooth equations.
 
-    A hinge whose tail is all but 1 is taken to be below its kink. Any other with a tail is on its
-    kink, and is treated like a constraint. Of the constraints and kinks, the equalities and those
-    with the largest multipliers are held, and only their multipliers may move.
+    A hinge on its kink is treated like a constraint. Of the constraints and kinks, the equalities
+    and those with the largest multipliers are held, and only their multipliers may move.
 
     Returns:
         The unknowns at the result, and all that stays fixed while they move.
     """
     at = statement.payoff(result.shares, result.totals)
     gain_scale, slopes, smoothing = result.scale
-    small = tolerances(gain_scale).snap
     lifting = Lifting(statement, at, result.active.ranked_by)
-    # Away from a cone's corners its smoothing would only bias the curvature, so it is narrowed.
-    off_corners = jnp.bool_(True)
-    if statement.traits.cones:
-        clearance = jnp.min(statement.cones(at, smoothing).clearance)
-        off_corners = clearance > tolerances(gain_scale).stationary * gain_scale
-    smoothing = smoothing._replace(
-        width=jnp.where(off_corners, small * gain_scale, smoothing.width)
-    )
-    scale = Scale(gain_scale, jnp.where(slopes > 0, slopes, gain_scale), smoothing)
-    thresholds, tails, _ = complete_active_set(lifting, at, result)
-    below = tuple((tail > 1 - 1e3 * small).astype(tail.dtype) for tail in tails)
-    on_kinks = [(1 - whole) * tail for tail, whole in zip(tails, below, strict=True)]
+    thresholds, sides = hold_hinges(lifting, at, result)
+    corners, corner_moves = hold_cones(statement, at, result)
+    slopes = jnp.where(slopes > 0, slopes, gain_scale)
     result = result._replace(
-        scale=scale, active=ActiveSet(thresholds, below, result.active.ranked_by)
+        scale=Scale(gain_scale, slopes, smoothing._replace(corners=corners)),
+        active=ActiveSet(thresholds, tuple(each.below for each in sides), result.active.ranked_by),
     )
-    multipliers = scale_multipliers(lifting, result, on_kinks)
+    multipliers = scale_multipliers(lifting, result, [each.on_kink for each in sides])
     primal = jnp.concatenate([result.shares, thresholds / gain_scale])
+    constraints = statement.constraints
+    is_equality = np.isin(
+        np.arange(constraints.join(result.multipliers).size), constraints.equalities
+    )
+    must_hold = jnp.concatenate([is_equality, *(each.is_boundary for each in sides)])
+    strength = jnp.where(must_hold, jnp.inf, multipliers)
     # At most n rows are independent, but an interior-point method also weights their duplicates.
-    strength = multipliers.at[jnp.array(statement.constraints.equalities, int)].set(jnp.inf)
     strength, moving = lax.top_k(strength, min(2 * primal.size, strength.size))
     valid = jnp.where(result.status == Status.CONVERGED, 1, jnp.nan).astype(primal.dtype)
-    binding = (strength > small).astype(primal.dtype)
-    anchor = Anchor(result, at.gains, multipliers, moving, binding, valid)
-    return jnp.concatenate([primal, jnp.zeros_like(binding)]), anchor
+    binding = (strength > tolerances(gain_scale).snap).astype(primal.dtype)
+    anchor = Anchor(result, at.gains, multipliers, moving, binding, corner_moves, valid)
+    changes = binding.size + len(corner_moves) * result.shares.size
+    return jnp.pad(primal, (0, changes)), anchor
 
 
 @jax.custom_jvp

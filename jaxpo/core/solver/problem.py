@@ -14,10 +14,41 @@ from jaxpo.core.distribution.moments import Mean
 from jaxpo.core.distribution.shares import Distance
 from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.feasible.constraints import Constraints
-from jaxpo.core.pytree import pick
+from jaxpo.core.feasible.distance import Balls
+from jaxpo.core.pytree import pick, replaced
 from jaxpo.core.solver.statement import Statement
 from jaxpo.core.solver.trading import append_traded, lift_trading
 from jaxpo.core.tolerances import tolerances
+from jaxpo.errors import InputError, listing, suggestion
+
+
+def refuse_risk_limits(blocks: dict[str, Block]) -> None:
+    """Refuse to project onto constraints that are not all faces of a polytope."""
+    if not all(block.is_polyhedral for block in blocks.values()):
+        raise InputError(
+            "a RiskLimit is no face of a polytope, so a projection would break it. Use core.solve "
+            "or jaxpo.match, which keep it, or leave it out with Problem.replace(constraints=...)."
+        )
+
+
+def as_replacement(name: str, value: Any, present: list[tuple[str, Any]]) -> Array:
+    """A new value for the array of this name among those ``present``, in its shape."""
+    names = [each for each, _ in present]
+    if names.count(name) > 1:
+        raise InputError(f"{name!r} is also the name of a feature; give the feature another.")
+    if name not in names:
+        needs = " It needs a Turnover or TradingCosts." if name == "current" else ""
+        raise InputError(
+            f"the problem has no {name!r} to replace, only {listing(names, len(names))}."
+            f"{needs or suggestion(name, names)}"
+        )
+    shape = jnp.shape(dict(present)[name])
+    array = jnp.asarray(value)
+    if array.shape != shape and (array.ndim or len(shape) > 1):
+        raise InputError(
+            f"{name} has shape {shape}, and cannot be replaced by an array of shape {array.shape}."
+        )
+    return jnp.broadcast_to(array, shape)
 
 
 class ArrayProblem(NamedTuple):
@@ -50,6 +81,72 @@ class ArrayProblem(NamedTuple):
     def shape(self) -> tuple[int, int]:
         """The number of scenarios and of assets."""
         return self.probabilities.shape[0], self.limits["lower"].shape[-1]
+
+    @property
+    def dtype(self) -> Any:
+        """The precision in which ``jaxpo.core`` works on the problem: that of its tables."""
+        return jnp.result_type(*self.tables.values())
+
+    def replace(self, **changes: Any) -> "ArrayProblem":
+        """The same problem with other values, which may be traced, of the same shapes.
+
+        Args:
+            **changes: ``returns``, ``costs`` or a feature; ``probabilities``; ``current``, the
+                shares from which turnover and trading costs count; or a name in ``limits``, for
+                which one number may stand for all.
+
+        Returns:
+            A new pytree, in the precision of this one.
+
+        Raises:
+            InputError: If the problem has no such value, or the shape differs.
+        """
+        present = [
+            *self.tables.items(),
+            ("probabilities", self.probabilities),
+            *self.limits.items(),
+        ]
+        if self.trading is not None or Balls.name in self.blocks:
+            present.append(("current", self.limits["lower"]))
+        new = {name: as_replacement(name, value, present) for name, value in changes.items()}
+        new = {name: jnp.asarray(value, self.dtype) for name, value in new.items()}
+
+        def updated(values: dict[str, Any]) -> Any:
+            return type(values)({name: new.get(name, old) for name, old in values.items()})
+
+        changed = self._replace(
+            tables=updated(self.tables),
+            probabilities=new.get("probabilities", self.probabilities),
+            limits=updated(self.limits),
+        )
+        is_table = "current" in self.tables
+        return (
+            changed._trading_from(new["current"]) if "current" in new and not is_table else changed
+        )
+
+    def _trading_from(self, current: Array) -> "ArrayProblem":
+        """The problem with turnover and trading costs counted from these shares."""
+        blocks = dict(self.blocks)
+        if Balls.name in blocks:
+            distances = blocks[Balls.name].measures
+            blocks[Balls.name] = Balls(tuple(replaced(each, centre=current) for each in distances))
+        trading = None if self.trading is None else replaced(self.trading, centre=current)
+        return self._replace(blocks=blocks, trading=trading)
+
+    def polytope(self, budget: Any) -> Constraints:
+        """The set of feasible shares at a budget, which may be traced.
+
+        Args:
+            budget: By which the absolute limits are divided.
+
+        Returns:
+            What ``Problem.polytope()`` does.
+
+        Raises:
+            InputError: If there is a ``RiskLimit``, which a projection cannot keep.
+        """
+        refuse_risk_limits(self.blocks)
+        return self._replace(budget=jnp.asarray(budget, self.dtype)).constraints()
 
     @property
     def settings(self) -> tuple[Any, ...]:

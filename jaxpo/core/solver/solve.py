@@ -8,17 +8,28 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpo.core.distribution.traced import is_foreign, static_parts, trace_functions
-from jaxpo.core.functions import digest_of, to_second_order
 from jaxpo.core.precision import full_precision
+from jaxpo.core.pytree import choose
+from jaxpo.core.solver.arguments import (
+    as_point,
+    as_shares,
+    digest_user_classes,
+    is_in_range,
+    normalise,
+    normalise_at,
+    onset_term,
+)
 from jaxpo.core.solver.derivatives import anchor_optimum, track_loss, track_optimum
 from jaxpo.core.solver.lanes import solve_statement
+from jaxpo.core.solver.point import Statistics, statistics_of
 from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.statement import Result
 from jaxpo.core.status import Status, first_status
+from jaxpo.core.tangents import gate
 
 
 class Optimum(NamedTuple):
-    """What ``core.solve`` returns. Unless the status is 0, the rest is NaN, derivatives too.
+    """What ``core.solve`` returns. Unless the status is 0, the rest is NaN or the fallback's.
 
     Attributes:
         weights: The optimal shares, in the order of the assets.
@@ -35,43 +46,55 @@ class Optimum(NamedTuple):
     status: Array
 
 
-def _digest_user_classes(problem: ArrayProblem) -> str:
-    """Hash what the user's own classes compute, so that a change in them compiles afresh."""
-    if not any(map(is_foreign, static_parts(jax.tree.structure(problem)))):
-        return ""
-
-    def values(problem: ArrayProblem, shares: Array) -> Array:
-        statement = problem.statement()
-        at = statement.payoff(problem.variables(shares))
-        return jnp.stack([measure.value(at) for measure in statement.measures])
-
-    return digest_of(to_second_order(values), problem, problem.limits["lower"])
+def statistics_at(point: ArrayProblem, shares: Array) -> Statistics:
+    """The statistics of a portfolio at a point from ``normalise_at``, with all their slopes."""
+    at = point.payoff(shares)
+    objective, mean, risk = statistics_of(at, point)
+    return Statistics(
+        objective - onset_term(point.loss, at), mean, risk + onset_term(point.risk, at)
+    )
 
 
-@functools.partial(jax.jit, static_argnames="digest")
-@full_precision
-def _solve(problem: ArrayProblem, start: Array, digest: str) -> Optimum:
-    """Solve without derivatives, and then attach them to the answer.
+def attach_derivatives(point: ArrayProblem, result: Result) -> Optimum:
+    """Make the result of a solve a differentiable function of the point.
 
-    ``digest`` is only a key of ``jit``'s cache.
+    Args:
+        point: As the user gave it, before ``normalise``.
+        result: It carries no derivative.
 
     Returns:
         The optimum, multiplied by NaN if the solve failed.
     """
-    statement = problem.statement()
-    in_range = (problem.risk_aversion >= 0) & (problem.risk_aversion <= 1) & (problem.budget > 0)
-    # Every method gives up at once on a start that is not finite.
-    start = problem.variables(jnp.where(~in_range, jnp.nan, start))
-    fixed = lax.stop_gradient(statement)
-    result = solve_statement(fixed, lax.stop_gradient(start))
-    status = first_status((~in_range, Status.NON_FINITE), otherwise=result.status)
-
-    unknowns, anchor = anchor_optimum(fixed, result._replace(status=status))
+    assets = point.shape[1]
+    point = normalise_at(point, result.shares[:assets])
+    statement = point.statement()
+    unknowns, anchor = anchor_optimum(lax.stop_gradient(statement), result)
     unknowns = track_optimum(unknowns, statement, anchor)
-    at = problem.payoff(unknowns[: problem.shape[1]])
-    loss = track_loss(lax.stop_gradient(problem.loss.value(at)), unknowns, statement, anchor)
-    fields = at.shares, -loss, at.probabilities @ at.gains, problem.risk.value(at)
-    return Optimum._make([*(anchor.valid * field for field in fields), status])
+    objective, mean, risk = statistics_at(point, unknowns[:assets])
+    loss = track_loss(lax.stop_gradient(-objective), unknowns, statement, anchor)
+    fields = unknowns[:assets], -loss, mean, risk
+    return Optimum._make([*(anchor.valid * field for field in fields), result.status])
+
+
+@functools.partial(jax.jit, static_argnames="digest")
+@full_precision
+def _solve(point: ArrayProblem, start: Array, fallback: Array | None, digest: str) -> Optimum:
+    """Solve without derivatives, and then attach them. ``digest`` is only a key of the cache."""
+    fixed = normalise(lax.stop_gradient(point))
+    in_range = is_in_range(fixed)
+    # Every method gives up at once on a start that is not finite.
+    start = fixed.variables(jnp.where(in_range, lax.stop_gradient(start), jnp.nan))
+    result = solve_statement(fixed.statement(), start)
+    status = first_status((~in_range, Status.NON_FINITE), otherwise=result.status)
+    result = result._replace(status=status)
+    if fallback is None:
+        return attach_derivatives(point, result)
+
+    is_solved = status == Status.CONVERGED
+    is_finite = jnp.isfinite(sum(statistics_at(fixed, lax.stop_gradient(fallback))))
+    own, shares = gate((point, fallback), ~is_solved & is_finite)
+    instead = Optimum(fallback, *statistics_at(normalise_at(own, shares), shares), status)
+    return choose(is_solved, attach_derivatives(gate(point, is_solved), result), instead)
 
 
 def solve(
@@ -80,6 +103,7 @@ def solve(
     budget: ArrayLike,
     *,
     start: ArrayLike | None = None,
+    fallback: ArrayLike | None = None,
 ) -> Optimum:
     """Maximise ``(1 - a) * mean - a * risk``, inside your own ``jit``, ``vmap`` and ``grad``.
 
@@ -88,18 +112,22 @@ def solve(
     over. Where the optimum has a kink, the derivative is that of the active set on which the solver
     ended: for the objective, a value between the one-sided derivatives. If the optimum lies on a
     corner of a custom function, the status is ``MAX_STEPS``; ``jaxpo.optimize`` can solve that.
+    The slope in a probability of zero is the one-sided one, or NaN if a measure jumps there.
 
     Under ``vmap``, nested or not, all problems are solved as one batch by a method that suits it.
 
     Args:
-        problem: From ``Problem.to_jax()``. Its dtype is that of the whole solve.
+        problem: From ``Problem.to_jax()``. Its dtype is that of the whole solve. Its probabilities
+            are divided by their sum.
         risk_aversion: a, from 0 to 1.
-        budget: Positive. If it or a is out of range, the status is ``NON_FINITE``.
+        budget: Positive. If it, a or a probability is out of range, the status is ``NON_FINITE``.
         start: Shares to start from; equal by default. It matters if the problem is not convex.
+        fallback: Shares to report, with their statistics, if the solve fails. The status stays. A
+            failed lane then leaves the gradient of its batch finite.
 
     Returns:
         ``weights``, ``objective``, ``mean``, ``risk`` and ``status``. Nothing is raised: unless the
-        status is 0, the rest is NaN.
+        status is 0 or there is a fallback, the rest is NaN, and so are its derivatives.
 
     Example:
         >>> import jaxpo
@@ -108,11 +136,7 @@ def solve(
         >>> round(float(solve(problem, 0.0, 100.0).objective), 4)
         0.14
     """
-    dtype = jnp.result_type(*problem.tables.values())
-    scenarios, assets = problem.shape
-    start = jnp.full(assets, 1 / assets) if start is None else jnp.asarray(start)
-    point = trace_functions(
-        problem._replace(risk_aversion=risk_aversion, budget=budget), scenarios, dtype
-    )
-    point, start = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (point, start))
-    return _solve(point, start, _digest_user_classes(point))
+    point = as_point(problem, risk_aversion, budget)
+    start = as_shares(1 / point.shape[1] if start is None else start, "start", point)
+    fallback = None if fallback is None else as_shares(fallback, "fallback", point)
+    return _solve(point, start, fallback, digest_user_classes(point))
