@@ -98,8 +98,9 @@ def entropic_bound(
     # One Newton step in z, written out, lets the derivatives see that z moves with the losses.
     moves = is_root(at, entropy) & (z > floor)
     slope = lax.stop_gradient(jnp.where(moves, at.slope, 1))
-    moved = z * (1 + jnp.where(moves, at.entropy - entropy, 0) / slope)
-    return top + moved * (tilt(losses, probabilities, moved).log_mean + entropy), z, at
+    z *= 1 + jnp.where(moves, at.entropy - entropy, 0) / slope
+    at = tilt(losses, probabilities, z)
+    return top + z * (at.log_mean + entropy), z, at
 
 
 @pytree
@@ -145,8 +146,6 @@ class EVaR(Tail):
         ratios = jnp.where(at.probabilities > 0, jnp.maximum(found.log_ratios, -32.0), 0)
         tilted = at.probabilities * jnp.exp(ratios)
         gap = tilted @ (at.gains + value)
-        # Correct for the residual of the search for z, which is not part of the duality gap.
-        gap += jnp.where(z > smoothing.width, z * (found.entropy - self._entropy(at)), 0)
         bias = value - bound + smoothing.width * self._entropy(at)
         # Of a scenario's tilted probability and its distance from the worst, one tends to zero.
         distance = at.gains - support(at.gains, at.probabilities)[0]

@@ -87,7 +87,7 @@ class SequentialState(NamedTuple):
     duals: Duals  # of the last subproblem
     scale: Scale
     damping: Array  # the weight of |move|^2 / 2 in the model, in units of the loss
-    saw_ray: Array  # whether a model has been unbounded
+    needs_damping: Array  # whether an undamped model is known to mislead
     weights: merit.CapWeights
     unproved: Array  # how many steps came without a proof
     rounds: Array
@@ -102,8 +102,9 @@ def update_damping(
     - After a failure it is that curvature, but at least ``floor`` and thrice the last damping.
     - After a success that fell short of its promise it is that curvature, but at least a tenth of
       the last damping.
-    - After a full success it is zero. If a model has been unbounded, no damping would mean no step,
-      so it falls a hundredfold instead, and the steps keep growing.
+    - After a full success it is zero, or falls a hundredfold if the problem ``needs_damping``. It
+      does once a model has been unbounded, as no damping would then mean no step. And a smoothed
+      cone does: it is flat up to a corner, which every undamped step would overshoot.
 
     Returns:
         The damping, in units of the loss.
@@ -111,7 +112,7 @@ def update_damping(
     damping = state.damping
     squared_length = jnp.maximum(move @ move, jnp.finfo(damping.dtype).tiny)
     needed = 2 * jnp.maximum(model_error, 0) / squared_length
-    faded = state.saw_ray.astype(damping.dtype) * damping / 100
+    faded = state.needs_damping.astype(damping.dtype) * damping / 100
     after_success = jnp.where(model_error > 0, jnp.maximum(needed, damping / 10), faded)
     return jnp.where(succeeded, after_success, jnp.fmax(needed, jnp.fmax(3 * damping, floor)))
 
@@ -203,7 +204,8 @@ def sequential_round(
     shrinkage = position_scale(at.shares) / position_scale(position.shares)
     stationary &= shrinkage <= method.most_shrinkage
     if statement.traits.cones:
-        left = trial.expected / scale.slopes[0]
+        # A damped step promises less than is left, by up to the slope that it holds back.
+        left = (trial.expected + damping * jnp.max(jnp.abs(trial.move))) / scale.slopes[0]
         position, scale, exact = tighten_smoothing(statement, position, scale, left, stationary)
         stationary &= exact
 
@@ -241,7 +243,7 @@ def sequential_round(
         duals=extract_duals(model, step),
         scale=scale,
         damping=update_damping(state, error, trial.move, accepted & ~step.unbounded, floor),
-        saw_ray=state.saw_ray | step.unbounded,
+        needs_damping=state.needs_damping | step.unbounded,
         weights=merit.CapWeights(jnp.where(raises, 10 * penalties, penalties), trial.merits),
         unproved=unproved,
         rounds=rounds,
@@ -273,7 +275,7 @@ def initial_state(statement: Statement, start: Array) -> SequentialState:
         zero_duals(statement, position),
         scale,
         damping=jnp.zeros_like(scale.gain_scale),
-        saw_ray=jnp.bool_(False),
+        needs_damping=jnp.bool_(statement.traits.cones > 0),
         weights=merit.CapWeights(penalties, penalties),
         unproved=jnp.int32(0),
         rounds=jnp.int32(0),
