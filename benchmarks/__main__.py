@@ -27,6 +27,7 @@ from benchmarks.races import RACES
 from benchmarks.reading import reading
 from benchmarks.reshaping import RESHAPING
 from benchmarks.scaling import scaling, waiting
+from benchmarks.study import study_grid
 from benchmarks.time_limits import time_limits
 from benchmarks.timing import Row
 from benchmarks.wide import TABLES
@@ -93,7 +94,7 @@ def main() -> None:
         "after_compilation": lambda: raced(RACES + RESHAPING),
         "scaling": lambda: scaling(PAGE.with_name("scaling.png")),
     } | {each.__name__: each for each in (waiting, mandates, reading, *DECISIONS, *TABLES)}
-    searches = discrete_limits, discrete_limits_afresh, time_limits, heuristics
+    searches = discrete_limits, discrete_limits_afresh, time_limits, heuristics, study_grid
     tables |= {each.__name__: each for each in searches}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter

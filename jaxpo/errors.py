@@ -5,6 +5,7 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Iterable, Iterator
+from types import UnionType
 
 
 class JaxpoError(Exception):
@@ -85,6 +86,15 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, JaxpoWarning, stacklevel=level)
+
+
+def expect(value: object, kind: type | UnionType, what: str, example: str) -> None:
+    """Refuse an argument of the wrong type."""
+    if not isinstance(value, kind):
+        given = type(value).__name__
+        if isinstance(value, type):
+            given = f"the class {value.__name__}; call it"
+        raise InputError(f"{what} must be {example}, not {given}.")
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

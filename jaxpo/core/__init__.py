@@ -11,6 +11,10 @@ from typing import TYPE_CHECKING
 from jaxpo.core.distribution.density import kde
 from jaxpo.core.feasible.projection import project
 from jaxpo.core.solver.solve import solve
+from jaxpo.core.study.costs import marginal_cost
+from jaxpo.core.study.matching import discrepancy, match
+from jaxpo.core.study.portfolio import evaluate, gain_pdf
+from jaxpo.core.study.targets import boost_band, boost_high_gains, trim_losses
 
 if TYPE_CHECKING:
     from jaxpo.core.feasible.transforms import (
@@ -31,9 +35,17 @@ else:
 
 __all__ = [
     "adaptive_projected_gradient",
+    "boost_band",
+    "boost_high_gains",
+    "discrepancy",
+    "evaluate",
+    "gain_pdf",
     "kde",
     "keep_feasible",
+    "marginal_cost",
+    "match",
     "project",
     "projected_gradient",
     "solve",
+    "trim_losses",
 ]

@@ -1,4 +1,8 @@
-"""Functions that leave values as they are, and cut off or refuse their derivatives."""
+"""Functions that leave values as they are, and cut off or refuse their derivatives.
+
+Under ``vmap``, the result of a function with a custom derivative must have lanes whenever its
+tangent has. So each result here depends on all arguments, if only by a ``where`` that XLA drops.
+"""
 
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
@@ -6,6 +10,7 @@ from typing import Any, NoReturn, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -14,26 +19,38 @@ from jaxpo.errors import InputError
 T = TypeVar("T")
 
 
-@jax.custom_jvp
-def _gate(leaf: Array, is_open: Array) -> Array:
-    return leaf
-
-
-@_gate.defjvp
-def _gate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _gate(*primals), jnp.where(primals[1], tangents[0], 0)
-
-
-def gate(tree: T, is_open: Array) -> T:
-    """Let derivatives through only if ``is_open``.
+def call_gated(function: Callable[..., T], is_open: Array, *arguments: Any) -> T:
+    """Call a function, and let derivatives into it only if ``is_open``.
 
     In reverse mode a closed gate also stops a NaN that arose behind it, which masking the result
-    cannot, since 0 times NaN is NaN.
+    cannot, since 0 times NaN is NaN. Only the leaves that are being differentiated are gated, as
+    each lane gets its own copy of those.
 
     Returns:
-        The same values.
+        What the function does, which must be floats.
     """
-    return jax.tree.map(lambda leaf: _gate(leaf, is_open), tree)
+    leaves, tree = jax.tree.flatten(arguments)
+
+    def call(is_open: Array, *leaves: Array) -> T:
+        results = function(*tree.unflatten(leaves))
+        return jax.tree.map(lambda each: jnp.where(is_open, each, each), results)
+
+    def rule(primals: Any, tangents: Any) -> tuple[T, T]:
+        moves = {
+            n: way
+            for n, way in enumerate(tangents)
+            if not isinstance(way, SymbolicZero) and way.dtype != jax.dtypes.float0
+        }
+
+        def gated(moved: dict[int, Array]) -> T:
+            own = {n: jnp.where(primals[0], x, lax.stop_gradient(x)) for n, x in moved.items()}
+            return call(*(own.get(n, each) for n, each in enumerate(primals)))
+
+        return jax.jvp(gated, ({n: primals[n] for n in moves},), (moves,))
+
+    custom = jax.custom_jvp(call)
+    custom.defjvp(rule, symbolic_zeros=True)
+    return custom(is_open, *leaves)
 
 
 def _as_linear(tangent: Array, forward: Callable[[Array], Array], reverse: Any) -> Array:
@@ -46,7 +63,7 @@ def _as_linear(tangent: Array, forward: Callable[[Array], Array], reverse: Any) 
 @jax.custom_jvp
 def refuse_slopes(values: Array, is_refused: Array) -> Array:
     """Return ``values``, such that any derivative in an entry that ``is_refused`` is NaN."""
-    return values
+    return jnp.where(is_refused, values, values)
 
 
 @refuse_slopes.defjvp
@@ -66,19 +83,25 @@ def _total(tree: Any) -> Array:
     return sum(others, first)
 
 
+def zero_from(arguments: Any) -> Array:
+    """Zero, in the precision of some arrays and with their lanes."""
+    total = _total(arguments)
+    return jnp.where(total > 0, jnp.zeros_like(total), 0)
+
+
 @jax.custom_jvp
-def failure_term(arguments: Any, has_failed: Array) -> Array:
-    """Zero; or if ``has_failed``, NaN with NaN derivatives, unless the caller masks it out."""
-    return jnp.where(has_failed, jnp.nan, 0).astype(jax.tree.leaves(arguments)[0].dtype)
+def refusal_term(arguments: Any, is_refused: Array) -> Array:
+    """Zero. If ``is_refused``, its derivatives are NaN, unless the caller masks the result out."""
+    return jnp.where(is_refused, 0, zero_from(arguments))
 
 
-@failure_term.defjvp
-def _failure_term_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    has_failed = primals[1]
-    return failure_term(*primals), _as_linear(
+@refusal_term.defjvp
+def _refusal_term_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    is_refused = primals[1]
+    return refusal_term(*primals), _as_linear(
         _total(tangents[0]),
-        lambda move: jnp.where(has_failed, jnp.nan, jnp.zeros_like(move)),
-        lambda slope: jnp.where(has_failed & (slope != 0), jnp.nan, jnp.zeros_like(slope)),
+        lambda move: jnp.where(is_refused, jnp.nan, jnp.zeros_like(move)),
+        lambda slope: jnp.where(is_refused & (slope != 0), jnp.nan, jnp.zeros_like(slope)),
     )
 
 
@@ -103,7 +126,7 @@ def forbid_derivatives(results: T, arguments: Any, reason: str) -> T:
 
     @jax.custom_jvp
     def zero(arguments: Any) -> Array:
-        return jnp.zeros_like(_total(arguments))
+        return zero_from(arguments)
 
     zero.defjvp(lambda at, way: (zero(*at), _forbidden.bind(_total(way), reason=reason)))
     term = zero(arguments)

@@ -12,12 +12,11 @@ from jaxpo.core.feasible.blocks import Block, Capacities, Ceilings, Floors, NetE
 from jaxpo.core.feasible.constraints import BOUNDS, Constraints
 from jaxpo.core.kinds import kinds_of
 from jaxpo.core.pytree import pick
-from jaxpo.errors import InputError, listing, suggestion
+from jaxpo.errors import InputError, expect, listing, suggestion
 from jaxpo.model.benchmarks import with_benchmarks
 from jaxpo.model.constraints import Constraint, Limit
 from jaxpo.model.discrete import Discrete, LotAmounts, check_discrete, snap_quantities
 from jaxpo.model.mistakes import warn_of_percent
-from jaxpo.model.numbers import expect
 from jaxpo.model.parts import MET, Part
 from jaxpo.model.scenarios import Scenarios
 from jaxpo.runtime.host import constraints_at, margins_of

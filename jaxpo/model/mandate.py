@@ -9,10 +9,9 @@ from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.shares import Distance
 from jaxpo.core.feasible.blocks import LeastInvested, MostInvested, RiskCaps, Total
 from jaxpo.core.feasible.distance import GrossExposures
-from jaxpo.errors import InputError, listing
+from jaxpo.errors import InputError, expect, listing
 from jaxpo.model.constraints import Constraint, TwoSided, one_limit, own_copies
 from jaxpo.model.labels import Held, PerAsset, align_values
-from jaxpo.model.numbers import expect
 from jaxpo.model.parts import Part
 
 

@@ -2,7 +2,6 @@
 
 import decimal
 import math
-from types import UnionType
 from typing import Any
 
 import numpy as np
@@ -57,15 +56,6 @@ def whole(value: Any, what: str, least: int = 1) -> int:
 def aversion(value: Any) -> float:
     """Check a risk aversion, which lies from 0 to 1."""
     return number(value, "risk_aversion", low=0, high=1)
-
-
-def expect(value: Any, kind: type | UnionType, what: str, example: str) -> None:
-    """Refuse an argument of the wrong type."""
-    if not isinstance(value, kind):
-        given = type(value).__name__
-        if isinstance(value, type):
-            given = f"the class {value.__name__}; call it"
-        raise InputError(f"{what} must be {example}, not {given}.")
 
 
 def round_toward(value: float, direction: float) -> float:

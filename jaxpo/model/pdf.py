@@ -8,56 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpo.core.distribution.density import DIRECT_BLOCK, estimate, inner_nodes
-from jaxpo.core.distribution.kernels import kernel_named
-from jaxpo.errors import InputError, listing, warn
+from jaxpo.core.distribution.bandwidth import GRID_MARGIN, GRID_POINTS, check_rule, rule_of_thumb
+from jaxpo.core.distribution.density import DIRECT_BLOCK, estimate, inner_nodes, mass_below
+from jaxpo.core.distribution.moments import deviation
+from jaxpo.errors import InputError, warn
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.numbers import finite_list, floats, number, whole
 from jaxpo.runtime import sizes
 from jaxpo.runtime.padding import padded_length
 from jaxpo.runtime.programs import run
 
-GRID_POINTS = 512
 WIDEST_STEP = 0.5  # the most bandwidths between two points of a default grid
-GRID_MARGIN = 5  # the bandwidths by which a default grid extends beyond the gains
-# Constant gains get a bandwidth of this fraction of their size, which a float64 grid resolves.
-BANDWIDTH_FLOOR = 1e-9
-RULES = ("scott", "silverman")
-
-
-def standard_deviation(gains: np.ndarray, probabilities: np.ndarray) -> float:
-    """The standard deviation, with divisor S."""
-    return float(np.sqrt(probabilities @ (gains - probabilities @ gains) ** 2))
 
 
 def choose_bandwidth(
     gains: np.ndarray, probabilities: np.ndarray, rule: float | str | None
 ) -> float:
-    """Check a given bandwidth, or compute one by a rule of thumb.
-
-    With s the gains' standard deviation and n = 1 / sum(probabilities^2), Scott's rule (the
-    default) is 1.06 s n^(-1/5), and Silverman's 0.9 min(s, interquartile range / 1.34) n^(-1/5).
-
-    Returns:
-        A positive bandwidth.
-
-    Raises:
-        InputError: If ``rule`` is neither a positive number nor the name of a rule.
-    """
+    """Check a given bandwidth, or compute one by a rule of thumb."""
     if rule is not None and not isinstance(rule, str):
         return number(rule, "the bandwidth", positive=True)
-    if rule not in (None, *RULES):
-        raise InputError(
-            f"the bandwidth must be a positive number or one of {listing(RULES)}, not {rule!r}."
-        )
-    std = standard_deviation(gains, probabilities)
-    width = 1.06 * std
-    if rule == "silverman":
-        low, high = np.quantile(gains, [0.25, 0.75], weights=probabilities, method="inverted_cdf")
-        # Where the middle half of the gains is tied, its range says nothing of their dispersion.
-        width = 0.9 * (min(std, (high - low) / 1.34) if high - low > 1e-3 * std else std)
-    size = float(probabilities @ np.abs(gains)) or 1.0
-    return max(float(width * (probabilities @ probabilities) ** 0.2), BANDWIDTH_FLOOR * size)
+    return float(rule_of_thumb(gains, probabilities, None if rule is None else check_rule(rule)))
 
 
 def even_grid(low: float, high: float, bandwidth: float, points: int = GRID_POINTS) -> np.ndarray:
@@ -106,15 +76,6 @@ def pad_scenarios(gains: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndar
     """The scenarios, followed by some of probability zero."""
     extra = (0, padded_length(gains.size) - gains.size)
     return np.pad(gains, extra, mode="edge"), np.pad(probabilities, extra)
-
-
-def _cdf(values: Array, gains: Array, probabilities: Array, bandwidth: Array, kernel: str) -> Array:
-    """The CDF of the kernel estimate at each value, in batches that bound the memory."""
-
-    def below(value: Array) -> Array:
-        return probabilities @ kernel_named(kernel).cdf((value - gains) / bandwidth)
-
-    return lax.map(below, values, batch_size=min(values.size, max(1, DIRECT_BLOCK // gains.size)))
 
 
 def _bootstrap_densities(
@@ -178,7 +139,7 @@ class GainPDF(Displayed):
     @property
     def std(self) -> float:
         """The standard deviation of the gains themselves, which the smoothing does not widen."""
-        return standard_deviation(self.gains, self.probabilities)
+        return float(deviation(self.gains, self.probabilities))
 
     @property
     def mass_outside(self) -> float:
@@ -190,7 +151,7 @@ class GainPDF(Displayed):
         points = floats(values, "the gain")
         gains, probabilities = pad_scenarios(sign * self.gains, self.probabilities)
         sample = gains, probabilities, float(self.bandwidth)
-        mass = np.clip(run(_cdf, sign * points.ravel(), *sample, kernel=self.kernel), 0, 1)
+        mass = np.clip(run(mass_below, sign * points.ravel(), *sample, kernel=self.kernel), 0, 1)
         return mass.reshape(points.shape) if points.ndim else float(mass[0])
 
     def cdf(self, values: Any) -> Any:

@@ -16,7 +16,7 @@ from jaxpo.core.distribution.traced import is_custom, trace_functions
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem, NamedLimits, refuse_risk_limits
-from jaxpo.errors import InputError, listing, suggestion, warn
+from jaxpo.errors import InputError, expect, listing, suggestion, warn
 from jaxpo.model.benchmarks import with_benchmarks
 from jaxpo.model.constraints import Constraint
 from jaxpo.model.denominators import vanishing_cost_error, vanishing_in_box
@@ -25,7 +25,7 @@ from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.labels import align_values
 from jaxpo.model.mandate import TradingCosts, cost_of_trading
 from jaxpo.model.mistakes import warn_of_fees
-from jaxpo.model.numbers import BALANCED, expect, number
+from jaxpo.model.numbers import BALANCED, number
 from jaxpo.model.scenarios import Scenarios
 from jaxpo.runtime.process import double_precision
 
@@ -156,12 +156,13 @@ class Problem:
                 "out of Scenarios."
             )
 
+    @property
+    def _cash_would_earn(self) -> bool:
+        return "returns" in self.gain.tables and self.gain.denominator is None
+
     def _without_tables(self) -> ArrayProblem:
         """Convert the problem to arrays, but for the scenarios' tables and probabilities."""
         feasible = self.feasible_set
-        earns = (
-            feasible.has_cash and "returns" in self.gain.tables and self.gain.denominator is None
-        )
         risk, extra = with_benchmarks((self.risk, self.extra), self.scenarios)
         with self.scenarios.naming_dropped():
             trading = None if self.trading is None else cost_of_trading(self.trading, self.assets)
@@ -170,7 +171,9 @@ class Problem:
             probabilities=None,
             gain=self.gain,
             blocks=feasible.blocks,
-            riskless_rate=self.riskless_rate if earns else None,
+            riskless_rate=self.riskless_rate
+            if feasible.has_cash and self._cash_would_earn
+            else None,
             trading=trading,
             risk=risk,
             extra=extra,
@@ -249,10 +252,12 @@ class Problem:
         return self._stated._replace(tables=tables, probabilities=values(None))
 
     def to_jax(self) -> ArrayProblem:
-        """The problem for ``core.solve``, in JAX's default precision.
+        """The problem for the functions of ``jaxpo.core``, in JAX's default precision.
 
         Returns:
-            A pytree of floats, with ``tables``, ``probabilities``, ``risk`` and ``limits``.
+            A pytree of floats, with ``tables``, ``probabilities``, ``risk`` and ``limits``. Its
+            method ``replace(**changes)`` takes other data, and ``polytope(budget)`` gives its
+            feasible set; both work on traced values.
 
         Raises:
             InputError: If there is a discrete limit.
@@ -264,6 +269,8 @@ class Problem:
         )
         tables = self.scenarios.tables
         arrays = self._arrays(lambda name: tables.probabilities if name is None else tables[name])
+        if self.riskless_rate and self._cash_would_earn:  # replace(invested=...) can leave cash
+            arrays = arrays._replace(riskless_rate=self.riskless_rate)
         return jax.tree.map(jnp.array, arrays._replace(limits=NamedLimits(arrays.limits)))
 
     def to_arrays(self) -> ArrayProblem:

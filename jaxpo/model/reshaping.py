@@ -1,70 +1,59 @@
 """Targets made by moving probability within a portfolio's own gain PDF."""
 
+import dataclasses
 import functools
-import math
 import operator
 from typing import Any
 
 import numpy as np
 
-from jaxpo.errors import InputError
-from jaxpo.model.numbers import expect, finite_list, number
+from jaxpo.core.study.reshaping import (
+    SOFTNESS,
+    Bumps,
+    bump_above,
+    bump_between,
+    gain_scale,
+    trim_tail,
+)
+from jaxpo.errors import InputError, expect
+from jaxpo.model.numbers import finite_list, number
 from jaxpo.model.pdf import GainPDF, density_on, even_grid
 from jaxpo.model.target import Region, Target
-
-# The weight's edges are this soft, in standard deviations of the gains.
-SOFTNESS = 0.1
-# The grid covers each added normal to this many of its standard deviations.
-REACH = 5
+from jaxpo.model.tracing import traceable_as
 
 
-def gain_scale(pdf: GainPDF) -> float:
-    """The gains' standard deviation, or the bandwidth if they are constant."""
+def check_pdf(pdf: GainPDF) -> GainPDF:
+    """Refuse anything but the result of ``gain_pdf``."""
     expect(pdf, GainPDF, "pdf", "the result of gain_pdf")
-    return pdf.std if pdf.std > 1e-12 * abs(pdf.mean) else pdf.bandwidth
+    return pdf
 
 
-def normal_mass(low: float, high: float) -> float:
-    """The probability that a standard normal lies between two values."""
-    return (math.erf(high / math.sqrt(2)) - math.erf(low / math.sqrt(2))) / 2
-
-
-def mix_normals(
-    pdf: GainPDF, centres: np.ndarray, width: float, fraction: float, region: Region
-) -> Target:
-    """The target ``(1 - fraction) * pdf + fraction * bumps``, weighted by ``region``.
-
-    The bumps are an equal mixture of normals at ``centres``, with the standard deviation ``width``.
-
-    Returns:
-        A target on the PDF's grid, or on a wider one if the normals need it.
-    """
-    grid = pdf.grid
-    density = pdf.density
-    low = min(grid[0], centres.min() - REACH * width)
-    high = max(grid[-1], centres.max() + REACH * width)
-    if low < grid[0] or high > grid[-1]:
+def mix_normals(pdf: GainPDF, bumps: Bumps, fraction: float, region: Region) -> Target:
+    """The target with this fraction of bumps, on the PDF's grid or a wider one if they need it."""
+    low, high = bumps.ends
+    if low < pdf.grid[0] or high > pdf.grid[-1]:
         # A grid that the user chose may be coarse on purpose.
-        resolved = max(min(pdf.bandwidth, width), np.diff(grid).max())
-        grid = even_grid(low, high, resolved, grid.size)
+        resolved = max(min(pdf.bandwidth, bumps.width), np.diff(pdf.grid).max())
+        grid = even_grid(min(pdf.grid[0], low), max(pdf.grid[-1], high), resolved, pdf.grid.size)
         density = density_on(grid, pdf.gains, pdf.probabilities, pdf.bandwidth, pdf.kernel)
-    scores = (grid[:, None] - centres) / width
-    bumps = np.exp(-(scores**2) / 2).mean(axis=1) / (width * math.sqrt(2 * math.pi))
-    density = (1 - fraction) * density + fraction * bumps
-    return Target(grid, density, weight=region, bandwidth=pdf.bandwidth, kernel=pdf.kernel)
+        pdf = dataclasses.replace(pdf, grid=grid, density=density)
+    density = bumps.mixed_into(pdf, fraction)
+    return Target(pdf.grid, density, weight=region, bandwidth=pdf.bandwidth, kernel=pdf.kernel)
 
 
-def mixing_fraction(extra: Any, now: float, in_bump: float, where: str) -> float:
-    """Solve ``(1 - fraction) * now + fraction * in_bump = now + extra`` for the fraction."""
+def boost(pdf: GainPDF, bumps: Bumps, extra: Any, region: Region, where: str) -> Target:
+    """The target with ``extra`` more probability in the region, if the bumps can add that much."""
     extra = number(extra, "extra, a probability,", low=0, high=1)
-    if extra > in_bump - now:
+    if np.isnan(fraction := bumps.fraction_for(extra)):
         raise InputError(
-            f"the probability {where} is {now:.3f}, and this target can raise it to {in_bump:.3f} "
-            f"at most, not by {extra:g}. Ask for less, or choose gains that are rarer now."
+            f"the probability {where} is {bumps.now:.3f}, and this target can raise it to "
+            f"{bumps.within:.3f} at most, not by {extra:g}. Ask for less, or choose gains that are "
+            "rarer now."
         )
-    return extra / (in_bump - now) if extra else 0.0
+    return mix_normals(pdf, bumps, fraction, region)
 
 
+@traceable_as("boost_high_gains")
 def boost_high_gains(pdf: GainPDF, *, above: float, extra: float) -> Target:
     """A target with ``extra`` more probability of a gain above ``above``.
 
@@ -88,15 +77,14 @@ def boost_high_gains(pdf: GainPDF, *, above: float, extra: float) -> Target:
         >>> print(jaxpo.boost_high_gains(pdf, above=1.2, extra=0.1).region)
         above 1.2
     """
-    width = gain_scale(pdf)
     above = number(above, "above")
-    now = pdf.probability_above(above)
-    fraction = mixing_fraction(extra, now, normal_mass(-1, math.inf), f"above {above:g}")
-    # One ulp more keeps the grid's end at or past above + 6 s, whatever the rounding.
-    centre = np.nextafter([above + width], np.inf) + 4 * np.spacing(abs(above) + 6 * width)
-    return mix_normals(pdf, centre, width, fraction, Region(above=above, softness=SOFTNESS * width))
+    bumps = bump_above(check_pdf(pdf), above)
+    return boost(
+        pdf, bumps, extra, Region(above=above, softness=bumps.softness), f"above {above:g}"
+    )
 
 
+@traceable_as("boost_band")
 def boost_band(pdf: GainPDF, *, above: float, below: float, extra: float) -> Target:
     """A target with ``extra`` more probability between two gains.
 
@@ -121,12 +109,11 @@ def boost_band(pdf: GainPDF, *, above: float, below: float, extra: float) -> Tar
         >>> print(jaxpo.boost_band(pdf, above=1.1, below=1.2, extra=0.1).region)
         above 1.1 and below 1.2
     """
-    width = (number(below, "below") - number(above, "above")) / 4
-    softness = SOFTNESS * min(gain_scale(pdf), abs(width) or 1)
-    region = Region(above=above, below=below, softness=softness)
-    now = region.probability(pdf)
-    fraction = mixing_fraction(extra, now, normal_mass(-2, 2), f"from {above:g} to {below:g}")
-    return mix_normals(pdf, np.array([(above + below) / 2]), width, fraction, region)
+    above = number(above, "above")
+    below = number(below, "below")
+    bumps = bump_between(check_pdf(pdf), above, below)
+    region = Region(above=above, below=below, softness=bumps.softness)
+    return boost(pdf, bumps, extra, region, f"from {above:g} to {below:g}")
 
 
 def add_modes(pdf: GainPDF, *, at: Any, share: float, width: float | None = None) -> Target:
@@ -154,14 +141,16 @@ def add_modes(pdf: GainPDF, *, at: Any, share: float, width: float | None = None
         >>> print(jaxpo.add_modes(pdf, at=[1.0, 1.3], share=0.2, width=0.05).region)
         above 0.9 and below 1.1, or above 1.2 and below 1.4
     """
-    softness = SOFTNESS * gain_scale(pdf)
+    softness = SOFTNESS * gain_scale(check_pdf(pdf))
     centres = finite_list(at, "at")
     width = 1.5 * pdf.bandwidth if width is None else number(width, "width", positive=True)
     bands = [Region(above=x - 2 * width, below=x + 2 * width, softness=softness) for x in centres]
     fraction = number(share, "share", low=0, high=1)
-    return mix_normals(pdf, centres, width, fraction, functools.reduce(operator.or_, bands))
+    region = functools.reduce(operator.or_, bands)
+    return mix_normals(pdf, Bumps(centres, width, softness), fraction, region)
 
 
+@traceable_as("trim_losses")
 def trim_losses(pdf: GainPDF, *, below: float, remove: float) -> Target:
     """A target with ``remove`` less probability of a gain below ``below``.
 
@@ -187,18 +176,13 @@ def trim_losses(pdf: GainPDF, *, below: float, remove: float) -> Target:
     """
     below = number(below, "below")
     remove = number(remove, "remove, a probability,", low=0, high=1)
-    region = Region(below=below, softness=SOFTNESS * gain_scale(pdf))
-    tail = region(pdf.grid) * pdf.density
-    now = pdf.cdf(below)
-    # The target lies between the PDF and this one, which has lost its whole weighted tail.
-    moved = (pdf.density - tail) / max(1 - np.trapezoid(tail, pdf.grid), np.finfo(float).eps)
-    inside = np.minimum(pdf.grid, below)
-    most = now - float(np.trapezoid(np.interp(inside, pdf.grid, moved), inside))
-    if remove > most:
+    region = Region(below=below, softness=SOFTNESS * gain_scale(check_pdf(pdf)))
+    trimmed = trim_tail(pdf, below, region(pdf.grid))
+    if remove > max(trimmed.removed, 0):
         raise InputError(
-            f"the probability below {below:g} is {now:.4f}, of which this target can remove "
-            f"{max(most, 0):.4f} at most, not {remove:g}. Ask for less, or choose a higher gain."
+            f"the probability below {below:g} is {trimmed.now:.4f}, of which this target can "
+            f"remove {max(trimmed.removed, 0):.4f} at most, not {remove:g}. Ask for less, or "
+            "choose a higher gain."
         )
-    fraction = remove / most if remove else 0.0
-    density = (1 - fraction) * pdf.density + fraction * moved
+    density = trimmed.mixed_into(pdf, remove)
     return Target(pdf.grid, density, weight=region, bandwidth=pdf.bandwidth, kernel=pdf.kernel)

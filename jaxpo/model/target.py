@@ -4,14 +4,18 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxpo.core.distribution.kernels import kernel_named
-from jaxpo.errors import InputError, warn
+from jaxpo.core.distribution.discrepancies import TargetDensity
+from jaxpo.core.distribution.kernels import KernelName, kernel_named
+from jaxpo.core.study.reshaping import region_weight
+from jaxpo.errors import InputError, expect, warn
 from jaxpo.model.display import Displayed, Summary
 from jaxpo.model.labels import check_probabilities
-from jaxpo.model.numbers import expect, finite_list, floats, number
+from jaxpo.model.numbers import finite_list, floats, number
 from jaxpo.model.pdf import GainPDF, as_grid, describe_grid, estimate_pdf
 
 
@@ -55,12 +59,7 @@ class Region:
 
     def __call__(self, gains: Any) -> np.ndarray:
         """The weight at each gain."""
-        gains = floats(gains, "the gains")
-        edges = [
-            np.logaddexp(0, (low - gains) / soft) + np.logaddexp(0, (gains - high) / soft)
-            for low, high, soft in self._ranges
-        ]
-        return np.exp(-np.min(edges, axis=0))
+        return region_weight(floats(gains, "the gains"), self._ranges)
 
     def __str__(self) -> str:
         return self.in_words("{:.5g}".format)
@@ -224,6 +223,15 @@ class Target(Displayed):
         probabilities = check_probabilities(probabilities, labels)
         pdf = estimate_pdf(values, probabilities, grid=grid, bandwidth=bandwidth, kernel=kernel)
         return cls.from_pdf(pdf, weight=weight)
+
+    def to_jax(self) -> TargetDensity:
+        """The target for ``core.discrepancy`` and ``core.match``, in JAX's default precision.
+
+        Returns:
+            A pytree with ``grid``, ``density``, ``weight`` and ``bandwidth``.
+        """
+        arrays = jax.tree.map(jnp.array, [self.grid, self.density, self.weight, self.bandwidth])
+        return TargetDensity._make([*arrays, KernelName(self.kernel)])
 
     def _summary(self) -> Summary:
         facts = {

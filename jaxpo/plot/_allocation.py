@@ -7,8 +7,9 @@ import pandas as pd
 
 from jaxpo.analysis.optimum.portfolio import Allocation
 from jaxpo.analysis.optimum.readings import shares_of
+from jaxpo.errors import expect
 from jaxpo.model.labels import as_series
-from jaxpo.model.numbers import expect, whole
+from jaxpo.model.numbers import whole
 from jaxpo.plot._style import BLUE, ORANGE, escape_math, format_as_percent, prepare_axes
 from jaxpo.tables.labels import look_up_labels
 

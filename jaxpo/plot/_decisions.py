@@ -10,7 +10,8 @@ from jaxpo.analysis.decisions import ChanceCurve
 from jaxpo.analysis.decisions.comparison import named_shares
 from jaxpo.analysis.optimum import gain_pdf
 from jaxpo.analysis.optimum.readings import violations_of
-from jaxpo.model.numbers import expect, number
+from jaxpo.errors import expect
+from jaxpo.model.numbers import number
 from jaxpo.model.problem import Problem
 from jaxpo.plot._style import (
     BLUE,

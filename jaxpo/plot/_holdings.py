@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from jaxpo.analysis.costs import HoldingsCurve
-from jaxpo.model.numbers import expect
+from jaxpo.errors import expect
 from jaxpo.plot._style import BLUE, GREY, VERMILION, note_if_cut_short, prepare_axes
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpo.analysis.matching.result import Match, MatchCurve
-from jaxpo.model.numbers import expect
+from jaxpo.errors import expect
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.target import Target
 from jaxpo.plot._style import (

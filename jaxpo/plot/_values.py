@@ -7,8 +7,8 @@ import numpy as np
 from jaxpo.analysis.costs import MarginalCost
 from jaxpo.analysis.sweeps.result import Sweep
 from jaxpo.core.status import Status
-from jaxpo.errors import InputError
-from jaxpo.model.numbers import expect, number
+from jaxpo.errors import InputError, expect
+from jaxpo.model.numbers import number
 from jaxpo.plot._style import (
     BLUE,
     GREY,

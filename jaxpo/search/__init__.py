@@ -6,9 +6,10 @@ search, a scalar root search, and the diagnosis of a problem that has no answer.
 
 # ruff: noqa: F401
 
+from jaxpo.core.solver.projected_gradient.matching import MAX_STEPS, TOLERANCE, check_optimizer
 from jaxpo.search.answer import Answer, History, keep_better
 from jaxpo.search.certificates import is_unresolved, price_of_radius, within_radius
-from jaxpo.search.diagnosis.advice import BUDGET_REACH, budget_range, has_portfolio
+from jaxpo.search.diagnosis.advice import budget_range, has_portfolio
 from jaxpo.search.diagnosis.denominators import check_problem
 from jaxpo.search.diagnosis.failure import check_feasible, unresolved_error
 from jaxpo.search.discrete.domain import fewest_holdings

@@ -2,18 +2,21 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any
 
 import numpy as np
 
+from jaxpo.core.study.roots import Widths, is_wider, next_places, runs_of_zeros
 from jaxpo.runtime.clock import seconds_left
 
 Trials = Callable[[float, float], Sequence[float]]
 """Where to look next between the ends of a bracket, from the first end on; nowhere if done."""
 
 Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From the numbers of some curves, and a place on each, to their values there."""
+"""From the numbers of some curves, and a place on each, to their values there.
+
+For ``refine`` it may return two rows instead: the values, and the slopes.
+"""
 
 
 def bisect(
@@ -47,104 +50,52 @@ def multiples(unit: float) -> Trials:
     return lambda a, b: [(a + b) // (2 * unit) * unit] if abs(b - a) > unit else []
 
 
-@dataclass
 class Curve:
     """The samples of one function so far.
 
     Attributes:
         x: Their places, in order.
         y: Their values; NaN where the function has none.
+        slopes: Its derivatives there; NaN where they are unknown.
         tolerance: A smaller value counts as zero.
     """
 
-    x: np.ndarray
-    y: np.ndarray
-    tolerance: float
+    def __init__(
+        self, x: np.ndarray, y: np.ndarray, tolerance: float, slopes: Any = np.nan
+    ) -> None:
+        self.x = x
+        self.y = y
+        self.slopes = np.full(x.shape, slopes)
+        self.tolerance = tolerance
+        self.widths = Widths.of(x)
 
-    # Widths relative to their place. A bracket below the first holds a root or a jump. Turning
-    # points and the ends of a plateau are found to the second. Zeros over the third are a plateau.
-    narrowest: ClassVar[float] = 1e-13
-    narrow: ClassVar[float] = 1e-9
-    wide: ClassVar[float] = 1e-3
-
-    def add(self, x: np.ndarray, y: np.ndarray) -> None:
+    def add(self, x: np.ndarray, y: np.ndarray, slopes: Any = np.nan) -> None:
         """Take in more samples."""
         self.x, order = np.unique(np.concatenate([x, self.x]), return_index=True)
         self.y = np.concatenate([y, self.y])[order]
-
-    def _is_wider(self, first: int, last: int, relative: float) -> bool:
-        return bool(self.x[last] - self.x[first] > relative * np.abs(self.x[[first, last]]).max())
-
-    def _runs_of_zeros(self) -> list[tuple[int, int]]:
-        """The first and last sample of each."""
-        edges = np.diff(np.abs(self.y) <= self.tolerance, prepend=False, append=False)
-        starts, stops = np.flatnonzero(edges).reshape(-1, 2).T
-        return list(zip(starts.tolist(), (stops - 1).tolist(), strict=True))
-
-    def _may_start_plateau(self, left: int) -> bool:
-        """Whether a lone zero at an end is too far from its neighbour to tell that it is alone."""
-        zero = np.abs(self.y[left : left + 2]) <= self.tolerance
-        at_end = (zero[0] and left == 0) or (zero[1] and left == self.x.size - 2)
-        return bool(zero.sum() == 1 and at_end and self._is_wider(left, left + 1, self.wide))
+        self.slopes = np.concatenate([np.full(x.shape, slopes), self.slopes])[order]
 
     def next_places(self) -> list[float]:
-        """Choose where to sample next.
-
-        There are four cases. Beside a plateau of zeros, the interval is quartered to find its end.
-        Between values of opposite signs come the secant's root, a guard just beyond it, so that
-        the bracket shrinks from both sides, and the middle in case of a kink. Where the curve turns
-        toward zero steeply enough to cross it twice unseen, the intervals on both sides are halved.
-        Lastly, an interval is halved if the line through the two samples on its left, or on its
-        right, reaches zero within it although the curve has not at its far end.
-
-        Returns:
-            The places; none once all roots are known.
-        """
-        x = self.x
-        y = self.y
-        places = []
-        plateau = np.zeros(x.size, bool)
-        for first, last in self._runs_of_zeros():
-            plateau[first : last + 1] = self._is_wider(first, last, self.wide)
-        for left, width in enumerate(np.diff(x)):
-            pair = y[left : left + 2]
-            is_open = self._is_wider(left, left + 1, self.narrowest)
-            if np.isnan(pair).any() or not is_open or plateau[left : left + 2].all():
-                continue
-            if plateau[left : left + 2].any() or self._may_start_plateau(left):
-                if width > self.narrow * abs(x[left]):
-                    places += [x[left] + width * part for part in (0.25, 0.5, 0.75)]
-            elif pair[0] * pair[1] < 0 and np.abs(pair).min() > 1e-4 * self.tolerance:
-                secant = pair[0] / (pair[0] - pair[1])
-                guard = 1.2 * secant if secant < 0.5 else 1 - 1.2 * (1 - secant)
-                places += [x[left] + width * part for part in (secant, guard, 0.5)]
-        for middle in range(1, x.size - 1):
-            rise = np.sign(y[middle]) * (y[[middle - 1, middle + 1]] - y[middle])
-            widths = np.diff(x[middle - 1 : middle + 2])
-            turns = rise.min() >= 0 and rise.max() > self.tolerance
-            turns &= widths.sum() > self.narrow * abs(x[middle])
-            if turns and self.tolerance < abs(y[middle]) < 2 * (rise / widths * widths[::-1]).max():
-                places += [x[middle] - widths[0] / 2, x[middle] + widths[1] / 2]
-            ahead = int(rise.argmin())
-            # The far end is nearer to zero, and on the same side.
-            falls_short = self.tolerance - abs(y[middle]) < rise[ahead] < 0
-            overshoots = rise[1 - ahead] / widths[1 - ahead] * widths[ahead] > abs(y[middle])
-            if falls_short and overshoots and widths[ahead] > self.wide * abs(x[middle]):
-                places.append(x[middle] + (ahead - 0.5) * widths[ahead])
-        return sorted(set(places) - set(x.tolist()))
+        """Where to sample next; nowhere once all roots are known."""
+        if self.x.size < 2:
+            return []
+        with np.errstate(all="ignore"):
+            places = next_places(self.x, self.y, self.slopes, self.tolerance, 1e-4 * self.tolerance)
+        return np.unique(places[~np.isnan(places)]).tolist()
 
     def interpolate_roots(self) -> None:
         """Take the secant's root for that of each bracket that is too wide to show a jump."""
         for left in np.searchsorted(self.x, self.jumps())[::-1]:
-            if self._is_wider(left, left + 1, self.narrow):
+            if is_wider(self.x[left], self.x[left + 1], self.widths.narrow):
                 part = self.y[left] / (self.y[left] - self.y[left + 1])
                 self.add(np.interp([part], [0, 1], self.x[left : left + 2]), np.zeros(1))
 
     def roots(self, near: float) -> list[float]:
         """The roots, nearest to ``near`` first. A plateau of zeros counts by its nearest point."""
         found = []
-        for first, last in self._runs_of_zeros():
-            if self._is_wider(first, last, self.wide):
+        is_zero = np.abs(self.y) <= self.tolerance
+        for first, last in np.unique(np.transpose(runs_of_zeros(is_zero))[is_zero], axis=0):
+            if is_wider(self.x[first], self.x[last], self.widths.wide):
                 found.append(np.clip(near, self.x[first], self.x[last]))
             else:
                 found.append(self.x[first + np.abs(self.y[first : last + 1]).argmin()])
@@ -189,9 +140,9 @@ def refine(
             return False
         numbers = np.repeat(unfinished, list(map(len, wanted.values())))
         places = np.concatenate(list(wanted.values()))
-        values = evaluate(numbers, places)
+        values = np.atleast_2d(evaluate(numbers, places))
         for number in unfinished:
-            curves[number].add(places[numbers == number], values[numbers == number])
+            curves[number].add(places[numbers == number], *values[:, numbers == number])
     return not is_noisy
 
 

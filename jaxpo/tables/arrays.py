@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -15,11 +16,16 @@ def floats(values: Any, what: str) -> np.ndarray:
         An array of the same shape, with NaN for None, ``pd.NA`` and masked entries.
 
     Raises:
-        InputError: If the rows differ in length, or there is text, a date or a complex number.
+        InputError: For rows of unequal length, text, a date, a complex number or a tracer.
     """
     try:
         is_masked = np.ma.isMaskedArray(values)
         array = np.ma.filled(values.astype(float), np.nan) if is_masked else np.asarray(values)
+    except jax.errors.TracerArrayConversionError as error:
+        raise InputError(
+            f"{what} is traced, which only jaxpo.core allows. Inside jit, vmap or grad, change a "
+            "problem's data with problem.to_jax().replace(...)."
+        ) from error
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be numbers in rows of equal length.") from error
     if array.dtype.kind in "fiub" or array.dtype.name == "bfloat16":

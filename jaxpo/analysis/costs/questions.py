@@ -10,11 +10,13 @@ import pandas as pd
 from jaxpo.analysis.costs.changes import Change, OtherPortfolio, Question
 from jaxpo.analysis.costs.value_curve import LOTS_HAVE_NO_PRICE, ValueCurve
 from jaxpo.analysis.optimum.readings import shares_of
+from jaxpo.core.study.values import BUDGET_REACH
 from jaxpo.errors import InputError
 from jaxpo.model.display import Searched, Summary
 from jaxpo.model.numbers import BALANCED, aversion
 from jaxpo.model.problem import Problem
-from jaxpo.search import BUDGET_REACH, Curve, Engine, deadline
+from jaxpo.model.tracing import traceable_as
+from jaxpo.search import Curve, Engine, deadline
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -199,6 +201,7 @@ def price_changes(value: ValueCurve, changes: Sequence[Change]) -> list[Marginal
     return [to_marginal_cost(value, *pair) for pair in zip(questions, curves, strict=True)]
 
 
+@traceable_as("marginal_cost")
 def marginal_cost(
     problem: Problem,
     weights: Any,
@@ -243,6 +246,7 @@ def marginal_cost(
     return price_all(problem, [weights], risk_aversion, starts, seed, default, time_limit)[0]
 
 
+@traceable_as("marginal_cost under jax.vmap")
 def marginal_costs(
     problem: Problem,
     changes: Mapping[Any, Any] | Sequence[Any],

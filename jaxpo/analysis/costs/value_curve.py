@@ -2,18 +2,19 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpo.analysis.optimum import evaluate
 from jaxpo.analysis.optimum.readings import depends_on_budget, gains_of
+from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.pytree import pick
+from jaxpo.core.solver.point import Statistics
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
-from jaxpo.core.tolerances import DOUBLE
+from jaxpo.core.study.values import SAMPLES, part_in_gain_units, residual_of, value_tolerance
 from jaxpo.errors import InputError
-from jaxpo.model.pdf import standard_deviation
 from jaxpo.model.problem import Problem
 from jaxpo.search import (
     Answer,
@@ -31,10 +32,6 @@ from jaxpo.search import (
     searches_so_far,
 )
 
-# The first samples, as logarithms of the factor from the problem's budget: dense near it.
-SAMPLES = np.concatenate(
-    [[0.01, 0.03], np.arange(0.06, 0.7, 0.08), np.geomspace(0.8, 3, 9), [4, 6, 9, 14]]
-)
 LOTS_HAVE_NO_PRICE = (
     "with whole lots the optimal value jumps up and down as the budget moves, so no change of "
     "budget is a price"
@@ -108,13 +105,10 @@ class ValueCurve:
         self.optimum = optimum = engine.single(point, answers)
         self.objective = float(optimum.objective)
         gains = gains_of(problem, optimum.weights)
-        deviation = standard_deviation(gains, problem.scenarios.tables.probabilities)
-        scale = (1 - risk_aversion) * deviation + risk_aversion * abs(optimum.risk)
-        of_gains = self._part_in_gain_units(risk_aversion)
-        # A riskless optimum has no scale of its own.
-        scale = max(scale, 1e-3 * of_gains * optimum.gain_scale)
-        rounding = DOUBLE.rounding * (abs(optimum.objective) + of_gains * abs(optimum.mean))
-        self.tolerance = float(1e-9 * scale + rounding)
+        std = deviation(gains, problem.scenarios.tables.probabilities)
+        at = Statistics._make([optimum.objective, optimum.mean, optimum.risk])
+        tolerance = value_tolerance(problem.risk, risk_aversion, at, std, optimum.gain_scale)
+        self.tolerance = float(tolerance)
         self.is_flat = not depends_on_budget(problem)
 
     def is_late(self) -> bool:
@@ -187,31 +181,21 @@ class ValueCurve:
         answers = self.engine.improve(points, self.solve(points), axes=[risk_aversions, budgets])
         return Samples(*grid, answers)
 
-    def _part_in_gain_units(self, risk_aversion: Any) -> Any:
-        """Of the objective. Skewness and kurtosis have no unit, so their error does not grow."""
-        return 1 - risk_aversion if self.problem.risk.traits.standardised else 1
-
     def _residuals_of(self, answers: Answer, equations: Equation) -> np.ndarray:
-        """By how much some optima miss their equations, whose fields may be arrays.
-
-        Under a gain in money the rounding error of the gains grows with the budget, even where the
-        risk is nil. Once it exceeds the tolerance, a smaller residual shows no root and no sign.
-
-        Returns:
-            One residual for each answer; NaN where rounding hides it.
-        """
+        """Two rows: by how much some optima miss their equations, and the slopes if known."""
         solved_at, valued_at, values = equations
-        residuals = answers.objective_at(solved_at, valued_at) - values
-        noise = DOUBLE.rounding * np.abs(answers.mean) * self._part_in_gain_units(valued_at)
-        is_coarse = noise > 2 * self.tolerance + 1e-9 * np.abs(values)
-        return np.where(is_coarse & (np.abs(residuals) <= noise), np.nan, residuals)
+        gains = answers.mean * part_in_gain_units(self.problem.risk, valued_at)
+        found = answers.objective_at(solved_at, valued_at)
+        has_slope = (solved_at == valued_at) & (not self.engine.is_discrete)
+        slopes = np.where(has_slope, answers.budget_slope, np.nan)
+        return np.array([residual_of(found, values, gains, self.tolerance), slopes])
 
     def _curve(self, samples: Samples, equation: Equation) -> Curve:
         """By how much the optima met so far miss an equation."""
         own = np.flatnonzero(samples.risk_aversions == equation.solved_at)
         places, first = np.unique(samples.budgets[own], return_index=True)
-        residuals = self._residuals_of(samples.answers[own[first]], equation)
-        return Curve(places, residuals, self.tolerance)
+        residuals, slopes = self._residuals_of(samples.answers[own[first]], equation)
+        return Curve(places, residuals, self.tolerance, slopes)
 
     def residuals(self, equations: list[Equation]) -> list[Curve]:
         """Sample each equation's residual over the feasible budgets, until its roots are known.
@@ -244,10 +228,12 @@ class ValueCurve:
         def estimate(numbers: np.ndarray, places: np.ndarray) -> np.ndarray:
             points = engine.arrays.at(solved_at[numbers], places)
             answers = engine.solve(points, samples.around(points), effort=Effort.SAME_SUPPORT)
-            return self._residuals_of(answers, pick(columns, numbers))
+            return self._residuals_of(answers, pick(columns, numbers))[0]
 
         if engine.is_discrete:
-            curves, is_confirmed = refine_by_estimates(known, estimate, search, budget)
+            curves, is_confirmed = refine_by_estimates(
+                known, estimate, lambda *at: search(*at)[0], budget
+            )
         else:
             curves = known()
             is_confirmed = refine(curves, search)

@@ -13,16 +13,21 @@ from jaxpo.analysis.optimum.frontier_limits import ObjectiveFloor
 from jaxpo.analysis.optimum.portfolio import label_shares
 from jaxpo.analysis.optimum.readings import gains_of, shares_of, violations_of
 from jaxpo.core.distribution.density import inner_nodes
-from jaxpo.core.distribution.discrepancies import Discrepancy, Lp, Mismatch, TargetDensity
+from jaxpo.core.distribution.discrepancies import (
+    Discrepancy,
+    Mismatch,
+    TargetDensity,
+    check_discrepancy,
+)
 from jaxpo.core.distribution.hinges import Payoff
-from jaxpo.core.distribution.kernels import kernel_named
+from jaxpo.core.distribution.kernels import KernelName, check_has_gradient
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.distribution.shares import SquaredDistance
 from jaxpo.core.pytree import pick, pytree
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
-from jaxpo.errors import ConvergenceError, InputError
-from jaxpo.model.numbers import expect, number, whole
+from jaxpo.errors import ConvergenceError, InputError, expect
+from jaxpo.model.numbers import number, whole
 from jaxpo.model.pdf import GainPDF, choose_bandwidth, estimate_pdf
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
@@ -36,13 +41,11 @@ from jaxpo.search import (
     MatchDescent,
     Optimizer,
     SequentialPasses,
+    check_optimizer,
     random_starts,
     rounding_notes,
     searches_so_far,
 )
-
-TOLERANCE = 1e-3
-MAX_STEPS = 10_000
 
 
 @pytree
@@ -113,14 +116,8 @@ class Matcher:
     ) -> None:
         self.problem = problem
         self.engine = Engine(problem, starts=starts, seed=seed)
-        self.discrepancy = Lp() if discrepancy is None else discrepancy
-        kinds = "Lp(), KullbackLeibler() or Wasserstein()"
-        expect(self.discrepancy, Discrepancy, "discrepancy", kinds)
-        if optimizer is not None:
-            import optax
-
-            kind = optax.GradientTransformation | optax.MultiSteps
-            expect(optimizer, kind, "optimizer", "an optax transform such as optax.adam(1e-3)")
+        self.discrepancy = check_discrepancy(discrepancy)
+        check_optimizer(optimizer)
         tolerance = number(tolerance, "tolerance", positive=True)
         self.steps = GradientSteps(tolerance, whole(max_steps, "max_steps"), optimizer)
         restarts = random_starts(int(starts), len(problem.assets), seed)
@@ -140,12 +137,7 @@ class Matcher:
         problem = self.problem
         target = Target.from_pdf(target) if isinstance(target, GainPDF) else target
         expect(target, Target, "target", "a jaxpo.Target, such as boost_high_gains returns")
-        if not kernel_named(target.kernel).has_gradient:
-            raise InputError(
-                f"the {target.kernel} kernel makes a histogram, which has no gradient: a small "
-                "change of the shares leaves it as it is. Match with the gaussian, triangular or "
-                "epanechnikov kernel."
-            )
+        check_has_gradient(target.kernel)
         if self.discrepancy.reaches_far and not target.density.any():
             raise InputError(
                 "the target's density is zero on the whole grid, so it has no quantiles to match."
@@ -188,7 +180,9 @@ class Matcher:
             np.tile(self.probabilities, (len(tasks), 1)) if probabilities is None else probabilities
         )
         return points._replace(
-            risk=Mismatch(TargetDensity._make(columns), self.discrepancy, kernel, nodes),
+            risk=Mismatch(
+                TargetDensity._make([*columns, KernelName(kernel)]), self.discrepancy, nodes
+            ),
             extra=None,
             own_probabilities=pad_array(own, points.shape[0]),
         )
@@ -205,7 +199,7 @@ class Matcher:
         _, wanted, weight = (np.asarray(each)[rows] for each in mismatch.target[:3])
         options: dict[str, Any] = {
             "bandwidth": float(mismatch.target.bandwidth),
-            "kernel": mismatch.kernel,
+            "kernel": mismatch.target.kernel,
         }
         pdf = estimate_pdf(gains_of(self.problem, shares), self.probabilities, grid=grid, **options)
         overlap, mass = np.trapezoid(weight * [np.minimum(pdf.density, wanted), wanted], grid)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpo.analysis.costs.changes import OtherPortfolio
 from jaxpo.analysis.costs.questions import price_changes
 from jaxpo.analysis.costs.value_curve import ValueCurve, check_priced
-from jaxpo.analysis.matching.matcher import MAX_STEPS, TOLERANCE, Matcher, check_converged
+from jaxpo.analysis.matching.matcher import Matcher, check_converged
 from jaxpo.analysis.matching.result import Match, MatchCurve, Task
 from jaxpo.core.distribution.discrepancies import Discrepancy
 from jaxpo.errors import InputError, warn
@@ -16,8 +16,9 @@ from jaxpo.model.numbers import BALANCED, aversion, finite_list, number, whole
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.problem import Problem
 from jaxpo.model.target import Target
+from jaxpo.model.tracing import traceable_as
 from jaxpo.runtime.clock import TimeBudget
-from jaxpo.search import Answer, Optimizer, deadline
+from jaxpo.search import MAX_STEPS, TOLERANCE, Answer, Optimizer, deadline
 
 # The part of a time limit in which the floors on the objective are found; the rest is for matching.
 FOR_THE_FLOORS = 0.7
@@ -34,6 +35,7 @@ def match_unpriced(matcher: Matcher, task: Task, risk_aversion: float) -> tuple[
     return free, ValueCurve(matcher.engine, aversion(risk_aversion), candidates)
 
 
+@traceable_as("match")
 def match(
     problem: Problem,
     target: Target | GainPDF,
@@ -111,6 +113,7 @@ def match(
     return result
 
 
+@traceable_as("match under jax.vmap")
 def match_many(
     problem: Problem,
     targets: Target | Sequence[Target],

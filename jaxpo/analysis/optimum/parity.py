@@ -13,10 +13,9 @@ from jaxpo.core.distribution.shares import LogBarrier
 from jaxpo.core.feasible.blocks import Ceilings, Floors, MostInvested
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.tolerances import DOUBLE
-from jaxpo.errors import ConvergenceError, InfeasibleError, InputError, UnboundedError
+from jaxpo.errors import ConvergenceError, InfeasibleError, InputError, UnboundedError, expect
 from jaxpo.model.constraints import Bounds
 from jaxpo.model.labels import align_values
-from jaxpo.model.numbers import expect
 from jaxpo.model.problem import Problem
 from jaxpo.search import Engine
 

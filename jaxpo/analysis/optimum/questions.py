@@ -12,9 +12,11 @@ from jaxpo.errors import InputError
 from jaxpo.model.numbers import BALANCED, aversion, number
 from jaxpo.model.pdf import GainPDF, estimate_pdf
 from jaxpo.model.problem import Problem
+from jaxpo.model.tracing import traceable_as
 from jaxpo.search import Engine, check_problem, deadline
 
 
+@traceable_as("solve")
 def optimize(
     problem: Problem,
     *,
@@ -73,6 +75,7 @@ def optimize(
         return to_solution(problem, engine.single(point, engine.solve(point)), a)
 
 
+@traceable_as("evaluate")
 def evaluate(
     problem: Problem, weights: Any, *, risk_aversion: float = BALANCED, default: float | None = None
 ) -> Portfolio:
@@ -107,6 +110,7 @@ def evaluate(
     return Portfolio(problem, label_shares(problem, shares), *statistics, a, violations)
 
 
+@traceable_as("gain_pdf")
 def gain_pdf(
     problem: Problem,
     weights: Any,

@@ -19,6 +19,7 @@ from jaxpo.model.constraints import Limit
 from jaxpo.model.discrete import check_discrete
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, floats, whole
 from jaxpo.model.problem import Problem
+from jaxpo.model.tracing import traceable_as
 from jaxpo.runtime import sizes
 from jaxpo.search import Engine, check_problem, deadline
 
@@ -93,6 +94,7 @@ def axes_of(
     return axes, moved
 
 
+@traceable_as("solve under jax.vmap")
 def sweep(
     problem: Problem,
     *,
@@ -159,6 +161,7 @@ def sweep(
         return Grid(engine, axes, moved, held).solve(checkpoint, progress)
 
 
+@traceable_as("solve under jax.vmap")
 def landscape(
     problem: Problem,
     *,
@@ -204,6 +207,7 @@ def landscape(
     return sweep(problem, budgets=budgets, risk_aversions=risk_aversions, **options)
 
 
+@traceable_as("solve under jax.vmap")
 def frontier(
     problem: Problem,
     *,

@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpo.analysis.matching.matcher import MAX_STEPS, TOLERANCE, Matcher, check_converged
+from jaxpo.analysis.matching.matcher import Matcher, check_converged
 from jaxpo.analysis.matching.result import Task, part_removed
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.analysis.validation.folds import Folds
 from jaxpo.core.distribution.discrepancies import Discrepancy, Mismatch
 from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.pytree import replaced
 from jaxpo.errors import warn
 from jaxpo.model.display import Searched, Summary
-from jaxpo.model.pdf import GainPDF, standard_deviation
+from jaxpo.model.pdf import GainPDF
 from jaxpo.model.problem import Problem
 from jaxpo.model.smoothing import effective_count
 from jaxpo.model.target import Target
 from jaxpo.runtime.programs import run
-from jaxpo.search import Answer, deadline
+from jaxpo.search import MAX_STEPS, TOLERANCE, Answer, deadline
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,9 +91,7 @@ def fresh_discrepancy(mismatch: Mismatch, gains: np.ndarray, folds: Folds) -> fl
     left = []
     for probabilities in folds.bootstrap(51):
         mean = probabilities @ gains
-        width: Any = np.hypot(
-            mismatch.target.bandwidth, noise * standard_deviation(gains, probabilities)
-        )
+        width: Any = np.hypot(mismatch.target.bandwidth, noise * deviation(gains, probabilities))
         wider = replaced(mismatch, target=mismatch.target._replace(bandwidth=width))
         shrunk = mean + np.sqrt(1 - noise**2) * (gains - mean)
         left.append(run(Measure.__call__, wider, shrunk, probabilities))

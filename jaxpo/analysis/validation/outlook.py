@@ -16,13 +16,13 @@ from jaxpo.analysis.optimum.portfolio import label_shares
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.analysis.validation.folds import Folds
 from jaxpo.core.distribution.hinges import Payoff
+from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.distribution.tails import Tail
 from jaxpo.core.solver.point import statistics_of
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.errors import InputError
 from jaxpo.model.display import Searched, Summary
 from jaxpo.model.numbers import BALANCED, aversion, whole
-from jaxpo.model.pdf import standard_deviation
 from jaxpo.model.problem import Problem
 from jaxpo.model.smoothing import effective_count
 from jaxpo.runtime.clock import TimeBudget, in_turn
@@ -169,7 +169,7 @@ def to_validation(
     # A tail that is mild by luck makes its bootstrap narrow too. Normal gains set a floor.
     if not point.traits.per_scenario:
         generator = np.random.default_rng(folds.seed)
-        moments = held_out[0] @ stated, standard_deviation(held_out[0], stated)
+        moments = held_out[0] @ stated, deviation(held_out[0], stated)
         normal = (generator.normal(*moments, stated.size) for _ in range(draws))
         samples.append(np.array([statistics(np.broadcast_to(x, seen.shape)) for x in normal]))
     outside = statistics(held_out)

@@ -119,7 +119,7 @@ def inner_nodes(
 ) -> int:
     """Choose between the two methods, and the size of the inner grid.
 
-    The size follows the number of scenarios. If the grid and the bandwidth are not traced, it is
+    The size follows the number of scenarios. If the grid and the bandwidth are known, it is
     doubled until the nodes are close enough for the promised accuracy, up to 2^20.
 
     Returns:
@@ -139,7 +139,7 @@ def inner_nodes(
     if method == "direct" or not can_bin or (method == "auto" and scenarios <= 512):
         return 0
     nodes = 2048 if scenarios < 2**13 else 4096 if scenarios < 2**16 else 8192
-    if not isinstance(grid, jax.core.Tracer) and not isinstance(bandwidth, jax.core.Tracer):
+    if not any(each is None or isinstance(each, jax.core.Tracer) for each in (grid, bandwidth)):
         grid, bandwidth = map(np.asarray, (grid, bandwidth))
         while nodes < 2**20 and _inner_spacing(grid, bandwidth, nodes) > WIDEST_SPACING * bandwidth:
             nodes *= 2
@@ -158,6 +158,17 @@ def estimate(
         lambda: binned_sum(gains, probabilities, grid, bandwidth, kernel, nodes),
         lambda: direct_sum(gains, probabilities, grid, bandwidth, kernel),
     )
+
+
+def mass_below(
+    values: Array, gains: Array, probabilities: Array, bandwidth: Array, kernel: str
+) -> Array:
+    """The CDF of the kernel estimate at each value, in batches that bound the memory."""
+
+    def below(value: Array) -> Array:
+        return probabilities @ kernel_named(kernel).cdf((value - gains) / bandwidth)
+
+    return lax.map(below, values, batch_size=min(values.size, max(1, DIRECT_BLOCK // gains.size)))
 
 
 def _checked_estimate(

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,30 @@ from jax import Array, lax
 
 from jaxpo.core.distribution.density import estimate
 from jaxpo.core.distribution.hinges import Payoff, Smoothing
+from jaxpo.core.distribution.kernels import KernelName
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.distribution.quantile import support
 from jaxpo.core.pytree import pytree, static
-from jaxpo.errors import InputError
+from jaxpo.errors import InputError, expect
 
 
 class TargetDensity(NamedTuple):
-    """A target density and its weight on a grid, with the bandwidth to compare at."""
+    """A target of ``jaxpo.core``.
+
+    Attributes:
+        grid: The gains over which the discrepancy is integrated, in rising order.
+        density: The wanted density at each of them.
+        weight: How much each matters.
+        bandwidth: That with which a portfolio's density is estimated; None for that of the start.
+        kernel: The name of the kernel for that estimate. It is no leaf of the pytree.
+    """
 
     grid: Array
     density: Array
     weight: Array
-    bandwidth: Array
+    bandwidth: Any
+    kernel: KernelName = KernelName("gaussian")
 
 
 class Discrepancy:
@@ -153,21 +163,27 @@ class Wasserstein(Discrepancy):
         return jnp.mean(jnp.interp(wanted, target.grid, target.weight) * power)
 
 
+def check_discrepancy(given: Any) -> Discrepancy:
+    """A user's choice of discrepancy, which is ``Lp(2)`` by default."""
+    given = Lp() if given is None else given
+    expect(given, Discrepancy, "discrepancy", "Lp(), KullbackLeibler() or Wasserstein()")
+    return given
+
+
 @pytree
 class Mismatch(Measure, internal=True):
     """The discrepancy from a target, as a measure of the gains."""
 
     target: TargetDensity
     discrepancy: Discrepancy
-    kernel: str = static()
     nodes: int = static()
 
     traits = Traits()
 
     def _density(self, gains: Array, probabilities: Array) -> tuple[Array, Array]:
         grid = self.discrepancy.grid(gains, probabilities, self.target)
-        bandwidth = self.target.bandwidth
-        return grid, estimate(gains, probabilities, grid, bandwidth, self.kernel, self.nodes)
+        *_, bandwidth, kernel = self.target
+        return grid, estimate(gains, probabilities, grid, bandwidth, kernel, self.nodes)
 
     def value(self, at: Payoff) -> Array:
         return self.discrepancy.between(*self._density(at.gains, at.probabilities), self.target)

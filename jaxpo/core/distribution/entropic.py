@@ -20,6 +20,10 @@ from jaxpo.core.distribution.tails import Tail
 from jaxpo.core.pytree import pytree
 from jaxpo.core.tolerances import tolerances
 
+# The logarithm of the largest factor by which a scenario of probability zero may be tilted. Beyond
+# it, the slope in that probability would hold only far below one in a million.
+LARGEST_TILT = math.log(1e6)
+
 
 class Tilt(NamedTuple):
     """An exponential tilt: the probabilities times ``exp(losses / z)``, scaled to add up to 1."""
@@ -30,15 +34,10 @@ class Tilt(NamedTuple):
     slope: Array  # by how much the entropy falls with log z
 
 
-def largest_exponent(like: Array) -> float:
-    """A scenario that is tilted by more would matter at a probability far below rounding."""
-    return -2 * math.log(jnp.finfo(like.dtype).eps)
-
-
 def tilt(losses: Array, probabilities: Array, temperature: Array) -> Tilt:
     """Tilt the probabilities toward high losses. The largest possible loss must be 0."""
     # Only a scenario of probability zero can lie above 0.
-    scaled = jnp.minimum(losses / temperature, largest_exponent(losses))
+    scaled = jnp.minimum(losses / temperature, LARGEST_TILT)
     weights = probabilities * jnp.exp(scaled)
     total = jnp.sum(weights)
     mean = weights @ scaled / total
@@ -155,4 +154,4 @@ class EVaR(Tail):
     def onset(self, at: Payoff) -> Onset:
         _, z, _ = entropic_bound(-at.gains, at.probabilities, self._entropy(at), 0.0)
         beyond_worst = support(at.gains, at.probabilities)[0] - at.gains
-        return Onset(jumps=beyond_worst >= z * largest_exponent(z))
+        return Onset(jumps=beyond_worst >= z * LARGEST_TILT)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, lax, tree_util
 
 from jaxpo.errors import InputError, listing, suggestion
 
@@ -62,3 +62,23 @@ def kernel_named(name: str) -> Kernel:
             f"{listing(KERNELS)}.{suggestion(name, KERNELS)}"
         )
     return KERNELS[name]
+
+
+def check_has_gradient(name: str) -> None:
+    """Refuse to match with a kernel that has no gradient."""
+    if not kernel_named(name).has_gradient:
+        raise InputError(
+            f"the {name} kernel makes a histogram, which has no gradient: a small change of the "
+            "shares leaves it as it is. Match with the gaussian, triangular or epanechnikov kernel."
+        )
+
+
+@tree_util.register_static
+class KernelName(str):
+    """The name of a kernel, as a part of a pytree that is compiled into the program."""
+
+    @classmethod
+    def of(cls, name: str) -> "KernelName":
+        """The name, if there is such a kernel."""
+        kernel_named(name)
+        return cls(name)

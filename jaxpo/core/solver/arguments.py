@@ -1,6 +1,9 @@
 """What every function of ``jaxpo.core`` does with the problem that it is given."""
 
-from typing import Any
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +14,12 @@ from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.traced import is_foreign, static_parts, trace_functions
 from jaxpo.core.functions import digest_of, to_second_order
+from jaxpo.core.precision import full_precision
 from jaxpo.core.solver.problem import ArrayProblem
-from jaxpo.core.tangents import refuse_slopes
-from jaxpo.errors import InputError
+from jaxpo.core.tangents import refuse_slopes, zero_from
+from jaxpo.errors import InputError, expect
 
-
-def check_arrays(arrays: Any) -> ArrayProblem:
-    """Refuse anything but the result of ``Problem.to_jax``."""
-    if not isinstance(arrays, ArrayProblem):
-        raise InputError(
-            f"jaxpo.core takes the problem as problem.to_jax(), not as a {type(arrays).__name__}."
-        )
-    return arrays
+T = TypeVar("T")
 
 
 def as_number(value: ArrayLike, what: str, dtype: Any) -> Array:
@@ -45,7 +42,8 @@ def as_shares(shares: ArrayLike, what: str, point: ArrayProblem) -> Array:
 
 def as_point(arrays: ArrayProblem, risk_aversion: ArrayLike, budget: ArrayLike) -> ArrayProblem:
     """The problem at these settings, in one precision, with users' functions traced afresh."""
-    dtype = check_arrays(arrays).dtype
+    expect(arrays, ArrayProblem, "the problem", "the result of problem.to_jax()")
+    dtype = arrays.dtype
     point = arrays._replace(
         risk_aversion=as_number(risk_aversion, "risk_aversion", dtype),
         budget=as_number(budget, "the budget", dtype),
@@ -57,6 +55,18 @@ def as_point(arrays: ArrayProblem, risk_aversion: ArrayLike, budget: ArrayLike) 
 def has_user_classes(tree: Any) -> bool:
     """Whether a pytree holds a user's class or kernel, whose changes ``jit`` would not see."""
     return any(map(is_foreign, static_parts(jax.tree.structure(tree))))
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """Apply ``jit``, with keyword arguments as static, unless the others hold a user's class."""
+    precise = full_precision(function)
+    jitted = jax.jit(precise, static_argnames=inspect.getfullargspec(function).kwonlyargs)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **static: Any) -> T:
+        return (precise if has_user_classes(arguments) else jitted)(*arguments, **static)
+
+    return call
 
 
 def digest_user_classes(point: ArrayProblem) -> str:
@@ -99,7 +109,7 @@ def normalise_at(point: ArrayProblem, shares: Array) -> ArrayProblem:
 @jax.custom_jvp
 def onset_term(measure: Measure, at: Payoff) -> Array:
     """``Onset.correction``, which is zero, and so is computed only for its derivatives."""
-    return jnp.zeros_like(at.gains[0])
+    return zero_from((measure, at))
 
 
 @onset_term.defjvp

@@ -1,7 +1,8 @@
 """Run a schedule inside a trace: for one problem, or for the lanes of the caller's ``vmap``.
 
 A *lane* is one position of a ``vmap``. Throughout, ``batched`` is a tree of booleans that says
-which leaves have a first axis of lanes; the other leaves are common to all lanes.
+which leaves have a first axis of lanes; the other leaves are common to all lanes. One boolean may
+stand for a whole subtree.
 """
 
 import functools
@@ -14,22 +15,30 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxpo.core.precision import full_precision
-from jaxpo.core.pytree import pick
+from jaxpo.core.pytree import choose, pick
+from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.projected_gradient.warm_start import first_guess
-from jaxpo.core.solver.schedule import Setting, schedule
-from jaxpo.core.solver.statement import Result, Statement
-from jaxpo.core.status import UNPROVED, Status
+from jaxpo.core.solver.schedule import Aim, Setting, schedule
+from jaxpo.core.solver.statement import Method, Result
+from jaxpo.core.status import UNPROVED, Status, first_status
 
 # A trace may be compiled for any machine, so its lanes are grouped to this fixed size in bytes.
 GROUP_BYTES = 2**31
+# On a CPU a wider group falls out of the cache, and waits longer for its slowest lane.
+CPU_WIDTH = 64
 
 
 def take_lanes(tree: Any, batched: Any, index: Any) -> Any:
     """Index the leaves that have lanes, and keep the others whole."""
-    return jax.tree.map(lambda leaf, has: leaf[index] if has else leaf, tree, batched)
+    return jax.tree.map(lambda has, part: pick(part, index) if has else part, batched, tree)
 
 
-def across_lanes(function: Callable[..., Any], *arguments: Any, batched: Any = None) -> Any:
+def zeros_for(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Zeros in the shape of a function's result."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+
+
+def across_lanes(function: Callable[..., Any], *arguments: Any, batched: Any = True) -> Any:
     """Apply ``vmap``, but not to a single lane, whose ``cond`` can then skip a branch.
 
     ``batched`` says which leaves have lanes; all do by default.
@@ -37,7 +46,7 @@ def across_lanes(function: Callable[..., Any], *arguments: Any, batched: Any = N
     Returns:
         The results, with a first axis of lanes.
     """
-    batched = jax.tree.map(lambda _: True, arguments) if batched is None else batched
+    batched = jax.tree.broadcast(batched, arguments)
     leaves, tree = jax.tree.flatten(arguments)
     flags = jax.tree.leaves(batched)
     if len(leaves[flags.index(True)]) == 1:
@@ -51,7 +60,7 @@ def in_groups(
     arguments: tuple[Any, ...],
     width: int,
     *,
-    batched: Any = None,
+    batched: Any = True,
     earlier: tuple[Any, Array] | None = None,
 ) -> Any:
     """Call ``function`` on ``width`` lanes at a time, in a loop.
@@ -62,21 +71,21 @@ def in_groups(
         width: How many lanes run side by side.
         batched: Which leaves of the arguments have lanes; all do by default.
         earlier: A result for every lane, and a mask of the lanes that need a new one. Only those
-            are run, packed into as few groups as they fill.
+            are run, packed into as few groups as they fill. With None for the results, the other
+            lanes get zeros.
 
     Returns:
         A result for every lane.
     """
-    batched = jax.tree.map(lambda _: True, arguments) if batched is None else batched
+    batched = jax.tree.broadcast(batched, arguments)
     count = len(jax.tree.leaves(arguments)[jax.tree.leaves(batched).index(True)])
     call = jax.jit(functools.partial(across_lanes, function, batched=batched))
     if earlier is None and width >= count:
         return call(*arguments)
-    if earlier is None:
-        shapes = jax.eval_shape(call, *take_lanes(arguments, batched, slice(width)))
-        blank = jax.tree.map(lambda each: jnp.zeros((count, *each.shape[1:]), each.dtype), shapes)
-        earlier = blank, jnp.ones(count, bool)
-    results, pending = earlier
+    results, pending = earlier or (None, jnp.ones(count, bool))
+    if results is None:
+        blank = zeros_for(call, *take_lanes(arguments, batched, slice(width)))
+        results = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(count, *x.shape[1:])), blank)
     rank = jnp.cumsum(pending, dtype=jnp.int32)
     lanes = jnp.arange(count, dtype=jnp.int32)
     # The pending lanes, moved to the front.
@@ -91,75 +100,94 @@ def in_groups(
     return lax.fori_loop(jnp.int32(0), -(-rank[-1] // width), run_group, results)
 
 
+@jax.jit
+def run_method(method: Method, point: ArrayProblem, start: Array) -> Result:
+    """One method on one point. ``jit`` keeps its trace for the next batch that needs it."""
+    return method(point.statement(), start)
+
+
 @full_precision
-def solve_lanes(statement: Statement, starts: Array, batched: Statement) -> Result:
+def solve_lanes(
+    points: ArrayProblem, starts: Array, batched: ArrayProblem, stays_near: Array | None = None
+) -> Result:
     """Run the schedule: the first guess and the first stage on all lanes, then the later stages.
 
-    A later stage gets only the lanes that are still ``UNPROVED``, and starts where they ended.
+    A later stage gets only the lanes that are still ``UNPROVED``, and starts where they ended. A
+    lane whose start is not finite is vacant, and takes no time. If ``stays_near`` is true, the aim
+    is ``DESCENT``. That changes only the numbers in a method, so the flag may be traced.
 
     Returns:
-        The result of each lane. One that no stage could prove has the status ``MAX_STEPS``.
+        The result of each lane. One that no stage could prove has the status ``MAX_STEPS``, and a
+        vacant one ``NON_FINITE``.
     """
     platform = jax.default_backend()
     run = functools.partial(in_groups, batched=(batched, True))
-    shares_tables = not any(batched.tables.values())
-    setting = Setting(platform, len(starts), GROUP_BYTES, shares_tables, compiles_lazily=False)
-    plan = schedule(take_lanes(statement, batched, 0), setting)
+    in_tables = batched.tables, batched.riskless_rate, getattr(batched.trading, "weights", None)
+    shares_tables = not any(jax.tree.leaves(in_tables))
+    most = min(len(starts), CPU_WIDTH) if platform == "cpu" else len(starts)
+    setting = Setting(platform, most, GROUP_BYTES, shares_tables, compiles_lazily=False)
+    outline = take_lanes(points, batched, 0).statement()
+    plan = schedule(outline, setting)
+    methods = [stage.method for stage in plan.stages]
+    if stays_near is not None:
+        methods[0] = choose(
+            stays_near, schedule(outline, setting, Aim.DESCENT).stages[0].method, methods[0]
+        )
+    is_taken = jnp.all(jnp.isfinite(starts), axis=1)
     if plan.guess_steps:
-        cached_width = 32  # wider groups fall out of a CPU's cache
-        width = min(plan.guess_width, cached_width) if platform == "cpu" else plan.guess_width
-        guess = functools.partial(first_guess, steps=plan.guess_steps)
-        starts = run(guess, (statement, starts), width)
-    first, *later = plan.stages
-    result = run(first.method, (statement, starts), first.width)
-    for method, width in later:
-        earlier = result, result.status == UNPROVED
-        result = run(method, (statement, result.shares), width, earlier=earlier)
-    exhausted = result.status == UNPROVED
-    return result._replace(status=jnp.where(exhausted, jnp.int32(Status.MAX_STEPS), result.status))
+
+        def guess(point: ArrayProblem, start: Array) -> Array:
+            return first_guess(point.statement(), start, steps=plan.guess_steps)
+
+        width = min(plan.guess_width, most)
+        starts = run(guess, (points, starts), width, earlier=(starts, is_taken))
+    result = None
+    pending = is_taken
+    for method, (_, width) in zip(methods, plan.stages, strict=True):
+        stage = functools.partial(run_method, method)
+        result = run(stage, (points, starts), width, earlier=(result, pending))
+        starts = result.shares
+        pending = result.status == UNPROVED
+    assert result is not None
+    failures = (~is_taken, Status.NON_FINITE), (pending, Status.MAX_STEPS)
+    return result._replace(status=first_status(*failures, otherwise=result.status))
 
 
-def make_batch_solver(batched: Statement) -> Callable[[Statement, Array], Result]:
-    """Wrap ``solve_lanes`` so that a further ``vmap`` adds lanes instead of a further axis.
+def merging_lanes(run: Callable[[Any, Array, Any], Any]) -> Callable[[Any, Array], Any]:
+    """Turn a function of a batch into one of a lane, such that ``vmap`` gives it the whole batch.
 
-    Nested ``vmap``s thus become one flat batch, and the schedule sees its whole width.
+    Nested ``vmap``s become one flat batch, so that it can choose its methods by the whole width,
+    and regroup the lanes that are still running.
+
+    Args:
+        run: Takes a pytree, a row of shares for each lane, and ``batched`` for that pytree.
 
     Returns:
-        A function of the statement and the starts.
+        A function of the pytree and the shares of one lane.
     """
 
-    @custom_vmap
-    def solve(statement: Statement, starts: Array) -> Result:
-        return solve_lanes(statement, starts, batched)
+    def on_batch(batched: Any) -> Callable[[Any, Array], Any]:
+        flat = custom_vmap(lambda tree, shares: run(tree, shares, batched))
 
-    @solve.def_vmap
-    def merge(outer: int, flags: Any, statement: Statement, starts: Array) -> Any:
-        inner = starts.shape[-2]
+        @flat.def_vmap
+        def merge(outer: int, flags: Any, tree: Any, shares: Array) -> Any:
+            inner = shares.shape[-2]
 
-        def flatten_lanes(leaf: Array, has_inner: bool, has_outer: bool) -> Array:
-            if not (has_inner or has_outer):
-                return leaf
-            leaf = leaf if has_outer else leaf[None]
-            leaf = leaf if has_inner else leaf[:, None]
-            rest = leaf.shape[2:]
-            return jnp.broadcast_to(leaf, (outer, inner, *rest)).reshape(outer * inner, *rest)
+            def flatten_lanes(leaf: Array, has_inner: bool, has_outer: bool) -> Array:
+                if not (has_inner or has_outer):
+                    return leaf
+                leaf = leaf if has_outer else leaf[None]
+                leaf = leaf if has_inner else leaf[:, None]
+                rest = leaf.shape[2:]
+                return jnp.broadcast_to(leaf, (outer, inner, *rest)).reshape(outer * inner, *rest)
 
-        arguments = jax.tree.map(flatten_lanes, (statement, starts), (batched, True), tuple(flags))
-        result = make_batch_solver(jax.tree.map(max, batched, flags[0]))(*arguments)
-        result = jax.tree.map(lambda leaf: leaf.reshape(outer, inner, *leaf.shape[1:]), result)
-        return result, jax.tree.map(lambda _: True, result)
+            arguments = jax.tree.map(flatten_lanes, (tree, shares), (batched, True), tuple(flags))
+            result = on_batch(jax.tree.map(max, batched, flags[0]))(*arguments)
+            result = jax.tree.map(lambda leaf: leaf.reshape(outer, inner, *leaf.shape[1:]), result)
+            return result, jax.tree.map(lambda _: True, result)
 
-    return solve
+        return flat
 
-
-@custom_vmap
-def solve_statement(statement: Statement, start: Array) -> Result:
-    """Solve one problem by its schedule. Under ``vmap`` the schedule is that of the whole batch."""
-    return pick(solve_lanes(statement, start[None], jax.tree.map(lambda _: False, statement)), 0)
-
-
-@solve_statement.def_vmap
-def _solve_statements(count: int, flags: Any, statement: Statement, start: Array) -> Any:
-    starts = start if flags[1] else jnp.broadcast_to(start, (count, *start.shape))
-    result = make_batch_solver(flags[0])(statement, starts)
-    return result, jax.tree.map(lambda _: True, result)
+    return lambda tree, shares: pick(
+        on_batch(jax.tree.broadcast(False, tree))(tree, shares[None]), 0
+    )

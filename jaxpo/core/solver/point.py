@@ -125,5 +125,6 @@ def evaluate_point(point: ArrayProblem, shares: Array) -> tuple[Statistics, Arra
     """The statistics of any portfolio, and its largest violation of a constraint, scaled."""
     violation = point.constraints().violation(shares)
     for name, (values, units) in capped_risks(point, shares).items():
-        violation = jnp.maximum(violation, jnp.max((values - point.limits[name]) / units))
+        excess = jnp.maximum(values - point.limits[name], 0)  # an infinite limit must not be scaled
+        violation = jnp.maximum(violation, jnp.max(excess / units))
     return statistics_of(point.payoff(shares), point), violation

@@ -114,21 +114,20 @@ class ArrayProblem(NamedTuple):
         def updated(values: dict[str, Any]) -> Any:
             return type(values)({name: new.get(name, old) for name, old in values.items()})
 
-        changed = self._replace(
+        changed = self if "current" in self.tables else self._trading_from(new.get("current"))
+        return changed._replace(
             tables=updated(self.tables),
             probabilities=new.get("probabilities", self.probabilities),
             limits=updated(self.limits),
         )
-        is_table = "current" in self.tables
-        return (
-            changed._trading_from(new["current"]) if "current" in new and not is_table else changed
-        )
 
-    def _trading_from(self, current: Array) -> "ArrayProblem":
-        """The problem with turnover and trading costs counted from these shares."""
+    def _trading_from(self, current: Array | None) -> "ArrayProblem":
+        """The problem with turnover and trading costs counted from these shares, if any."""
+        if current is None:
+            return self
         blocks = dict(self.blocks)
         if Balls.name in blocks:
-            distances = blocks[Balls.name].measures
+            distances: Any = blocks[Balls.name].measures
             blocks[Balls.name] = Balls(tuple(replaced(each, centre=current) for each in distances))
         trading = None if self.trading is None else replaced(self.trading, centre=current)
         return self._replace(blocks=blocks, trading=trading)
@@ -282,6 +281,9 @@ class ArrayProblem(NamedTuple):
 
 # The first so many fields of an ArrayProblem are common to all the points of a batch.
 COMMON = ArrayProblem._fields.index("risk")
+SETTINGS_HAVE_LANES = ArrayProblem._make(
+    place >= COMMON for place in range(len(ArrayProblem._fields))
+)
 
 
 @jax.tree_util.register_pytree_with_keys_class

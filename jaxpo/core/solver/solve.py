@@ -20,12 +20,12 @@ from jaxpo.core.solver.arguments import (
     onset_term,
 )
 from jaxpo.core.solver.derivatives import anchor_optimum, track_loss, track_optimum
-from jaxpo.core.solver.lanes import solve_statement
+from jaxpo.core.solver.lanes import merging_lanes, solve_lanes
 from jaxpo.core.solver.point import Statistics, statistics_of
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.statement import Result
-from jaxpo.core.status import Status, first_status
-from jaxpo.core.tangents import gate
+from jaxpo.core.status import Status
+from jaxpo.core.tangents import call_gated
 
 
 class Optimum(NamedTuple):
@@ -47,7 +47,8 @@ class Optimum(NamedTuple):
 
 
 def statistics_at(point: ArrayProblem, shares: Array) -> Statistics:
-    """The statistics of a portfolio at a point from ``normalise_at``, with all their slopes."""
+    """The statistics of a portfolio, with all their slopes, at a point as the user gave it."""
+    point = normalise_at(point, shares)
     at = point.payoff(shares)
     objective, mean, risk = statistics_of(at, point)
     return Statistics(
@@ -66,8 +67,7 @@ def attach_derivatives(point: ArrayProblem, result: Result) -> Optimum:
         The optimum, multiplied by NaN if the solve failed.
     """
     assets = point.shape[1]
-    point = normalise_at(point, result.shares[:assets])
-    statement = point.statement()
+    statement = normalise_at(point, result.shares[:assets]).statement()
     unknowns, anchor = anchor_optimum(lax.stop_gradient(statement), result)
     unknowns = track_optimum(unknowns, statement, anchor)
     objective, mean, risk = statistics_at(point, unknowns[:assets])
@@ -81,20 +81,16 @@ def attach_derivatives(point: ArrayProblem, result: Result) -> Optimum:
 def _solve(point: ArrayProblem, start: Array, fallback: Array | None, digest: str) -> Optimum:
     """Solve without derivatives, and then attach them. ``digest`` is only a key of the cache."""
     fixed = normalise(lax.stop_gradient(point))
-    in_range = is_in_range(fixed)
-    # Every method gives up at once on a start that is not finite.
-    start = fixed.variables(jnp.where(in_range, lax.stop_gradient(start), jnp.nan))
-    result = solve_statement(fixed.statement(), start)
-    status = first_status((~in_range, Status.NON_FINITE), otherwise=result.status)
-    result = result._replace(status=status)
+    start = fixed.variables(jnp.where(is_in_range(fixed), lax.stop_gradient(start), jnp.nan))
+    result = merging_lanes(solve_lanes)(fixed, start)
     if fallback is None:
         return attach_derivatives(point, result)
 
-    is_solved = status == Status.CONVERGED
+    is_solved = result.status == Status.CONVERGED
     is_finite = jnp.isfinite(sum(statistics_at(fixed, lax.stop_gradient(fallback))))
-    own, shares = gate((point, fallback), ~is_solved & is_finite)
-    instead = Optimum(fallback, *statistics_at(normalise_at(own, shares), shares), status)
-    return choose(is_solved, attach_derivatives(gate(point, is_solved), result), instead)
+    found = call_gated(lambda *both: attach_derivatives(*both)[:-1], is_solved, point, result)
+    statistics = call_gated(statistics_at, ~is_solved & is_finite, point, fallback)
+    return Optimum._make([*choose(is_solved, found, (fallback, *statistics)), result.status])
 
 
 def solve(

@@ -9,6 +9,7 @@ from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
+from jaxpo.core.study.values import BUDGET_REACH
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.model.feasible_set import Entry, FeasibleSet
 from jaxpo.model.numbers import round_toward
@@ -23,8 +24,6 @@ from jaxpo.search.feasibility import project_shares
 from jaxpo.search.roots import bisect, geometric
 
 SEVERAL = "Other limits conflict as well, so more than one must be relaxed."
-# Budgets are searched up to this factor either way from the problem's own.
-BUDGET_REACH = 1e9
 
 
 def as_sentence(ways: Iterable[str]) -> str:

@@ -7,13 +7,13 @@ import numpy as np
 from jaxpo.core.distribution.moments import Mean
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
+from jaxpo.errors import expect
 from jaxpo.model.denominators import (
     surely_positive,
     vanishes,
     vanishing_cost_error,
     vanishing_in_box,
 )
-from jaxpo.model.numbers import expect
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.host import constraints_of
 from jaxpo.search.answer import Answer

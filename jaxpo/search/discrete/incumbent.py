@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.feasible.blocks import Block, Rows
 from jaxpo.core.pytree import pick, pytree
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import Aim
 from jaxpo.model.discrete import Count
 from jaxpo.model.parts import MET
-from jaxpo.model.pdf import standard_deviation
 from jaxpo.runtime.clock import seconds_left
 from jaxpo.search.answer import Answer
 from jaxpo.search.continuous import ContinuousSolver
@@ -130,7 +130,7 @@ class Incumbent:
         a = point.risk_aversion
         totals = {name: np.asarray(table) @ answer.weights for name, table in point.tables.items()}
         gains = np.asarray(point.gain(totals, point.budget))
-        scale = (1 - a) * standard_deviation(gains, np.asarray(point.effective_probabilities))
+        scale = (1 - a) * deviation(gains, np.asarray(point.effective_probabilities))
         scale += a * abs(answer.risk)
         riskless = (1 - a) * answer.gain_scale + a * answer.gain_scale**point.risk.traits.degree
         return float(max(2.5e-8 * scale, 2.5e-10 * riskless, answer.resolution))

@@ -10,7 +10,12 @@ import numpy as np
 from jaxpo.core.distribution.discrepancies import Mismatch
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem
-from jaxpo.core.solver.projected_gradient.matching import Matched, Optimizer, match_batch
+from jaxpo.core.solver.projected_gradient.matching import (
+    Matched,
+    Optimizer,
+    group_size,
+    match_batch,
+)
 from jaxpo.core.status import Status
 from jaxpo.runtime import sizes
 from jaxpo.runtime.batch import in_chunks
@@ -151,11 +156,9 @@ class MatchDescent:
         return [2 * ends - starts, *(np.broadcast_to(each, ends.shape) for each in self.restarts)]
 
     def _with_widths(self, points: ArrayProblem) -> GradientSteps:
-        """Descents step side by side while their tables of kernel values fit the cache."""
-        on_cpu = jax.default_backend() == "cpu"
-        count, grid = points.risk.target.grid.shape
-        width = min(count, self.batch_size or (1 if on_cpu else count))
-        fitting = (2**18 if on_cpu else 2**24) // (points.shape[0] * grid)
-        # Under vmap, the binned estimate would also run its direct fallback.
-        group = 1 if points.risk.nodes else max(1, min(width, fitting))
-        return replace(self.steps, width=width, group=group)
+        """The settings with the widths that suit the device."""
+        count = len(points.budget)
+        width = min(count, self.batch_size or (1 if jax.default_backend() == "cpu" else count))
+        return replace(
+            self.steps, width=width, group=group_size(points.risk, points.shape[0], width)
+        )

@@ -6,6 +6,7 @@ from scipy import stats
 import jaxpo
 from jaxpo import core
 from jaxpo.core.distribution.discrepancies import Mismatch, TargetDensity
+from jaxpo.core.distribution.kernels import KernelName
 
 pytestmark = pytest.mark.usefixtures("x64")
 GRID = np.linspace(-8, 8, 201)
@@ -96,7 +97,9 @@ def distance(discrepancy, shift, weight=1.0, kernel="gaussian"):
     """From a unit normal at ``shift`` to a standard one."""
     grid = np.linspace(-10, 10, 2001)
     goal = TargetDensity(grid, stats.norm.pdf(grid), weight * np.ones_like(grid), np.float64(1))
-    return float(Mismatch(goal, discrepancy, kernel, 0)(np.array([shift])))
+    return float(
+        Mismatch(goal._replace(kernel=KernelName(kernel)), discrepancy, 0)(np.array([shift]))
+    )
 
 
 def test_discrepancies_between_normals_have_their_closed_forms():

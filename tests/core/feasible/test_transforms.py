@@ -170,3 +170,41 @@ def test_other_parameters_are_left_alone(make):
         transform.init([START, START])
     with pytest.raises(jaxpo.InputError, match="8 assets"):
         transform.init(START[:3])
+
+
+def adam_inside(polytope):
+    return core.keep_feasible(polytope, optax.adam(0.1))
+
+
+def adam_before(polytope):
+    return optax.chain(optax.adam(0.1), core.keep_feasible(polytope))
+
+
+OWN = [adam_inside, adam_before, lambda polytope: core.projected_gradient(0.1, polytope)]
+
+
+@pytest.mark.parametrize("make", OWN)
+@pytest.mark.parametrize("is_partition", [False, True])
+def test_under_a_mask_the_shares_move_as_they_do_alone(polytope, make, is_partition):
+    """The other parameter has the shape of the shares, and must not be taken for them."""
+
+    @lenient
+    def step(optimizer, params, slopes, **extras):
+        return optimizer.update(slopes, optimizer.init(params), params, grad=slopes, **extras)[0]
+
+    params, slopes = {"w": jnp.array(START), "b": jnp.ones(8)}, {"w": START - GOAL, "b": GOAL}
+    masked = optax.masked(make(polytope), {"w": True, "b": False})
+    if is_partition:
+        masked = optax.partition({0: make(polytope), 1: optax.scale(1.0)}, {"w": 0, "b": 1})
+    found = step(masked, params, slopes, value_fn=lambda params: params["w"] @ params["b"])
+    np.testing.assert_allclose(
+        found["w"], step(make(polytope), params["w"], slopes["w"]), atol=1e-14
+    )
+    np.testing.assert_array_equal(found["b"], GOAL)
+
+
+@pytest.mark.parametrize("make", OWN[:2])
+def test_optax_can_map_over_the_parameters_in_a_state(polytope, make):
+    optimizer = make(polytope)
+    mapped = optax.tree.map_params(optimizer, jnp.ones_like, optimizer.init(jnp.array(START)))
+    np.testing.assert_array_equal([optax.tree.get(mapped, x) for x in ("mu", "gradient")], 1)

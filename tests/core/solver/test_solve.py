@@ -125,7 +125,7 @@ def test_derivatives_at_an_roi_optimum_that_is_not_a_vertex(x64):
 
 
 def test_single_precision_meets_its_stated_tolerance_with_one_program(monkeypatch):
-    monkeypatch.setattr(solve, "solve_statement", chex.assert_max_traces(solve.solve_statement, 1))
+    monkeypatch.setattr(solve, "solve_lanes", chex.assert_max_traces(solve.solve_lanes, 1))
     for seed in range(6):
         case = grouped(seed, risk_aversion=seed / 5)
         optimum = core.solve(case.problem().to_jax(), case.risk_aversion, 1.0)

@@ -11,16 +11,22 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxpo.core.distribution.discrepancies import Mismatch
 from jaxpo.core.feasible.box import settle
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.feasible.projection import project
 from jaxpo.core.pytree import choose
 from jaxpo.core.solver.lanes import across_lanes, in_groups
-from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.problem import SETTINGS_HAVE_LANES, ArrayProblem
 from jaxpo.core.status import RUNNING, Status, first_status
 from jaxpo.core.tolerances import tolerances
+from jaxpo.errors import expect
 
+# The defaults: the part of the initial discrepancy that may be left, and the most steps.
+TOLERANCE = 1e-3
+MAX_STEPS = 10_000
 # A match has stalled when this many steps gain less than a tenth of the tolerance.
 PATIENCE = 50
 # A step must improve on the worst of this many before it.
@@ -44,6 +50,15 @@ class Optimizer(Protocol):
     def update(self) -> Callable[..., Any]: ...
 
 
+def check_optimizer(optimizer: Any) -> None:
+    """Refuse an optimizer that is neither None nor one of optax."""
+    if optimizer is not None:
+        import optax
+
+        kind = optax.GradientTransformation | optax.MultiSteps
+        expect(optimizer, kind, "optimizer", "an optax transform such as optax.adam(1e-3)")
+
+
 class Evaluation(NamedTuple):
     """Shares, with the discrepancy and its gradient there."""
 
@@ -57,7 +72,7 @@ class Matched(NamedTuple):
 
     weights: Array
     discrepancy: Array
-    history: Array  # (max_steps + 1,), NaN after the last step
+    history: Array  # (max_steps + 1,), NaN after the last step; or the first alone
     steps: Array
     status: Array
 
@@ -132,6 +147,7 @@ class MatchSteps(NamedTuple):
     polytope: Constraints
     max_steps: int
     optimizer: Optimizer | None
+    has_history: bool
 
     def evaluate(self, shares: Array) -> Evaluation:
         """The discrepancy and its gradient."""
@@ -167,11 +183,11 @@ class MatchSteps(NamedTuple):
             (steps >= self.max_steps, Status.MAX_STEPS),
         )
 
-    def begin(self, start: Array, tolerance: Array, initial: Array) -> MatchState:
+    def begin(self, start: Array, tolerance: ArrayLike, initial: Array) -> MatchState:
         """Aim for ``tolerance`` of ``initial``; if that is NaN, of the discrepancy at ``start``."""
         first = self.evaluate(start)
         none = jnp.int32(0)
-        enough = tolerance * jnp.where(jnp.isnan(initial), first.value, initial)
+        enough = jnp.where(jnp.isnan(initial), first.value, initial) * tolerance
         if self.optimizer is None:
             rate = FIRST_MOVE / steepest(first.gradient)
             memory: Any = Spectral(rate, jnp.full(MEMORY, first.value), jnp.ones_like(rate), none)
@@ -181,7 +197,8 @@ class MatchSteps(NamedTuple):
             params = parameters_for(self.optimizer, start)
             memory = params, self.transform.init(params)
         records = jnp.full(PATIENCE, jnp.inf, start.dtype).at[0].set(first.value)
-        history = jnp.full(self.max_steps + 1, jnp.nan, start.dtype).at[0].set(first.value)
+        length = self.max_steps + 1 if self.has_history else 1
+        history = jnp.full(length, jnp.nan, start.dtype).at[0].set(first.value)
         status = self.status(first, first.value, enough, records[1], none)
         return MatchState(
             first, memory, enough, records, Matched(start, first.value, history, none, status)
@@ -201,7 +218,7 @@ class MatchSteps(NamedTuple):
         result = Matched(
             weights=jnp.where(at.value < result.discrepancy, at.shares, result.weights),
             discrepancy=least,
-            history=result.history.at[steps].set(at.value),
+            history=result.history.at[steps].set(at.value, mode="drop"),
             steps=steps,
             status=jnp.where(accepted, status, result.status),
         )
@@ -217,50 +234,60 @@ class MatchSteps(NamedTuple):
         )[0]
 
 
+def group_size(mismatch: Mismatch, scenarios: int, width: int) -> int:
+    """How many of ``width`` matches step side by side: while their kernel values fit the cache."""
+    room = 2**18 if jax.default_backend() == "cpu" else 2**24
+    fitting = room // (scenarios * mismatch.target.grid.shape[-1])
+    # Under vmap, the binned estimate would also run its direct fallback.
+    return 1 if mismatch.nodes else max(1, min(width, fitting))
+
+
 def match_batch(
     points: ArrayProblem,
     starts: Array,
     initials: Array,
-    tolerance: Array,
+    tolerance: ArrayLike,
     max_steps: int,
     optimizer: Optimizer | None,
     group: int,
+    *,
+    batched: ArrayProblem = SETTINGS_HAVE_LANES,
+    has_history: bool = True,
 ) -> Matched:
     """Minimise the risk of each point within its polytope; see ``MatchSteps.begin``.
 
-    The lanes that are still running take their steps ``group`` at a time.
+    The lanes that are still running take their steps ``group`` at a time. ``batched`` says which
+    leaves of the points have lanes.
 
     Returns:
         The best iterate of each.
     """
     regroups = group < len(starts)
 
-    def steps_of(settings: Any) -> MatchSteps:
-        point = points.with_settings(settings)
+    def steps_of(point: ArrayProblem) -> MatchSteps:
         polytope = point.constraints().polytope
-        return MatchSteps(
-            lambda x: point.risk.value(point.payoff(x)), polytope, max_steps, optimizer
-        )
+        options = max_steps, optimizer, has_history
+        return MatchSteps(lambda x: point.risk.value(point.payoff(x)), polytope, *options)
 
-    def begin(settings: Any, start: Array, initial: Array) -> MatchState:
-        return steps_of(settings).begin(start, tolerance, initial)
+    def begin(point: ArrayProblem, start: Array, initial: Array) -> MatchState:
+        return steps_of(point).begin(start, tolerance, initial)
 
-    def advance(settings: Any, state: MatchState) -> MatchState:
-        return steps_of(settings).run(state, TRIALS_IN_A_GROUP if regroups else jnp.inf)
+    def advance(point: ArrayProblem, state: MatchState) -> MatchState:
+        return steps_of(point).run(state, TRIALS_IN_A_GROUP if regroups else jnp.inf)
 
     def regroup(states: MatchState) -> MatchState:
-        running = states.result.status == RUNNING
-        return in_groups(advance, (points.settings, states), group, earlier=(states, running))
+        earlier = states, states.result.status == RUNNING
+        return in_groups(advance, (points, states), group, batched=(batched, True), earlier=earlier)
 
-    def finish(settings: Any, result: Matched) -> Matched:
-        shares = settle(result.weights, steps_of(settings).polytope, tolerances(starts).rounding)
+    def finish(point: ArrayProblem, result: Matched) -> Matched:
+        shares = settle(result.weights, steps_of(point).polytope, tolerances(starts).rounding)
         return result._replace(weights=shares)
 
-    states = in_groups(begin, (points.settings, starts, initials), group)
+    states = in_groups(begin, (points, starts, initials), group, batched=(batched, True, True))
     if regroups:
         states = lax.while_loop(
             lambda each: jnp.any(each.result.status == RUNNING), regroup, states
         )
     else:
-        states = across_lanes(advance, points.settings, states)
-    return across_lanes(finish, points.settings, states.result)
+        states = across_lanes(advance, points, states, batched=(batched, True))
+    return across_lanes(finish, points, states.result, batched=(batched, True))
