@@ -33,6 +33,7 @@ FOR_THE_SOLVER = {
     "question",
     "moves",
     "cones",
+    "onset",
     "around",
     "mapped",
     "view",
