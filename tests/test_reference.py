@@ -35,13 +35,14 @@ def test_a_public_name_has_its_sections_and_an_example(name):
 
 
 def test_no_class_or_function_is_defined_twice():
-    """A figure is named after what it draws."""
+    """A figure is named after what it draws, and a step of ``core`` after its top-level form."""
     counts = collections.Counter(
         node.name
         for path, source in SOURCES.items()
         for node in ast.parse(source).body
         if isinstance(node, ast.ClassDef | ast.FunctionDef) and path.parent.name != "plot"
     )
+    counts.subtract(set(jaxpo.__all__) & set(jaxpo.core.__all__))
     assert [name for name, count in counts.items() if count > 1] == []
 
 

@@ -32,7 +32,7 @@ def call_gated(function: Callable[..., T], is_open: Array, *arguments: Any) -> T
     leaves, tree = jax.tree.flatten(arguments)
 
     def call(is_open: Array, *leaves: Array) -> T:
-        results = function(*tree.unflatten(leaves))
+        results = function(*jax.tree.unflatten(tree, leaves))
         return jax.tree.map(lambda each: jnp.where(is_open, each, each), results)
 
     def rule(primals: Any, tangents: Any) -> tuple[T, T]:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpo.core.distribution.relative import Relative
+from jaxpo.core.distribution.relative import is_relative
 from jaxpo.core.pytree import replaced
 from jaxpo.errors import InputError
 from jaxpo.model.labels import align_values, as_series
@@ -76,11 +76,6 @@ def check_resampled_benchmark(benchmark: Any, scenarios: Scenarios) -> None:
         "column with an upper bound of 0, resample to many more rows than there are assets, and "
         "pass its new column to Relative."
     )
-
-
-def is_relative(node: Any) -> bool:
-    """Whether a node of a pytree is a ``Relative``."""
-    return isinstance(node, Relative)
 
 
 def without_constant_benchmarks(tree: T) -> T:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.distribution.density import estimate
-from jaxpo.core.distribution.hinges import Payoff, Smoothing
+from jaxpo.core.distribution.hinges import Onset, Payoff, Smoothing
 from jaxpo.core.distribution.kernels import KernelName
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.distribution.moments import deviation
-from jaxpo.core.distribution.quantile import support
+from jaxpo.core.distribution.quantile import beyond_support, support
 from jaxpo.core.pytree import pytree, static
 from jaxpo.errors import InputError, expect
 
@@ -187,6 +187,11 @@ class Mismatch(Measure, internal=True):
 
     def value(self, at: Payoff) -> Array:
         return self.discrepancy.between(*self._density(at.gains, at.probabilities), self.target)
+
+    def onset(self, at: Payoff) -> Onset:
+        # A discrepancy that reaches far has a grid over the gains, which a new extreme would move.
+        moves_grid = self.discrepancy.reaches_far
+        return Onset(jumps=beyond_support(at.gains, at.probabilities) if moves_grid else None)
 
     def smooth(self, at: Payoff, smoothing: Smoothing | None) -> Array:
         # Linearising the density in the gains keeps the value and the gradient, and gives the

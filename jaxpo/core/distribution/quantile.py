@@ -44,6 +44,12 @@ def support(values: Array, weights: Array) -> tuple[Array, Array]:
     )
 
 
+def beyond_support(values: Array, weights: Array) -> Array:
+    """Which values lie below or above all those of positive weight."""
+    low, high = support(values, weights)
+    return (values < low) | (values > high)
+
+
 @jax.custom_jvp
 def tracked_quantile(values: Array, weights: Array) -> Array:
     """``upper_quantile`` with a derivative: that of the mean of the values tied at it."""

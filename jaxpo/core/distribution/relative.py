@@ -117,3 +117,8 @@ class Relative(Composed):
 
     def __repr__(self) -> str:
         return f"Relative({self.measure}, {getattr(self.benchmark, 'name', None) or 'benchmark'})"
+
+
+def is_relative(node: Any) -> bool:
+    """Whether a node of a pytree is a ``Relative``."""
+    return isinstance(node, Relative)

@@ -17,6 +17,7 @@ from jaxpo.core.distribution.quantile import (
     weight_rounding,
 )
 from jaxpo.core.pytree import pytree
+from jaxpo.core.tangents import refuse_slopes
 from jaxpo.errors import InputError, warn
 
 
@@ -229,7 +230,10 @@ class VaR(Tail):
     def onset(self, at: Payoff) -> Onset:
         value = self.value(at)
         is_full = fills_tail(-at.gains, self.weights(at.probabilities), value)
-        return Onset(jumps=(at.probabilities == 0) & (-at.gains > value) & is_full)
+        # A full tail overflows once the level rises, or probability moves into it.
+        can_overflow = (at.probabilities > 0) | (-at.gains > value)
+        level = refuse_slopes(jnp.asarray(self.level, value.dtype), is_full)
+        return Onset(0 * level, is_full & can_overflow)
 
     def surrogate(self) -> Measure:
         # Unflattening skips the check of the level, which would repeat its warning.

@@ -82,9 +82,9 @@ def digest_user_classes(point: ArrayProblem) -> str:
     return digest_of(to_second_order(values), point, point.limits["lower"])
 
 
-def normalise(point: ArrayProblem) -> ArrayProblem:
-    """Divide the probabilities by their sum. They are NaN if any is negative."""
-    given = point.probabilities
+def normalise(point: ArrayProblem, refused: Array | None = None) -> ArrayProblem:
+    """Divide the probabilities by their sum; NaN if any is negative. Some may have no slope."""
+    given = point.probabilities if refused is None else refuse_slopes(point.probabilities, refused)
     return point._replace(
         probabilities=given / jnp.where(jnp.min(given) >= 0, given.sum(), jnp.nan)
     )
@@ -96,14 +96,10 @@ def is_in_range(point: ArrayProblem) -> Array:
     return has_meaning & jnp.isfinite(jnp.sum(point.probabilities))
 
 
-def normalise_at(point: ArrayProblem, shares: Array) -> ArrayProblem:
-    """``normalise``, and refuse the slope in each probability at which a measure jumps."""
-    fixed = lax.stop_gradient(normalise(point))
-    at = fixed.payoff(lax.stop_gradient(shares))
-    jumps = sum(fixed.capped, fixed.loss).onset(at).jumps
-    if jumps is not None:
-        point = point._replace(probabilities=refuse_slopes(point.probabilities, jumps))
-    return normalise(point)
+def normalise_at(point: ArrayProblem, shares: Array, measure: Measure) -> ArrayProblem:
+    """``normalise``, and refuse the slope in each probability in which ``measure`` jumps."""
+    fixed, shares, measure = lax.stop_gradient((normalise(point), shares, measure))
+    return normalise(point, measure.onset(fixed.payoff(shares)).jumps)
 
 
 @jax.custom_jvp
@@ -115,6 +111,7 @@ def onset_term(measure: Measure, at: Payoff) -> Array:
 @onset_term.defjvp
 def _onset_term_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def correction(measure: Measure, at: Payoff) -> Array:
-        return jnp.asarray(measure.onset(at).correction, at.gains.dtype)
+        # The first term carries a refused slope to a measure that has none in the probabilities.
+        return 0 * jnp.sum(at.probabilities) + measure.onset(at).correction
 
     return jax.jvp(correction, primals, tangents)

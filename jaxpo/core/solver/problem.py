@@ -11,6 +11,7 @@ from jaxpo.core.distribution.gains import Gain, Return, Totals
 from jaxpo.core.distribution.hinges import Payoff, on_shares
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.distribution.moments import Mean
+from jaxpo.core.distribution.relative import is_relative
 from jaxpo.core.distribution.shares import Distance
 from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.feasible.constraints import Constraints
@@ -49,6 +50,15 @@ def as_replacement(name: str, value: Any, present: list[tuple[str, Any]]) -> Arr
             f"{name} has shape {shape}, and cannot be replaced by an array of shape {array.shape}."
         )
     return jnp.broadcast_to(array, shape)
+
+
+def with_benchmark(tree: Any, benchmark: Array | None) -> Any:
+    """A problem with this benchmark, if any, in each ``Relative``."""
+
+    def change(node: Any) -> Any:
+        return replaced(node, benchmark=benchmark) if is_relative(node) else node
+
+    return tree if benchmark is None else jax.tree.map(change, tree, is_leaf=is_relative)
 
 
 class ArrayProblem(NamedTuple):
@@ -92,8 +102,8 @@ class ArrayProblem(NamedTuple):
 
         Args:
             **changes: ``returns``, ``costs`` or a feature; ``probabilities``; ``current``, the
-                shares from which turnover and trading costs count; or a name in ``limits``, for
-                which one number may stand for all.
+                shares from which turnover and trading costs count; ``benchmark``, that of each
+                ``Relative``; or a name in ``limits``. For a vector, one number may stand for all.
 
         Returns:
             A new pytree, in the precision of this one.
@@ -108,13 +118,16 @@ class ArrayProblem(NamedTuple):
         ]
         if self.trading is not None or Balls.name in self.blocks:
             present.append(("current", self.limits["lower"]))
+        if any(map(is_relative, jax.tree.leaves(self, is_relative))):
+            present.append(("benchmark", self.probabilities))
         new = {name: as_replacement(name, value, present) for name, value in changes.items()}
         new = {name: jnp.asarray(value, self.dtype) for name, value in new.items()}
 
         def updated(values: dict[str, Any]) -> Any:
             return type(values)({name: new.get(name, old) for name, old in values.items()})
 
-        changed = self if "current" in self.tables else self._trading_from(new.get("current"))
+        others = {name: value for name, value in new.items() if name not in self.tables}
+        changed = with_benchmark(self._trading_from(others.get("current")), others.get("benchmark"))
         return changed._replace(
             tables=updated(self.tables),
             probabilities=new.get("probabilities", self.probabilities),

@@ -48,7 +48,7 @@ class Optimum(NamedTuple):
 
 def statistics_at(point: ArrayProblem, shares: Array) -> Statistics:
     """The statistics of a portfolio, with all their slopes, at a point as the user gave it."""
-    point = normalise_at(point, shares)
+    point = normalise_at(point, shares, point.loss)
     at = point.payoff(shares)
     objective, mean, risk = statistics_of(at, point)
     return Statistics(
@@ -67,7 +67,8 @@ def attach_derivatives(point: ArrayProblem, result: Result) -> Optimum:
         The optimum, multiplied by NaN if the solve failed.
     """
     assets = point.shape[1]
-    statement = normalise_at(point, result.shares[:assets]).statement()
+    measures = sum(point.capped, point.loss)
+    statement = normalise_at(point, result.shares[:assets], measures).statement()
     unknowns, anchor = anchor_optimum(lax.stop_gradient(statement), result)
     unknowns = track_optimum(unknowns, statement, anchor)
     objective, mean, risk = statistics_at(point, unknowns[:assets])

@@ -27,10 +27,12 @@ class Cost(NamedTuple):
         delta_budget: The budget less the nearest one at which the optimum is worth as much as the
             portfolio; NaN unless the status is 0.
         status: A code of ``Status``.
+        has_derivative: Whether the status is 0, and the optimal value is not flat at that budget.
     """
 
     delta_budget: Array
     status: Array
+    has_derivative: Array
 
 
 @jax.custom_jvp
@@ -69,9 +71,8 @@ def _marginal_cost(point: ArrayProblem, shares: Array, digest: str) -> Cost:
     found = call_gated(track_root, has_slope, root.budget, point, shares, root.result)
     delta = point.budget - found - step
     delta += refusal_term((point, shares), ~has_slope)
-    return Cost(
-        delta + jnp.where(status == Status.CONVERGED, 0, jnp.nan).astype(delta.dtype), status
-    )
+    delta += jnp.where(status == Status.CONVERGED, 0, jnp.nan).astype(delta.dtype)
+    return Cost(delta, status, has_slope)
 
 
 def marginal_cost(
@@ -90,10 +91,10 @@ def marginal_cost(
         budget: B, which is positive.
 
     Returns:
-        ``delta_budget`` and ``status``. The status is ``INFEASIBLE`` if no budget has that value,
-        and ``MAX_STEPS`` if the search could not tell. If there is no optimum at B, it is that of
-        ``core.solve``. Unless it is 0, the cost is NaN. Such a lane leaves the gradient of its
-        batch finite if it is masked out with ``jnp.where``.
+        ``delta_budget``, ``status`` and ``has_derivative``. The status is ``INFEASIBLE`` if no
+        budget has that value, and ``MAX_STEPS`` if the search could not tell. If there is no
+        optimum at B, it is that of ``core.solve``. Unless it is 0, the cost is NaN. The gradient of
+        a batch is finite if ``jnp.where`` masks out the lanes that have no derivative.
 
     Example:
         >>> import jaxpo

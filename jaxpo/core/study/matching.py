@@ -29,6 +29,7 @@ from jaxpo.core.solver.arguments import (
     has_user_classes,
     is_in_range,
     normalise,
+    normalise_at,
 )
 from jaxpo.core.solver.lanes import merging_lanes
 from jaxpo.core.solver.problem import ArrayProblem, refuse_risk_limits
@@ -41,7 +42,7 @@ from jaxpo.core.solver.projected_gradient.matching import (
     match_batch,
 )
 from jaxpo.core.status import Status, first_status
-from jaxpo.core.study.portfolio import PDF, payoff_of
+from jaxpo.core.study.portfolio import PDF, if_rising, payoff_of
 from jaxpo.core.tangents import forbid_derivatives
 from jaxpo.errors import InputError, expect
 
@@ -52,7 +53,7 @@ NOT_UNIQUE = (
 )
 
 
-class Match(NamedTuple):
+class MatchResult(NamedTuple):
     """What ``core.match`` returns.
 
     Attributes:
@@ -90,18 +91,19 @@ def _as_mismatch(
     return point._replace(risk=Mismatch(target, check_discrepancy(discrepancy), nodes), extra=None)
 
 
-def _with_bandwidth(mismatch: Mismatch, at: Payoff) -> Mismatch:
-    """The measure with the default bandwidth of this portfolio, if its target has none."""
-    if mismatch.target.bandwidth is not None:
-        return mismatch
-    target = mismatch.target._replace(bandwidth=rule_of_thumb(at.gains, at.probabilities))
+def _complete(mismatch: Mismatch, at: Payoff) -> Mismatch:
+    """Give a target without a bandwidth that of this portfolio, and one without meaning NaN."""
+    grid, density, weight, width, kernel = mismatch.target
+    width = rule_of_thumb(at.gains, at.probabilities) if width is None else width
+    width = jnp.where((width > 0) & (jnp.min(weight) >= 0), width, jnp.nan)
+    target = TargetDensity(if_rising(grid), density, weight, width, kernel)
     return Mismatch(target, mismatch.discrepancy, mismatch.nodes)
 
 
 @compiled
 def _discrepancy(point: ArrayProblem, shares: Array) -> Array:
-    at = payoff_of(normalise(point), shares)
-    return _with_bandwidth(point.risk, at).value(at)
+    at = payoff_of(normalise_at(point, shares, point.risk), shares)
+    return _complete(point.risk, at).value(at)
 
 
 def discrepancy(
@@ -122,7 +124,7 @@ def discrepancy(
         discrepancy: ``Lp(2)`` by default; or ``Lp(p)``, ``KullbackLeibler()``, ``Wasserstein()``.
 
     Returns:
-        One number, which is never negative.
+        One number, which is never negative. It is NaN if the grid falls, or a weight is negative.
 
     Example:
         >>> import jaxpo
@@ -144,7 +146,7 @@ def _match(
     max_steps: int,
     optimizer: Optimizer | None,
     digest: str,
-) -> Match:
+) -> MatchResult:
     """Project the start, and descend from there. ``digest`` is only a key of the cache."""
     point, origin = lax.stop_gradient((normalise(given), start))
     inside = nearest(origin, point.polytope(point.budget))
@@ -152,7 +154,7 @@ def _match(
     # A lane whose start is not finite ends at once.
     origin = jnp.where(status == Status.CONVERGED, inside.shares, jnp.nan)
     at = point.payoff(origin)
-    point = point._replace(risk=_with_bandwidth(point.risk, at))
+    point = point._replace(risk=_complete(point.risk, at))
 
     def descend(points: ArrayProblem, starts: Array, batched: ArrayProblem) -> tuple[Array, ...]:
         group = group_size(points.risk, point.shape[0], len(starts))
@@ -165,7 +167,9 @@ def _match(
     status = jnp.where(status == Status.CONVERGED, ended, status)
     has_iterate = (status == Status.CONVERGED) | (status == Status.MAX_STEPS)
     figures = (jnp.where(has_iterate, x, jnp.nan) for x in (weights, least, point.risk.value(at)))
-    return forbid_derivatives(Match._make([*figures, steps, status]), (given, start), NOT_UNIQUE)
+    return forbid_derivatives(
+        MatchResult._make([*figures, steps, status]), (given, start), NOT_UNIQUE
+    )
 
 
 def match(
@@ -178,7 +182,7 @@ def match(
     optimizer: Optimizer | None = None,
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
-) -> Match:
+) -> MatchResult:
     """Descend toward a target by projected gradient, inside your own ``jit`` and ``vmap``.
 
     This is the first descent of ``jaxpo.match``, which also restarts one that stalls. A match is

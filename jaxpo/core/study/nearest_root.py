@@ -33,7 +33,7 @@ MAX_SAMPLES = 192
 MAX_ROUNDS = 32
 
 
-class Samples(NamedTuple):
+class ValueSamples(NamedTuple):
     """The solves so far, by rising budget. Vacant entries come last, with a budget of NaN."""
 
     budgets: Array
@@ -60,13 +60,14 @@ class Search(NamedTuple):
     planned: Array  # the first samples, outward in pairs; NaN once they are taken
     inward: Array  # for each, the distance from the budget within which a root makes it needless
     asked: Array  # the budgets of the next round, with NaN for none
-    samples: Samples
-    has_failed: Array  # whether any solve has
+    is_planned: Array  # which of those were, and so are not asked again if they fail
+    samples: ValueSamples
+    to_failure: Array  # the distance from the budget of the nearest such failure
     rounds: Array
     status: Array
 
 
-def last_feasible_budget(point: ArrayProblem, outside: Array) -> Array:
+def feasible_edge(point: ArrayProblem, outside: Array) -> Array:
     """The budget nearest to ``outside`` with a portfolio. Such budgets form an interval."""
     equal = jnp.full(point.shape[1], 1 / point.shape[1], point.dtype)
 
@@ -99,7 +100,7 @@ def plan_samples(point: ArrayProblem) -> tuple[Array, Array]:
     logarithms = np.append([0, *values.SAMPLES], np.log(values.BUDGET_REACH))
     factors = jnp.asarray(np.exp(np.outer(logarithms, [-1, 1])), budget.dtype)
     reach = jnp.where(matters, budget * factors[-1], budget)
-    low, high = jax.vmap(last_feasible_budget, (None, 0))(point, reach)
+    low, high = jax.vmap(feasible_edge, (None, 0))(point, reach)
     budgets = jnp.clip(budget * factors, low, high)
     planned = jnp.where(budgets[1:] != budgets[:-1], budgets[1:], jnp.nan)
     # To tell whether the value turns at a sample takes the one beyond it, so plan two ahead.
@@ -141,6 +142,7 @@ def ask(search: Search, budget: Array, root: Array, trusts_slopes: Array) -> Sea
     return search._replace(
         planned=search.planned.at[chosen].set(jnp.nan, mode="drop"),
         asked=jnp.where(is_wanted, candidates, jnp.nan)[chosen],
+        is_planned=chosen < search.planned.size,
     )
 
 
@@ -160,8 +162,9 @@ def begin(point: ArrayProblem, shares: Array) -> Search:
         tolerance,
         *plan_samples(point),
         asked=vacant[:BUDGETS_IN_A_ROUND],
-        samples=Samples(vacant, vacant, vacant, jnp.zeros(MAX_SAMPLES, bool), starts),
-        has_failed=jnp.bool_(False),
+        is_planned=jnp.zeros(BUDGETS_IN_A_ROUND, bool),
+        samples=ValueSamples(vacant, vacant, vacant, jnp.zeros(MAX_SAMPLES, bool), starts),
+        to_failure=jnp.full_like(point.budget, jnp.inf),
         rounds=jnp.int32(0),
         status=first_status((~is_sound, Status.NON_FINITE)),
     )
@@ -178,7 +181,7 @@ def starts_for(point: ArrayProblem, search: Search) -> Array:
     return jnp.where(jnp.isnan(search.asked)[:, None], jnp.nan, starts)
 
 
-def merge_samples(old: Samples, new: Samples, tolerance: Array) -> Samples:
+def merge_samples(old: ValueSamples, new: ValueSamples, tolerance: Array) -> ValueSamples:
     """Put new samples in their places, and drop any that are only local optima.
 
     The optimal value is continuous. So a sample is not optimal if it lies further below a close
@@ -203,8 +206,8 @@ def take_in(
     """Add the solves of a round to the samples, and ask for the next.
 
     A solve that failed is left out. The search ends when nothing is left to ask. Its status is then
-    0 if it has a root. Otherwise it is ``MAX_STEPS`` if a failure or a jump may hide one, and else
-    ``INFEASIBLE``. If the problem has no optimum at its own budget, the status says why.
+    ``MAX_STEPS`` if a failure or a jump may hide the nearest root; else 0 if there is a root, and
+    ``INFEASIBLE`` if not. If the problem has no optimum at its own budget, the status says why.
 
     Returns:
         The search, and its nearest root.
@@ -223,8 +226,11 @@ def take_in(
     residuals, slopes, shares = jax.vmap(read)(asked, results)
     has_no_optimum = (results.status == Status.INFEASIBLE) | (results.status == Status.UNBOUNDED)
     is_kept = has_no_optimum | (results.status == Status.CONVERGED)
-    has_failed = jnp.any(~jnp.isnan(asked) & ~is_kept)
-    new = Samples(jnp.where(is_kept, asked, jnp.nan), residuals, slopes, has_no_optimum, shares)
+    has_failed = ~jnp.isnan(asked) & ~is_kept
+    to_failures = jnp.where(has_failed & search.is_planned, jnp.abs(asked - point.budget), jnp.inf)
+    new = ValueSamples(
+        jnp.where(is_kept, asked, jnp.nan), residuals, slopes, has_no_optimum, shares
+    )
     samples = merge_samples(search.samples, new, search.tolerance)
 
     distances = jnp.where(
@@ -237,21 +243,22 @@ def take_in(
     status = jnp.where(is_unsolved & (search.status == RUNNING), results.status[0], search.status)
     search = search._replace(
         samples=samples,
-        has_failed=search.has_failed | has_failed,
+        to_failure=jnp.minimum(search.to_failure, jnp.min(to_failures)),
         rounds=search.rounds + 1,
         status=status,
     )
-    search = ask(search, point.budget, root.budget, ~has_failed)
+    search = ask(search, point.budget, root.budget, ~jnp.any(has_failed))
     is_over = jnp.all(jnp.isnan(search.asked))
     is_full = ~jnp.isnan(samples.budgets[-BUDGETS_IN_A_ROUND]) | (search.rounds >= MAX_ROUNDS)
     # A jump is where two local optima take over from each other.
     signs = jnp.where(jnp.abs(samples.residuals) > search.tolerance, jnp.sign(samples.residuals), 0)
     is_jump = signs[:-1] * signs[1:] < 0
     to_jump = jnp.min(jnp.where(is_jump, jnp.abs(samples.budgets[1:] - point.budget), jnp.inf))
+    to_doubt = jnp.minimum(to_jump, search.to_failure)
     to_root = jnp.abs(root.budget - point.budget)
     ended = first_status(
-        (is_over & jnp.isfinite(to_root) & (to_root <= to_jump), Status.CONVERGED),
-        (is_over & ~search.has_failed & jnp.isinf(to_jump), Status.INFEASIBLE),
+        (is_over & jnp.isfinite(to_root) & (to_root <= to_doubt), Status.CONVERGED),
+        (is_over & jnp.isinf(to_doubt), Status.INFEASIBLE),
         (is_over | is_full, Status.MAX_STEPS),
     )
     status = jnp.where(status == RUNNING, ended, status)

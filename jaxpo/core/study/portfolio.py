@@ -10,16 +10,16 @@ from jaxpo.core.distribution.bandwidth import GRID_MARGIN, GRID_POINTS, check_ru
 from jaxpo.core.distribution.density import estimate, inner_nodes, mass_below
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.kernels import KernelName
-from jaxpo.core.distribution.quantile import support
+from jaxpo.core.distribution.quantile import beyond_support, support
+from jaxpo.core.feasible.blocks import RiskCaps
 from jaxpo.core.solver.arguments import as_number, as_point, as_shares, compiled, normalise
 from jaxpo.core.solver.point import evaluate_point
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.solve import statistics_at
-from jaxpo.core.tangents import refuse_slopes
 from jaxpo.errors import InputError
 
 
-class Evaluation(NamedTuple):
+class Valuation(NamedTuple):
     """What ``core.evaluate`` returns.
 
     Attributes:
@@ -82,16 +82,23 @@ def payoff_of(point: ArrayProblem, shares: Array) -> Payoff:
     return at._replace(gains=jnp.where(point.budget > 0, at.gains, jnp.nan))
 
 
+def if_rising(grid: Array) -> Array:
+    """A grid; NaN unless it is in rising order."""
+    return jnp.where(jnp.all(jnp.diff(grid) >= 0), grid, jnp.nan)
+
+
 @compiled
-def _evaluate(point: ArrayProblem, shares: Array) -> Evaluation:
-    violation = jnp.maximum(evaluate_point(normalise(point), shares)[1], 0)
+def _evaluate(point: ArrayProblem, shares: Array) -> Valuation:
+    # The unit in which a RiskLimit is broken has no one-sided slope in a probability of zero.
+    refused = point.probabilities == 0 if RiskCaps.name in point.blocks else None
+    violation = jnp.maximum(evaluate_point(normalise(point, refused), shares)[1], 0)
     figures = point.payoff(shares).gains, *statistics_at(point, shares), violation
-    return Evaluation._make(jnp.where(point.budget > 0, each, jnp.nan) for each in figures)
+    return Valuation._make(jnp.where(point.budget > 0, each, jnp.nan) for each in figures)
 
 
 def evaluate(
     arrays: ArrayProblem, weights: ArrayLike, risk_aversion: ArrayLike, budget: ArrayLike
-) -> Evaluation:
+) -> Valuation:
     """The statistics of any portfolio, differentiable in every argument.
 
     Args:
@@ -130,17 +137,16 @@ def _gain_pdf(
 ) -> PDF:
     """The estimate, on the default grid and by the ``rule`` unless a grid or bandwidth is given."""
     gains = payoff_of(point, shares).gains
-    low, high = support(gains, point.probabilities)
-    if grid is None:  # it would jump to take in a scenario beyond its ends
-        is_beyond = (point.probabilities == 0) & ((gains < low) | (gains > high))
-        point = point._replace(probabilities=refuse_slopes(point.probabilities, is_beyond))
-    probabilities = normalise(point).probabilities
+    # The default grid would jump to take in a scenario beyond its ends.
+    refused = beyond_support(gains, point.probabilities) if grid is None else None
+    probabilities = normalise(point, refused).probabilities
     width = rule_of_thumb(gains, probabilities, rule) if bandwidth is None else bandwidth
     width = jnp.where(width > 0, width, jnp.nan)
     if grid is None:
         margin = GRID_MARGIN * width
+        low, high = support(gains, probabilities)
         grid = jnp.linspace(low - margin, high + margin, points, dtype=gains.dtype)
-    return PDF(grid, grid, width, gains, probabilities, kernel).on_grid(grid)
+    return PDF(grid, grid, width, gains, probabilities, kernel).on_grid(if_rising(grid))
 
 
 def gain_pdf(
@@ -159,8 +165,8 @@ def gain_pdf(
         arrays: From ``Problem.to_jax()``.
         weights: The shares, in the order of the assets.
         budget: If it is not positive, the density is NaN.
-        grid: Gains in rising order. By default ``points`` even ones, which reach 5 bandwidths
-            past all gains.
+        grid: Gains in rising order, or the result is NaN. By default ``points`` even ones,
+            which reach 5 bandwidths past all gains.
         bandwidth: A positive number, or the rule "scott" (the default) or "silverman".
         kernel: As for ``kde``.
         points: The size of the default grid. Unlike that of ``jaxpo.gain_pdf``, it does not grow to

@@ -17,7 +17,7 @@ SOFTNESS = 0.1
 REACH = 5
 
 
-class Estimate(Protocol):
+class KernelEstimate(Protocol):
     """A kernel density estimate."""
 
     @property
@@ -58,7 +58,7 @@ class Bumps(NamedTuple):
         """Solve ``(1 - fraction) * now + fraction * within = now + extra``."""
         return part_of(extra, self.within - self.now)
 
-    def mixed_into(self, pdf: Estimate, fraction: Any) -> Any:
+    def mixed_into(self, pdf: KernelEstimate, fraction: Any) -> Any:
         """The density ``(1 - fraction) * pdf + fraction * normals`` on the PDF's grid."""
         scores = (pdf.grid[:, None] - self.centres[None]) / self.width
         normals = namespace(scores).exp(-(scores**2) / 2).mean(axis=1)
@@ -72,7 +72,7 @@ class Trimmed(NamedTuple):
     now: Any  # the probability of the tail before
     removed: Any  # how much of that is gone
 
-    def mixed_into(self, pdf: Estimate, remove: Any) -> Any:
+    def mixed_into(self, pdf: KernelEstimate, remove: Any) -> Any:
         """The density that has ``remove`` less probability in the tail."""
         fraction = part_of(remove, self.removed)
         return (1 - fraction) * pdf.density + fraction * self.density
@@ -102,7 +102,7 @@ def region_weight(gains: Any, ranges: Iterable[tuple[Any, Any, Any]]) -> Any:
     return xp.exp(-xp.min(xp.stack(distances), axis=0))
 
 
-def gain_scale(pdf: Estimate) -> Any:
+def gain_scale(pdf: KernelEstimate) -> Any:
     """The gains' standard deviation, or the bandwidth if they are constant."""
     std = deviation(pdf.gains, pdf.probabilities)
     varies = std > tolerances(pdf.gains).slope * abs(pdf.probabilities @ pdf.gains)
@@ -114,7 +114,7 @@ def normal_mass(low: float, high: float) -> float:
     return (math.erf(high / math.sqrt(2)) - math.erf(low / math.sqrt(2))) / 2
 
 
-def bump_above(pdf: Estimate, above: Any) -> Bumps:
+def bump_above(pdf: KernelEstimate, above: Any) -> Bumps:
     """Normal(above + s, s^2), where s is the gains' standard deviation."""
     width = gain_scale(pdf)
     # A few ulps more keep the grid's end at or past above + 6 s, whatever the rounding.
@@ -125,7 +125,7 @@ def bump_above(pdf: Estimate, above: Any) -> Bumps:
     )
 
 
-def bump_between(pdf: Estimate, above: Any, below: Any) -> Bumps:
+def bump_between(pdf: KernelEstimate, above: Any, below: Any) -> Bumps:
     """A normal in the middle of a band, which reaches two standard deviations to either side."""
     xp = namespace(pdf.gains)
     width = xp.where(below > above, below - above, xp.nan) / 4
@@ -134,7 +134,7 @@ def bump_between(pdf: Estimate, above: Any, below: Any) -> Bumps:
     return Bumps((above + 2 * width)[None], width, softness, now, normal_mass(-2, 2))
 
 
-def trim_tail(pdf: Estimate, below: Any, weight: Any) -> Trimmed:
+def trim_tail(pdf: KernelEstimate, below: Any, weight: Any) -> Trimmed:
     """Take ``weight`` of the density away, and scale up what is left to the same probability."""
     xp = namespace(pdf.density)
     tail = weight * pdf.density

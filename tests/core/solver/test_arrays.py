@@ -151,3 +151,22 @@ def test_a_gradient_around_a_batch_that_shares_its_data_is_the_sum_of_single_one
     parts = jax.lax.map(lambda budget: jax.grad(figure)(arrays, budget), budgets)
     assert np.isfinite(whole.probabilities).all()
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y.sum(axis=0), atol=1e-6), whole, parts)
+
+
+def test_a_var_whose_tail_is_full_has_slopes_in_its_returns_alone():
+    arrays = small(risk="VaR", level=0.9).problem().to_jax()
+    slopes = jax.grad(lambda arrays: core.evaluate(arrays, CURRENT, 0.5, 1.0).risk)
+    full = slopes(arrays)
+    assert np.isnan([*full.probabilities, full.risk.level]).all()
+    np.testing.assert_allclose(full.tables["returns"].sum(axis=0), -CURRENT)
+    partial = slopes(arrays.replace(probabilities=np.arange(60) < 55))
+    np.testing.assert_array_equal([*partial.probabilities, partial.risk.level], 0)
+
+
+def test_a_benchmark_is_replaced_wherever_it_stands():
+    def tracking(index):
+        error = jaxpo.Relative(jaxpo.StandardDeviation(), index)
+        return small().problem(risk=error, constraints=[jaxpo.RiskLimit(error, upper=1)]).to_jax()
+
+    changed = tracking(np.zeros(60)).replace(benchmark=np.arange(60.0))
+    jax.tree.map(np.testing.assert_array_equal, changed, tracking(np.arange(60.0)))

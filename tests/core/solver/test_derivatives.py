@@ -69,6 +69,7 @@ FORMS = {
     "own functions": {
         "gain": jaxpo.CustomGain(lambda returns: jnp.log1p(returns / 10)),
         "risk": jaxpo.GainsMeasure(entropic, convex=True),
+        "extra": 1e-4 * jaxpo.DensityMeasure(lambda _, pdf: pdf.sum(), [0.01, 0.03], 0.05),
         "constraints": [jaxpo.Linear(np.arange(5.0), upper=2.2)],
     },
 }
@@ -174,6 +175,12 @@ def verdicts(form, seeds, is_batch):
             about = seed, kind, name, f"a={point[1]}", slopes[0], (values[1:] - values[0]) / STEP
             is_solved = not status[: 3 + is_two_sided].any()
             verdict = judge(slopes[0], values, is_two_sided, arrays.is_convex)
+            is_jump = np.abs(np.nan_to_num(about[-1][:, 0])).max() > 1e3 * (0.1 + abs(slopes[0, 0]))
+            # The solver may also hop to another local optimum, which is no jump of this one.
+            shares = values[: 3 + is_two_sided, 3:]
+            is_jump &= arrays.is_convex or np.ptp(shares, axis=0).max() < 1e-3
+            if is_jump and ("probabilities" in name or "level" in name):
+                verdict = "wrong"
             yield verdict if is_solved else "not solved", about
 
 
@@ -183,4 +190,4 @@ def test_a_slope_is_right_or_refused(form):
     found = list(verdicts(form, range(25), is_batch=list(FORMS).index(form) % 2))
     assert [about for verdict, about in found if verdict == "wrong"] == []
     tally = collections.Counter(verdict for verdict, _ in found)
-    assert tally["equal"] > len(found) / 2, tally
+    assert tally["equal"] > 0.75 * len(found), tally

@@ -36,6 +36,11 @@ def test_costs_and_their_derivatives_in_closed_form(x64):
     assert cost.status.tolist() == [0] * 5 + [Status.INFEASIBLE]
     np.testing.assert_allclose(cost.delta_budget, [*100 - 60 / winds[:5], np.nan], atol=1e-6)
     assert cost.delta_budget[2] == 0
+    assert cost.has_derivative[:4].all()
+    # Below a budget of 60 the optimum costs nothing, but the optimal value is flat.
+    _, flat = slopes_of(60.0, winds, 50.0, np.zeros(6, bool))
+    assert (flat.status[4], flat.delta_budget[4], flat.has_derivative[4]) == (0, 0, False)
+    assert np.isfinite(slopes_of(60.0, winds, 50.0, np.array(flat.has_derivative))[0][0])
     np.testing.assert_allclose(slopes[0], -np.sum(1 / winds[:3]), rtol=1e-7)
     np.testing.assert_allclose(slopes[1], [*60 / winds[:3] ** 2, 0, 0, 0], rtol=1e-7)
     np.testing.assert_allclose(slopes[2], 3, rtol=1e-7)

@@ -168,3 +168,27 @@ def test_the_core_names_what_it_takes():
     for words, call in calls.items():
         with pytest.raises(jaxpo.InputError, match=words):
             call()
+
+
+def test_a_figure_that_a_new_crash_would_move_at_once_has_no_slope_in_it():
+    problem = PROBLEM.replace(constraints=[jaxpo.RiskLimit(jaxpo.WorstCase(), upper=0)])
+    arrays = problem.to_jax().replace(returns=np.vstack([CASE.returns[1:], np.full(8, -0.5)]))
+    target = jaxpo.Target.from_samples(CASE.returns[:, 0]).to_jax()
+
+    def figures(chances):
+        own = arrays.replace(probabilities=chances)
+        far = core.discrepancy(own, CURRENT, target, 1.0, discrepancy=jaxpo.Wasserstein())
+        found = core.evaluate(own, CURRENT, 0.5, 1.0)
+        pdf = core.gain_pdf(own, CURRENT, 1.0)
+        return jnp.stack([far, found.violation, pdf.density[100], found.mean])
+
+    slopes = jax.jit(jax.jacfwd(figures))(np.append(np.ones(59), 0))
+    assert np.isnan(slopes[:, -1]).tolist() == [True, True, True, False]
+    assert np.isfinite(slopes[:, :-1]).all()
+
+
+def test_a_falling_grid_gives_nan():
+    arrays, grid = PROBLEM.to_jax(), np.linspace(0.1, -0.1, 512)
+    assert np.isnan(core.gain_pdf(arrays, CURRENT, 1.0, grid=grid).density).all()
+    target = core.gain_pdf(arrays, CURRENT[::-1], 1.0)._replace(grid=grid)
+    assert np.isnan(core.discrepancy(arrays, CURRENT, target, 1.0))
