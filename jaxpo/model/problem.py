@@ -15,7 +15,8 @@ from jaxpo.core.distribution.tails import CVaRDeviation
 from jaxpo.core.distribution.traced import is_custom, trace_functions
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.pytree import pick
-from jaxpo.core.solver.problem import ArrayProblem, NamedLimits, refuse_risk_limits
+from jaxpo.core.solver.problem import ArrayProblem, refuse_risk_limits
+from jaxpo.core.solver.replacing import NamedLimits
 from jaxpo.errors import InputError, expect, listing, suggestion, warn
 from jaxpo.model.benchmarks import with_benchmarks
 from jaxpo.model.constraints import Constraint

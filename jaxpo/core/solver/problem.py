@@ -17,10 +17,11 @@ from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.pytree import pick, replaced
+from jaxpo.core.solver.replacing import as_replacement, with_benchmark
 from jaxpo.core.solver.statement import Statement
 from jaxpo.core.solver.trading import append_traded, lift_trading
 from jaxpo.core.tolerances import tolerances
-from jaxpo.errors import InputError, listing, suggestion
+from jaxpo.errors import InputError
 
 
 def refuse_risk_limits(blocks: dict[str, Block]) -> None:
@@ -30,35 +31,6 @@ def refuse_risk_limits(blocks: dict[str, Block]) -> None:
             "a RiskLimit is no face of a polytope, so a projection would break it. Use core.solve "
             "or jaxpo.match, which keep it, or leave it out with Problem.replace(constraints=...)."
         )
-
-
-def as_replacement(name: str, value: Any, present: list[tuple[str, Any]]) -> Array:
-    """A new value for the array of this name among those ``present``, in its shape."""
-    names = [each for each, _ in present]
-    if names.count(name) > 1:
-        raise InputError(f"{name!r} is also the name of a feature; give the feature another.")
-    if name not in names:
-        needs = " It needs a Turnover or TradingCosts." if name == "current" else ""
-        raise InputError(
-            f"the problem has no {name!r} to replace, only {listing(names, len(names))}."
-            f"{needs or suggestion(name, names)}"
-        )
-    shape = jnp.shape(dict(present)[name])
-    array = jnp.asarray(value)
-    if array.shape != shape and (array.ndim or len(shape) > 1):
-        raise InputError(
-            f"{name} has shape {shape}, and cannot be replaced by an array of shape {array.shape}."
-        )
-    return jnp.broadcast_to(array, shape)
-
-
-def with_benchmark(tree: Any, benchmark: Array | None) -> Any:
-    """A problem with this benchmark, if any, in each ``Relative``."""
-
-    def change(node: Any) -> Any:
-        return replaced(node, benchmark=benchmark) if is_relative(node) else node
-
-    return tree if benchmark is None else jax.tree.map(change, tree, is_leaf=is_relative)
 
 
 class ArrayProblem(NamedTuple):
@@ -297,29 +269,3 @@ COMMON = ArrayProblem._fields.index("risk")
 SETTINGS_HAVE_LANES = ArrayProblem._make(
     place >= COMMON for place in range(len(ArrayProblem._fields))
 )
-
-
-@jax.tree_util.register_pytree_with_keys_class
-class NamedLimits(dict[str, Any]):
-    """Limits that users read as attributes, and change with ``_replace``."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name in self:
-            return self[name]
-        if name in ("rows", "turnover"):  # a problem without any has an empty list
-            return self["lower"][..., :0]
-        raise AttributeError(f"there are no limits named {name!r}, only {', '.join(self)}.")
-
-    def _replace(self, **changes: Any) -> "NamedLimits":
-        unknown = [name for name in changes if name not in self and np.size(changes[name])]
-        if unknown:
-            raise ValueError(f"there are no limits named {unknown[0]!r}, only {', '.join(self)}.")
-        return NamedLimits({name: changes.get(name, limit) for name, limit in self.items()})
-
-    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[str, ...]]:
-        names = tuple(sorted(self))
-        return [(jax.tree_util.GetAttrKey(name), self[name]) for name in names], names
-
-    @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], limits: Any) -> "NamedLimits":
-        return cls(zip(names, limits, strict=True))
