@@ -24,8 +24,6 @@ from jaxpo.core.status import UNPROVED, Status, first_status
 
 # A trace may be compiled for any machine, so its lanes are grouped to this fixed size in bytes.
 GROUP_BYTES = 2**31
-# On a CPU a wider group falls out of the cache, and waits longer for its slowest lane.
-CPU_WIDTH = 64
 
 
 def take_lanes(tree: Any, batched: Any, index: Any) -> Any:
@@ -108,13 +106,24 @@ def run_method(method: Method, point: ArrayProblem, start: Array) -> Result:
 
 @full_precision
 def solve_lanes(
-    points: ArrayProblem, starts: Array, batched: ArrayProblem, stays_near: Array | None = None
+    points: ArrayProblem,
+    starts: Array,
+    batched: ArrayProblem,
+    *,
+    stays_near: Array | None = None,
+    cpu_width: int | None = None,
 ) -> Result:
     """Run the schedule: the first guess and the first stage on all lanes, then the later stages.
 
-    A later stage gets only the lanes that are still ``UNPROVED``, and starts where they ended. A
-    lane whose start is not finite is vacant, and takes no time. If ``stays_near`` is true, the aim
-    is ``DESCENT``. That changes only the numbers in a method, so the flag may be traced.
+    A later stage gets only the lanes that are still ``UNPROVED``, and starts where they ended.
+
+    Args:
+        points: The problem of each lane.
+        starts: Its variables. A lane whose start is not finite is vacant.
+        batched: Which leaves of the points have lanes.
+        stays_near: If true, the aim is ``DESCENT``. That changes only the numbers in a method, so
+            the flag may be traced.
+        cpu_width: The most lanes that run side by side on a CPU. Vacant lanes fill no such group.
 
     Returns:
         The result of each lane. One that no stage could prove has the status ``MAX_STEPS``, and a
@@ -124,7 +133,7 @@ def solve_lanes(
     run = functools.partial(in_groups, batched=(batched, True))
     in_tables = batched.tables, batched.riskless_rate, getattr(batched.trading, "weights", None)
     shares_tables = not any(jax.tree.leaves(in_tables))
-    most = min(len(starts), CPU_WIDTH) if platform == "cpu" else len(starts)
+    most = min(len(starts), cpu_width) if cpu_width and platform == "cpu" else len(starts)
     setting = Setting(platform, most, GROUP_BYTES, shares_tables, compiles_lazily=False)
     outline = take_lanes(points, batched, 0).statement()
     plan = schedule(outline, setting)
@@ -139,7 +148,8 @@ def solve_lanes(
         def guess(point: ArrayProblem, start: Array) -> Array:
             return first_guess(point.statement(), start, steps=plan.guess_steps)
 
-        width = min(plan.guess_width, most)
+        cached_width = 32  # wider groups fall out of a CPU's cache
+        width = min(plan.guess_width, cached_width if platform == "cpu" else most, most)
         starts = run(guess, (points, starts), width, earlier=(starts, is_taken))
     result = None
     pending = is_taken

@@ -28,6 +28,8 @@ from jaxpo.core.tolerances import tolerances
 
 # The most budgets that a lane asks for in a round. The first reach from 0.63 to 1.46 of its own.
 BUDGETS_IN_A_ROUND = 16
+# Most lanes of a late round are vacant, so a CPU takes only so many side by side.
+CPU_WIDTH = 64
 # A search gives up with so many samples, or after so many rounds.
 MAX_SAMPLES = 192
 MAX_ROUNDS = 32
@@ -292,7 +294,10 @@ def search_lanes(points: ArrayProblem, shares: Array, batched: ArrayProblem) -> 
     def solve(searches: Search) -> Result:
         asked = jax.tree.map(repeat, points, batched)._replace(budget=searches.asked.ravel())
         starts = jax.lax.collapse(each(starts_for, searches), 0, 2)
-        results = solve_lanes(asked, starts, batched._replace(budget=True), searches.rounds[0] > 0)
+        # After the first round each solve starts from a neighbour, and keeps to its local optimum.
+        is_later = searches.rounds[0] > 0
+        flags = batched._replace(budget=True)
+        results = solve_lanes(asked, starts, flags, stays_near=is_later, cpu_width=CPU_WIDTH)
         return jax.tree.map(lambda x: x.reshape(count, BUDGETS_IN_A_ROUND, *x.shape[1:]), results)
 
     def run_round(state: tuple[Search, Root]) -> tuple[Search, Root]:
