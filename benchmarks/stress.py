@@ -91,18 +91,24 @@ def without_answer(case: Case, ours: str) -> str:
     return {ours: f"agreed: {ours}", "failed": "peer failed"}.get(theirs, "wrong")
 
 
-def is_separate_optimum(case: Case, ours: np.ndarray, better: np.ndarray) -> bool:
+def is_separate_optimum(
+    case: Case, ours: np.ndarray, better: np.ndarray, radius: float = 1e-3
+) -> bool:
     """Whether ``ours`` is a local optimum, although a local peer has gone on to ``better``.
 
     One step of IPOPT can cross a valley. So the objective must fall on the way there, and the peer
-    must find nothing better when it is kept within a thousandth of each share.
+    must find nothing better when it is kept within ``radius`` of each share. If it crosses a valley
+    again, as a tiny share of a volatile asset allows, the same is asked within a tenth of that.
     """
     on_the_way = (ours + part * (better - ours) for part in np.geomspace(1e-4, 0.5, 30))
     if min(map(case.objective, on_the_way)) >= case.objective(ours) - case.tolerance(ours):
         return False
-    near = case.but(lower=case.lower.clip(ours - 1e-3), upper=case.upper.clip(max=ours + 1e-3))
+    lower = case.lower.clip(ours - radius)
+    near = case.but(lower=lower, upper=case.upper.clip(max=ours + radius))
     theirs = attempt(by_local_peer, near, ours)
-    return not isinstance(theirs, str) and case.is_no_worse(ours, theirs)
+    if isinstance(theirs, str):
+        return False
+    return case.is_no_worse(ours, theirs) or is_separate_optimum(case, ours, theirs, radius / 10)
 
 
 def leads_by_rounding(case: Case, theirs: np.ndarray, ours: np.ndarray) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxpo.model.pdf import _cdf
+from jaxpo.core.distribution.density import mass_below
 from jaxpo.runtime import programs, progress, store
 from tests.support import compilations, output_of, python
 
@@ -36,7 +36,7 @@ def run_afresh(size=3, **options):
     values = np.linspace(-1, 1, size)
     with compilations() as seen:
         found = programs.run(
-            _cdf, values, np.zeros(2), np.full(2, 0.5), 1.0, kernel="gaussian", **options
+            mass_below, values, np.zeros(2), np.full(2, 0.5), 1.0, kernel="gaussian", **options
         )
     np.testing.assert_allclose(found, stats.norm.cdf(values), rtol=1e-14)
     return len(seen)
@@ -150,7 +150,7 @@ def test_a_program_in_heavy_use_is_optimised_and_stays_so(folder, monkeypatch):
     (program,) = programs.PROGRAMS.values()
     assert not program.optimised
     monkeypatch.setattr(programs, "PATIENCE", program.seconds / 2)
-    programs.run(_cdf, np.zeros(3), np.zeros(2), np.ones(2), 1.0, kernel="gaussian")
+    programs.run(mass_below, np.zeros(3), np.zeros(2), np.ones(2), 1.0, kernel="gaussian")
     assert run_afresh(optimised=False) == 0
     assert next(iter(programs.PROGRAMS.values())).optimised
 

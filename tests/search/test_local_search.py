@@ -81,6 +81,15 @@ def test_the_judge_tells_another_local_optimum_from_a_point_on_a_slope():
 
 
 @pytest.mark.slow
+def test_the_judge_sees_a_valley_that_is_narrower_than_its_first_neighbourhood():
+    case = load_case("kurtosis_beside_a_narrow_valley")
+    ours = stress.by_pivots(case)
+    better = stress.by_local_peer(case, ours)
+    assert stress.is_separate_optimum(case, ours, better)
+    assert not stress.is_separate_optimum(case, ours + 0.01 * (better - ours), better)
+
+
+@pytest.mark.slow
 def test_the_gentlest_slope_toward_cash_is_followed():
     (verdict,) = stress.verdicts(load_case("skewness_sloping_toward_cash"), (stress.by_pivots,))
     assert verdict.startswith("agreed")
