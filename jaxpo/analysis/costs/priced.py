@@ -72,4 +72,6 @@ def minimize_at_floors(
                 found = engine.solve(own, propose(own), method=method, effort=effort, hint=hint)
                 best = keep_better(best, rows, found)[0]
         best = engine.improve(points, best, axes=[levels], method=method)
-    return best[places]
+    # A portfolio meets every lower floor too. This settles the ties that rounding leaves.
+    risks = np.where(best.is_feasible, best.risk, np.inf)
+    return best[np.array([place + risks[place:].argmin() for place in places])]
