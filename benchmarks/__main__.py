@@ -12,16 +12,18 @@ import argparse
 import os
 import platform
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
 import jax
 
 from benchmarks.decisions import DECISIONS
+from benchmarks.depth import accelerator_steps
 from benchmarks.discrete import discrete_limits, discrete_limits_afresh
 from benchmarks.heuristics import heuristics
 from benchmarks.mandate_races import mandates
+from benchmarks.pages import PAGE, printed, publish
 from benchmarks.processes import PROCESSES
 from benchmarks.races import RACES
 from benchmarks.reading import reading
@@ -32,7 +34,6 @@ from benchmarks.time_limits import time_limits
 from benchmarks.timing import Row
 from benchmarks.wide import TABLES
 
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 PACKAGES = (
     "jax",
     "optax",
@@ -63,23 +64,6 @@ def machine() -> str:
     )
 
 
-def publish(marker: str, lines: list[str]) -> None:
-    """Replace the part of a page between two markers."""
-    pages = PAGE, PAGE.with_name("decisions.md")
-    (page,) = (each for each in pages if marker in each.read_text(encoding="utf-8"))
-    before, _, after = page.read_text(encoding="utf-8").split(marker)
-    page.write_text(marker.join([before, "\n".join(["", *lines, ""]), after]), encoding="utf-8")
-
-
-def printed(lines: Iterable[str]) -> list[str]:
-    """The lines, each shown as it comes."""
-    kept = []
-    for line in lines:
-        print(line, flush=True)
-        kept.append(line)
-    return kept
-
-
 def raced(races: Sequence[Callable[[], Iterator[Row]]]) -> Iterator[str]:
     """The table of some races."""
     yield from HEADER
@@ -95,7 +79,7 @@ def main() -> None:
         "scaling": lambda: scaling(PAGE.with_name("scaling.png")),
     } | {each.__name__: each for each in (waiting, mandates, reading, *DECISIONS, *TABLES)}
     searches = discrete_limits, discrete_limits_afresh, time_limits, heuristics, study_grid
-    tables |= {each.__name__: each for each in searches}
+    tables |= {each.__name__: each for each in (*searches, accelerator_steps)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -114,9 +114,9 @@ def subsolvers() -> Iterator[Row]:
         def by(subsolver: Subsolver, problem: jaxpo.Problem = problem) -> np.ndarray:
             solver = ContinuousSolver()
             batcher = solver.plan(points := problem.to_arrays().at(AVERSION)).batcher
-            usual = batcher.schedule(Aim.OPTIMUM)
+            usual = batcher.schedule(Aim.OPTIMUM, 1)
             method = dataclasses.replace(usual.stages[0].method, subsolver=subsolver, columns=None)
-            batcher.schedule = lambda _: usual._replace(stages=(Stage(method, 1),))
+            batcher.schedule = lambda *_: usual._replace(stages=(Stage(method, 1),))
             return solver.solve(points).weights
 
         (ours, _, shares) = compiled(lambda: by(PIVOTS))

@@ -18,7 +18,6 @@ import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
@@ -30,7 +29,7 @@ from benchmarks.local_peers import by_local_peer
 from benchmarks.mandates import Mandate, draw_mandate
 from benchmarks.questions import QUESTION_FORMS, QUESTIONS, on_setting
 from benchmarks.reference import RUNAWAY, Case, Unsolved, by_convex_peer
-from jaxpo.core.solver import schedule
+from benchmarks.steps import as_accelerator
 
 # The parts of the problems that may go unsolved, and unconfirmed because the peer failed.
 UNSOLVED, UNCONFIRMED = 0.0005, 0.02
@@ -56,12 +55,7 @@ def by_pivots(case: Case | Mandate) -> Outcome:
 
 def by_interior_point(case: Case | Mandate) -> Outcome:
     """One lane of a batch. As on an accelerator, every size goes to the interior point first."""
-    usual = schedule.choose_lockstep_method
-
-    def always(statement: Any, setting: schedule.Setting, aim: schedule.Aim) -> Any:
-        return usual(statement, setting._replace(platform="gpu"), aim)
-
-    with mock.patch.object(schedule, "choose_lockstep_method", always):
+    with as_accelerator():
         both = jaxpo.sweep(case.problem(), risk_aversions=[case.risk_aversion, 0.5], batch_size=2)
     return jaxpo.Status(both.status[0]).name.lower() if both.status[0] else both.weights[0]
 

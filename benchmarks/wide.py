@@ -1,6 +1,5 @@
 """Wide batches against the default on the same device, and how good a landscape's optima are."""
 
-import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
@@ -12,18 +11,12 @@ import jaxpo
 from benchmarks.local_peers import Ipopt
 from benchmarks.races import agreement, market
 from benchmarks.reference import Case
-from benchmarks.steps import counting, solver_steps
+from benchmarks.steps import as_accelerator, counted_calls, counting
 from benchmarks.timing import compiled, seconds
+from jaxpo.core.hardware import default_hardware
 from jaxpo.core.solver import schedule
 
 SEEDS = (101, 102, 103)
-
-
-@contextlib.contextmanager
-def as_accelerator() -> Iterator[None]:
-    """Follow the schedule of a GPU, on whatever device there is."""
-    with mock.patch.object(jax, "default_backend", return_value="gpu"):
-        yield
 
 
 class Landscape:
@@ -125,11 +118,11 @@ def loop_steps() -> Iterator[str]:
     lands, solve = [Landscape(16, seed=seed) for seed in SEEDS], counting(VMAPPED)
     counts = {"`vmap(core.solve)`": [int(land.traced(solve)[1]) for land in lands]}
     totals = counts["`batch_size=256`, with its search for better local optima"] = []
-    with solver_steps() as steps:
+    with counted_calls() as calls:
         for land in lands:
-            steps.clear()
+            calls.clear()
             land.swept(256)
-            totals.append(sum(steps))
+            totals.append(sum(call.steps for call in calls))
     yield "| 16 x 16 ROI landscape, 100 x 40 | Loop steps in sequence, for three seeds |"
     yield "|---|---|"
     yield from (f"| {way} | {', '.join(f'{n:,}' for n in each)} |" for way, each in counts.items())
@@ -150,7 +143,7 @@ def choice() -> Iterator[str]:
         usual = compiled(land.swept)[0]
         for width in widths:
             chosen = schedule.choose_lockstep_method(
-                statement, schedule.Setting("cpu", width), schedule.Aim.OPTIMUM
+                statement, schedule.Setting(default_hardware(), width), schedule.Aim.OPTIMUM
             )
             with mock.patch.multiple(schedule, FEWEST_LANES=2, MOST_WORK=np.inf):
                 time = compiled(lambda land=land, width=width: land.swept(width))[0]

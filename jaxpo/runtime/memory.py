@@ -7,9 +7,6 @@ import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-# In bytes. A batch that takes more memory than this runs no faster.
-LARGEST_BATCH = 2**31
-
 
 def cgroup_limits(root: Path) -> Iterator[int]:
     """The memory limits of this process's cgroup (version 1 or 2) and of each one above it."""
@@ -47,6 +44,6 @@ def memory_ceiling() -> float:
     return min(cap if cap > 0 else math.inf, machine_memory())
 
 
-def batch_memory() -> float:
-    """The bytes that one batch of solves may take on one device."""
-    return min(LARGEST_BATCH, memory_ceiling() / 4)
+def host_batch_memory() -> float:
+    """The bytes that one batch of solves may take of the host's memory."""
+    return memory_ceiling() / 4

@@ -1,4 +1,4 @@
-"""The process that JAX runs in: its precision, its threads, and forks of it."""
+"""The process that JAX runs in: its precision, its CPU, its threads, and forks of it."""
 
 import contextlib
 import os
@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 from jax._src import xla_bridge
 
+from jaxpo.core.hardware import CPU, chosen_device, default_device, kind_of
 from jaxpo.errors import JaxpoError
 from jaxpo.runtime.clock import check_wait
 
@@ -56,10 +57,15 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def chosen_device() -> Any:
-    """The device or platform of this thread's ``jax.default_device``, if there is one."""
-    config: Any = jax.config
-    return config.jax_default_device
+def host_device() -> Any:
+    """The CPU that takes narrow work; the default device if ``JAX_PLATFORMS`` has no CPU."""
+    device = default_device()
+    if device.platform == "cpu" and kind_of(device) == CPU:
+        return device
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return device
 
 
 def map_in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int = 1) -> list[T]:

@@ -21,9 +21,10 @@ from jax.experimental import serialize_executable
 
 from jaxpo.core.distribution.traced import is_foreign, static_parts
 from jaxpo.core.functions import Pinned, digest_of
+from jaxpo.core.hardware import PLANNED_FOR
 from jaxpo.core.precision import full_precision
 from jaxpo.runtime import progress, store
-from jaxpo.runtime.process import chosen_device, double_precision, map_in_threads
+from jaxpo.runtime.process import double_precision, host_device, map_in_threads
 
 # A solver's program holds hundreds of memory maps on a CPU, and Linux allows a process 65,530.
 MAX_PROGRAMS = 32
@@ -39,6 +40,7 @@ class Signature(NamedTuple):
     tree: Any
     shapes: tuple[Any, ...]
     device: Any
+    planned_for: str
     digest: str = ""  # of the whole trace, if it runs a user's code, which may have changed
 
 
@@ -75,7 +77,7 @@ def portable_name(part: Any) -> str:
     if isinstance(part, Pinned):
         return part.digest
     if isinstance(part, jax.Device):
-        return f"{part.id} {part.device_kind}"
+        return f"{part.id} {part.device_kind} {part.client.platform_version}"
     if part is None or isinstance(part, str | int | float | np.dtype):
         return repr(part)
     if is_foreign(part) or not hasattr(part, "__qualname__"):
@@ -83,10 +85,13 @@ def portable_name(part: Any) -> str:
     return f"{part.__module__}.{part.__qualname__}"
 
 
-def compiler_options(optimised: bool) -> dict[str, Any]:
-    """On a CPU, options that shorten compilation."""
-    if jax.default_backend() != "cpu":
-        return {}
+def compiler_options(platform: str, optimised: bool) -> dict[str, Any]:
+    """On a CPU, options that shorten compilation. On a GPU, some that make it repeatable."""
+    if platform != "cpu":
+        # Autotuning picks among kernels by timing them, and each rounds in its own way. Without it
+        # Triton's matrix products get tiny tiles, so they are left to cuBLAS.
+        fixed = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+        return fixed if platform == "gpu" else {}
     # With JAX 0.10 these halve the compile time at no cost in speed. Later ones reject the first.
     usual = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
     options = usual if jax.__version__.startswith("0.10.") else {}
@@ -108,10 +113,10 @@ def compile_program(
     # A program that comes from JAX's own cache is serialised without its code. A unique name makes
     # that cache miss.
     flat.__name__ = signature.function.__name__ + ("" if entry is None else f"_{uuid.uuid4().hex}")
-    with progress.announce_compilation():
-        executable = (
-            jax.jit(full_precision(flat)).lower(*leaves).compile(compiler_options(optimised))
-        )
+    with progress.announce_compilation(), jax.default_device(signature.device):
+        with PLANNED_FOR(signature.planned_for):
+            lowered = jax.jit(full_precision(flat)).lower(*leaves)
+        executable = lowered.compile(compiler_options(signature.device.platform, optimised))
     if entry is not None:
         # Programs with callbacks cannot be serialised, nor can those of some backends.
         with contextlib.suppress(Exception):
@@ -124,7 +129,8 @@ def compile_program(
 @functools.cache
 def link_lapack() -> None:
     """Lower a call to LAPACK, which makes JAX link it. Without that, a loaded program crashes."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+    # For the CPU by name: a lowering for the default device links nothing if that is a GPU.
+    jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=("cpu",))
 
 
 def load_program(signature: Signature, entry: Path) -> Program | None:
@@ -133,7 +139,7 @@ def load_program(signature: Signature, entry: Path) -> Program | None:
         return None
     try:
         code, results, optimised = pickle.loads(content)
-        if b"lapack_" in code or signature.device.platform != "cpu":
+        if b"lapack_" in code:
             link_lapack()
         arguments = jax.tree.structure(((0,) * len(signature.shapes), {}))
         flat_results = jax.tree.structure(jax.tree.leaves(results))
@@ -181,18 +187,19 @@ def load_or_compile(signature: Signature, leaves: list[Any], optimised: bool) ->
         return program
 
 
-def default_device() -> Any:
-    """The device on which JAX puts an array by default."""
-    chosen = chosen_device()
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-
-
-def run(function: Callable[..., Any], *data: Any, optimised: bool = True, **static: Any) -> Any:
+def run(
+    function: Callable[..., Any],
+    *data: Any,
+    device: Any = None,
+    optimised: bool = True,
+    **static: Any,
+) -> Any:
     """Call a traceable function in float64, outside any transformation.
 
     Args:
         function: What to call. Its matrix products get full precision.
         *data: Pytrees of arrays. Other values of the same shapes need no other program.
+        device: Where to run it; by default on the host's CPU. ``Placement`` chooses any other.
         optimised: If False, a CPU program compiles in half the time and runs three times as
             long. It is compiled again, with optimisation, after ``PATIENCE`` seconds of use.
         **static: Hashable arguments that become part of the program.
@@ -204,7 +211,14 @@ def run(function: Callable[..., Any], *data: Any, optimised: bool = True, **stat
         leaves, tree = jax.tree.flatten(data)
         leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        signature = Signature(function, tuple(static.items()), tree, shapes, default_device())
+        signature = Signature(
+            function,
+            tuple(static.items()),
+            tree,
+            shapes,
+            device or host_device(),
+            PLANNED_FOR.value,
+        )
         optimised = optimised or signature.device.platform != "cpu"
         program = look_up(signature)
         if program is None and any(map(is_foreign, static_parts(signature))):

@@ -13,7 +13,7 @@ import jax
 SECONDS_BEFORE_BAR = 3
 SECONDS_BEFORE_NOTICE = 1  # of a compilation
 COMPILING = "compiling for this kind of problem"
-# The bars of the sweeps that are running, each with its caller's ``progress`` argument.
+# The bars of the sweeps that are running, or None if hidden, each with its ``progress`` argument.
 BARS: list[tuple[Any, bool | None]] = []
 # The function that writes on the status line of the running call.
 LINE = contextvars.ContextVar[Callable[[str], None] | None]("line", default=None)
@@ -26,21 +26,23 @@ def is_shown(progress: bool | None) -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, done: int, progress: bool | None) -> Iterator[Any]:
-    """A tqdm bar. By default it appears only after ``SECONDS_BEFORE_BAR``."""
-    # The text bar works in notebooks too, where the widget would need ipywidgets.
-    from tqdm import tqdm
+def progress_bar(total: int, done: int, progress: bool | None) -> Iterator[Callable[[int], Any]]:
+    """A function that advances a bar. By default that appears only after ``SECONDS_BEFORE_BAR``."""
+    with contextlib.ExitStack() as cleanup:
+        bar = None
+        if is_shown(progress):
+            # The text bar works in notebooks too, where the widget would need ipywidgets.
+            from tqdm import tqdm
 
-    delay = 0 if progress else SECONDS_BEFORE_BAR
-    hidden = not is_shown(progress)
-    with tqdm(
-        total=total, initial=done, unit="point", disable=hidden, delay=delay, miniters=0
-    ) as bar:
-        BARS.append((bar, progress))
+            delay = 0 if progress else SECONDS_BEFORE_BAR
+            bar = tqdm(total=total, initial=done, unit="point", delay=delay, miniters=0)
+            cleanup.enter_context(bar)
+        entry = bar, progress
+        BARS.append(entry)
         try:
-            yield bar
+            yield (lambda _: None) if bar is None else bar.update
         finally:
-            BARS[:] = [each for each in BARS if each[0] is not bar]
+            BARS[:] = [each for each in BARS if each is not entry]
 
 
 @contextlib.contextmanager
@@ -72,8 +74,9 @@ def status_line(progress: bool | None) -> Iterator[None]:
 def report(text: str) -> None:
     """Show the state of a search on the sweep's bar, or else on the status line."""
     if BARS:
-        BARS[-1][0].set_postfix_str(text, refresh=False)
-        BARS[-1][0].update(0)
+        if (bar := BARS[-1][0]) is not None:
+            bar.set_postfix_str(text, refresh=False)
+            bar.update(0)
     elif write := LINE.get():
         write(text)
 

@@ -19,7 +19,6 @@ from pathlib import Path
 import jax
 import jaxlib
 import numpy as np
-import platformdirs
 
 MAX_BYTES = 2**28
 # Only files of these names are ever deleted, since the folder may be one that the user chose.
@@ -42,9 +41,8 @@ def describe_processor() -> str:
 @functools.cache
 def environment_digest() -> bytes:
     """A digest of jaxpo's source, the library versions, the machine and XLA's flags."""
-    backend = jax.devices()[0].client
     versions = [sys.version, jax.__version__, jaxlib.__version__, np.__version__]
-    machine = [platform.machine(), describe_processor(), backend.platform, backend.platform_version]
+    machine = [platform.machine(), describe_processor()]
     digest = hashlib.sha256(repr([versions, machine, os.environ.get("XLA_FLAGS")]).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
@@ -63,6 +61,8 @@ def usual_folder() -> Path | None:
     # platformdirs honours this variable only on Linux.
     if os.path.isabs(base := os.environ.get("XDG_CACHE_HOME", "")):
         return Path(base, "jaxpo")
+    import platformdirs
+
     try:
         folder = platformdirs.user_cache_path("jaxpo")
     except RuntimeError:

@@ -14,6 +14,7 @@ from jaxpo.core.status import UNPROVED, Status
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.runtime.batch import Batcher
 from jaxpo.runtime.chunks import evaluate_portfolios, project_portfolios
+from jaxpo.runtime.placement import Placement
 from jaxpo.search.answer import Answer
 
 
@@ -30,9 +31,7 @@ class ContinuousSolver:
     """Solves and evaluates any points. It pads and places each kind of them once.
 
     Attributes:
-        expected_points: About how many points a batch will have.
-        width: The most lanes on each device.
-        all_devices: Whether to divide a batch among all devices.
+        placement: Chooses the devices and the widths.
         spare: Lists the constraints that a user is likely to add next. If it is given, a small
             problem is padded coarsely and gets them with infinite limits, to share its program.
         idle_blocks: Constraints that the search itself may add. All points get them, with infinite
@@ -40,9 +39,7 @@ class ContinuousSolver:
         most_plans: Each holds a padded copy of the data, so the oldest are dropped.
     """
 
-    expected_points: int = 1
-    width: int | None = None
-    all_devices: bool = False
+    placement: Placement = field(default_factory=Placement)
     spare: Callable[[ArrayProblem], dict[str, Block]] | None = None
     idle_blocks: tuple[Block, ...] = ()
     most_plans: int = 6
@@ -58,14 +55,8 @@ class ContinuousSolver:
             for block in self.idle_blocks:
                 if block.name not in point.blocks:
                     point = point.with_block(block, np.array([np.inf]))
-            batcher = Batcher(
-                point,
-                points=self.expected_points,
-                width=self.width,
-                all_devices=self.all_devices,
-                spare=self.spare(point) if self.spare and may_be_coarse else None,
-            )
-            plan = Plan(point, batcher, point.is_convex)
+            spare = self.spare(point) if self.spare and may_be_coarse else None
+            plan = Plan(point, Batcher(point, self.placement, spare), point.is_convex)
         self._plans[key] = plan
         if len(self._plans) > self.most_plans:
             del self._plans[next(iter(self._plans))]
@@ -95,7 +86,7 @@ class ContinuousSolver:
         if starts is None:
             starts = np.full(points.limits["lower"].shape, 1 / points.shape[1])
             starts = batcher.guess(points, starts) if batcher.guess_steps else starts
-        first = batcher.schedule(aim).stages[0]
+        first = batcher.schedule(aim, len(starts)).stages[0]
         chained = chained and is_convex and not batcher.guess_steps
         answers = run_stage(batcher, first, points, starts, chained)
         if aim is Aim.DESCENT and not first.method.descends:
@@ -111,7 +102,7 @@ class ContinuousSolver:
         if batcher.padding.is_coarse and (answers.status == UNPROVED).any():
             # Later stages are rare and take many rounds, which coarse sizes would make very slow.
             batcher = self.plan(points, may_be_coarse=False).batcher
-        for stage in batcher.schedule(aim).stages[1:]:
+        for stage in batcher.schedule(aim, len(starts)).stages[1:]:
             left = np.flatnonzero(answers.status == UNPROVED)
             if left.size:
                 found = run_stage(batcher, stage, points.take(left), answers.weights[left], False)

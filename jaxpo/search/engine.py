@@ -15,6 +15,7 @@ from jaxpo.model.numbers import whole
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.clock import TimeBudget, seconds_left
 from jaxpo.runtime.host import constraints_of
+from jaxpo.runtime.placement import Placement
 from jaxpo.search.answer import Answer
 from jaxpo.search.certificates import mark_unresolved
 from jaxpo.search.continuous import ContinuousSolver, LocalMethod, descend
@@ -75,11 +76,10 @@ class Engine:
         self.is_discrete = is_discrete(self.arrays)
         if self.is_discrete:  # a search is many solves, and the clock decides how many
             points = max(points, WIDEST_BATCH)
-            all_devices = False
             spare = None
         width = None if batch_size is None else min(whole(batch_size, "batch_size"), points)
-        cuts = possible_cuts(self.arrays)
-        self._solver = ContinuousSolver(points, width, all_devices, spare, cuts)
+        placement = Placement(points, width, all_devices=all_devices, is_serial=self.is_discrete)
+        self._solver = ContinuousSolver(placement, spare, possible_cuts(self.arrays))
         count = 0 if self.is_convex else int(starts) - 1
         self.further_starts = random_starts(count, len(problem.assets), seed)
 
@@ -222,7 +222,7 @@ class Engine:
             return 1 if is_saved else max(FEW_SEARCHES, total // 16)
         fitting = 2**17 // self.problem.scenarios.tables["returns"].size
         chunks = 1 if is_saved else max(1, min(16, fitting))
-        return self._solver.plan(points).batcher.chunk_size * chunks
+        return self._solver.plan(points).batcher.chunk_size(total) * chunks
 
 
 def flatten_starts(points: ArrayProblem, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ Trials = Callable[[float, float], Sequence[float]]
 Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From the numbers of some curves, and a place on each, to their values there.
 
-For ``refine`` it may return two rows instead: the values, and the slopes.
+It may return two rows instead: the values, and the slopes.
 """
 
 
@@ -147,7 +147,11 @@ def refine(
 
 
 def refine_by_estimates(
-    known: Callable[[], list[Curve]], estimate: Evaluate, evaluate: Evaluate, near: float
+    known: Callable[[], list[Curve]],
+    estimate: Evaluate,
+    evaluate: Evaluate,
+    near: float,
+    precision: float = 100.0,
 ) -> tuple[list[Curve], bool]:
     """Refine with cheap estimates, and evaluate only where they put a root or a jump.
 
@@ -156,8 +160,9 @@ def refine_by_estimates(
     Args:
         known: Gives new curves of all that has been evaluated so far.
         estimate: The cheap values; NaN where it has none.
-        evaluate: The true values, which are exact to a hundred of a curve's tolerances.
+        evaluate: The true values.
         near: As for ``Curve.roots``.
+        precision: How many of a curve's tolerances a true value may be off by.
 
     Returns:
         The curves, and whether there was time to find and confirm all their roots and jumps.
@@ -166,10 +171,10 @@ def refine_by_estimates(
 
     def best_estimate(numbers: np.ndarray, places: np.ndarray) -> np.ndarray:
         nonlocal has_gaps
-        values = estimate(numbers, places)
-        if (unknown := np.isnan(values)).any():
+        values = np.atleast_2d(estimate(numbers, places))
+        if (unknown := np.isnan(values[0])).any():
             if seconds_left():
-                values[unknown] = evaluate(numbers[unknown], places[unknown])
+                values[:, unknown] = evaluate(numbers[unknown], places[unknown])
             else:
                 has_gaps = True
         return values
@@ -188,7 +193,8 @@ def refine_by_estimates(
         if not checks or not seconds_left():
             return curves, not checks and is_finished and not has_gaps
         numbers, places, tolerances = map(np.array, zip(*checks, strict=True))
-        errors = np.abs(best_estimate(numbers, places) - evaluate(numbers, places))
-        if not (errors > 100 * tolerances).any():
+        estimates = best_estimate(numbers, places)[0]
+        values = np.atleast_2d(evaluate(numbers, places))[0]
+        if np.isclose(estimates, values, 0, precision * tolerances, equal_nan=True).all():
             return curves, is_finished and not has_gaps
     return curves, False

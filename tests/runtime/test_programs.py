@@ -184,6 +184,27 @@ def test_processes_share_a_cache_even_beside_that_of_jax(tmp_path):
     assert len({tuple(each[1:]) for each in runs}) == 1
 
 
+AFTER_A_GPU = """
+import functools, sys, jax, numpy
+from unittest import mock
+from jaxpo.core.solver.sequential.model import row_space_projector
+from jaxpo.runtime import programs
+if sys.argv[1:]:  # link as a process would whose default device is a GPU
+    for_gpu = functools.partialmethod(jax.stages.Traced.lower, lowering_platforms=("cuda",))
+    with mock.patch.object(jax.stages.Traced, "lower", for_gpu):
+        programs.link_lapack()
+    programs.compile_program = None
+print(programs.run(row_space_projector, numpy.ones((3, 2))).round(9).tolist())
+"""
+
+
+@pytest.mark.slow
+def test_a_stored_cpu_program_finds_lapack_in_a_process_that_has_a_gpu(tmp_path):
+    for arguments in [], ["second"]:
+        printed = output_of(python(AFTER_A_GPU, *arguments, JAXPO_CACHE=str(tmp_path / "cache")))
+        assert printed == "[[0.5, 0.5], [0.5, 0.5]]\n"
+
+
 class Terminal(io.StringIO):
     def isatty(self):
         return True

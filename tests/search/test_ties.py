@@ -37,6 +37,15 @@ def test_of_two_riskless_assets_the_one_that_pays_more(risk):
             assert best.weights[6 + np.argmax(rates)] == pytest.approx(1, abs=1e-9)
 
 
+def test_a_floor_that_binds_leaves_no_tie_and_a_slack_one_does():
+    """Two riskless assets tie under any floor below the better rate, even one that they meet."""
+    returns = np.column_stack([small().returns[:, :6], np.tile([1e-4, 3e-4], (60, 1))])
+    case = small(risk="Variance", risk_aversion=1.0).but(returns=returns)
+    for floor in 1e-4, 2e-4:
+        assert jaxpo.optimize(case.problem(), min_mean=floor).mean == pytest.approx(3e-4, rel=1e-6)
+    assert jaxpo.optimize(case.problem(), min_mean=4e-4).mean == pytest.approx(4e-4, rel=1e-9)
+
+
 def test_with_more_assets_than_scenarios_the_best_mean_at_no_variance():
     case = small(risk="Variance", lower=-1.0)
     case = case.but(returns=np.tile(case.returns[:3], (20, 1)))

@@ -200,8 +200,9 @@ class ValueCurve:
     def residuals(self, equations: list[Equation]) -> list[Curve]:
         """Sample each equation's residual over the feasible budgets, until its roots are known.
 
-        Where each sample takes a discrete search, there are a third as many at first. The roots are
-        then refined on the supports of the nearest samples, and only confirmed by searches.
+        Where a sample takes a search, local or discrete, the roots are refined by descents from the
+        nearest samples, and only confirmed by searches. Discrete limits also start with a third as
+        many samples.
 
         Returns:
             A curve for each equation.
@@ -228,12 +229,12 @@ class ValueCurve:
         def estimate(numbers: np.ndarray, places: np.ndarray) -> np.ndarray:
             points = engine.arrays.at(solved_at[numbers], places)
             answers = engine.solve(points, samples.around(points), effort=Effort.SAME_SUPPORT)
-            return self._residuals_of(answers, pick(columns, numbers))[0]
+            return self._residuals_of(answers, pick(columns, numbers))
 
         if engine.is_discrete:
-            curves, is_confirmed = refine_by_estimates(
-                known, estimate, lambda *at: search(*at)[0], budget
-            )
+            curves, is_confirmed = refine_by_estimates(known, estimate, search, budget)
+        elif not engine.is_convex:
+            curves, is_confirmed = refine_by_estimates(known, estimate, search, budget, precision=1)
         else:
             curves = known()
             is_confirmed = refine(curves, search)

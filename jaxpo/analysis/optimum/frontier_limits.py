@@ -30,6 +30,7 @@ class MeanFloor(FrontierLimit):
     """The mean is at least the limit."""
 
     name = "min_mean"
+    floors_mean = True
 
 
 @pytree

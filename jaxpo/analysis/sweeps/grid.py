@@ -172,7 +172,7 @@ class Grid:
         checkpoint, done = (None, 0) if path is None else self._resume(path, arrays)
         budget = TimeBudget(self.size - done)
         one = self.take(np.zeros(1, int))
-        with progress_bar(self.size, done, progress) as bar:
+        with progress_bar(self.size, done, progress) as advance:
             while done < self.size:
                 count = engine.block_size(one, self.size, is_saved=path is not None)
                 numbers = np.arange(done, min(done + count, self.size))
@@ -182,7 +182,7 @@ class Grid:
                 if checkpoint is not None:
                     checkpoint.add(done, block)
                 done = write_points(arrays, done, block)
-                bar.update(numbers.size)
+                advance(numbers.size)
         gap = arrays.pop("gap", 0.0 if engine.is_convex else np.nan)
         answers = Answer.of(**arrays).with_gap(gap)
         return self._to_sweep(engine.improve(self, answers, axes=list(self.axes.values())))

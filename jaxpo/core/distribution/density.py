@@ -1,6 +1,7 @@
 """Kernel density estimates: a direct sum for few scenarios, binning and an FFT for many."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -9,7 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxpo.core.distribution.indexing import INDEX_BLOCK, add_rows, sum_over_blocks, take_rows
 from jaxpo.core.distribution.kernels import is_added_kernel, kernel_named
+from jaxpo.core.lanewise import replace_if
 from jaxpo.core.precision import as_float, full_precision
 from jaxpo.errors import InputError
 
@@ -53,17 +56,11 @@ def direct_sum(
     gains: Array, probabilities: Array, grid: Array, bandwidth: Array, kernel: str
 ) -> Array:
     """The sum over all scenarios at every grid point, in blocks of bounded memory."""
-    block = max(1, DIRECT_BLOCK // grid.size)
-    if gains.size <= block:
+
+    def add(gains: Array, probabilities: Array) -> Array:
         return _kernel_sum(kernel, gains, probabilities, grid, bandwidth)
-    padding = (0, -gains.size % block)
-    blocks = [jnp.pad(each, padding).reshape(-1, block) for each in (gains, probabilities)]
 
-    @jax.checkpoint
-    def add(total: Array, block: list[Array]) -> tuple[Array, None]:
-        return total + _kernel_sum(kernel, *block, grid, bandwidth), None
-
-    return lax.scan(add, jnp.zeros_like(grid), blocks)[0]
+    return sum_over_blocks(add, (gains, probabilities), max(1, DIRECT_BLOCK // grid.size))
 
 
 def _spline_weights(place: Array) -> tuple[Array, Array]:
@@ -98,7 +95,7 @@ def binned_sum(
     off = (place < 1) | (place > nodes - 3)
     node, weights = _spline_weights(jnp.where(off, 1, place))
     parts = jnp.where(off, 0, probabilities)[:, None] * weights
-    mass = jnp.zeros((nodes, 4), gains.dtype).at[node].add(parts)
+    mass = add_rows(parts, node, nodes)
     mass = sum((jnp.roll(mass[:, column], column - 1) for column in (0, 2, 3)), mass[:, 1])
 
     cycles = np.fft.rfftfreq(nodes).astype(gains.dtype)
@@ -110,7 +107,7 @@ def binned_sum(
     spectrum = jnp.fft.rfft(mass)
     smooth = jnp.fft.irfft(spectrum * response.astype(spectrum.dtype), nodes)
     node, weights = _spline_weights((grid - origin) / spacing)
-    around = smooth[node[:, None] + jnp.arange(-1, 3, dtype=jnp.int32)[None]]
+    around = take_rows(jnp.stack([jnp.roll(smooth, 1 - column) for column in range(4)], 1), node)
     return jnp.maximum(jnp.sum(around * weights, axis=1), 0)
 
 
@@ -153,11 +150,19 @@ def estimate(
     """The density on ``grid``: binned if ``nodes`` are enough for it, else direct."""
     if not nodes:
         return direct_sum(gains, probabilities, grid, bandwidth, kernel)
-    return lax.cond(
-        _inner_spacing(grid, bandwidth, nodes) <= WIDEST_SPACING * bandwidth,
-        lambda: binned_sum(gains, probabilities, grid, bandwidth, kernel, nodes),
+    return replace_if(
+        ~(_inner_spacing(grid, bandwidth, nodes) <= WIDEST_SPACING * bandwidth),
         lambda: direct_sum(gains, probabilities, grid, bandwidth, kernel),
+        binned_sum(gains, probabilities, grid, bandwidth, kernel, nodes),
     )
+
+
+def held_values(scenarios: int, points: int, nodes: int, *, grid_moves: bool) -> int:
+    """About how many numbers a GPU holds for ``estimate`` and its gradient, on so many points."""
+    indicators = 4 * math.isqrt(nodes) * min(max(scenarios, points), INDEX_BLOCK)
+    # The direct sum's kernel values are fused away, unless the slopes in the grid need them too.
+    kernel_values = min(scenarios * points, DIRECT_BLOCK) if grid_moves else 0
+    return 10 * (scenarios + points + nodes) + max(indicators, kernel_values)
 
 
 def mass_below(

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxpo.core.distribution.density import estimate
 from jaxpo.core.distribution.hinges import Onset, Payoff, Smoothing
+from jaxpo.core.distribution.indexing import interpolate
 from jaxpo.core.distribution.kernels import KernelName
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.distribution.moments import deviation
@@ -111,7 +112,7 @@ class KullbackLeibler(Discrepancy):
 def quantile_function(grid: Array, density: Array) -> Callable[[Array], Array]:
     """The inverse of the density's CDF, once that is scaled to end at 1."""
     mass = jnp.cumsum(jnp.diff(grid) * (density[1:] + density[:-1]))
-    return lambda levels: jnp.interp(levels, jnp.pad(mass, (1, 0)) / mass[-1], grid)
+    return lambda levels: interpolate(levels, jnp.pad(mass, (1, 0)) / mass[-1], grid)
 
 
 @pytree
@@ -160,7 +161,7 @@ class Wasserstein(Discrepancy):
         wanted = quantile_function(target.grid, target.density)(levels)
         distance = quantile_function(grid, density)(levels) - wanted
         power = distance**2 if self.order == 2 else jnp.abs(distance)
-        return jnp.mean(jnp.interp(wanted, target.grid, target.weight) * power)
+        return jnp.mean(interpolate(wanted, target.grid, target.weight) * power)
 
 
 def check_discrepancy(given: Any) -> Discrepancy:

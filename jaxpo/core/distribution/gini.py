@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpo.core.distribution.hinges import Hinges, Onset, PairHinges, Payoff
+from jaxpo.core.distribution.hinges import Hinges, Onset, PairHinges, Payoff, successors
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.distribution.moments import centred
 from jaxpo.core.pytree import pytree
@@ -57,18 +57,21 @@ class Ranked(Measure, internal=True):
 
     traits = Gini.traits
 
+    def _by_rank(self, values: Array) -> Array:
+        return values.at[self.order].get(unique_indices=True)
+
     def value(self, at: Payoff) -> Array:
         # A gain is added for each scenario below it, and subtracted for each above it.
-        ordered = at.probabilities[self.order]
+        ordered = self._by_rank(at.probabilities)
         weights = 2 * ordered * (2 * jnp.cumsum(ordered) - ordered - 1)
-        return weights @ centred(at.gains, at.probabilities)[self.order]
+        return weights @ self._by_rank(centred(at.gains, at.probabilities))
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         count = self.order.size
-        ranks = np.arange(count)[None] + np.arange(1, pair_span(count) + 1)[:, None]
-        lower = jnp.tile(self.order, len(ranks))
-        higher = self.order[np.minimum(ranks, count - 1).ravel()]
+        span = pair_span(count)
+        ranks = np.arange(count)[None] + np.arange(1, span + 1)[:, None]
+        ordered = self._by_rank(at.probabilities)
         # A swapped pair changes sign, and each pair counts in both orders: hence the 4.
-        weight = 4 * at.probabilities[lower] * at.probabilities[higher]
+        weight = 4 * jnp.tile(ordered, span) * successors(ordered, span)
         weight = jnp.where((ranks.ravel() < count) & (weight > 0), weight, 0)
-        return (PairHinges(1.0, weight, lower=lower, higher=higher),)
+        return (PairHinges(1.0, weight, order=self.order),)

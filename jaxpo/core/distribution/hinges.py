@@ -64,21 +64,36 @@ class Hinges:
         return self.sign * of_gains(take)
 
 
+def successors(values: Array, span: int) -> Array:
+    """For each distance from 1 to ``span`` in turn, the value that far after each; or the last."""
+    # Rows one longer than the period shift by one each. A look-up would repeat indices, and a GPU
+    # would then add up its derivative in no fixed order.
+    period = jnp.concatenate([values[1:], jnp.broadcast_to(values[-1], (span,))])
+    shifted = jnp.tile(period, span + 1)[: span * (period.size + 1)].reshape(span, -1)
+    return shifted[:, : values.size].ravel()
+
+
 @pytree
 class PairHinges(Hinges):
-    """The term ``scale * weight @ max(0, gains[lower] - gains[higher])``."""
+    """The term ``scale * weight @ max(0, gains[lower] - gains[higher])``.
+
+    The pairs are each scenario of ``order`` with its ``successors``.
+    """
 
     has_threshold: bool = static(default=False)
-    lower: Array = dataclasses.field(kw_only=True)
-    higher: Array = dataclasses.field(kw_only=True)
+    order: Array = dataclasses.field(kw_only=True)
+
+    def _pairs(self, ranked: Array) -> tuple[Array, Array]:
+        """From a value for each rank, those of the lower and the higher end of each pair."""
+        span = self.weight.size // ranked.size
+        return jnp.tile(ranked, span), successors(ranked, span)
 
     def values(self, at: Payoff) -> Array:
-        gains = self.relative(at)
-        return gains[self.higher] - gains[self.lower]
+        lower, higher = self._pairs(self.relative(at).at[self.order].get(unique_indices=True))
+        return higher - lower
 
     def gradients(self, of_gains: Callable[[Take], Array], take: Take) -> Array:
-        lower = take(self.lower)
-        higher = take(self.higher)
+        lower, higher = map(take, self._pairs(self.order))
         return of_gains(lambda each: each[higher]) - of_gains(lambda each: each[lower])
 
 

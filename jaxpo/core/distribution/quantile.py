@@ -4,6 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpo.core.hardware import prefers_few_steps
+
+# A pass over the values leaves an accelerator time for about so many comparisons of each.
+PARTS = 32
+
 
 def weight_rounding(like: Array) -> float:
     """By how much a sum of weights may miss 1 through rounding."""
@@ -13,8 +18,9 @@ def weight_rounding(like: Array) -> float:
 def upper_quantile(values: Array, weights: Array) -> Array:
     """The smallest value of positive weight with a weight of at most 1 strictly above it.
 
-    It bisects on the value, and sums the weights above each trial. The comparison allows for
-    rounding, so that five weights of 0.01 / (1 - 0.95) make 1.
+    It bisects on the value, and sums the weights above each trial. An accelerator divides the
+    bracket into many parts at a time. The comparison allows for rounding, so that five weights of
+    0.01 / (1 - 0.95) make 1.
 
     Returns:
         One of the values. It carries no derivative.
@@ -32,8 +38,20 @@ def upper_quantile(values: Array, weights: Array) -> Array:
         edge = side * jnp.max(jnp.where((above != fits) & (weights > 0), side * values, -jnp.inf))
         return jnp.where(fits, low, edge), jnp.where(fits, edge, high)
 
-    start = support(values, weights)
-    return lax.while_loop(lambda bracket: bracket[0] < bracket[1], halve, start)[1]
+    def divide(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        trials = low + (high - low) * (jnp.arange(1, PARTS, dtype=values.dtype) / PARTS)
+        trials = jnp.where(trials < high, trials, low)
+        fits = jnp.sum(jnp.where(values[None] > trials[:, None], weights[None], 0), 1) <= allowed
+        high = jnp.min(jnp.where(fits, trials, high))
+        too_low = jnp.max(jnp.where(fits, -jnp.inf, trials))
+        is_inside = (low <= values) & (too_low < values) & (values <= high)
+        return support(values, jnp.where(is_inside, weights, 0))
+
+    step = divide if prefers_few_steps() else halve
+    return lax.while_loop(lambda bracket: bracket[0] < bracket[1], step, support(values, weights))[
+        1
+    ]
 
 
 def support(values: Array, weights: Array) -> tuple[Array, Array]:

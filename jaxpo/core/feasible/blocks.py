@@ -50,6 +50,8 @@ class Block:
     name: ClassVar[str]
     # 1 if the limits are upper ones, and -1 if they are lower ones.
     sense: ClassVar[int] = 1
+    # Whether it is one constraint, a floor on the mean gain.
+    floors_mean: ClassVar[bool] = False
     # Whether the constraints hold with equality.
     equal: bool = False
     # Whether the limits are in the money of the budget: one flag for all, or one for each.

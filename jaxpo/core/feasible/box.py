@@ -1,10 +1,15 @@
 """Projection onto a box, which is bounds and one equality: a root search in one multiplier."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.feasible.blocks import BoundedPlane
 from jaxpo.core.feasible.constraints import Constraints
+from jaxpo.core.hardware import prefers_few_steps
+
+# To try all kinks at once takes the square of the number of shares, so there is a limit to it.
+MOST_SHARES_AT_ONCE = 512
 
 
 def shift_to_plane(point: Array, box: BoundedPlane) -> Array:
@@ -12,7 +17,8 @@ def shift_to_plane(point: Array, box: BoundedPlane) -> Array:
 
     The residual of the equality is piecewise linear and never rises with t. It has a kink where a
     share leaves or reaches a bound. A bracket on t narrows, each time at the kink nearest to the
-    Newton step, until no kink is left inside. One more Newton step is then exact.
+    Newton step, until no kink is left inside. An accelerator tries all kinks at once instead. One
+    more Newton step is then exact.
 
     Returns:
         That t, or the one that comes nearest if the bounds miss the plane.
@@ -43,9 +49,13 @@ def shift_to_plane(point: Array, box: BoundedPlane) -> Array:
         nearest = jnp.argmin(distance)
         return low, high, jnp.where(distance[nearest] < jnp.inf, kinks[nearest], jnp.nan)
 
-    first = newton_step(jnp.zeros_like(limit), jnp.sum(normal * point) - limit, normal != 0)
-    whole_line = (jnp.full_like(first, -jnp.inf), jnp.full_like(first, jnp.inf), first)
-    low, high, _ = lax.while_loop(lambda bracket: ~jnp.isnan(bracket[2]), narrow, whole_line)
+    if prefers_few_steps() and point.size <= MOST_SHARES_AT_ONCE:
+        high = jnp.min(jnp.where(jax.vmap(residual)(kinks) > 0, jnp.inf, kinks))
+        low = jnp.max(jnp.where(kinks < high, kinks, -jnp.inf))
+    else:
+        first = newton_step(jnp.zeros_like(limit), jnp.sum(normal * point) - limit, normal != 0)
+        whole_line = (jnp.full_like(first, -jnp.inf), jnp.full_like(first, jnp.inf), first)
+        low, high, _ = lax.while_loop(lambda bracket: ~jnp.isnan(bracket[2]), narrow, whole_line)
     end = jnp.where(jnp.isfinite(high), high, low)
     free = (free_from <= low) & (free_until >= high) & (normal != 0)
     # For a very distant point a share's two kinks round to one number, where the residual jumps.

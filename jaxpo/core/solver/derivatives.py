@@ -111,7 +111,8 @@ def lagrangian(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
     slack = lifting.constraint_margins(at, terms)
     slack = jnp.where(jnp.isinf(slack), 0, slack) / constraint_sizes(statement, result)
     margins = jnp.concatenate([slack, *lifting.scaled_hinge_margins(at, thresholds, gain_scale)])
-    priced = anchor.multipliers @ margins + (anchor.binding * changes) @ margins[anchor.moving]
+    moving = margins.at[anchor.moving].get(unique_indices=True)
+    priced = anchor.multipliers @ margins + (anchor.binding * changes) @ moving
     return terms[0] - slopes[0] * priced
 
 

@@ -14,16 +14,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxpo.core.hardware import CPU, PLANNED_FOR, Hardware
 from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import choose, pick
+from jaxpo.core.solver.footprint import Sharing
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.projected_gradient.warm_start import first_guess
 from jaxpo.core.solver.schedule import Aim, Setting, schedule
 from jaxpo.core.solver.statement import Method, Result
 from jaxpo.core.status import UNPROVED, Status, first_status
-
-# A trace may be compiled for any machine, so its lanes are grouped to this fixed size in bytes.
-GROUP_BYTES = 2**31
 
 
 def take_lanes(tree: Any, batched: Any, index: Any) -> Any:
@@ -109,6 +108,7 @@ def solve_lanes(
     points: ArrayProblem,
     starts: Array,
     batched: ArrayProblem,
+    hardware: Hardware,
     *,
     stays_near: Array | None = None,
     cpu_width: int | None = None,
@@ -121,6 +121,7 @@ def solve_lanes(
         points: The problem of each lane.
         starts: Its variables. A lane whose start is not finite is vacant.
         batched: Which leaves of the points have lanes.
+        hardware: That of the device on which the trace will run.
         stays_near: If true, the aim is ``DESCENT``. That changes only the numbers in a method, so
             the flag may be traced.
         cpu_width: The most lanes that run side by side on a CPU. Vacant lanes fill no such group.
@@ -129,12 +130,12 @@ def solve_lanes(
         The result of each lane. One that no stage could prove has the status ``MAX_STEPS``, and a
         vacant one ``NON_FINITE``.
     """
-    platform = jax.default_backend()
     run = functools.partial(in_groups, batched=(batched, True))
     in_tables = batched.tables, batched.riskless_rate, getattr(batched.trading, "weights", None)
-    shares_tables = not any(jax.tree.leaves(in_tables))
-    most = min(len(starts), cpu_width) if cpu_width and platform == "cpu" else len(starts)
-    setting = Setting(platform, most, GROUP_BYTES, shares_tables, compiles_lazily=False)
+    in_probabilities = batched.probabilities, batched.own_probabilities
+    sharing = Sharing(*(not any(jax.tree.leaves(each)) for each in (in_tables, in_probabilities)))
+    most = min(len(starts), cpu_width) if cpu_width and hardware.kind == CPU else len(starts)
+    setting = Setting(hardware, most, sharing, is_traced=True)
     outline = take_lanes(points, batched, 0).statement()
     plan = schedule(outline, setting)
     methods = [stage.method for stage in plan.stages]
@@ -148,9 +149,7 @@ def solve_lanes(
         def guess(point: ArrayProblem, start: Array) -> Array:
             return first_guess(point.statement(), start, steps=plan.guess_steps)
 
-        cached_width = 32  # wider groups fall out of a CPU's cache
-        width = min(plan.guess_width, cached_width if platform == "cpu" else most, most)
-        starts = run(guess, (points, starts), width, earlier=(starts, is_taken))
+        starts = run(guess, (points, starts), plan.guess_width, earlier=(starts, is_taken))
     result = None
     pending = is_taken
     for method, (_, width) in zip(methods, plan.stages, strict=True):
@@ -163,21 +162,28 @@ def solve_lanes(
     return result._replace(status=first_status(*failures, otherwise=result.status))
 
 
-def merging_lanes(run: Callable[[Any, Array, Any], Any]) -> Callable[[Any, Array], Any]:
+def merging_lanes(
+    run: Callable[[Any, Array, Any, Hardware], Any], hardware: Hardware
+) -> Callable[[Any, Array], Any]:
     """Turn a function of a batch into one of a lane, such that ``vmap`` gives it the whole batch.
 
     Nested ``vmap``s become one flat batch, so that it can choose its methods by the whole width,
     and regroup the lanes that are still running.
 
     Args:
-        run: Takes a pytree, a row of shares for each lane, and ``batched`` for that pytree.
+        run: Takes a pytree, a row of shares for each lane, ``batched`` for that pytree, and the
+            hardware.
+        hardware: That of the device on which the trace will run.
 
     Returns:
         A function of the pytree and the shares of one lane.
     """
 
     def on_batch(batched: Any) -> Callable[[Any, Array], Any]:
-        flat = custom_vmap(lambda tree, shares: run(tree, shares, batched))
+        @custom_vmap
+        def flat(tree: Any, shares: Array) -> Any:
+            with PLANNED_FOR(hardware.kind):
+                return run(tree, shares, batched, hardware)
 
         @flat.def_vmap
         def merge(outer: int, flags: Any, tree: Any, shares: Array) -> Any:

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxpo.core.distribution.gains import Totals
 from jaxpo.core.distribution.hinges import Hinges, Payoff, Smoothing, split_smoothing
+from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.quantile import upper_quantile
 from jaxpo.core.solver.statement import ActiveSet, Result, Statement
 from jaxpo.core.solver.subproblem import RowCosts, RowLayout, lay_out_rows
@@ -223,12 +224,53 @@ class Lifting:
         return jnp.concatenate([jnp.ones_like(vector[:1]), vector[self.statement.layout.caps]])
 
 
+def products_at_a_time(vectors: int, scenarios: int, most_values: int = 2**23) -> int:
+    """How many products with a Hessian to take together. Each holds a vector of gains."""
+    return min(vectors, max(1, most_values // scenarios))
+
+
 def hessian_products(function: Callable[[Array], Array], vectors: Array, scenarios: int) -> Array:
     """The Hessian at 0 of a function of a step, times each of ``vectors``."""
     _, product = jax.linearize(jax.grad(function), jnp.zeros_like(vectors[0]))
-    # Each product holds a vector of gains. To bound the memory, so many numbers go at a time.
-    block = 2**23
-    return lax.map(product, vectors, batch_size=min(len(vectors), max(1, block // scenarios)))
+    return lax.map(product, vectors, batch_size=products_at_a_time(len(vectors), scenarios))
+
+
+def hessian_values(statement: Statement) -> float:
+    """Estimate how many numbers ``hessian_products`` holds for the Lagrangian of one lane."""
+    scenarios, assets = statement.shape
+    copies = 1.6 if statement.gain.linear else 2.3
+    return copies * scenarios * products_at_a_time(assets, scenarios)
+
+
+def constant_hessian(statement: Statement) -> Array:
+    """The Hessian in the shares of the loss of a quadratic program.
+
+    Each term is differentiated alone, and weighted afterwards. Under ``vmap`` the costly part then
+    depends on the tables and the probabilities alone, so the lanes share one covariance matrix.
+    No term multiplies gains by shares.
+
+    Returns:
+        An (N, N) matrix.
+    """
+    scenarios, assets = statement.shape
+    identity = jnp.eye(assets, dtype=statement.probabilities.dtype)
+    slope = statement.partials(statement.totals(identity[0]))["returns"][0]
+    origin = statement.payoff(jnp.zeros_like(identity[0]))
+
+    def of_term(term: Measure) -> Array:
+        def in_gains(step: Array) -> Array:
+            return term.smooth(Payoff(statement.totals(step)["returns"], *origin[1:]), None)
+
+        def in_shares(step: Array) -> Array:
+            return term.smooth(origin._replace(shares=step), None)
+
+        # The gain's slope may be a lane's budget, so it too is applied afterwards.
+        of_gains = slope**2 * hessian_products(in_gains, identity, scenarios)
+        return of_gains + jax.hessian(in_shares)(origin.shares)
+
+    terms = statement.loss.terms()
+    parts = [weight * of_term(term) for weight, _, term in terms if term.traits.curved]
+    return sum(parts[1:], parts[0])
 
 
 def lagrangian_at(statement: Statement, result: Result, shares: Array, totals: Totals) -> Array:

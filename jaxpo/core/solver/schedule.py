@@ -8,7 +8,9 @@ import enum
 import math
 from typing import NamedTuple
 
+from jaxpo.core.hardware import CPU, Hardware
 from jaxpo.core.solver.bundle.method import Bundle
+from jaxpo.core.solver.footprint import Sharing, guess_bytes, lane_bytes
 from jaxpo.core.solver.interior_point.method import InteriorPoint
 from jaxpo.core.solver.sequential.method import Sequential
 from jaxpo.core.solver.sequential.subsolvers import INTERIOR_POINT, INTERIOR_THEN_PIVOTS, PIVOTS
@@ -43,11 +45,17 @@ class Aim(enum.Enum):
 class Setting(NamedTuple):
     """Where a batch is to run."""
 
-    platform: str
+    hardware: Hardware
     width: int  # the most lanes that may run side by side on a device
-    memory: float  # the bytes that the lanes of one device may take together
-    shares_tables: bool = True  # whether all lanes have the same scenarios
-    compiles_lazily: bool = True  # whether a stage is compiled only once a lane needs it
+    sharing: Sharing = Sharing()
+    # Whether the caller's own trace holds all stages. Each is then compiled, needed or not, and
+    # none can move to the host.
+    is_traced: bool = False
+
+    @property
+    def on_cpu(self) -> bool:
+        """Whether the methods and widths are a CPU's."""
+        return self.hardware.kind == CPU
 
 
 class Stage(NamedTuple):
@@ -61,7 +69,7 @@ class Schedule(NamedTuple):
     """A first guess, then stages. Each takes the lanes that the one before left ``UNPROVED``."""
 
     guess_steps: int  # gradient steps of the first guess; 0 for none
-    guess_width: int  # the most lanes whose first guesses fit in memory together
+    guess_width: int  # its lanes side by side
     stages: tuple[Stage, ...]
 
 
@@ -90,19 +98,6 @@ def column_counts(statement: Statement) -> list[int]:
     return [size for size in (first, 3 * first) if 2 * size < assets and not on_kinks]
 
 
-def lane_bytes(statement: Statement, method: Method) -> int:
-    """An upper estimate of the memory that one lane takes, in float64."""
-    scenarios, assets = statement.shape
-    constraints = statement.constraints
-    rows = sum(constraints.limits[name].size for name in constraints.others)
-    rows += assets * len(constraints.caps)
-    vectors = 40 * (rows + 2 * assets + scenarios * max(1, statement.traits.families))
-    # The Hessian of a measure is built from one vector of gains for each asset.
-    curved = statement.traits.curved or statement.gain.curved
-    tables = 3 * scenarios * len(statement.tables) if curved else 0
-    return 8 * (vectors + (tables + method.matrix_rows(statement, rows)) * assets)
-
-
 def choose_lockstep_method(statement: Statement, setting: Setting, aim: Aim) -> Method | None:
     """Choose a method under which all lanes of a batch do the same work, if one pays.
 
@@ -123,10 +118,10 @@ def choose_lockstep_method(statement: Statement, setting: Setting, aim: Aim) -> 
     # Beyond this width, a CPU solves the slowest lanes by pivots in less time than one more step of
     # the whole batch takes.
     patient_width = 256
-    very_wide = setting.platform == "cpu" and setting.width > patient_width
+    very_wide = setting.on_cpu and setting.width > patient_width
     # The other aims go back to a few points, which would leave most of those lanes idle.
     idle = very_wide and aim is not Aim.OPTIMUM
-    if setting.platform == "cpu" and (idle or not small or setting.width < FEWEST_LANES):
+    if setting.on_cpu and (idle or not small or setting.width < FEWEST_LANES):
         return None
     if size < scenarios:
         return Sequential(size, INTERIOR_POINT, statement.gain.curved, max_rounds=12)
@@ -134,7 +129,7 @@ def choose_lockstep_method(statement: Statement, setting: Setting, aim: Aim) -> 
     products = math.comb(len(statement.tables) + 1, 2) * scenarios * math.comb(assets + 1, 2)
     most_products = 2**23
     return InteriorPoint(
-        tabulated=setting.shares_tables and products <= most_products,
+        tabulated=setting.sharing.tables and products <= most_products,
         max_steps=USUAL_STEPS if very_wide else 2 * USUAL_STEPS,
         offset=1.0 if aim is Aim.OPTIMUM else 1e-3,
     )
@@ -167,7 +162,7 @@ def list_fallbacks(statement: Statement, setting: Setting, aim: Aim) -> list[Met
     )
     priced = [dataclasses.replace(first, columns=each) for each in column_counts(statement)]
     # Derivatives cannot follow a corner, so a trace does without the bundle method too.
-    if not setting.compiles_lazily:
+    if setting.is_traced:
         return [*priced[:1], first, last]
     wider = [dataclasses.replace(last, working_size=larger)] if scenarios > 2 * larger else []
     if statement.gain.custom or statement.traits.custom or statement.traits.ranked:
@@ -181,8 +176,9 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
     """Plan the solves of a batch, from the shapes and traits of the problem alone.
 
     The lockstep method, if there is one, comes before the fall-backs. The first stage takes the
-    whole width, unless it is pivots on a CPU. The later ones get few lanes, so they are narrow.
-    Every width then shrinks until its lanes fit in memory.
+    whole width, unless it is pivots on a CPU. The later ones get few points, which they take one at
+    a time; in a trace on an accelerator, 16 at a time. Every width then shrinks until its lanes fit
+    in memory.
 
     Args:
         statement: Any one point of the batch. Its numbers are not read.
@@ -194,24 +190,28 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
     """
     scenarios = statement.shape[0]
 
+    def fit(width: int, lane: int) -> int:
+        groups = math.ceil(width / max(1, setting.hardware.memory // lane))
+        return math.ceil(width / groups)  # even groups, so that the last is not nearly empty
+
     def make_stage(method: Method, width: int) -> Stage:
         method = EitherSide(method) if may_waste(statement) else method
-        groups = math.ceil(width / max(1, setting.memory // lane_bytes(statement, method)))
-        # Even groups, so that the last is not nearly empty.
-        return Stage(method, math.ceil(width / groups))
+        return Stage(method, fit(width, lane_bytes(statement, method, setting.sharing)))
 
-    leftover_width = 16
     # Pivots in a vmap wait for the slowest lane in three nested loops, which a CPU cannot afford.
-    narrow = 1 if setting.platform == "cpu" else min(setting.width, leftover_width)
+    leftover_width = 16 if setting.is_traced and not setting.on_cpu else 1
     methods = list_fallbacks(statement, setting, aim)
-    stages = [make_stage(method, narrow) for method in methods]
+    stages = [make_stage(method, min(setting.width, leftover_width)) for method in methods]
     if (lockstep := choose_lockstep_method(statement, setting, aim)) is not None:
         stages.insert(0, make_stage(lockstep, setting.width))
-    elif setting.platform != "cpu" and aim is not Aim.ALTERNATIVE:
+    elif not setting.on_cpu and aim is not Aim.ALTERNATIVE:
         stages[0] = make_stage(methods[0], setting.width)
     # A few gradient steps show which scenarios are near the threshold, for screening, and put most
     # shares on their bounds, for pricing. Many more reach the optimum of a smooth surrogate.
     steps = 12 if working_size(statement) < scenarios or column_counts(statement) else 0
     steps = 150 if statement.loss.traits.has_surrogate else steps
-    guess_width = max(1, int(setting.memory // (96 * scenarios)))  # 96 bytes a scenario and lane
+    # Wider groups of first guesses fall out of a CPU's cache. The host forms its own groups.
+    cached_width = 32 if setting.is_traced else 1
+    guess_width = min(setting.width, cached_width) if setting.on_cpu else setting.width
+    guess_width = fit(guess_width, guess_bytes(statement, setting.hardware.kind))
     return Schedule(steps, guess_width, tuple(stages[:1] if aim is Aim.PROGRESS else stages))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxpo.core.hardware import Hardware, default_hardware
 from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import choose
 from jaxpo.core.solver.arguments import (
@@ -77,13 +78,15 @@ def attach_derivatives(point: ArrayProblem, result: Result) -> Optimum:
     return Optimum._make([*(anchor.valid * field for field in fields), result.status])
 
 
-@functools.partial(jax.jit, static_argnames="digest")
+@functools.partial(jax.jit, static_argnames=("hardware", "digest"))
 @full_precision
-def _solve(point: ArrayProblem, start: Array, fallback: Array | None, digest: str) -> Optimum:
+def _solve(
+    point: ArrayProblem, start: Array, fallback: Array | None, hardware: Hardware, digest: str
+) -> Optimum:
     """Solve without derivatives, and then attach them. ``digest`` is only a key of the cache."""
     fixed = normalise(lax.stop_gradient(point))
     start = fixed.variables(jnp.where(is_in_range(fixed), lax.stop_gradient(start), jnp.nan))
-    result = merging_lanes(solve_lanes)(fixed, start)
+    result = merging_lanes(solve_lanes, hardware)(fixed, start)
     if fallback is None:
         return attach_derivatives(point, result)
 
@@ -136,4 +139,4 @@ def solve(
     point = as_point(problem, risk_aversion, budget)
     start = as_shares(1 / point.shape[1] if start is None else start, "start", point)
     fallback = None if fallback is None else as_shares(fallback, "fallback", point)
-    return _solve(point, start, fallback, digest_user_classes(point))
+    return _solve(point, start, fallback, default_hardware(), digest_user_classes(point))

@@ -192,8 +192,17 @@ class Method(Protocol):
     def ends_on_vertex(self) -> bool:
         """Whether the rows that get a multiplier are independent."""
 
-    def matrix_rows(self, statement: Statement, constraints: int) -> int:
-        """For estimates of memory: how many vectors of length N it holds, at most."""
+    def lane_values(self, statement: Statement, rows: int, shares_data: bool) -> float:
+        """Estimate how many numbers a lane holds at a time.
+
+        Args:
+            statement: Its numbers are not read.
+            rows: How many general rows its constraints have.
+            shares_data: Whether all lanes have the same tables and probabilities.
+
+        Returns:
+            The estimate. It leaves out vectors as short as the shares.
+        """
 
     def __call__(self, statement: Statement, start: Array) -> Result:
         """Solve from ``start``. The status ``UNPROVED`` hands the problem to the next method."""

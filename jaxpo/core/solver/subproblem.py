@@ -9,8 +9,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxpo.core.hardware import prefers_few_steps
 from jaxpo.core.tolerances import position_scale, tolerances
 
 
@@ -148,6 +149,10 @@ class Subproblem(NamedTuple):
 
     def rates(self, step: Array) -> Array:
         """How much ``step`` adds to each margin."""
+        if prefers_few_steps():
+            # The GPU compiler of JAX 0.10 fails if it fuses a step's normalisation with this
+            # concatenation, when there is one general row and the step's length is a power of 2.
+            step = lax.optimization_barrier(step)
         return jnp.concatenate([step, -step, self.matrix @ step])
 
     def margins(self, step: Array) -> Array:

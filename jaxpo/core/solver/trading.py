@@ -87,7 +87,7 @@ def lift_measures(statement: Statement, amount: Distance) -> Statement:
     is_exact = statement.gain.linear and statement.traits.monotone
     caps = TradedAmount((understated,) if is_exact else (understated, -understated))
     constraints = Constraints(blocks | {caps.name: caps}, limits)
-    return statement._replace(loss=OfAssets(statement.loss), constraints=constraints)
+    return statement._replace(loss=statement.loss.mapped(OfAssets), constraints=constraints)
 
 
 def lift_trading(statement: Statement, trading: Distance) -> Statement:
@@ -131,8 +131,8 @@ class EitherSide:
     descends = False
     ends_on_vertex = False
 
-    def matrix_rows(self, statement: Statement, constraints: int) -> int:
-        return self.method.matrix_rows(statement, constraints)
+    def lane_values(self, statement: Statement, rows: int, shares_data: bool) -> float:
+        return self.method.lane_values(statement, rows, shares_data)
 
     def __call__(self, statement: Statement, start: Array) -> Result:
         """Solve each relaxation in turn, until the answer of one holds for the true amount.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxpo.core.hardware import Hardware, default_hardware
 from jaxpo.core.precision import full_precision
 from jaxpo.core.solver.arguments import as_point, as_shares, digest_user_classes, normalise
 from jaxpo.core.solver.lanes import merging_lanes
@@ -57,12 +58,12 @@ def _track_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return root, -linear(jnp.zeros_like(root), *tangents[1:3]) / slope
 
 
-@functools.partial(jax.jit, static_argnames="digest")
+@functools.partial(jax.jit, static_argnames=("hardware", "digest"))
 @full_precision
-def _marginal_cost(point: ArrayProblem, shares: Array, digest: str) -> Cost:
+def _marginal_cost(point: ArrayProblem, shares: Array, hardware: Hardware, digest: str) -> Cost:
     """Search without derivatives, and then attach them. ``digest`` is only a key of the cache."""
     fixed = lax.stop_gradient((normalise(point), shares))
-    root, status = merging_lanes(search_lanes)(*fixed)
+    root, status = merging_lanes(search_lanes, hardware)(*fixed)
     has_slope = (status == Status.CONVERGED) & (root.slope != 0)
     # One more Newton step is free. An optimal portfolio takes none, so that its cost is exactly 0.
     step = -root.residual / root.slope
@@ -104,4 +105,5 @@ def marginal_cost(
         -20.0
     """
     point = as_point(arrays, risk_aversion, budget)
-    return _marginal_cost(point, as_shares(weights, "weights", point), digest_user_classes(point))
+    shares = as_shares(weights, "weights", point)
+    return _marginal_cost(point, shares, default_hardware(), digest_user_classes(point))

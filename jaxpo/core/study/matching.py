@@ -21,6 +21,7 @@ from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.kernels import check_has_gradient
 from jaxpo.core.feasible.projection import nearest
 from jaxpo.core.functions import digest_of, to_second_order
+from jaxpo.core.hardware import Hardware, default_hardware
 from jaxpo.core.precision import full_precision
 from jaxpo.core.solver.arguments import (
     as_point,
@@ -137,7 +138,9 @@ def discrepancy(
     return _discrepancy(point, as_shares(weights, "weights", point))
 
 
-@functools.partial(jax.jit, static_argnames=("tolerance", "max_steps", "optimizer", "digest"))
+@functools.partial(
+    jax.jit, static_argnames=("tolerance", "max_steps", "optimizer", "hardware", "digest")
+)
 @full_precision
 def _match(
     given: ArrayProblem,
@@ -145,6 +148,7 @@ def _match(
     tolerance: float,
     max_steps: int,
     optimizer: Optimizer | None,
+    hardware: Hardware,
     digest: str,
 ) -> MatchResult:
     """Project the start, and descend from there. ``digest`` is only a key of the cache."""
@@ -156,14 +160,16 @@ def _match(
     at = point.payoff(origin)
     point = point._replace(risk=_complete(point.risk, at))
 
-    def descend(points: ArrayProblem, starts: Array, batched: ArrayProblem) -> tuple[Array, ...]:
-        group = group_size(points.risk, point.shape[0], len(starts))
+    def descend(
+        points: ArrayProblem, starts: Array, batched: ArrayProblem, hardware: Hardware
+    ) -> tuple[Array, ...]:
+        group = group_size(points.risk, point.shape[0], len(starts), hardware)
         initials = jnp.full_like(starts[:, 0], jnp.nan)
         options = tolerance, max_steps, optimizer, group
         found = match_batch(points, starts, initials, *options, batched=batched, has_history=False)
         return found.weights, found.discrepancy, found.steps, found.status
 
-    weights, least, steps, ended = merging_lanes(descend)(point, origin)
+    weights, least, steps, ended = merging_lanes(descend, hardware)(point, origin)
     status = jnp.where(status == Status.CONVERGED, ended, status)
     has_iterate = (status == Status.CONVERGED) | (status == Status.MAX_STEPS)
     figures = (jnp.where(has_iterate, x, jnp.nan) for x in (weights, least, point.risk.value(at)))
@@ -230,4 +236,5 @@ def match(
     digest = (
         digest_of(to_second_order(_discrepancy), point, start) if has_user_classes(point) else ""
     )
-    return _match(point, start, float(tolerance), int(max_steps), optimizer, digest)
+    options = float(tolerance), int(max_steps), optimizer
+    return _match(point, start, *options, default_hardware(), digest)

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.feasible.box import box_gap
 from jaxpo.core.feasible.projection import nearest
+from jaxpo.core.hardware import Hardware
 from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import choose, pick
 from jaxpo.core.solver.arguments import is_in_range
@@ -270,13 +271,16 @@ def take_in(
 
 
 @full_precision
-def search_lanes(points: ArrayProblem, shares: Array, batched: ArrayProblem) -> tuple[Root, Array]:
+def search_lanes(
+    points: ArrayProblem, shares: Array, batched: ArrayProblem, hardware: Hardware
+) -> tuple[Root, Array]:
     """Run rounds until the search of every lane is over.
 
     Args:
         points: With normalised probabilities.
         shares: The portfolio that each lane prices.
         batched: Which leaves of the points have lanes.
+        hardware: As for ``solve_lanes``.
 
     Returns:
         The root and the status of each lane.
@@ -297,7 +301,9 @@ def search_lanes(points: ArrayProblem, shares: Array, batched: ArrayProblem) -> 
         # After the first round each solve starts from a neighbour, and keeps to its local optimum.
         is_later = searches.rounds[0] > 0
         flags = batched._replace(budget=True)
-        results = solve_lanes(asked, starts, flags, stays_near=is_later, cpu_width=CPU_WIDTH)
+        results = solve_lanes(
+            asked, starts, flags, hardware, stays_near=is_later, cpu_width=CPU_WIDTH
+        )
         return jax.tree.map(lambda x: x.reshape(count, BUDGETS_IN_A_ROUND, *x.shape[1:]), results)
 
     def run_round(state: tuple[Search, Root]) -> tuple[Search, Root]:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxpo.core.distribution.discrepancies import Mismatch
+from jaxpo.core.hardware import CPU
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.projected_gradient.matching import (
@@ -18,8 +18,8 @@ from jaxpo.core.solver.projected_gradient.matching import (
 )
 from jaxpo.core.status import Status
 from jaxpo.runtime import sizes
-from jaxpo.runtime.batch import in_chunks
 from jaxpo.runtime.host import constraints_of
+from jaxpo.runtime.placement import Devices, Placement
 from jaxpo.runtime.programs import run
 from jaxpo.search.answer import Answer, History, descent_answers, join_descents, rewind_descents
 from jaxpo.search.continuous import ContinuousSolver
@@ -38,15 +38,14 @@ class GradientSteps:
             less than a tenth of that.
         max_steps: One that is still gaining after so many has the status ``MAX_STEPS``.
         optimizer: Takes the steps; by default they are spectral.
-        width: How many descents go into one compiled call.
-        group: How many of those step side by side.
+        placement: Chooses the device, and how many descents go into one compiled call. By default
+            it is the solver's.
     """
 
     tolerance: float
     max_steps: int
     optimizer: Optimizer | None = None
-    width: int = 1
-    group: int = 1
+    placement: Placement | None = None
 
     def __call__(
         self,
@@ -59,16 +58,25 @@ class GradientSteps:
         values = len(starts) * (self.max_steps + points.shape[0])
         sizes.check_size("the batch of matches", values, sizes.SWEEP, 32.0 * values)
         lanes = starts, np.broadcast_to(initial, len(starts))
-        static: dict[str, Any] = {x: vars(self)[x] for x in ("max_steps", "optimizer", "group")}
+        static: dict[str, Any] = {"max_steps": self.max_steps, "optimizer": self.optimizer}
+        placement = self.placement or solver.placement
+        width = placement.width_for(len(starts))
+        hardware = placement.hardware
+        if hardware.kind != CPU:  # there a chunk is one group, so that halving it saves memory
+            width = group_size(points.risk, points.shape[0], width, hardware)
 
-        def run_chunk(places: np.ndarray) -> Matched:
+        def run_chunk(places: np.ndarray, devices: Devices) -> Matched:
             (rows,) = places
             own, initials = pick(lanes, rows)
             initials[rows < 0] = np.inf  # so a vacant lane is done at once
-            found = run(match_batch, points.take(rows), own, initials, self.tolerance, **static)
-            return pick(found, None)
+            data = points.take(rows), own, initials, self.tolerance
+            group = group_size(points.risk, points.shape[0], rows.size, hardware)
+            return pick(run(match_batch, *data, device=devices[0], group=group, **static), None)
 
-        found: Any = in_chunks(run_chunk, len(starts), self.width)
+        if width > 1:
+            found: Any = placement.map_wide(run_chunk, len(starts), width)
+        else:
+            found = placement.map_narrow(run_chunk, len(starts), threads=1)
         ends = zip(found.history, found.steps + 1, strict=True)
         histories = [History(losses[:end].copy()) for losses, end in ends]
         return descent_answers(found.weights, found.discrepancy, histories, found.status)
@@ -79,7 +87,7 @@ class MatchDescent:
     """A ``LocalMethod`` for points whose risk is a ``Mismatch``.
 
     Attributes:
-        steps: The settings of each descent. Their widths are chosen anew.
+        steps: The settings of each descent. Their placement is chosen anew.
         restarts: Portfolios from which a descent that stalls starts again.
         overlaps_target: Whether a discrepancy has a gradient toward its target from some shares. A
             descent from a start that has none is not restarted.
@@ -104,7 +112,10 @@ class MatchDescent:
         Returns:
             The best portfolio of each point, with the discrepancy after each step.
         """
-        steps = self._with_widths(points)
+        count = len(starts)
+        width = self.batch_size and min(self.batch_size, count)
+        placement = Placement(count, width, is_serial=solver.placement.is_serial)
+        steps = replace(self.steps, placement=placement)
         search = LocalSearch(solver, points, steps(solver, points, starts))
         initial = np.array([each.losses[0] for each in search.best.history])
         goals = steps.tolerance * initial
@@ -154,11 +165,3 @@ class MatchDescent:
     def _restarts(self, starts: np.ndarray, ends: np.ndarray) -> list[np.ndarray]:
         """For all points: as far beyond the end as the descent came, then each of ``restarts``."""
         return [2 * ends - starts, *(np.broadcast_to(each, ends.shape) for each in self.restarts)]
-
-    def _with_widths(self, points: ArrayProblem) -> GradientSteps:
-        """The settings with the widths that suit the device."""
-        count = len(points.budget)
-        width = min(count, self.batch_size or (1 if jax.default_backend() == "cpu" else count))
-        return replace(
-            self.steps, width=width, group=group_size(points.risk, points.shape[0], width)
-        )

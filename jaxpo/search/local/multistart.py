@@ -63,7 +63,7 @@ def multistart(
         if traits.has_surrogate and len(starts):
             explore(search, len(starts) + 1, seed)
         # With noisy costs many vertices are local optima. A large batch has neighbours to go by.
-        if points.gain.denominator and solver.expected_points <= 16:
+        if points.gain.denominator and solver.placement.expected_points <= 16:
             release_bounds(search)
         cross_flat_edges(search)
         if traits.standardised:

@@ -8,6 +8,26 @@ from jaxpo.core.tolerances import DOUBLE
 from jaxpo.search.answer import Answer
 from jaxpo.search.continuous import ContinuousSolver
 
+# A smaller multiplier, with the mean and the risk on a common scale, may be an error of the solve.
+LEAST_PRICE = 1e-5
+
+
+def has_fixed_mean(solver: ContinuousSolver, points: ArrayProblem, answers: Answer) -> np.ndarray:
+    """Find the portfolios of least risk whose ties all have the same mean, as along a frontier.
+
+    In a convex problem, a constraint with a positive multiplier binds at every optimum. So if a
+    floor on the mean has one, no tie has a higher mean.
+
+    Returns:
+        A flag for each point.
+    """
+    is_fixed = np.zeros(len(answers), bool)
+    for block in points.blocks.values() if solver.plan(points).is_convex else ():
+        if block.floors_mean:
+            price = answers.multipliers[block.slot][:, 0] * answers.gain_scale
+            is_fixed |= price > LEAST_PRICE * answers.risk_scale
+    return is_fixed & (points.risk_aversion == 1)
+
 
 def break_ties(
     solver: ContinuousSolver, points: ArrayProblem, answers: Answer, weight: float = 1e-6
@@ -22,7 +42,8 @@ def break_ties(
         The answers, with the same objectives.
     """
     at_end = (points.risk_aversion == 0) | (points.risk_aversion == 1)
-    rows = np.flatnonzero(at_end & answers.is_converged & ~answers.is_unique)
+    may_tie = ~answers.is_unique & ~has_fixed_mean(solver, points, answers)
+    rows = np.flatnonzero(at_end & answers.is_converged & may_tie)
     if not rows.size:
         return answers
     points = points.take(rows)

@@ -328,12 +328,20 @@ def test_several_devices(tmp_path):
 
 
 @pytest.mark.slow
-def test_two_processes_on_loopback(tmp_path):
+@pytest.mark.parametrize("schedule", ["cpu", "accelerator"])
+def test_two_processes_on_loopback(tmp_path, schedule):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
     workers = [
-        python(WORKER, tmp_path / "checkpoint", rank, port, JAX_NUM_CPU_DEVICES="2")
+        python(
+            WORKER,
+            tmp_path / "checkpoint",
+            rank,
+            port,
+            JAX_NUM_CPU_DEVICES="2",
+            JAXPO_SCHEDULE=schedule,
+        )
         for rank in (0, 1)
     ]
     try:

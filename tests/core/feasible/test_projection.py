@@ -6,6 +6,9 @@ import pytest
 
 from benchmarks.reference import Case, Unsolved, by_highs, cvxpy_parts, maximised
 from jaxpo import core
+from jaxpo.core.feasible.blocks import BoundedPlane, Plane
+from jaxpo.core.feasible.box import project_onto_box
+from jaxpo.core.hardware import PLANNED_FOR
 from tests.support import grouped, small
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -27,6 +30,26 @@ def test_a_conflict_is_as_large_as_the_least_that_one_limit_must_give(held, is_m
         case = small(upper=np.append(0, np.ones(7)), current=current, turnover=0)
         found = core.project(np.full(8, 1 / 8), case.problem().polytope())
         assert case.is_feasible(found) if is_met else np.isnan(found).all()
+
+
+def test_all_kinks_at_once_give_the_projection_that_a_search_does():
+    rng = np.random.default_rng(0)
+    shape = 400, 8
+    points = rng.normal(size=shape).round(1) * rng.choice([0.1, 1, 1e18], (400, 1))
+    lower = rng.choice([0, -0.2, -np.inf, 0.05], shape)
+    upper = rng.choice([0.05, 0.3, 0.6, np.inf], shape)
+    upper[:, 0] = 1
+    lower[np.abs(points).max(axis=1) > 10] = 0
+
+    @jax.jit
+    @jax.vmap
+    def project(point, lower, upper):
+        return project_onto_box(point, BoundedPlane(lower, upper, Plane(np.ones(8), 1.0)))
+
+    with PLANNED_FOR("accelerator"):
+        at_once = project(points, lower, upper)
+    np.testing.assert_allclose(at_once.sum(axis=1), 1, atol=1e-12)
+    np.testing.assert_allclose(at_once, project(points, lower, upper), atol=1e-12)
 
 
 def test_other_limits_need_no_new_trace():

@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import jaxpo
-from benchmarks.wide import as_accelerator
+from benchmarks.steps import as_accelerator
 from jaxpo import core
 from jaxpo.analysis.matching.matcher import Matcher
+from jaxpo.core.hardware import ACCELERATOR, PLANNED_FOR, Hardware
 from jaxpo.core.precision import full_precision
 from jaxpo.core.solver.projected_gradient.matching import match_batch
 from jaxpo.core.solver.schedule import Setting, schedule
 from jaxpo.runtime.chunks import guess_chunk, solve_chunk
-from jaxpo.runtime.memory import LARGEST_BATCH
 from tests.support import grouped
 
 LANES = 4
@@ -25,7 +25,7 @@ def assert_lowers(function, arguments, dtype):
     """Export refuses host callbacks."""
     leaves, tree = jax.tree.flatten(jax.tree.map(lambda leaf: np.asarray(leaf, dtype), arguments))
     flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*tree.unflatten(leaves))))
-    with as_accelerator():
+    with as_accelerator(), PLANNED_FOR(ACCELERATOR):
         exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
     assert exported.out_avals[0].dtype == dtype
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", exported.mlir_module())
@@ -69,7 +69,7 @@ def test_a_screened_sweep_and_a_batch_of_matches(dtype):
     method = (
         schedule(
             problem.to_jax()._replace(risk_aversion=0.5, budget=1.0).statement(),
-            Setting("gpu", LANES, LARGEST_BATCH),
+            Setting(Hardware(ACCELERATOR, 2**31), LANES),
         )
         .stages[0]
         .method

@@ -5,11 +5,11 @@ import pytest
 import jaxpo
 from benchmarks.peers import highs_dual
 from benchmarks.reference import Case
+from jaxpo.core.hardware import default_hardware
 from jaxpo.core.solver.schedule import Setting, schedule
 from jaxpo.core.solver.sequential.method import initial_state, sequential_round
 from jaxpo.core.status import RUNNING
 from jaxpo.runtime.batch import Batcher
-from jaxpo.runtime.memory import LARGEST_BATCH
 from tests.support import assert_exact, stages
 
 
@@ -42,7 +42,7 @@ def test_a_wrong_first_guess_is_caught_and_mended(x64):
         ._replace(risk_aversion=np.float64(0.9), budget=np.float64(1))
         .statement()
     )
-    method = schedule(statement, Setting("cpu", 1, LARGEST_BATCH)).stages[0].method
+    method = schedule(statement, Setting(default_hardware(), 1)).stages[0].method
     assert method.working_size < 400
     state = jax.jit(initial_state)(statement, (np.arange(20) >= 15) / 5)
     step = jax.jit(sequential_round, static_argnums=1)

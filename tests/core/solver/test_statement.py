@@ -10,12 +10,12 @@ from benchmarks.reference import cvxpy_parts, maximised, normalised
 from jaxpo import Status
 from jaxpo.core.feasible.blocks import Rows
 from jaxpo.core.feasible.projection import nearest
+from jaxpo.core.hardware import default_hardware
 from jaxpo.core.pytree import pytree
 from jaxpo.core.solver.interior_point.method import InteriorPoint
 from jaxpo.core.solver.schedule import Setting, schedule
 from jaxpo.core.solver.sequential import method as sequential
 from jaxpo.core.status import UNPROVED
-from jaxpo.runtime.memory import LARGEST_BATCH
 from tests.support import small
 
 
@@ -43,7 +43,7 @@ def test_both_methods_take_other_equalities_and_name_their_multipliers(x64):
         budget=np.float64(1),
     ).statement()
     interior_point = jax.jit(chex.assert_max_traces(InteriorPoint.__call__, n=1))
-    pivots = schedule(statement, Setting("cpu", 1, LARGEST_BATCH)).stages[0].method
+    pivots = schedule(statement, Setting(default_hardware(), 1)).stages[0].method
     for result in (
         interior_point(InteriorPoint(True, 40, 1.0), statement, np.zeros(8)),
         jax.jit(type(pivots).__call__)(pivots, statement, np.zeros(8)),

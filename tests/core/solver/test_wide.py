@@ -8,15 +8,16 @@ import pytest
 import jaxpo
 from benchmarks import stress
 from benchmarks.reference import Unsolved, by_convex_peer, by_highs
-from benchmarks.steps import counting
-from benchmarks.wide import VMAPPED, Landscape, as_accelerator
+from benchmarks.steps import as_accelerator, counting
+from benchmarks.wide import VMAPPED, Landscape
 from jaxpo import Status, core
+from jaxpo.core.hardware import default_hardware
 from jaxpo.core.solver import schedule
+from jaxpo.core.solver.footprint import Sharing, lane_bytes
 from jaxpo.core.solver.interior_point.method import InteriorPoint
 from jaxpo.core.solver.sequential.subsolvers import INTERIOR_POINT
-from jaxpo.runtime import batch
+from jaxpo.runtime import batch, placement
 from jaxpo.runtime.chunks import solve_chunk
-from jaxpo.runtime.memory import LARGEST_BATCH
 from tests.core.solver.test_screening import large
 from tests.stored_cases import load_case
 from tests.support import assert_exact, grouped, small, stages
@@ -158,7 +159,7 @@ def test_an_accelerator_screens_many_scenarios_in_lockstep():
     case, aversions = large(), np.linspace(0.05, 1, 8)
     with as_accelerator(), stages() as ran:
         front = jaxpo.frontier(case.problem(), risk_aversions=aversions)
-    assert [(run.method.subsolver, run.width) for run in ran] == [(INTERIOR_POINT, 8)]
+    assert [(run.method.subsolver, run.width) for run in ran] == [(INTERIOR_POINT, 16)]
     for a, shares in zip(aversions[::3], front.weights[::3], strict=True):
         assert_exact(case.but(risk_aversion=a), shares)
 
@@ -169,8 +170,8 @@ def test_the_width_shrinks_until_the_batch_fits(monkeypatch):
     statement = batch.outline_of(
         batch.Batcher(arrays := problem.to_arrays()).padding.points(arrays)
     )
-    lane = schedule.lane_bytes(statement, InteriorPoint(True, 1, 1.0))
-    monkeypatch.setattr(batch, "batch_memory", lambda: 63 * lane)
+    lane = lane_bytes(statement, InteriorPoint(True, 1, 1.0), Sharing())
+    monkeypatch.setattr(placement, "host_batch_memory", lambda: 63 * lane)
     with stages() as ran:
         land = jaxpo.landscape(
             problem, budgets=BUDGETS, risk_aversions=np.repeat(AVERSIONS, 2), batch_size=64
@@ -180,11 +181,11 @@ def test_the_width_shrinks_until_the_batch_fits(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_estimate_of_a_batch_is_above_what_the_compiler_allots(x64):
+def test_the_estimate_of_a_batch_is_near_what_the_compiler_allots(x64):
     problem = Landscape(2).problem
     statement = problem.to_jax()._replace(risk_aversion=0.5, budget=1.0).statement()
     method = (
-        schedule.schedule(statement, schedule.Setting("gpu", 1024, LARGEST_BATCH)).stages[0].method
+        schedule.schedule(statement, schedule.Setting(default_hardware(), 1024)).stages[0].method
     )
     chunk = (
         problem.to_arrays().at(np.ones(1024)).take(None),
@@ -193,7 +194,7 @@ def test_the_estimate_of_a_batch_is_above_what_the_compiler_allots(x64):
     )
     program = jax.jit(solve_chunk).lower(*chunk, method).compile()
     allotted = program.memory_analysis().temp_size_in_bytes
-    assert allotted < 1024 * schedule.lane_bytes(statement, method) < 4 * allotted
+    assert allotted / 2 < 1024 * lane_bytes(statement, method, Sharing()) < 2 * allotted
 
 
 @pytest.mark.slow

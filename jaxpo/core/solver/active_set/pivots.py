@@ -249,7 +249,9 @@ def extract_step(subproblem: Subproblem, costs: RowCosts, basis: Basis) -> Step:
     x = basis.x - jnp.where(holds, margins[rows], 0) @ basis.directions
     saturated = costs.saturate(jnp.zeros_like(margins), below)
     slopes = basis.directions @ (subproblem.gradient(x) - subproblem.pullback(saturated))
-    multipliers = saturated.at[rows].add(jnp.where(holds, slopes, 0))
+    # A slot that holds no row gets an index of its own beyond them all, and is dropped.
+    places = jnp.where(holds, rows, margins.size + jnp.arange(rows.size, dtype=rows.dtype))
+    multipliers = saturated.at[places].add(slopes, mode="drop", unique_indices=True)
     return Step(x, costs.clip(costs.saturate(multipliers, below)), basis.unbounded)
 
 

@@ -39,9 +39,10 @@ class Bundle:
     descends: ClassVar[bool] = True
     ends_on_vertex: ClassVar[bool] = False
 
-    def matrix_rows(self, statement: Statement, constraints: int) -> int:
-        assets = statement.shape[1]
-        return 4 * (constraints + bundle_size(assets) * len(statement.measures) + 3 * assets)
+    def lane_values(self, statement: Statement, rows: int, shares_data: bool) -> float:
+        scenarios, assets = statement.shape
+        cuts = bundle_size(assets) * len(statement.measures)
+        return 9 * scenarios + (2 * (rows + cuts) + 3 * assets) * assets
 
     def __call__(self, statement: Statement, start: Array) -> Result:
         """Run rounds from the point of the polytope nearest to ``start``, until one ends it.

@@ -16,7 +16,7 @@ from jaxpo.core.distribution.gains import Totals
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.feasible.box import box_gap, highest
 from jaxpo.core.solver.interior_point.mehrotra import Iterate
-from jaxpo.core.solver.lifting import Lifting, hessian_products
+from jaxpo.core.solver.lifting import Lifting, constant_hessian, hessian_products
 from jaxpo.core.solver.statement import ActiveSet, Statement, equality_rows, estimate_scale
 from jaxpo.core.solver.subproblem import Linearisation, build_row_costs
 from jaxpo.core.tolerances import tolerances
@@ -76,6 +76,8 @@ class LiftedProblem:
         sizes = lifting.linearise_terms(at, self.origin, None, self.gain_scale, partials).sizes
         self.scale = scale._replace(slopes=sizes)
         self.units = jnp.where(sizes > 0, sizes, self.gain_scale)
+        is_constant = statement.is_quadratic and statement.traits.curved
+        self.hessian = constant_hessian(statement) / self.units[0] if is_constant else None
         self.start = jnp.pad(shares, (0, lifting.threshold_count))
 
         _, margins = self.evaluate(at.gains, self.start)
@@ -135,7 +137,9 @@ class LiftedProblem:
         def normal_matrix(multipliers: Array, scaling: Array, weight: Array | float) -> Array:
             in_gains, _ = transposed((jnp.ones_like(loss), -multipliers))
             matrix = self.build_share_block(totals, partials, weight * in_gains, scaling)
-            if statement.traits.curved:
+            if self.hessian is not None:
+                matrix += self.hessian
+            elif statement.traits.curved:
 
                 def lagrangian(step: Array) -> Array:
                     moved = x + jnp.pad(step, (0, x.size - assets))

@@ -10,6 +10,7 @@ from jaxpo.core.feasible.box import settle
 from jaxpo.core.pytree import pytree, static
 from jaxpo.core.solver.interior_point.lifted import LiftedProblem
 from jaxpo.core.solver.interior_point.mehrotra import centre_start, follow_path
+from jaxpo.core.solver.lifting import hessian_values
 from jaxpo.core.solver.statement import ActiveSet, Result, Statement
 from jaxpo.core.solver.subproblem import is_optimal
 from jaxpo.core.status import UNPROVED, Status, first_status
@@ -40,10 +41,16 @@ class InteriorPoint:
     descends: ClassVar[bool] = False
     ends_on_vertex: ClassVar[bool] = False
 
-    def matrix_rows(self, statement: Statement, constraints: int) -> int:
+    def lane_values(self, statement: Statement, rows: int, shares_data: bool) -> float:
         scenarios, assets = statement.shape
-        own_tables = 0 if self.tabulated else 2 * scenarios * len(statement.tables)
-        return constraints + 6 * assets + own_tables
+        families = statement.traits.families
+        has_gram = (families or not statement.gain.linear) and not self.tabulated
+        gram = scenarios * assets * len(statement.tables) if has_gram else 0
+        has_own_hessian = statement.traits.curved and not (statement.is_quadratic and shares_data)
+        hessian = hessian_values(statement) if has_own_hessian else 0
+        vectors = 3 + 19 * families + 6 * (not statement.gain.linear)
+        # The Gram matrix and the Hessian are built in turn, in the same space.
+        return vectors * scenarios + (2.7 * assets + rows / 2) * assets + max(gram, hessian)
 
     def __call__(self, statement: Statement, start: Array) -> Result:
         """Solve from inside the bounds, near ``start``.

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxpo.core.distribution.density import held_values
 from jaxpo.core.distribution.discrepancies import Mismatch
 from jaxpo.core.feasible.box import settle
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.feasible.projection import project
+from jaxpo.core.hardware import CPU, Hardware
 from jaxpo.core.pytree import choose
 from jaxpo.core.solver.lanes import across_lanes, in_groups
 from jaxpo.core.solver.problem import SETTINGS_HAVE_LANES, ArrayProblem
@@ -234,12 +236,21 @@ class MatchSteps(NamedTuple):
         )[0]
 
 
-def group_size(mismatch: Mismatch, scenarios: int, width: int) -> int:
-    """How many of ``width`` matches step side by side: while their kernel values fit the cache."""
-    room = 2**18 if jax.default_backend() == "cpu" else 2**24
-    fitting = room // (scenarios * mismatch.target.grid.shape[-1])
-    # Under vmap, the binned estimate would also run its direct fallback.
-    return 1 if mismatch.nodes else max(1, min(width, fitting))
+def match_bytes(mismatch: Mismatch, scenarios: int) -> int:
+    """Estimate the memory that one lane of a match takes on an accelerator, in float64."""
+    points = mismatch.target.grid.shape[-1]
+    grid_moves = mismatch.discrepancy.reaches_far
+    history = MAX_STEPS
+    return 8 * (history + held_values(scenarios, points, mismatch.nodes, grid_moves=grid_moves))
+
+
+def group_size(mismatch: Mismatch, scenarios: int, width: int, hardware: Hardware) -> int:
+    """How many of ``width`` matches step side by side: as many as fit the memory or CPU cache."""
+    if hardware.kind == CPU:
+        fitting = 2**18 // (scenarios * mismatch.target.grid.shape[-1])
+    else:
+        fitting = int(hardware.memory // match_bytes(mismatch, scenarios))
+    return max(1, min(width, fitting))
 
 
 def match_batch(

@@ -8,10 +8,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpo.core.distribution.gini import pair_span
 from jaxpo.core.distribution.hinges import Smoothing
 from jaxpo.core.feasible.projection import nearest
 from jaxpo.core.pytree import choose, pytree, static
-from jaxpo.core.solver.lifting import complete_plane_multiplier
+from jaxpo.core.solver.lifting import complete_plane_multiplier, hessian_values
 from jaxpo.core.solver.sequential import merit
 from jaxpo.core.solver.sequential.model import (
     Duals,
@@ -63,9 +64,16 @@ class Sequential:
     def ends_on_vertex(self) -> bool:
         return self.subsolver.ends_on_vertex
 
-    def matrix_rows(self, statement: Statement, constraints: int) -> int:
-        hinges = self.working_size * statement.traits.families
-        return 4 * (constraints + hinges + 3 * statement.shape[1])
+    def lane_values(self, statement: Statement, rows: int, shares_data: bool) -> float:
+        scenarios, assets = statement.shape
+        traits = statement.traits
+        pairs = scenarios * pair_span(scenarios) if traits.ranked else 0
+        hinges = min(self.working_size, pairs or scenarios) * traits.families
+        hessian = hessian_values(statement) if traits.curved or self.newton else 0
+        if hessian and (self.newton or not traits.convex):
+            hessian += 3 * assets**2  # to clip its eigenvalues
+        subproblem = (2 * (rows + hinges) + 3 * assets) * assets
+        return 9 * scenarios * max(1, traits.families) + 2 * pairs + subproblem + hessian
 
     def __call__(self, statement: Statement, start: Array) -> Result:
         """Run rounds from the point of the polytope nearest to ``start``, until one ends it."""

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxpo.core.distribution.gains import Totals
 from jaxpo.core.distribution.hinges import Hinges, Payoff, Smoothing
+from jaxpo.core.lanewise import replace_if
 from jaxpo.core.solver.lifting import Lifting, hessian_products
 from jaxpo.core.solver.sequential.screening import WorkingSet, choose_working_set
 from jaxpo.core.solver.statement import ActiveSet, Scale, Statement, equality_rows, typical_size
@@ -114,11 +115,28 @@ def build_hessian(
         linear = statement.constraints.linear
         free, active = linear.face(linear.join(duals.multipliers) > 0)
         normals = jnp.where(active[:, None] & free[None], linear.normals(at.shares), 0)
-        along = jnp.diag(free.astype(gains.dtype)) - jnp.linalg.pinv(normals) @ normals
+        along = jnp.diag(free.astype(gains.dtype)) - row_space_projector(normals)
         across = onto_plane - along
         return clip_eigenvalues(along @ hessian @ along)[0] + across @ convex @ across
 
-    return lax.cond(lost > tolerances(lost).path, clip_on_face, lambda: convex)
+    return replace_if(lost > tolerances(lost).path, clip_on_face, convex)
+
+
+def row_space_projector(rows: Array) -> Array:
+    """The orthogonal projector onto the span of some rows, which may be dependent or zero.
+
+    It is ``A' (A A' + r I)^-1 A`` for rows A of unit length, and a ridge r just above rounding.
+    Unlike an SVD, the Cholesky factor that this takes is one call for all lanes on a GPU.
+
+    Returns:
+        A symmetric matrix, with a row for each column of ``rows``.
+    """
+    lengths = jnp.linalg.norm(rows, axis=1, keepdims=True)
+    rows /= jnp.where(lengths > 0, lengths, 1)
+    ridge = 10 * tolerances(rows).rounding * jnp.sum(lengths > 0, dtype=rows.dtype).clip(1)
+    factor = jnp.linalg.cholesky(rows @ rows.T + ridge * jnp.eye(len(rows), dtype=rows.dtype))
+    basis = lax.linalg.triangular_solve(factor, rows, left_side=True, lower=True)
+    return basis.T @ basis
 
 
 def clip_eigenvalues(hessian: Array) -> tuple[Array, Array]:

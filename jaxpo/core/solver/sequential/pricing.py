@@ -89,7 +89,8 @@ def solve_by_pricing(subproblem: Subproblem, subsolver: Subsolver, size: int) ->
         columns = choose_columns(subproblem, state.step, size)
         restricted = restrict_to_columns(subproblem, state.step.x, columns)
         part, _ = subsolver.solve(restricted, size)
-        x = subproblem.snap(state.step.x.at[columns].add(part.x), tolerances(origin).slope / 10)
+        x = state.step.x.at[columns].add(part.x, unique_indices=True)
+        x = subproblem.snap(x, tolerances(origin).slope / 10)
         on_rows = part.multipliers[restricted.layout.general]
         costs = reduced_costs(subproblem, x, on_rows)
         on_lower = jnp.where(x == subproblem.lower, jnp.maximum(costs, 0), 0)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpo.core.hardware import prefers_few_steps
 from jaxpo.core.pytree import choose
 
 
@@ -75,5 +76,6 @@ def choose_working_set(margins: Array, weights: Array, size: int) -> WorkingSet:
         Bracket(jnp.where(all_fit, widest, zero), widest, zero, live, jnp.int32(0)),
     ).low
     rank = jnp.cumsum(distance <= radius, dtype=jnp.int32)
-    members = jnp.searchsorted(rank, jnp.arange(1, size + 1, dtype=jnp.int32))
+    method = "scan_unrolled" if prefers_few_steps() else "scan"
+    members = jnp.searchsorted(rank, jnp.arange(1, size + 1, dtype=jnp.int32), method=method)
     return WorkingSet(members, (margins < 0) & ((distance > radius) | (rank > size)))

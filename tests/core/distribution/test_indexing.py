@@ -1,0 +1,88 @@
+"""The forms that an accelerator takes compute what a CPU's do, and add in a fixed order."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpo
+from jaxpo import core
+from jaxpo.core.distribution import indexing
+from jaxpo.core.distribution.discrepancies import Mismatch, TargetDensity
+from jaxpo.core.distribution.hinges import successors
+from jaxpo.core.distribution.quantile import upper_quantile
+from jaxpo.core.hardware import PLANNED_FOR
+
+
+@pytest.mark.parametrize(("count", "size"), [(5, 1), (50, 37), (230, 2048)])
+def test_products_add_and_look_up_as_numpy_does(count, size, x64, monkeypatch):
+    monkeypatch.setattr(indexing, "INDEX_BLOCK", 100)
+    generator = np.random.default_rng(size)
+    index = generator.integers(size, size=count, dtype=np.int32)
+    index[:2] = 0, size - 1
+    values, table = generator.normal(size=(count, 4)), generator.normal(size=(size, 4))
+    sums = np.zeros((size, 4))
+    np.add.at(sums, index, values)
+
+    @jax.jit
+    def by_products(values, table):
+        taken, pull_back = jax.vjp(lambda table: indexing.take_by_products(table, index), table)
+        return indexing.add_by_products(values, index, size), taken, *pull_back(values)
+
+    for found, expected in zip(by_products(values, table), (sums, table[index], sums), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-14)
+
+
+def test_interpolation_and_its_slopes_are_those_of_jax(x64):
+    places, values = np.array([0, 0, 0.2, 0.5, 0.5, 0.9, 1, 1]), np.arange(8.0) ** 2
+    x = np.linspace(0.01, 0.99, 30)
+
+    def with_slopes(interpolate):
+        total = jax.value_and_grad(lambda *all: interpolate(*all) @ np.cos(9 * x), (0, 1, 2))
+        return np.hstack(jax.tree.leaves(jax.jit(total)(x, places, values)))
+
+    np.testing.assert_allclose(with_slopes(indexing.interpolate), with_slopes(jnp.interp), 1e-12)
+
+
+@pytest.mark.parametrize(("count", "span"), [(1, 1), (5, 4), (7, 2)])
+def test_successors(count, span):
+    ranks = np.arange(count)[None] + np.arange(1, span + 1)[:, None]
+    found = jax.jit(successors, static_argnums=1)(np.arange(count), span)
+    assert found.tolist() == np.minimum(ranks, count - 1).ravel().tolist()
+
+
+@pytest.mark.parametrize("discrepancy", [jaxpo.Lp(), jaxpo.Wasserstein()])
+def test_a_binned_discrepancy_and_its_derivatives_scatter_nothing_on_a_gpu(discrepancy):
+    grid = jnp.linspace(-4, 4, 64)
+    target = TargetDensity(grid, jnp.exp(-(grid**2)), jnp.ones(64), 0.3)
+    slopes = jax.grad(Mismatch(target, discrepancy, 2048))
+    function = jax.jit(jax.vmap(lambda gains: jax.jvp(slopes, (gains,), (gains,))))
+    traced = function.trace(jnp.zeros((2, 600)))
+    texts = [traced.lower(lowering_platforms=(each,)).as_text() for each in ("cpu", "cuda")]
+    assert ["stablehlo.scatter" in text for text in texts] == [True, False]
+
+
+def test_lanes_that_need_the_direct_sum_get_it_beside_lanes_that_do_not(x64):
+    gains, grid = np.random.default_rng(0).normal(size=600), np.linspace(-3, 3, 50)
+    widths = np.array([[0.3, 0.001], [0.2, 0.4]])
+
+    def densities(method):
+        total = jax.value_and_grad(lambda h: core.kde(gains, grid, h, method=method) @ grid**2)
+        return np.array(jax.jit(jax.vmap(jax.vmap(total)))(widths))
+
+    binned, direct = densities("binned"), densities("direct")
+    np.testing.assert_allclose(binned, direct, rtol=1e-4)
+    np.testing.assert_allclose(binned[:, 0, 1], direct[:, 0, 1], rtol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_quantile_in_few_steps_is_the_one_that_sorting_finds(dtype, x64):
+    generator = np.random.default_rng(0)
+    values = generator.standard_t(1, size=(60, 200)).astype(dtype)
+    values[::3] = values[::3].round()
+    values[1::6] = 1 + np.finfo(dtype).eps * generator.integers(4, size=(10, 200))
+    weights = generator.integers(3, size=values.shape) / 2.0 ** generator.integers(9, size=(60, 1))
+    with PLANNED_FOR("accelerator"):
+        found = jax.jit(jax.vmap(upper_quantile))(values, weights.astype(dtype))
+    for level, own, weight in zip(np.asarray(found), values, weights, strict=True):
+        assert level == min(each for each in own[weight > 0] if weight[own > each].sum() <= 1)
