@@ -22,6 +22,7 @@ nav:
   - decisions.md
   - costs.md
   - sweeps.md
+  - gpu.md
   - core.md
   - running.md
   - precision.md

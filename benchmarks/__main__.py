@@ -1,11 +1,11 @@
 """Run the benchmarks, and write their tables into the manual.
 
 python -m benchmarks                  all of them, in about an hour
-python -m benchmarks loop_steps       only the named tables
+python -m benchmarks scaling          only the named tables
 python -m benchmarks single_solve     only the named races, printed and not written
 
 JAXPO_DATA names the folder of the public data; without it, generated data stands in.
-JAX uses a GPU if it finds one.
+For a GPU, see benchmarks.gpu and benchmarks.compiled.
 """
 
 import argparse

@@ -14,7 +14,6 @@ import functools
 import multiprocessing
 import os
 import sys
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
@@ -168,7 +167,6 @@ def faults_of(program: Wide, compiled: h100.Compiled) -> list[str]:
 
 def check(name: str) -> bool:
     """Compile the programs of a workload, and print a line for each. True if all are sound."""
-    began = time.monotonic()
     workload = CHECKED[name]()
     is_double = getattr(workload, "is_double", True)
     with h100.as_h100(), jax.enable_x64(is_double):
@@ -179,10 +177,7 @@ def check(name: str) -> bool:
         faults = faults_of(program, compiled)
         estimate = f", estimated at {program.estimate / 1e6:,.0f}" if program.estimate else ""
         verdict = "; ".join(faults) or "sound"
-        print(
-            f"{name}: {compiled.memory / 1e6:,.0f} MB{estimate}: {verdict} ({time.monotonic() - began:.0f} s)",
-            flush=True,
-        )
+        print(f"{name}: {compiled.memory / 1e6:,.0f} MB{estimate}: {verdict}", flush=True)
         is_sound &= not faults
     if not found:
         print(f"{name}: no wide program", flush=True)

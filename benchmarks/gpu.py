@@ -62,7 +62,7 @@ def rows_of(is_small: bool) -> dict[str, Row]:
 
     # The host's program for this gain calls LAPACK, which a process must link before it loads it.
     curved = jaxpo.CustomGain(lambda returns, costs: returns / costs)
-    few = [jaxpo.Holdings(4)]
+    few = [jaxpo.Holdings(upper=4)]
     # Local optima may differ a little between methods, and matches by more.
     local, matched = 1e-3, 0.05
     return {

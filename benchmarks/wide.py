@@ -11,7 +11,7 @@ import jaxpo
 from benchmarks.local_peers import Ipopt
 from benchmarks.races import agreement, market
 from benchmarks.reference import Case
-from benchmarks.steps import as_accelerator, counted_calls, counting
+from benchmarks.steps import as_accelerator
 from benchmarks.timing import compiled, seconds
 from jaxpo.core.hardware import default_hardware
 from jaxpo.core.solver import schedule
@@ -113,21 +113,6 @@ def timings() -> Iterator[str]:
     )
 
 
-def loop_steps() -> Iterator[str]:
-    """The table of loop steps in sequence for 256 points."""
-    lands, solve = [Landscape(16, seed=seed) for seed in SEEDS], counting(VMAPPED)
-    counts = {"`vmap(core.solve)`": [int(land.traced(solve)[1]) for land in lands]}
-    totals = counts["`batch_size=256`, with its search for better local optima"] = []
-    with counted_calls() as calls:
-        for land in lands:
-            calls.clear()
-            land.swept(256)
-            totals.append(sum(call.steps for call in calls))
-    yield "| 16 x 16 ROI landscape, 100 x 40 | Loop steps in sequence, for three seeds |"
-    yield "|---|---|"
-    yield from (f"| {way} | {', '.join(f'{n:,}' for n in each)} |" for way, each in counts.items())
-
-
 def choice() -> Iterator[str]:
     """The table behind a CPU's choice between the methods."""
     yield "| 16 x 16 ROI landscape | Width | Interior point's time over pivots' | A CPU takes |"
@@ -168,4 +153,4 @@ def local_optima() -> Iterator[str]:
         yield f"| `energy({data})` | {' | '.join(cells)} |"
 
 
-TABLES = (timings, loop_steps, choice, local_optima)
+TABLES = (timings, choice, local_optima)

@@ -135,7 +135,7 @@ def match_many(
         targets: One target, or a list.
         starts: One portfolio, a list of them, or a table with one to a row. Two lists are paired in
             order.
-        batch_size: How many go into one compiled call: by default 1 on a CPU, and all elsewhere.
+        batch_size: The most that go into one compiled call. The default is as for ``sweep``.
             Those that still run step side by side, as many at a time as suits the device.
         discrepancy: As for ``match``.
         optimizer: As for ``match``.
