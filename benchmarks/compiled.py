@@ -4,8 +4,9 @@ python -m benchmarks.compiled [WORD ...]   check all programs, or those with a w
 python -m benchmarks.compiled --model      write the table of modelled times into the manual
 
 The exit code is 1 if a program has a library call that loops over lanes inside a loop, a host
-callback or a sum in no fixed order; if its estimate of memory is off by more than a factor of 2; or
-if it is narrower than asked. benchmarks/h100.py says what must be installed.
+callback or a sum in no fixed order, or if it does not fit in memory. It is also 1 if a program of a
+top-level function is narrower than asked, or its estimate of memory is off by more than a factor of
+2. benchmarks/h100.py says what must be installed.
 """
 
 import argparse
@@ -42,11 +43,11 @@ SIDE = 32
 
 
 class Wide(NamedTuple):
-    """A program that an accelerator would run. In ``core`` its width is the caller's own."""
+    """A program that an accelerator would run. One of ``core`` has several widths within it."""
 
     traced: Traced
-    lanes: int = LANES
-    estimate: int | None = None  # of its bytes
+    lanes: int | None = None
+    estimate: int | None = None  # of the bytes of its lanes
 
 
 class CapturedError(Exception):
@@ -63,7 +64,7 @@ def describe(signature: programs.Signature, leaves: Any) -> Wide:
         lane = guess_bytes(outline_of(points.take((0, 0))), ACCELERATOR)
     else:
         lane = lane_bytes(outline_of(points.take((0, 0))), others[-1], Sharing())
-    return Wide(trace_program(signature), lanes, lanes * lane + h100.WORKSPACE)
+    return Wide(trace_program(signature), lanes, lanes * lane)
 
 
 def wide_programs(workload: Workload) -> list[Wide]:
@@ -91,7 +92,7 @@ def wide_programs(workload: Workload) -> list[Wide]:
     return found
 
 
-def landscape(scenarios: int = 100, **options: Any) -> Callable[[], Workload]:
+def landscape(scenarios: int = 1000, **options: Any) -> Callable[[], Workload]:
     """Sets up a landscape on 40 projects."""
     return lambda: workloads.landscape(energy(scenarios, **options), SIDE)
 
@@ -117,6 +118,17 @@ def mandate() -> jaxpo.Problem:
     return market(300, 40, risk=risk, constraints=limits, **terms)
 
 
+def one_solve_as_on_cpu() -> InCore:
+    """What a GPU is given if the default device was the CPU when the solve was traced."""
+
+    def solve(arrays: Any) -> workloads.Outcome:
+        with mock.patch.dict(os.environ, JAXPO_SCHEDULE="cpu"):
+            return workloads.Outcome(jaxpo.core.solve(arrays, 0.5, 1.0).weights)
+
+    problem = market(256, 64, risk=jaxpo.Variance())
+    return InCore(solve, (workloads.arrays_of(problem, False),), is_double=False)
+
+
 OWN_GAIN = jaxpo.CustomGain(lambda returns, costs: jnp.log(returns / costs))
 OWN_RISK = jaxpo.GainsMeasure(lambda gains, probabilities: probabilities @ jnp.exp(-gains))
 CHECKED: dict[str, Callable[[], Workload]] = {
@@ -125,7 +137,8 @@ CHECKED: dict[str, Callable[[], Workload]] = {
     "gradient, return, variance, float32": lambda: workloads.core_gradient(
         market(256, 64, risk=jaxpo.Variance()), LANES, is_double=False
     ),
-    "landscape, ROI, CVaR": landscape(),
+    "one solve in core, by a CPU's methods": one_solve_as_on_cpu,
+    "landscape, ROI, CVaR": landscape(100),
     "landscape, ROI, semivariance": landscape(2000, risk=jaxpo.Semivariance()),
     "landscape, total return, variance": landscape(gain=jaxpo.TotalReturn(), risk=jaxpo.Variance()),
     "landscape, total return, EVaR": landscape(gain=jaxpo.TotalReturn(), risk=jaxpo.EVaR()),
@@ -156,11 +169,11 @@ CHECKED: dict[str, Callable[[], Workload]] = {
 def faults_of(program: Wide, compiled: h100.Compiled) -> list[str]:
     """All that is wrong with one program."""
     faults = sorted(set(compiled.module.faults()))
-    if program.lanes < LANES:
+    if program.lanes is not None and program.lanes < LANES:
         faults.append(f"it has only {program.lanes} lanes")
     if compiled.memory > h100.MEMORY_LIMIT:
         faults.append("it does not fit in memory")
-    if program.estimate and not 0.5 <= program.estimate / compiled.memory <= 2:
+    if program.estimate and not 0.5 <= program.estimate / compiled.lane_memory <= 2:
         faults.append("its estimate of memory is off")
     return faults
 
@@ -177,7 +190,7 @@ def check(name: str) -> bool:
         faults = faults_of(program, compiled)
         estimate = f", estimated at {program.estimate / 1e6:,.0f}" if program.estimate else ""
         verdict = "; ".join(faults) or "sound"
-        print(f"{name}: {compiled.memory / 1e6:,.0f} MB{estimate}: {verdict}", flush=True)
+        print(f"{name}: {compiled.lane_memory / 1e6:,.0f} MB{estimate}: {verdict}", flush=True)
         is_sound &= not faults
     if not found:
         print(f"{name}: no wide program", flush=True)

@@ -17,6 +17,7 @@ import sys
 import tempfile
 import time
 import traceback
+import warnings
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
@@ -27,10 +28,13 @@ import numpy as np
 import jaxpo
 from benchmarks import workloads
 from benchmarks.timing import seconds, timed
-from benchmarks.workloads import Outcome, Workload, energy, market
+from benchmarks.workloads import InCore, Outcome, Workload, energy, market
 from jaxpo.runtime import progress
 from jaxpo.runtime.process import usable_cores
+from jaxpo.runtime.programs import PROGRAMS
 
+# These calls stay on the host, and should take no longer beside a GPU.
+NARROW = ONE, SEARCH = "One solve, 1,000 x 50", "The best 4 holdings, 200 x 12"
 CACHE = "A sweep and one solve, from the cache in a new process"
 
 
@@ -66,10 +70,8 @@ def rows_of(is_small: bool) -> dict[str, Row]:
     # Local optima may differ a little between methods, and matches by more.
     local, matched = 1e-3, 0.05
     return {
-        "One solve, 1,000 x 50": Row(lambda: workloads.one_solve(market(1000, 50))),
-        "The best 4 holdings, 200 x 12": Row(
-            lambda: workloads.one_solve(market(200, 12, constraints=few))
-        ),
+        ONE: Row(lambda: workloads.one_solve(market(1000, 50))),
+        SEARCH: Row(lambda: workloads.one_solve(market(200, 12, constraints=few))),
         CACHE: Row(lambda: sweep_then_solve(energy(100, 10, gain=curved)), local),
         f"{side} x {side} ROI landscape, {on_projects}": Row(
             lambda: workloads.landscape(roi(), side), local
@@ -88,6 +90,9 @@ def rows_of(is_small: bool) -> dict[str, Row]:
         ),
         f"`marginal_costs` of 16 portfolios, {on_projects}": Row(
             lambda: workloads.marginal_costs(roi(), 16), local
+        ),
+        "The same by `vmap(core.marginal_cost)`": Row(
+            lambda: workloads.core_marginal_costs(roi(), 16), local
         ),
         f"{lanes:,} solves in `core`, float32, 100 x {projects}": Row(
             lambda: workloads.core_solves_in_float32(market(100, projects), lanes), 1e-4
@@ -116,11 +121,17 @@ def describe_device() -> str | None:
     return None if device.platform == "cpu" else device.device_kind
 
 
+def has_used(devices: list[Any]) -> bool:
+    """Whether a top-level function has run a wide program on one of these."""
+    return any(each.device in devices and each.planned_for == "accelerator" for each in PROGRAMS)
+
+
 def serve(pipe: Connection, name: str | None, is_small: bool, on_cpu: bool) -> None:
     """Send the first call of a row, and when asked a second; with no row, the device's name."""
     try:
         os.environ.pop("JAXPO_SCHEDULE", None)
         progress.is_shown = lambda _: False  # notices would break up the table, and need tqdm
+        warnings.filterwarnings("error", ".*solved on the CPU")  # which must not pass for the GPU
         if on_cpu:
             jax.config.update("jax_platforms", "cpu")
         if name is None:
@@ -131,6 +142,9 @@ def serve(pipe: Connection, name: str | None, is_small: bool, on_cpu: bool) -> N
         events: list[str] = []
         jax.monitoring.register_event_duration_secs_listener(lambda x, *_, **__: events.append(x))
         elapsed, outcome = timed(workload)
+        is_wide = not on_cpu and not isinstance(workload, InCore) and name not in NARROW
+        if is_wide and not has_used(jax.devices()):
+            raise RowError("no program ran on the GPU")
         pipe.send(First(elapsed, sum("backend_compile" in each for each in events), outcome))
         pipe.recv()
         pipe.send(timed(workload))
@@ -146,25 +160,26 @@ class RowError(Exception):
 class Worker(contextlib.AbstractContextManager):
     """A process that runs ``serve`` until a deadline."""
 
-    def __init__(self, deadline: float, *arguments: Any) -> None:
+    def __init__(self, deadline: float, name: str | None, is_small: bool, on_cpu: bool) -> None:
+        self.name = "the CPU's process" if on_cpu else "the GPU's process"
         context = multiprocessing.get_context("spawn")
         self.deadline = deadline
         self.pipe, theirs = context.Pipe()
-        self.process = context.Process(target=serve, args=(theirs, *arguments))
+        self.process = context.Process(target=serve, args=(theirs, name, is_small, on_cpu))
         self.process.start()
         theirs.close()
 
     def receive(self) -> Any:
         """Its next message, or the reason for none as a ``RowError``."""
         if not self.pipe.poll(max(0, self.deadline - time.monotonic())):
-            raise RowError("out of time")
+            raise RowError(f"{self.name} ran out of time")
         try:
             message = self.pipe.recv()
         except EOFError:
             self.process.join()
-            raise RowError(f"its process ended with code {self.process.exitcode}") from None
+            raise RowError(f"{self.name} ended with code {self.process.exitcode}") from None
         if isinstance(message, RowError):
-            raise message
+            raise RowError(f"{self.name}: {message}")
         return message
 
     def call_again(self) -> tuple[float, Outcome]:
@@ -191,34 +206,41 @@ def compare(ours: Outcome, theirs: Outcome, tolerance: float) -> str:
     return f"within {error:.0e}"
 
 
-def measure(name: str, is_small: bool, deadline: float) -> list[str]:
-    """The cells of a row. Both devices compile at once, and are then timed in turn."""
+def measure(name: str, is_small: bool, deadline: float, cells: dict[str, str]) -> None:
+    """Fill in a row's cells, as far as it gets. Both devices compile at once, and time in turn."""
     if time.monotonic() >= deadline:
-        raise RowError("out of time")
+        raise RowError("no time was left")
     with contextlib.ExitStack() as workers:
-        cpu = workers.enter_context(Worker(deadline, name, is_small, True))
+        cpu = workers.enter_context(Worker(deadline, name, is_small, on_cpu=True))
+        earlier = []
         if name == CACHE:
-            with Worker(deadline, name, is_small, False) as earlier:
-                stored = earlier.receive()
-        gpu = workers.enter_context(Worker(deadline, name, is_small, False))
-        first, reference = gpu.receive(), cpu.receive()
-        (ours, outcome), (theirs, _) = gpu.call_again(), cpu.call_again()
+            with Worker(deadline, name, is_small, on_cpu=False) as storing:
+                earlier.append(storing.receive().outcome)
+        gpu = workers.enter_context(Worker(deadline, name, is_small, on_cpu=False))
+        first = gpu.receive()
+        cells["first"] = seconds(first.seconds)
+        reference = cpu.receive()
+        ours, outcome = gpu.call_again()
+        cells["gpu"] = seconds(ours)
+        theirs, _ = cpu.call_again()
+        cells["cpu"] = seconds(theirs)
     if name == CACHE and first.compilations:
         raise RowError(f"the second process compiled {first.compilations} programs")
-    if not is_same(outcome, first.outcome) or (
-        name == CACHE and not is_same(outcome, stored.outcome)
-    ):
+    if not all(is_same(outcome, each) for each in (first.outcome, *earlier)):
         raise RowError("the same call gave another answer")
-    agreement = compare(outcome, reference.outcome, rows_of(is_small)[name].tolerance)
-    ratio = f"**{theirs / ours:.2g}x**" if theirs < 10 * ours else f"**{theirs / ours:.0f}x**"
-    return [seconds(ours), seconds(theirs), ratio, seconds(first.seconds), agreement]
+    cells["verdict"] = compare(outcome, reference.outcome, rows_of(is_small)[name].tolerance)
+    ratio = theirs / ours
+    cells["ratio"] = f"**{ratio:.2g}x**" if ratio < 10 else f"**{ratio:.0f}x**"
 
 
 def report(names: list[str], is_small: bool, minutes: float) -> bool:
     """Print the table. True if every row passes."""
     end = time.monotonic() + 60 * minutes
-    with Worker(end, None, is_small, False) as probe:
-        device = probe.receive()
+    try:
+        with Worker(end, None, is_small, on_cpu=False) as probe:
+            device = probe.receive()
+    except RowError as error:
+        raise SystemExit(f"JAX did not start: {error}") from None
     where = device or "no GPU: the CPU stands in for one, so no time here is a GPU's"
     versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
     print(f"Measured with {usable_cores()} CPU cores and {where}. {versions}.\n")
@@ -230,13 +252,14 @@ def report(names: list[str], is_small: bool, minutes: float) -> bool:
         # A row that hangs may take a few times its share, but not the time of all the others.
         now = time.monotonic()
         deadline = now + (end - now) * min(1, 3 / (len(names) - number))
+        cells = dict.fromkeys(["gpu", "cpu", "ratio", "first", "verdict"], "")
         try:
-            cells = measure(name, is_small, deadline)
+            measure(name, is_small, deadline, cells)
         except (RowError, OSError) as error:
             reason = " ".join(str(error).replace("|", "/").split())[:200]
-            cells = ["", "", "", "", f"**Failed:** {reason}"]
+            cells["verdict"] = f"**Failed:** {reason}"
             has_passed = False
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+        print(f"| {name} | {' | '.join(cells.values())} |", flush=True)
     return has_passed
 
 

@@ -134,12 +134,15 @@ def core_marginal_costs(problem: jaxpo.Problem, count: int) -> InCore:
 
 
 def core_study(problem: jaxpo.Problem, side: int) -> InCore:
-    """The paper's whole study over a grid. The figures are as for ``matches``."""
+    """The paper's whole study over a grid. The figures are as for ``matches``.
+
+    The costs depend on which of many near matches a device finds, so only their status counts.
+    """
 
     def study(arrays: Any, a: Any, budget: Any) -> Outcome:
         matched, cost = whole_study(arrays, a, budget)
         removed = 1 - matched.discrepancy / matched.initial_discrepancy
-        is_known = cost.status != jaxpo.Status.MAX_STEPS
+        is_known = jnp.isfinite(cost.delta_budget) | (cost.status == jaxpo.Status.INFEASIBLE)
         return Outcome(jnp.where(is_known, removed, jnp.nan), cost.delta_budget)
 
     grid = jax.vmap(jax.vmap(study, (None, 0, None)), (None, None, 0))

@@ -21,9 +21,10 @@ def test_a_frontier_breaks_no_tie_where_its_floor_binds():
 
 @pytest.mark.parametrize("risk", [jaxpo.CVaR(), jaxpo.Variance()])
 def test_a_sweep_on_many_scenarios(risk):
-    workload = workloads.sweep(market(10_000, 100, seed=5, risk=risk), 16)
+    workload = workloads.sweep(market(100_000, 100, seed=5, risk=risk), 16)
     depth = depth_of(workload)
     assert 0 < depth.accelerator <= 300
+    assert depth.host <= 400  # the ties at both ends
     np.testing.assert_allclose(depth.outcome.figures, workload().figures, rtol=1e-9)
 
 
@@ -35,6 +36,7 @@ def test_marginal_costs_at_the_top_level_and_in_core():
     )
     assert min(top.accelerator, traced.accelerator) > 0
     assert max(top.accelerator, traced.accelerator) <= 1500
+    assert top.host <= 10_000  # for the optimum and the points that the wide method leaves
     np.testing.assert_allclose(top.outcome.figures, traced.outcome.figures, rtol=1e-6)
 
 

@@ -61,7 +61,7 @@ def test_an_answer_that_differs_from_the_cpus_fails_its_row(found):
 
 @pytest.mark.slow
 def test_a_row_that_fails_does_not_stop_the_next(capsys):
-    assert not gpu.report(["no such row", "One solve, 1,000 x 50"], is_small=True, minutes=5)
+    assert not gpu.report(["no such row", gpu.ONE], is_small=True, minutes=5)
     *_, failed, passed = capsys.readouterr().out.splitlines()
-    assert "**Failed:** KeyError" in failed
+    assert "**Failed:** the GPU's process: KeyError" in failed
     assert passed.endswith("| within 0e+00 |")

@@ -1,4 +1,4 @@
-"""The arrays of a set of scenarios, on the host and on the device."""
+"""The arrays of a set of scenarios, for NumPy and for JAX."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxpo.runtime.padding import padded_length, padded_table
-from jaxpo.runtime.process import double_precision
+from jaxpo.runtime.process import double_precision, host_device
 
 
 class Tables(Mapping[str, np.ndarray]):
-    """Read-only tables by name. They are stored once, padded, and move to the device once."""
+    """Read-only tables by name. They are stored once and padded, and JAX shares their memory."""
 
     def __init__(self, tables: Mapping[str, np.ndarray], probabilities: np.ndarray) -> None:
         self.length = len(probabilities)
@@ -38,7 +38,8 @@ class Tables(Mapping[str, np.ndarray]):
         """A table, or the probabilities for None, in float64. Padding has probability zero."""
         if (name, padded) not in self._on_device:
             values = self._probabilities if name is None else self.padded[name]
-            with double_precision():
+            # On the host, but not committed to it, so that any program can take it.
+            with double_precision(), jax.default_device(host_device()):
                 self._on_device[name, padded] = jax.device_put(
                     values if padded else values[: self.length], may_alias=True
                 )

@@ -29,12 +29,12 @@ T = TypeVar("T")
 STEPS = 32
 
 
-def mesh_of(devices: Devices) -> Mesh | None:
+def _mesh_of(devices: Devices) -> Mesh | None:
     """The mesh over which lanes are divided; None for a single device."""
     return Mesh(np.array(devices), ("lanes",)) if len(devices) > 1 else None
 
 
-def shard(tree: T, mesh: Mesh | None, spec: PartitionSpec = LANES) -> T:
+def _shard(tree: T, mesh: Mesh | None, spec: PartitionSpec = LANES) -> T:
     """Give each device of a mesh its part of every leaf."""
     if mesh is None:
         return tree
@@ -93,7 +93,7 @@ class Batcher:
 
     def schedule(self, aim: Aim, count: int) -> Schedule:
         """The methods and their widths for so many points."""
-        return self._plan(aim, self.placement.width_for(count))
+        return self._plan(aim, self.placement.choose_width(count))
 
     def chunk_size(self, count: int) -> int:
         """How many of ``count`` points keep every lane of every thread busy for one call."""
@@ -107,7 +107,7 @@ class Batcher:
         if devices not in self._copies:
             common = self.padding.common
             if len(devices) > 1:
-                common = shard(common, mesh_of(devices), PartitionSpec())
+                common = _shard(common, _mesh_of(devices), PartitionSpec())
             elif self.placement.expected_points == 1:  # small arrays are quicker passed than placed
                 common = common._replace(tables=jax.device_put(common.tables, *devices))
             else:
@@ -124,10 +124,10 @@ class Batcher:
         **static: Any,
     ) -> T:
         """Run a chunk. ``lanes`` are the settings of its points, then other arrays like them."""
-        mesh = mesh_of(devices)
-        settings, *arrays = shard(lanes, mesh)
+        mesh = _mesh_of(devices)
+        settings, *arrays = _shard(lanes, mesh)
         points = self._common_on(devices).with_settings(settings)
-        data = points, *arrays, *shard(common, mesh, PartitionSpec())
+        data = points, *arrays, *_shard(common, mesh, PartitionSpec())
         device = devices[0] if mesh is None else mesh.local_devices[0]
         optimised = not self.padding.is_coarse
         found = run(function, *data, device=device, optimised=optimised, mesh=mesh, **static)
@@ -184,7 +184,7 @@ class Batcher:
     def for_portfolios(
         self, function: Callable[..., Any], points: ArrayProblem, shares: np.ndarray, *, wide: bool
     ) -> Any:
-        """Call a function of points and one portfolio at each, in this process alone."""
+        """Call a function of points and one portfolio at each, on a single device."""
         count = len(shares)
         padded = self._pad(points, shares)
         placement = self.placement.in_this_process()
@@ -196,7 +196,10 @@ class Batcher:
             return jax.tree.map(lambda leaf: leaf.reshape(*places.shape, *leaf.shape[1:]), found)
 
         scenarios = self.padding.shape[0]
-        if wide and (width := self._plan(Aim.OPTIMUM, placement.width_for(count)).guess_width) > 1:
-            return placement.map_wide(call, count, width)
-        length = max(1, min(256, 2**22 // scenarios)) if wide else 1
-        return placement.map_narrow(call, count, self.threads, length)
+        width = self._plan(Aim.OPTIMUM, placement.choose_width(count)).guess_width if wide else 1
+        if width > 1:
+            results = placement.map_wide(call, count, width)
+        else:
+            length = max(1, min(256, 2**22 // scenarios)) if wide else 1
+            results = placement.map_narrow(call, count, self.threads, length)
+        return self.placement.agree_on(results)

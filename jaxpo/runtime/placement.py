@@ -4,6 +4,7 @@ An accelerator tests a loop's condition on the host, so each step costs tens of 
 few lanes it has. A single solve takes thousands of steps, which a CPU does far sooner.
 """
 
+import contextlib
 import copy
 import math
 import threading
@@ -26,7 +27,7 @@ from jaxpo.core.hardware import (
 from jaxpo.core.pytree import pick
 from jaxpo.errors import warn
 from jaxpo.runtime.memory import host_batch_memory
-from jaxpo.runtime.process import double_precision, host_device, map_in_threads
+from jaxpo.runtime.process import double_precision, from_first_process, host_device, map_in_threads
 
 T = TypeVar("T")
 Devices = tuple[Any, ...]
@@ -105,13 +106,17 @@ class Placement:
         memory = device_memory(device) or host_batch_memory()
         if is_host and batch_size is None:
             memory = min(memory, LARGEST_CPU_BATCH)
-        self.hardware = Hardware(kind, memory)
         self.expected_points = points
         self.is_serial = is_serial
         self.is_joint = all_devices and not is_serial and jax.process_count() > 1
+        self.hardware = Hardware(kind, float(self.agree_on(np.float64(memory))))
         self._batch_size = batch_size
         self._widest_count = points
         self._most_lanes = math.inf
+
+    def agree_on(self, values: T) -> T:
+        """The first process's values, if others take part. Their machines may round otherwise."""
+        return from_first_process(values) if self.is_joint else values
 
     def in_this_process(self) -> "Placement":
         """A copy with one device of each kind, so that no process waits for another."""
@@ -122,18 +127,19 @@ class Placement:
             alone.is_joint = False
         return alone
 
-    def width_for(self, count: int) -> int:
+    def choose_width(self, count: int) -> int:
         """Choose how many of ``count`` points each device may take side by side.
 
         A CPU takes the batch size, which is 1 by default. An accelerator takes no narrow work. For
-        wide work it keeps the widest width so far, so that the same program serves again.
+        wide work it remembers its widest choice and keeps to it, so that one program serves again.
 
         Returns:
             The width; 1 for narrow work.
         """
         if self.hardware.kind == CPU:
             # Several CPU devices share XLA's threads, so they too would wait for each other.
-            return 1 if len(self.narrow_devices) > 1 else self._batch_size or 1
+            width = min(self._batch_size or 1, self.expected_points)
+            return 1 if len(self.narrow_devices) > 1 else width
         if count < max(2, min(FEWEST_POINTS, self._batch_size or FEWEST_POINTS)):
             return 1
         self._widest_count = max(self._widest_count, count)
@@ -151,7 +157,8 @@ class Placement:
         def run_chunk(numbers: np.ndarray) -> T:
             return run_points(function, numbers, devices, len(devices), length)
 
-        return stack(map_in_threads(run_chunk, chunks, threads))
+        results = stack(map_in_threads(run_chunk, chunks, threads))
+        return self.agree_on(results) if len(devices) == 1 else results
 
     def map_wide(self, function: RunChunk[T], count: int, width: int) -> T:
         """Run ``count`` points in chunks of ``width`` lanes on each device, one chunk at a time.
@@ -163,6 +170,7 @@ class Placement:
 
         Raises:
             jax.errors.JaxRuntimeError: If no narrower chunk is possible, or for any other cause.
+            ValueError: Likewise; JAX raises this one from a program that has run before.
         """
         results: list[T] = []
         left = np.arange(count)
@@ -172,16 +180,14 @@ class Placement:
             lanes = width * len(devices)
 
             def run_chunk(numbers: np.ndarray, devices: Devices = devices, lanes: int = lanes) -> T:
-                with (
-                    ONE_WIDE_BATCH,
-                    PLANNED_FOR(self.hardware.kind if lanes > len(devices) else CPU),
-                ):
+                turn = ONE_WIDE_BATCH if devices[0].platform == "cpu" else contextlib.nullcontext()
+                with turn, PLANNED_FOR(self.hardware.kind if lanes > len(devices) else CPU):
                     return run_points(function, numbers, devices, lanes, 1)
 
             try:
                 results += map_in_threads(run_chunk, [left[:lanes]])
                 left = left[lanes:]
-            except jax.errors.JaxRuntimeError as error:
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
                 # One process alone must not change its width, as the others would wait for ever.
                 if "RESOURCE_EXHAUSTED" not in str(error) or width == 1 or self.is_joint:
                     raise

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax._src import xla_bridge
 
 from jaxpo.core.hardware import CPU, chosen_device, default_device, kind_of
@@ -66,6 +67,16 @@ def host_device() -> Any:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return device
+
+
+def from_first_process(values: T) -> T:
+    """What the first process holds, on every process."""
+    if jax.process_count() == 1:
+        return values
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    with double_precision():
+        return jax.tree.map(np.array, broadcast_one_to_all(values))
 
 
 def map_in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int = 1) -> list[T]:

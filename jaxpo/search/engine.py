@@ -77,7 +77,7 @@ class Engine:
         if self.is_discrete:  # a search is many solves, and the clock decides how many
             points = max(points, WIDEST_BATCH)
             spare = None
-        width = None if batch_size is None else min(whole(batch_size, "batch_size"), points)
+        width = None if batch_size is None else whole(batch_size, "batch_size")
         placement = Placement(points, width, all_devices=all_devices, is_serial=self.is_discrete)
         self._solver = ContinuousSolver(placement, spare, possible_cuts(self.arrays))
         count = 0 if self.is_convex else int(starts) - 1

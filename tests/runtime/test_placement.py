@@ -36,20 +36,21 @@ def use_card(monkeypatch):
     return use
 
 
-def exhausted():
-    return jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+def exhausted(kind=jax.errors.JaxRuntimeError):
+    return kind("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
 
 
 def test_an_accelerator_takes_wide_work_alone_and_keeps_its_width(use_card):
     use_card()
     place = Placement()
-    assert [place.width_for(count) for count in (1, 7, 8, 47, 9, 3, 5000)] == [
+    assert [place.choose_width(count) for count in (1, 7, 8, 47, 9, 3, 5000)] == [
         *(1, 1, 16, 64, 64, 1, 1024)
     ]
-    assert [Placement(9000, size).width_for(9000) for size in (1, 2, 100, 4096)] == [
+    assert [Placement(9000, size).choose_width(9000) for size in (1, 2, 100, 4096)] == [
         *(1, 2, 100, 4096)
     ]
-    assert Placement(500, is_serial=True).width_for(500) == 1
+    assert [Placement(count, 256).choose_width(count) for count in (3, 40)] == [1, 64]
+    assert Placement(500, is_serial=True).choose_width(500) == 1
 
 
 def test_narrow_work_and_searches_go_to_the_host(use_card):
@@ -60,7 +61,7 @@ def test_narrow_work_and_searches_go_to_the_host(use_card):
 
     assert Placement().map_wide(where, 20, 16)[0].all()
     assert Placement().map_narrow(where, 3, threads=2)[1].all()
-    assert Placement(batch_size=16, is_serial=True).map_wide(where, 20, 16)[1].all()
+    assert Placement(20, 16, is_serial=True).map_wide(where, 20, 16)[1].all()
 
 
 @pytest.mark.parametrize("risk", [jaxpo.CVaR(), jaxpo.Variance()])
@@ -88,7 +89,7 @@ def test_the_schedule_follows_the_device_unless_the_variable_names_one(use_card,
     use_card()
     assert hardware.default_hardware().kind == "accelerator"
     monkeypatch.setenv("JAXPO_SCHEDULE", "cpu")
-    assert (hardware.default_hardware().kind, Placement(99).width_for(99)) == ("cpu", 1)
+    assert (hardware.default_hardware().kind, Placement(99).choose_width(99)) == ("cpu", 1)
 
 
 def test_an_unknown_schedule_is_refused(monkeypatch):
@@ -100,13 +101,14 @@ def test_an_unknown_schedule_is_refused(monkeypatch):
             call()
 
 
-def test_a_chunk_that_runs_out_of_memory_is_halved_and_no_point_is_run_twice(use_card):
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
+def test_a_chunk_that_runs_out_of_memory_is_halved_and_no_point_is_run_twice(use_card, kind):
     use_card()
     place, ran = Placement(), []
 
     def echo(places, devices):
         if ran and places.size > 20:
-            raise exhausted()
+            raise exhausted(kind)
         ran.append(places.ravel())
         return places
 
@@ -163,11 +165,13 @@ import json, os, jax, jaxpo, numpy as np
 from jaxpo.runtime.programs import PROGRAMS
 problem = jaxpo.Problem(jaxpo.Scenarios(jaxpo.datasets.market(60, 8)), risk=jaxpo.Variance())
 aversions = np.linspace(0.1, 0.9, 16)
-few = problem.replace(constraints=[jaxpo.Holdings(2)])
+few = problem.replace(constraints=[jaxpo.Holdings(upper=2)])
+target = jaxpo.Target.from_samples(np.linspace(-0.05, 0.06, 20))
 calls = {
     "one": lambda: jaxpo.optimize(problem),
     "few points": lambda: jaxpo.frontier(problem, risk_aversions=aversions[:3]),
     "many points": lambda: jaxpo.frontier(problem, risk_aversions=aversions),
+    "matches": lambda: jaxpo.match_many(problem, [target] * 8, starts=1 / 8),
     "search": lambda: jaxpo.frontier(few, risk_aversions=aversions[:8]),
 }
 used = {}
@@ -177,6 +181,8 @@ for schedule, names in ("accelerator", calls), ("", ["one", "many points"]):
         PROGRAMS.clear()
         with jax.default_device(jax.devices()[1]):
             calls[name]()
+        if schedule and name in ("one", "few points"):
+            assert {x.id for each in jax.live_arrays() for x in each.devices()} == {0}
         shardings = jax.tree.leaves([x.executable.output_shardings for x in PROGRAMS.values()])
         used[f"{name} {schedule}".strip()] = sorted({x.id for s in shardings for x in s.device_set})
 print(json.dumps(used))
@@ -191,6 +197,7 @@ def test_programs_run_where_they_are_placed():
         "one accelerator": [0],
         "few points accelerator": [0],
         "many points accelerator": [1],
+        "matches accelerator": [0, 1],
         "search accelerator": [0],
         "one": [1],
         "many points": [1],

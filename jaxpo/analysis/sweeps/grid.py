@@ -19,19 +19,9 @@ from jaxpo.errors import InputError
 from jaxpo.io.checkpoints import Checkpoint, write_points
 from jaxpo.model.constraints import Limit
 from jaxpo.runtime.clock import TimeBudget
-from jaxpo.runtime.process import double_precision
+from jaxpo.runtime.process import from_first_process
 from jaxpo.runtime.progress import progress_bar
 from jaxpo.search import Answer, Engine
-
-
-def from_first_process(values: Any) -> Any:
-    """What the first process holds, on every process."""
-    if jax.process_count() == 1:
-        return values
-    from jax.experimental.multihost_utils import broadcast_one_to_all
-
-    with double_precision():
-        return jax.tree.map(np.array, broadcast_one_to_all(values))
 
 
 @dataclass(frozen=True)

@@ -53,8 +53,8 @@ def add_by_products(values: Array, index: Array, size: int) -> Array:
     def add(values: Array, index: Array) -> Array:
         high = jax.nn.one_hot(index // base, -(-size // base), dtype=values.dtype)
         low = jax.nn.one_hot(index % base, base, dtype=values.dtype)
-        spread = (low[:, :, None] * values[:, None, :]).reshape(len(values), -1)
-        return (high.T @ spread).reshape(-1, values.shape[1])[:size]
+        by_low_digit = (low[:, :, None] * values[:, None, :]).reshape(len(values), -1)
+        return (high.T @ by_low_digit).reshape(-1, values.shape[1])[:size]
 
     return sum_over_blocks(add, (values, index), INDEX_BLOCK)
 

@@ -49,9 +49,8 @@ def upper_quantile(values: Array, weights: Array) -> Array:
         return support(values, jnp.where(is_inside, weights, 0))
 
     step = divide if prefers_few_steps() else halve
-    return lax.while_loop(lambda bracket: bracket[0] < bracket[1], step, support(values, weights))[
-        1
-    ]
+    start = support(values, weights)
+    return lax.while_loop(lambda bracket: bracket[0] < bracket[1], step, start)[1]
 
 
 def support(values: Array, weights: Array) -> tuple[Array, Array]:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpo.core.hardware import prefers_few_steps
 from jaxpo.core.tolerances import position_scale, tolerances
 
 
@@ -149,10 +148,9 @@ class Subproblem(NamedTuple):
 
     def rates(self, step: Array) -> Array:
         """How much ``step`` adds to each margin."""
-        if prefers_few_steps():
-            # The GPU compiler of JAX 0.10 fails if it fuses a step's normalisation with this
-            # concatenation, when there is one general row and the step's length is a power of 2.
-            step = lax.optimization_barrier(step)
+        # The GPU compiler of JAX 0.10 fails if it fuses a step's normalisation with this
+        # concatenation, when there is one general row and the step's length is a power of 2.
+        step = lax.platform_dependent(step, cuda=lax.optimization_barrier, default=lambda x: x)
         return jnp.concatenate([step, -step, self.matrix @ step])
 
     def margins(self, step: Array) -> Array:

@@ -38,8 +38,8 @@ class GradientSteps:
             less than a tenth of that.
         max_steps: One that is still gaining after so many has the status ``MAX_STEPS``.
         optimizer: Takes the steps; by default they are spectral.
-        placement: Chooses the device, and how many descents go into one compiled call. By default
-            it is the solver's.
+        placement: Chooses the device, and how many descents go into one compiled call. Only a
+            ``Mismatch`` can have one. By default they run one at a time, on the host.
     """
 
     tolerance: float
@@ -59,8 +59,8 @@ class GradientSteps:
         sizes.check_size("the batch of matches", values, sizes.SWEEP, 32.0 * values)
         lanes = starts, np.broadcast_to(initial, len(starts))
         static: dict[str, Any] = {"max_steps": self.max_steps, "optimizer": self.optimizer}
-        placement = self.placement or solver.placement
-        width = placement.width_for(len(starts))
+        placement = self.placement or Placement(is_serial=True)
+        width = placement.choose_width(len(starts))
         hardware = placement.hardware
         if hardware.kind != CPU:  # there a chunk is one group, so that halving it saves memory
             width = group_size(points.risk, points.shape[0], width, hardware)
@@ -70,7 +70,9 @@ class GradientSteps:
             own, initials = pick(lanes, rows)
             initials[rows < 0] = np.inf  # so a vacant lane is done at once
             data = points.take(rows), own, initials, self.tolerance
-            group = group_size(points.risk, points.shape[0], rows.size, hardware)
+            group = rows.size
+            if group > 1:
+                group = group_size(points.risk, points.shape[0], group, hardware)
             return pick(run(match_batch, *data, device=devices[0], group=group, **static), None)
 
         if width > 1:
@@ -112,9 +114,7 @@ class MatchDescent:
         Returns:
             The best portfolio of each point, with the discrepancy after each step.
         """
-        count = len(starts)
-        width = self.batch_size and min(self.batch_size, count)
-        placement = Placement(count, width, is_serial=solver.placement.is_serial)
+        placement = Placement(len(starts), self.batch_size, is_serial=solver.placement.is_serial)
         steps = replace(self.steps, placement=placement)
         search = LocalSearch(solver, points, steps(solver, points, starts))
         initial = np.array([each.losses[0] for each in search.best.history])

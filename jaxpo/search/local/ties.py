@@ -22,7 +22,9 @@ def has_fixed_mean(solver: ContinuousSolver, points: ArrayProblem, answers: Answ
         A flag for each point.
     """
     is_fixed = np.zeros(len(answers), bool)
-    for block in points.blocks.values() if solver.plan(points).is_convex else ():
+    if not solver.plan(points).is_convex:
+        return is_fixed
+    for block in points.blocks.values():
         if block.floors_mean:
             price = answers.multipliers[block.slot][:, 0] * answers.gain_scale
             is_fixed |= price > LEAST_PRICE * answers.risk_scale
