@@ -173,7 +173,9 @@ def faults_of(program: Wide, compiled: h100.Compiled) -> list[str]:
         faults.append(f"it has only {program.lanes} lanes")
     if compiled.memory > h100.MEMORY_LIMIT:
         faults.append("it does not fit in memory")
-    if program.estimate and not 0.5 <= program.estimate / compiled.lane_memory <= 2:
+    # The estimate is of the lanes alone, whereas the compiler's figure may include the workspace.
+    least = compiled.memory - h100.WORKSPACE
+    if program.estimate is not None and not least / 2 <= program.estimate <= 2 * compiled.memory:
         faults.append("its estimate of memory is off")
     return faults
 
@@ -190,7 +192,7 @@ def check(name: str) -> bool:
         faults = faults_of(program, compiled)
         estimate = f", estimated at {program.estimate / 1e6:,.0f}" if program.estimate else ""
         verdict = "; ".join(faults) or "sound"
-        print(f"{name}: {compiled.lane_memory / 1e6:,.0f} MB{estimate}: {verdict}", flush=True)
+        print(f"{name}: {compiled.memory / 1e6:,.0f} MB{estimate}: {verdict}", flush=True)
         is_sound &= not faults
     if not found:
         print(f"{name}: no wide program", flush=True)

@@ -81,7 +81,6 @@ class Compiled:
 
     Attributes:
         memory: The bytes that XLA allots for its results and its intermediate values.
-        lane_memory: Those but for the workspace, which no lane adds to.
         module: What it launches.
     """
 
@@ -96,9 +95,7 @@ class Compiled:
         executable = lowered.compile(compiler_options("gpu", True) if is_top_level else {})
         analysis = executable.memory_analysis()
         self.memory = analysis.temp_size_in_bytes + analysis.output_size_in_bytes
-        text = executable.as_text()
-        self.lane_memory = self.memory - (WORKSPACE if "__cublas" in text else 0)
-        self.module = Module(text)
+        self.module = Module(executable.as_text())
 
 
 def modelled_seconds(work: Work) -> float:

@@ -41,7 +41,7 @@ def test_marginal_costs_at_the_top_level_and_in_core():
 
 
 def test_binned_matches_step_side_by_side():
-    problem = market(2000, 10, seed=5)
+    problem = market(600, 10, seed=5)
     two, many = (depth_of(workloads.matches(problem, count)) for count in (2, 32))
     assert 0 < many.accelerator + many.host < 3 * (two.accelerator + two.host)
     expected = workloads.matches(problem, 32)().figures

@@ -238,7 +238,7 @@ def hessian_products(function: Callable[[Array], Array], vectors: Array, scenari
 def hessian_values(statement: Statement) -> float:
     """Estimate how many numbers ``hessian_products`` holds for the Lagrangian of one lane."""
     scenarios, assets = statement.shape
-    copies = 1.6 if statement.gain.linear else 2.3
+    copies = 1.8 if statement.gain.linear else 2.3
     return copies * scenarios * products_at_a_time(assets, scenarios)
 
 

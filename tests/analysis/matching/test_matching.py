@@ -165,11 +165,16 @@ def test_a_batch_gives_what_single_calls_do(study):
     targets.append(
         jaxpo.Target(study.target.grid[::2], study.target.density[::2], weight=study.target.region)
     )
-    batch = jaxpo.match_many(study.problem, targets, starts=study.base.weights, batch_size=3)
+    # The first target is out of reach. At the default tolerance, rounding alone moves the place
+    # where its descent stalls by as much as the ends may differ here.
+    options = {"tolerance": 1e-4}
+    batch = jaxpo.match_many(
+        study.problem, targets, starts=study.base.weights, batch_size=3, **options
+    )
     assert [each.status for each in batch] == [0] * 6
     # Spectral steps amplify rounding, so the paths agree at first and the ends in quality.
     for target, each in zip(targets[:5], batch, strict=False):
-        single = jaxpo.match(study.problem, target, start=study.base.weights)
+        single = jaxpo.match(study.problem, target, start=study.base.weights, **options)
         np.testing.assert_allclose(each.history[:8], single.history[:8], rtol=1e-8)
         assert each.removed == pytest.approx(single.removed, abs=1e-3)
     coarse = jaxpo.Target(
