@@ -18,6 +18,8 @@ from jaxpo.errors import InputError
 
 # The direct sum holds about this many kernel values at a time.
 DIRECT_BLOCK = 2**21
+# Where it only stands by for the binned sum it holds fewer, as every lane is allotted them.
+FALLBACK_BLOCK = 2**17
 # Cubic splines on nodes this close, in bandwidths, are within 1e-5 of the peak for any gains.
 WIDEST_SPACING = 1 / 6
 # The inner grid reaches this many bandwidths past the user's, where a Gaussian is below 1e-13.
@@ -53,14 +55,14 @@ def _kernel_sum_jvp(kernel: str, primals: Any, tangents: Any) -> tuple[Array, Ar
 
 
 def direct_sum(
-    gains: Array, probabilities: Array, grid: Array, bandwidth: Array, kernel: str
+    gains: Array, probabilities: Array, grid: Array, bandwidth: Array, kernel: str, held: int
 ) -> Array:
-    """The sum over all scenarios at every grid point, in blocks of bounded memory."""
+    """The sum over all scenarios at every grid point, with ``held`` kernel values at a time."""
 
     def add(gains: Array, probabilities: Array) -> Array:
         return _kernel_sum(kernel, gains, probabilities, grid, bandwidth)
 
-    return sum_over_blocks(add, (gains, probabilities), max(1, DIRECT_BLOCK // grid.size))
+    return sum_over_blocks(add, (gains, probabilities), max(1, held // grid.size))
 
 
 def _spline_weights(place: Array) -> tuple[Array, Array]:
@@ -149,10 +151,10 @@ def estimate(
 ) -> Array:
     """The density on ``grid``: binned if ``nodes`` are enough for it, else direct."""
     if not nodes:
-        return direct_sum(gains, probabilities, grid, bandwidth, kernel)
+        return direct_sum(gains, probabilities, grid, bandwidth, kernel, DIRECT_BLOCK)
     return replace_if(
         ~(_inner_spacing(grid, bandwidth, nodes) <= WIDEST_SPACING * bandwidth),
-        lambda: direct_sum(gains, probabilities, grid, bandwidth, kernel),
+        lambda: direct_sum(gains, probabilities, grid, bandwidth, kernel, FALLBACK_BLOCK),
         binned_sum(gains, probabilities, grid, bandwidth, kernel, nodes),
     )
 
@@ -161,7 +163,8 @@ def held_values(scenarios: int, points: int, nodes: int, *, grid_moves: bool) ->
     """About how many numbers a GPU holds for ``estimate`` and its gradient, on so many points."""
     indicators = 4 * math.isqrt(nodes) * min(max(scenarios, points), INDEX_BLOCK)
     # The direct sum's kernel values are fused away, unless the slopes in the grid need them too.
-    kernel_values = min(scenarios * points, DIRECT_BLOCK) if grid_moves else 0
+    block = FALLBACK_BLOCK if nodes else DIRECT_BLOCK
+    kernel_values = min(scenarios * points, block) if grid_moves else 0
     return 10 * (scenarios + points + nodes) + max(indicators, kernel_values)
 
 
