@@ -7,7 +7,7 @@ from scipy.optimize import milp
 import jaxpo
 from benchmarks import stress
 from tests.stored_cases import load_case
-from tests.support import small
+from tests.support import FILES, small
 
 
 @pytest.mark.parametrize(("seed", "cap", "a"), [(100, 1, 0.9), (101, 0.4, 1), (102, 0.6, 0.5)])
@@ -93,3 +93,28 @@ def test_the_judge_sees_a_valley_that_is_narrower_than_its_first_neighbourhood()
 def test_the_gentlest_slope_toward_cash_is_followed():
     (verdict,) = stress.verdicts(load_case("skewness_sloping_toward_cash"), (stress.by_pivots,))
     assert verdict.startswith("agreed")
+
+
+@pytest.mark.slow
+def test_roi_with_trading_costs_where_neither_relaxation_stands_at_first():
+    with np.load(FILES / "cases" / "roi_where_neither_relaxation_of_trading_stands.npz") as file:
+        given = dict(file)
+    problem = jaxpo.Problem(
+        jaxpo.Scenarios(**{name: given[name] for name in ("returns", "costs", "probabilities")}),
+        gain=jaxpo.ROI(),
+        risk=jaxpo.MeanAbsoluteDeviation(),
+        budget=100,
+        riskless_rate=float(given["rate"]),
+        trading=jaxpo.TradingCosts(given["current"], rate=0.01),
+        constraints=[
+            jaxpo.Group([0, 1], lower=float(given["floor"]), absolute=True),
+            jaxpo.Capacity(given["capacities"]),
+            jaxpo.Invested(lower=float(given["invested"]), upper=1),
+        ],
+    )
+    best = jaxpo.optimize(problem, risk_aversion=1)
+    moves = [1e-4 * (to - away) for to in np.eye(7, 6) for away in np.eye(7, 6)]  # cash is the last
+    near = [jaxpo.evaluate(problem, best.weights + move, risk_aversion=1) for move in moves]
+    allowed = [each.objective for each in near if not each.violations]
+    assert len(allowed) > 20
+    assert max(allowed) <= best.objective + 1e-12

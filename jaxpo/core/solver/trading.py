@@ -24,6 +24,9 @@ from jaxpo.core.solver.statement import Method, Result, Statement
 from jaxpo.core.status import UNPROVED, Status
 from jaxpo.core.tolerances import tolerances
 
+# For each attempt of ``EitherSide``, which of the two caps on the amount traded it keeps.
+KEPT_CAPS = (True, False), (False, True), (True, True), (True, False), (False, True)
+
 
 @pytree
 class OfAssets(Composed, internal=True):
@@ -142,6 +145,10 @@ class EitherSide:
         An unbounded answer must also truly trade at least half of what it claims. Infeasible and
         non-finite answers always stand.
 
+        Under ROI each relaxation can end at an optimum of its own that does not stand. A solve with
+        both caps then moves the start, and both are tried again. That solve proves nothing itself,
+        since its model lets no trade change its sign.
+
         Returns:
             The first answer that stands, or else the start with the status ``UNPROVED``.
         """
@@ -157,26 +164,29 @@ class EitherSide:
             return jnp.stack([statement.loss.value(at), *(jnp.maximum(each, 0) for each in caps)])
 
         @jax.jit
-        def solve_side(side: Array) -> tuple[Result, Array]:
-            """Keep the cap of index ``side`` alone. Return the answer, and whether it stands."""
-            one_cap = jnp.where(jnp.arange(2, dtype=side.dtype) == side, limits[name], jnp.inf)
-            relaxed = statement._replace(constraints=Constraints(blocks, limits | {name: one_cap}))
-            result = self.method(relaxed, correct_amount(start))
+        def attempt(number: Array, start: Array) -> tuple[Result, Array, Array]:
+            """The answer under the caps of one attempt, whether it stands, and the next start."""
+            is_kept = jnp.array(KEPT_CAPS)[number]
+            kept = {name: jnp.where(is_kept, limits[name], jnp.inf)}
+            relaxed = statement._replace(constraints=Constraints(blocks, limits | kept))
+            result = self.method(relaxed, start)
             true = correct_amount(result.shares)
             sizes = jnp.where(result.scale.slopes > 0, result.scale.slopes, result.scale.gain_scale)
             allowed = loss_and_violations(result.shares) + tolerances(start).gap * sizes
             stands = jnp.all(loss_and_violations(true) <= allowed)
             stands &= (result.status != Status.UNBOUNDED) | (true[-1] >= result.shares[-1] / 2)
             stands |= (result.status == Status.INFEASIBLE) | (result.status == Status.NON_FINITE)
-            failed = result._replace(shares=correct_amount(start), status=jnp.int32(UNPROVED))
-            return choose(stands, result, failed), stands
+            stands &= ~jnp.all(is_kept)
+            start = jnp.where(jnp.all(is_kept) & (result.status == Status.CONVERGED), true, start)
+            failed = result._replace(shares=start, status=jnp.int32(UNPROVED))
+            return choose(stands, result, failed), stands, start
 
-        # The state is the answer, whether it stands, and the next side. A loop compiles the method
-        # once for both sides.
-        shapes = jax.eval_shape(solve_side, jnp.int32(0))
+        # The state is the answer, whether it stands, the start and the number of the next attempt.
+        # A loop compiles the method once for them all.
+        shapes = jax.eval_shape(attempt, jnp.int32(0), start)[:2]
         blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
         return lax.while_loop(
-            lambda state: ~state[1] & (state[2] < 2),
-            lambda state: (*solve_side(state[2]), state[2] + 1),
-            (*blank, jnp.int32(0)),
+            lambda state: ~state[1] & (state[3] < len(KEPT_CAPS)),
+            lambda state: (*attempt(state[3], state[2]), state[3] + 1),
+            (*blank, correct_amount(start), jnp.int32(0)),
         )[0]
