@@ -26,7 +26,7 @@ def by_skfolio(question: str, stated: Any) -> np.ndarray:
     from skfolio import RiskMeasure
     from skfolio.optimization import MeanRisk, ObjectiveFunction, RiskBudgeting
 
-    returns, (name, level, _) = stated.returns - stated.riskless_rate, stated.risk
+    returns, (name, level, *_) = stated.returns - stated.riskless_rate, stated.risk
     count, risk = len(returns), RiskMeasure[NAMES[name]]
     if question == "with_views":
         from skfolio.prior import EntropyPooling
@@ -52,7 +52,7 @@ def by_skfolio(question: str, stated: Any) -> np.ndarray:
         options["max_short"] = (stated.leverage - 1) / 2
     if stated.trading:
         options |= {"previous_weights": stated.trading[0], "transaction_costs": stated.trading[1]}
-    for (limited, _, benchmark), most in stated.limits:
+    for (limited, _, benchmark, *_), most in stated.limits:
         if benchmark is not None:
             # Its own tracking error is not centred, and is slower, with a row for each scenario.
             both = np.column_stack([returns, benchmark])
