@@ -56,12 +56,12 @@ def prefers_few_steps() -> bool:
 
 
 def memory_limit(device: Any) -> int | None:
-    """The bytes of a device's own memory that this process may use; None if it tells of none."""
+    """The bytes of a device's own memory that this process may use; None if it reports none."""
     return (device.memory_stats() or {}).get("bytes_limit")
 
 
 def device_memory(device: Any) -> float | None:
-    """The bytes of those that a batch may take."""
+    """The bytes of a device's own memory that a batch may take; None if it reports no limit."""
     # Not a part of what is free, since the same call would then get other widths at other times.
     limit = memory_limit(device)
     return BATCH_SHARE * limit if limit else None

@@ -1,4 +1,4 @@
-"""A branch that stays one under ``vmap``, where ``lax.cond`` would always run both sides."""
+"""A branch that a ``vmap`` can skip. With a flag per lane, ``lax.cond`` runs both sides."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

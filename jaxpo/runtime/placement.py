@@ -1,7 +1,7 @@
 """Where work runs, and how wide: wide work on the default device, narrow work on the host's CPU.
 
 An accelerator tests a loop's condition on the host, so each step costs tens of microseconds however
-few lanes it has. A single solve takes thousands of steps, which a CPU does far sooner.
+few lanes it has. A single solve takes hundreds of steps, which a CPU does far sooner.
 """
 
 import contextlib
@@ -36,7 +36,7 @@ RunChunk = Callable[[np.ndarray, Devices], T]
 
 # Fewer points than this are narrow work, unless the caller has asked for batches that small.
 FEWEST_POINTS = 8
-# An accelerator compiles a program for each width, so there are few: these, and 4 times each.
+# An accelerator compiles a program for each width, so its widths are this times a power of 4.
 NARROWEST = 16
 # The most lanes on an accelerator, unless the caller asks for more.
 WIDEST = 1024
@@ -115,7 +115,7 @@ class Placement:
         self._most_lanes = math.inf
 
     def agree_on(self, values: T) -> T:
-        """The first process's values, if others take part. Their machines may round otherwise."""
+        """The first process's values, if others take part. Other CPUs may round differently."""
         return from_first_process(values) if self.is_joint else values
 
     def in_this_process(self) -> "Placement":
@@ -137,8 +137,8 @@ class Placement:
             The width; 1 for narrow work.
         """
         if self.hardware.kind == CPU:
-            # Several CPU devices share XLA's threads, so they too would wait for each other.
             width = min(self._batch_size or 1, self.expected_points)
+            # Several CPU devices share XLA's threads, and could deadlock; see ONE_WIDE_BATCH.
             return 1 if len(self.narrow_devices) > 1 else width
         if count < max(2, min(FEWEST_POINTS, self._batch_size or FEWEST_POINTS)):
             return 1

@@ -18,7 +18,7 @@ from jaxpo.errors import InputError
 
 # The direct sum holds about this many kernel values at a time.
 DIRECT_BLOCK = 2**21
-# Where it only stands by for the binned sum it holds fewer, as every lane is allotted them.
+# As the binned sum's fallback it holds fewer, since XLA reserves them even if it never runs.
 FALLBACK_BLOCK = 2**17
 # Cubic splines on nodes this close, in bandwidths, are within 1e-5 of the peak for any gains.
 WIDEST_SPACING = 1 / 6
