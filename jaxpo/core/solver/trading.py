@@ -185,8 +185,9 @@ class EitherSide:
         # A loop compiles the method once for them all.
         shapes = jax.eval_shape(attempt, jnp.int32(0), start)[:2]
         blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
+        first: tuple[Any, ...] = (*blank, correct_amount(start), jnp.int32(0))
         return lax.while_loop(
             lambda state: ~state[1] & (state[3] < len(KEPT_CAPS)),
             lambda state: (*attempt(state[3], state[2]), state[3] + 1),
-            (*blank, correct_amount(start), jnp.int32(0)),
+            first,
         )[0]
