@@ -59,7 +59,7 @@ def describe(signature: programs.Signature, leaves: Any) -> Wide:
     points, starts, *others = signature.tree.unflatten(leaves)
     lanes = starts.shape[-2]
     if signature.function is match_batch:
-        lane = match_bytes(points.risk, points.shape[0])
+        lane = match_bytes(points.risk, points.shape[0], dict(signature.static)["max_steps"])
     elif signature.function is guess_chunk:
         lane = guess_bytes(outline_of(points.take((0, 0))), ACCELERATOR)
     else:

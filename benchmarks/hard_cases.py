@@ -49,6 +49,17 @@ FORMS = [
     Form(50, 12, "CVaR", turnover=True),
     Form(50, 12, "Variance", turnover=True),
 ]
+# Those that are solved on a covariance, or with a Newton matrix of low rank.
+STRUCTURED_FORMS = [
+    *(Form(*size, "Variance") for size in [(50, 12), (10, 30), (300, 60), (40, 300)]),
+    *(Form(*size, "Variance", rows=False) for size in [(50, 12), (400, 300), (40, 300)]),
+    *(Form(*size, "Variance", turnover=True) for size in [(50, 12), (40, 300)]),
+    Form(40, 300),
+    *(
+        Form(40, 300, risk, turnover=True)
+        for risk in ("CVaR", "WorstCase", "MeanAbsoluteDeviation")
+    ),
+]
 Twist = Callable[[Case, np.random.Generator], Case]
 TWISTS: list[Twist] = []
 
@@ -185,9 +196,9 @@ def suits(each: Twist, case: Case) -> bool:
     return case.is_convex or each not in (infinite_bounds, other_units, tiny_spread)
 
 
-def draw(seed: int, number: int) -> tuple[Case, list[str]]:
+def draw(seed: int, number: int, forms: list[Form] = FORMS) -> tuple[Case, list[str]]:
     """One problem, and the names of its twists."""
-    rng, form = np.random.default_rng([seed, number]), FORMS[number % len(FORMS)]
+    rng, form = np.random.default_rng([seed, number]), forms[number % len(forms)]
     (count, size), data_seed = form[:2], int(rng.integers(2**31))
     returns, costs = jaxpo.datasets.market(count, size, seed=data_seed).to_numpy(), None
     if form.roi:

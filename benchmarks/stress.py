@@ -1,6 +1,7 @@
 """Solve hard problems of every kind by both methods, and compare with HiGHS, Clarabel or IPOPT.
 
 python -m benchmarks.stress [--problems 20000] [--seed 0] [--forms 0 1 2]
+python -m benchmarks.stress --structured [--problems 1300] [--seed 0] [--forms 0 1 2]
 python -m benchmarks.stress --mandates [--problems 1440] [--seed 0] [--forms 0 1 2]
 python -m benchmarks.stress --discrete [--problems 600] [--seed 0] [--forms 0 1 2]
 python -m benchmarks.stress --questions [--problems 240] [--seed 0] [--forms 0 1 2]
@@ -24,7 +25,7 @@ import numpy as np
 import jaxpo
 from benchmarks.discrete_cases import Buildable, by_highs_alone, draw_buildable
 from benchmarks.entropic_cuts import is_bounded_by
-from benchmarks.hard_cases import FORMS, draw
+from benchmarks.hard_cases import FORMS, STRUCTURED_FORMS, Form, draw
 from benchmarks.local_peers import by_local_peer
 from benchmarks.mandates import Mandate, draw_mandate
 from benchmarks.questions import QUESTION_FORMS, QUESTIONS, on_setting
@@ -60,7 +61,26 @@ def by_interior_point(case: Case | Mandate) -> Outcome:
     return jaxpo.Status(both.status[0]).name.lower() if both.status[0] else both.weights[0]
 
 
+def in_own_sizes(case: Case, problem: jaxpo.Problem | None = None) -> Outcome:
+    """One point of a sweep, which gets the program of a size that keeps coming back."""
+    one = jaxpo.sweep(problem or case.problem(), risk_aversions=[case.risk_aversion])
+    return jaxpo.Status(one.status[0]).name.lower() if one.status[0] else one.weights[0]
+
+
+def by_covariance(case: Case) -> Outcome:
+    """The same from a row of means, if the risk is a variance. Few scenarios become factors."""
+    if case.risk != "Variance":
+        return by_pivots(case)
+    mean = case.probabilities @ case.returns
+    loadings = (np.sqrt(case.probabilities)[:, None] * (case.returns - mean)).T
+    risk = jaxpo.Covariance(loadings @ loadings.T)
+    if loadings.shape[0] > loadings.shape[1]:
+        risk = jaxpo.Covariance.from_factors(loadings, 0.0)
+    return in_own_sizes(case, case.but(returns=mean[None], probabilities=None).problem(risk=risk))
+
+
 METHODS = by_pivots, by_interior_point
+STRUCTURED = in_own_sizes, by_covariance
 
 
 def attempt(peer: Callable[..., np.ndarray], *arguments: object) -> Outcome:
@@ -220,10 +240,14 @@ def on_buildable(seed: int, number: int) -> tuple[list[str], Any]:
     return mandate_verdicts(case.mandate, methods, case.by_peer), about
 
 
-def on_hard_case(seed: int, number: int) -> tuple[list[str], Any]:
+def on_hard_case(
+    seed: int, number: int, forms: list[Form] = FORMS, methods: Any = METHODS
+) -> tuple[list[str], Any]:
     """The verdicts on a hard case, and words for it."""
-    (case, twists), form = draw(seed, number), FORMS[number % len(FORMS)]
-    return verdicts(case), (*form[:3], "ROI" * form.roi, f"a={case.risk_aversion:.3g}", *twists)
+    case, twists = draw(seed, number, forms)
+    form = forms[number % len(forms)]
+    words = *form[:3], "ROI" * form.roi, f"a={case.risk_aversion:.3g}", *twists
+    return verdicts(case, methods), words
 
 
 def tally_of(
@@ -258,6 +282,12 @@ def passes(tally: Tally) -> bool:
 # For each kind of run: its judge, what it judges, and its numbers of forms and of problems.
 SUITES: dict[str, tuple[Callable[[int, int], Any], Any, int, int]] = {
     "hard": (on_hard_case, METHODS, len(FORMS), 20_000),
+    "structured": (
+        functools.partial(on_hard_case, forms=STRUCTURED_FORMS, methods=STRUCTURED),
+        STRUCTURED,
+        len(STRUCTURED_FORMS),
+        1300,
+    ),
     "mandates": (on_mandate, METHODS, MANDATE_FORMS, 1440),
     "discrete": (on_buildable, SEARCHES, DISCRETE_FORMS, 600),
     "questions": (on_setting, QUESTIONS, QUESTION_FORMS, 240),

@@ -15,6 +15,7 @@ from benchmarks.steps import as_accelerator
 from benchmarks.timing import compiled, seconds
 from jaxpo.core.hardware import default_hardware
 from jaxpo.core.solver import schedule
+from jaxpo.runtime import batch
 
 SEEDS = (101, 102, 103)
 
@@ -130,7 +131,10 @@ def choice() -> Iterator[str]:
             chosen = schedule.choose_lockstep_method(
                 statement, schedule.Setting(default_hardware(), width), schedule.Aim.OPTIMUM
             )
-            with mock.patch.multiple(schedule, FEWEST_LANES=2, MOST_WORK=np.inf):
+            with (
+                mock.patch.multiple(schedule, FEWEST_LANES=2, MOST_WORK=np.inf),
+                mock.patch.object(batch, "SCHEDULES", {}),
+            ):
                 time = compiled(lambda land=land, width=width: land.swept(width))[0]
             method = "pivots" if chosen is None else "the interior point"
             yield f"| {count:,} x {size} | {width} | {time / usual:.1f}x | {method} |"

@@ -24,6 +24,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ROI",
+    "Backtest",
     "Bounds",
     "CVaR",
     "CVaRDeviation",
@@ -33,6 +34,7 @@ __all__ = [
     "Concentration",
     "Constraint",
     "ConvergenceError",
+    "Covariance",
     "CrossValidation",
     "CustomGain",
     "DensityMeasure",
@@ -117,4 +119,5 @@ __all__ = [
     "sweep",
     "trim_losses",
     "validate",
+    "walk_forward",
 ]

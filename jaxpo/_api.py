@@ -3,6 +3,7 @@
 # ruff: noqa: F401
 import jaxpo.datasets as datasets
 import jaxpo.plot as plot
+from jaxpo.analysis.backtests import Backtest, walk_forward
 from jaxpo.analysis.costs import (
     HeldOptimum,
     HoldingsCurve,
@@ -56,6 +57,7 @@ from jaxpo.errors import (
     UnboundedError,
 )
 from jaxpo.model.constraints import Bounds, Capacity, Constraint, Group, Limit, Linear, Turnover
+from jaxpo.model.covariance import Covariance
 from jaxpo.model.discrete import Holdings, Lots, MinimumSize
 from jaxpo.model.mandate import Invested, Leverage, RiskLimit, TradingCosts
 from jaxpo.model.pdf import GainPDF

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import settings
 
 import jaxpo
-from jaxpo.runtime import programs
+from jaxpo.runtime import plan, programs
 
 # Unoptimised machine code is made in a fraction of the time, and computes the same.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + (
@@ -29,7 +29,11 @@ def compilation_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     os.environ["JAXPO_CACHE"] = str(folder)
-    with mock.patch.object(programs, "compiler_options", return_value={}):
+    with (
+        mock.patch.object(programs, "compiler_options", return_value={}),
+        # Else the clock would decide which program a test gets.
+        mock.patch.object(plan, "RECURRING_SECONDS", float("inf")),
+    ):
         yield
 
 

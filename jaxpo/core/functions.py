@@ -6,15 +6,16 @@ a change to a global that the function reads. A hash of the function's jaxpr has
 
 import dataclasses
 import hashlib
+import itertools
 import re
 import uuid
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend import core
 
 from jaxpo.core.pytree import pytree, static
@@ -36,12 +37,15 @@ class Pinned:
 class Trace:
     """A function as it computed when it was traced. It returns one array.
 
-    ``reads`` has the values that it took from an outer ``grad``, ``vmap`` or ``jit``, and the
-    fields of its measure. They are leaves, so that derivatives reach them.
+    ``reads`` has its constants, the values that it took from an outer ``grad``, ``vmap`` or
+    ``jit``, and the fields of its measure. They are leaves, so that other values need no other
+    program, and derivatives reach them.
     """
 
     pinned: Pinned = static()
     reads: list[Any]
+
+    is_common: ClassVar[bool] = True
 
     def __call__(self, *arguments: Any) -> Array:
         leaves = jax.tree.leaves(arguments)
@@ -115,6 +119,37 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_data(constant: Any) -> bool:
+    """Whether a constant keeps its value as a float32, or is a float itself. A key does not."""
+    if jax.dtypes.issubdtype(constant.dtype, jnp.integer):
+        return bool(np.abs(constant).max(initial=0) < 2**24)
+    return jax.dtypes.issubdtype(constant.dtype, jnp.floating) or constant.dtype == bool
+
+
+def lift_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
+    """Make each float that is written in a jaxpr's own equations one of its first arguments.
+
+    Returns:
+        The new jaxpr, and the values of those arguments.
+    """
+    variables = []
+    values = []
+
+    def lift(atom: Any) -> Any:
+        kind = atom.aval
+        if not (isinstance(atom, core.Literal) and jnp.issubdtype(kind.dtype, jnp.floating)):
+            return atom
+        variables.append(core.Var(kind))
+        values.append(np.array(atom.val, kind.dtype))
+        return variables[-1]
+
+    equations = [each.replace(invars=list(map(lift, each.invars))) for each in jaxpr.eqns]
+    arguments = [*variables, *jaxpr.invars]
+    names = jaxpr.debug_info.with_unknown_names()
+    lifted = core.Jaxpr(jaxpr.constvars, arguments, jaxpr.outvars, equations, jaxpr.effects, names)
+    return lifted, values
+
+
 def trace(use: Callable[..., Array], node: Any, *arguments: Any) -> Trace:
     """Trace ``use(node, *arguments)`` once, and wrap the result so that it can be replayed.
 
@@ -124,22 +159,28 @@ def trace(use: Callable[..., Array], node: Any, *arguments: Any) -> Trace:
         *arguments: Arrays, or their shapes and dtypes.
 
     Returns:
-        A function of such arguments, which equals any other that computes the same.
+        A function of such arguments. Its ``pinned`` part equals that of any other that computes the
+        same from its ``reads``.
     """
     own, tree = jax.tree.flatten(node)
     make = jax.make_jaxpr(lambda own, *rest: use(jax.tree.unflatten(tree, own), *rest))
     closed = make(own, *arguments)
-    jaxpr = closed.jaxpr
-    constants = [None if is_traced(each) else each for each in closed.consts]
-    outer = [each for each in closed.consts if is_traced(each)]
-    dtypes = [each.dtype for each in (*outer, *closed.in_avals)]
+    jaxpr, literals = lift_literals(closed.jaxpr)
+    fixed = [None if is_traced(each) or is_data(each) else each for each in closed.consts]
+    taken = [x for x, kept in zip(closed.consts, fixed, strict=True) if kept is None]
+    taken = [each if is_traced(each) else np.array(each) for each in taken] + literals
+    is_constant = [not is_traced(each) for each in taken]
+    dtypes = [each.dtype for each in (*taken, *closed.in_avals)]
 
     def replay(reads: list[Any], leaves: list[Array]) -> Array:
-        values = map(jnp.asarray, [*reads, *leaves], dtypes)
-        filled = [next(values) if each is None else each for each in constants]
+        arrays = map(jnp.asarray, [*reads, *leaves], dtypes)
+        # A slope in a constant may be NaN, as that of a power in its exponent is.
+        pairs = itertools.zip_longest(arrays, is_constant)
+        values = (lax.stop_gradient(each) if is_held else each for each, is_held in pairs)
+        filled = [next(values) if each is None else each for each in fixed]
         return jax.core.eval_jaxpr(jaxpr, filled, *values)[0]
 
-    reads = [*outer, *own]
+    reads = [*taken, *own]
     leaves = jax.tree.leaves(arguments)
     digest = digest_of(to_second_order(replay), reads, leaves, owner=node.function)
     replay.__dict__["owner"] = node.function  # keeps it alive, so that nothing else gets its id

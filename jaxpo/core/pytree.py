@@ -1,6 +1,7 @@
 """Frozen dataclasses that JAX can trace, and operations on whole pytrees."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -17,7 +18,8 @@ def static(**options: Any) -> Any:
 def indexed_by(*axes: str, **options: Any) -> Any:
     """Declare a field whose last axes run over "scenarios", "assets" or a block's "rows".
 
-    An entry of zero along such an axis must have no effect, since the runtime may append some.
+    An entry of zero along such an axis must have no effect, since the runtime may append some. An
+    axis of any other name keeps its length.
 
     Returns:
         A dataclass field, with the ``options`` of ``dataclasses.field``.
@@ -68,6 +70,25 @@ def choose(condition: Any, tree: T, otherwise: T) -> T:
     return jax.tree.map(lambda *both: jnp.where(condition, *both), tree, otherwise)
 
 
+def is_common(node: Any) -> bool:
+    """Whether a node is the same at all points of a batch, so that it has no axis for them."""
+    return getattr(type(node), "is_common", False)
+
+
+def map_own(function: Callable[[Any], Any], tree: T) -> T:
+    """Apply a function to each leaf that is a point's own: those outside the common nodes."""
+    return jax.tree.map(lambda x: x if is_common(x) else function(x), tree, is_leaf=is_common)
+
+
+def mark_own(tree: Any, own: Any = True, common: Any = False) -> Any:
+    """A tree like ``tree`` whose leaves are ``own``, or within a common node ``common``."""
+
+    def mark(node: Any) -> Any:
+        return jax.tree.map(lambda _: common, node) if is_common(node) else own
+
+    return jax.tree.map(mark, tree, is_leaf=is_common)
+
+
 def pick(tree: T, index: Any) -> T:
-    """Index every leaf."""
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+    """Index every leaf outside the common nodes."""
+    return map_own(lambda leaf: leaf[index], tree)

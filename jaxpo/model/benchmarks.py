@@ -10,6 +10,7 @@ import pandas as pd
 from jaxpo.core.distribution.relative import is_relative
 from jaxpo.core.pytree import replaced
 from jaxpo.errors import InputError
+from jaxpo.model.covariance import with_covariances
 from jaxpo.model.labels import align_values, as_series
 from jaxpo.model.scenarios import Scenarios
 from jaxpo.tables.frames import as_frame, is_frame
@@ -102,3 +103,8 @@ def with_benchmarks(tree: T, scenarios: Scenarios) -> T:
         return replaced(node, measure=with_benchmarks(node.measure, scenarios), benchmark=benchmark)
 
     return jax.tree.map(align, tree, is_leaf=is_relative)
+
+
+def align_measures(tree: T, scenarios: Scenarios) -> T:
+    """``tree`` with the arrays of its measures in the order of the scenarios and the assets."""
+    return with_covariances(with_benchmarks(tree, scenarios), scenarios.assets)

@@ -13,7 +13,7 @@ from jaxpo.core.feasible.constraints import BOUNDS, Constraints
 from jaxpo.core.kinds import kinds_of
 from jaxpo.core.pytree import pick
 from jaxpo.errors import InputError, expect, listing, suggestion
-from jaxpo.model.benchmarks import with_benchmarks
+from jaxpo.model.benchmarks import align_measures
 from jaxpo.model.constraints import Constraint, Limit
 from jaxpo.model.discrete import Discrete, LotAmounts, check_discrete, snap_quantities
 from jaxpo.model.mistakes import warn_of_percent
@@ -78,8 +78,9 @@ def parts_of(
         seen[kind] += 1
         name = constraint.name or (kind if seen[kind] == 1 else f"{kind} {seen[kind]}")
         for part in constraint.parts(str(name), scenarios.assets, unit_prices):
-            block = with_benchmarks(part.block, scenarios)
-            parts.append(dataclasses.replace(part, block=block))
+            if part.block.measures:
+                part = dataclasses.replace(part, block=align_measures(part.block, scenarios))
+            parts.append(part)
     return parts
 
 
@@ -218,7 +219,7 @@ class FeasibleSet:
             stated[part.block.name].append(values.get(id(part), part.values) * part.factor)
         return {
             name: (self.blocks | self.discrete)[name].stack_limits(
-                [np.broadcast_to(limit, (count, limit.shape[-1])) for limit in limits]
+                [np.full((count, limit.shape[-1]), limit) for limit in limits]
             )
             for name, limits in stated.items()
         }

@@ -54,7 +54,8 @@ def warn_of_returns(table: Labelled) -> None:
     if is_covariance(table):
         warn(
             "the returns are square and symmetric, and look like a covariance or correlation "
-            f"matrix. jaxpo needs the scenarios themselves, one to a row. {SILENCE}"
+            "matrix. Give the scenarios themselves, one to a row; or a row of means, with "
+            f"risk=Covariance(matrix). {SILENCE}"
         )
     else:
         warn_of_units(table.values)

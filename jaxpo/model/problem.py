@@ -18,8 +18,9 @@ from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem, refuse_risk_limits
 from jaxpo.core.solver.replacing import NamedLimits
 from jaxpo.errors import InputError, expect, listing, suggestion, warn
-from jaxpo.model.benchmarks import with_benchmarks
+from jaxpo.model.benchmarks import align_measures
 from jaxpo.model.constraints import Constraint
+from jaxpo.model.covariance import has_covariance
 from jaxpo.model.denominators import vanishing_cost_error, vanishing_in_box
 from jaxpo.model.discrete import refuse_in_core
 from jaxpo.model.feasible_set import FeasibleSet
@@ -80,6 +81,7 @@ class Problem:
     trading: TradingCosts | None
     feasible_set: FeasibleSet
     _stated: ArrayProblem
+    _has_functions: bool
 
     def __init__(
         self,
@@ -164,8 +166,8 @@ class Problem:
     def _without_tables(self) -> ArrayProblem:
         """Convert the problem to arrays, but for the scenarios' tables and probabilities."""
         feasible = self.feasible_set
-        risk, extra = with_benchmarks((self.risk, self.extra), self.scenarios)
         with self.scenarios.naming_dropped():
+            risk, extra = align_measures((self.risk, self.extra), self.scenarios)
             trading = None if self.trading is None else cost_of_trading(self.trading, self.assets)
         return ArrayProblem(
             tables={},
@@ -183,14 +185,17 @@ class Problem:
 
     def _check_functions(self) -> None:
         """Refuse a custom gain or measure that JAX cannot trace, or that is not scalar."""
-        for leaf in jax.tree.leaves(self._stated):
-            if isinstance(leaf, Gain | Measure):
+        stated = self._stated
+        leaves = jax.tree.leaves((stated.gain, stated.risk, stated.extra, stated.capped), is_custom)
+        for leaf in leaves:
+            if isinstance(leaf, Gain | Measure) and jax.tree_util.all_leaves([leaf]):
                 raise InputError(
                     f"the class {type(leaf).__name__} is no JAX pytree. Make it a frozen "
                     "dataclass, and decorate it with @jax.tree_util.register_dataclass."
                 )
-        some = jax.ShapeDtypeStruct((len(self.scenarios.index),), float)
-        for each in filter(is_custom, jax.tree.leaves(self._stated, is_leaf=is_custom)):
+        self.__dict__["_has_functions"] = any(map(is_custom, leaves))
+        for each in filter(is_custom, leaves):
+            some = jax.ShapeDtypeStruct((len(self.scenarios.index),), float)
             if each is self.gain:
                 check_function("the gain", some.shape, each, dict.fromkeys(each.tables, some), 1.0)
             else:
@@ -216,6 +221,11 @@ class Problem:
     def unit_prices(self) -> pd.Series:
         """A copy of the unit prices."""
         return pd.Series(self._unit_prices, index=self.assets, name="unit price", copy=True)
+
+    @property
+    def has_means_alone(self) -> bool:
+        """Whether the one scenario stands for the mean returns, beside a ``Covariance``."""
+        return len(self.scenarios.index) == 1 and has_covariance(self._stated)
 
     def replace(self, **changes: Any) -> "Problem":
         """The same problem with some arguments changed, such as ``replace(budget=300)``.
@@ -274,12 +284,20 @@ class Problem:
             arrays = arrays._replace(riskless_rate=self.riskless_rate)
         return jax.tree.map(jnp.array, arrays._replace(limits=NamedLimits(arrays.limits)))
 
-    def to_arrays(self) -> ArrayProblem:
-        """The problem for jaxpo's own solves: in float64, with users' functions traced afresh."""
-        padded = self._stated.traits.paddable
-        arrays = self._arrays(functools.partial(self.scenarios.tables.on_device, padded=padded))
-        with double_precision():
-            arrays = trace_functions(arrays, len(self.scenarios.index), float)
+    def to_arrays(self, *, window: int | None = None) -> ArrayProblem:
+        """The problem for jaxpo's own solves: in float64, with users' functions traced afresh.
+
+        Args:
+            window: The number of scenarios, if the caller is to cut so many from the tables.
+
+        Returns:
+            One point, at the usual risk aversion.
+        """
+        padded = window is None and self._stated.traits.paddable
+        arrays = self._arrays(functools.partial(self.scenarios.tables.for_solver, padded=padded))
+        if self._has_functions:
+            with double_precision():
+                arrays = trace_functions(arrays, window or len(self.scenarios.index), float)
         return arrays._replace(risk_aversion=BALANCED, budget=self.budget)
 
     def __repr__(self) -> str:
@@ -288,6 +306,17 @@ class Problem:
         return (
             f"Problem({self.scenarios}, gain={type(self.gain).__name__}(), "
             f"risk={self.risk}{extra}, budget={self.budget:g}, constraints=[{names}])"
+        )
+
+
+def check_distribution(problem: Problem, what: str) -> None:
+    """Refuse a question about the distribution of the gains, if only their mean is known."""
+    expect(problem, Problem, "the first argument", "a jaxpo.Problem")
+    if problem.has_means_alone:
+        raise InputError(
+            f"{what} needs the distribution of the gains, and a row of means with a Covariance has "
+            "none: the one row would count as certain. Give scenarios, such as draws from "
+            "numpy.random.Generator.multivariate_normal."
         )
 
 

@@ -1,6 +1,7 @@
 """Plots of the results. Each draws on the matplotlib axes ``ax``, or new ones, and returns them."""
 
 from jaxpo.plot._allocation import allocation
+from jaxpo.plot._backtest import walk_forward
 from jaxpo.plot._decisions import chance_curve, compare
 from jaxpo.plot._holdings import holdings_curve
 from jaxpo.plot._matching import convergence, match_curve, pdf
@@ -17,4 +18,5 @@ __all__ = [
     "marginal_cost",
     "match_curve",
     "pdf",
+    "walk_forward",
 ]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -10,23 +10,31 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpo.core.feasible.blocks import Block
-from jaxpo.core.hardware import CPU, LARGEST_CPU_BATCH
-from jaxpo.core.pytree import pick
+from jaxpo.core.hardware import CPU
+from jaxpo.core.pytree import mark_own, pick
 from jaxpo.core.solver.footprint import Sharing, guess_bytes, lane_bytes
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import SMOOTHING_STEPS, Aim, Schedule, Setting, Stage, schedule
+from jaxpo.core.solver.sequential.subsolvers import PIVOTS
+from jaxpo.core.solver.statement import Statement
 from jaxpo.runtime.chunks import FOLLOWS, FRESH, LANES, VACANT, guess_chunk, solve_chunk
 from jaxpo.runtime.host import outline_of
-from jaxpo.runtime.memory import host_batch_memory
-from jaxpo.runtime.padding import Padding, is_small
+from jaxpo.runtime.memory import cpu_batch_memory
+from jaxpo.runtime.moments import Moments
+from jaxpo.runtime.padding import Padding, pad_array
 from jaxpo.runtime.placement import Devices, Placement
-from jaxpo.runtime.process import double_precision, usable_cores
+from jaxpo.runtime.process import usable_cores
 from jaxpo.runtime.programs import run
 
 T = TypeVar("T")
 
 # The points of a narrow lane in one call. One compiled program serves any number up to this.
 STEPS = 32
+# The schedules that were planned, since planning takes as long as a small solve.
+SCHEDULES: dict[Hashable, Schedule] = {}
+MOST_SCHEDULES = 256
+# The pivots solve a quadratic program with a table up to this size in a fraction of a second.
+BRIEF_SIZE = 2**17
 
 
 def _mesh_of(devices: Devices) -> Mesh | None:
@@ -35,15 +43,15 @@ def _mesh_of(devices: Devices) -> Mesh | None:
 
 
 def _shard(tree: T, mesh: Mesh | None, spec: PartitionSpec = LANES) -> T:
-    """Give each device of a mesh its part of every leaf."""
+    """Give each device of a mesh its part of every leaf, and all of a common one."""
     if mesh is None:
         return tree
-    sharding = NamedSharding(mesh, spec)
     return jax.tree.map(
-        lambda leaf: jax.make_array_from_callback(
-            np.shape(leaf), sharding, np.asarray(leaf).__getitem__
+        lambda leaf, spec: jax.make_array_from_callback(
+            np.shape(leaf), NamedSharding(mesh, spec), np.asarray(leaf).__getitem__
         ),
         tree,
+        mark_own(tree, spec, PartitionSpec()),
     )
 
 
@@ -52,44 +60,67 @@ class Batcher:
 
     Attributes:
         guess_steps: The first-order steps that come before a solve from the default start.
-        threads: How many narrow chunks run at a time.
     """
 
-    @double_precision()
     def __init__(
         self,
         problem: ArrayProblem,
         placement: Placement | None = None,
         spare: dict[str, Block] | None = None,
+        moments: Moments | None = None,
     ) -> None:
-        """Pad the data, and choose the number of threads.
+        """Pad the data.
 
         Args:
             problem: At any one point. Those solved may differ from it in their settings alone.
             placement: By default that of a single point.
-            spare: For a problem that is solved once, the blocks that the next one may add. If it is
-                small, it then gets a program that is quick to compile and serves that one too.
+            spare: For a problem that is small and solved once, the blocks that the next one may
+                add. It then gets a program that is quick to compile and serves that one too.
+            moments: If given, the points are restated by them.
         """
-        self.placement = placement = placement or Placement()
-        outline = outline_of(problem)
-        self.padding = Padding(problem, outline, spare if is_small(outline) else None)
-        outline = outline_of(self.padding.points(problem))
-        sharing = Sharing(probabilities=problem.own_probabilities is None)
-
-        @functools.cache
-        def plan(aim: Aim, width: int) -> Schedule:
-            return schedule(outline, Setting(placement.hardware, width, sharing), aim)
-
-        self._plan = plan
-        self.guess_steps, _, (first, *_) = plan(Aim.OPTIMUM, 1)
-        memory = min(host_batch_memory(), LARGEST_CPU_BATCH)
-        fitting = max(1, int(memory // lane_bytes(outline, first.method, sharing)))
-        # Processes that solve together must chain their points alike, whatever their cores.
-        has_threads = len(placement.narrow_devices) == 1 and not placement.is_joint
-        self.threads = min(usable_cores(), fitting) if has_threads else 1
-        guesses = min(STEPS, int(memory // guess_bytes(outline, CPU)))
-        self._guess_length = max(1, guesses // min(self.threads, 2))
+        self._restate = moments.restate if moments else lambda points: points
+        problem = self._restate(problem)
+        self.placement = placement or Placement()
+        self.padding = Padding(problem, spare)
+        self._point = self.padding.points(problem)
+        self._sharing = Sharing(probabilities=problem.own_probabilities is None)
+        leaves, tree = jax.tree.flatten(self._point)
+        self._kind = tree, problem.traits, *map(np.shape, leaves)
+        self.guess_steps = self._plan(Aim.OPTIMUM, 1).guess_steps
         self._copies: dict[Devices, ArrayProblem] = {}
+        self._is_brief = (
+            problem.traits.exact
+            and math.prod(self.padding.shape) <= BRIEF_SIZE
+            and problem.is_convex
+        )
+
+    def _plan(self, aim: Aim, width: int) -> Schedule:
+        setting = Setting(self.placement.hardware, width, self._sharing)
+        key = self._kind, setting, aim
+        if (found := SCHEDULES.get(key)) is None:
+            if len(SCHEDULES) >= MOST_SCHEDULES:
+                SCHEDULES.clear()
+            found = SCHEDULES[key] = schedule(self._outline, setting, aim)
+        return found
+
+    @functools.cached_property
+    def _outline(self) -> Statement:
+        return outline_of(self._point)
+
+    @functools.cached_property
+    def threads(self) -> int:
+        """How many narrow chunks run at a time."""
+        # Processes that solve together must chain their points alike, whatever their cores.
+        if len(self.placement.narrow_devices) > 1 or self.placement.is_joint:
+            return 1
+        method = self._plan(Aim.OPTIMUM, 1).stages[0].method
+        fitting = cpu_batch_memory() // lane_bytes(self._outline, method, self._sharing)
+        return min(usable_cores(), max(1, int(fitting)))
+
+    @functools.cached_property
+    def _guess_length(self) -> int:
+        guesses = min(STEPS, int(cpu_batch_memory() // guess_bytes(self._outline, CPU)))
+        return max(1, guesses // min(self.threads, 2))
 
     def schedule(self, aim: Aim, count: int) -> Schedule:
         """The methods and their widths for so many points."""
@@ -103,15 +134,13 @@ class Batcher:
         return STEPS * self.threads * len(self.placement.narrow_devices)
 
     def _common_on(self, devices: Devices) -> ArrayProblem:
-        """What all points have in common. It is copied to any devices once, when they need it."""
+        """What all points have in common. It is placed once, unless a call is quicker without."""
         if devices not in self._copies:
             common = self.padding.common
             if len(devices) > 1:
                 common = _shard(common, _mesh_of(devices), PartitionSpec())
-            elif self.placement.expected_points == 1:  # small arrays are quicker passed than placed
-                common = common._replace(tables=jax.device_put(common.tables, *devices))
-            else:
-                common = jax.device_put(common, *devices)
+            elif self.placement.expected_points > 1 or not self._is_brief:
+                common = jax.device_put(common, *devices, may_alias=True)
             self._copies[devices] = common
         return self._copies[devices]
 
@@ -138,7 +167,7 @@ class Batcher:
         return process_allgather(found, tiled=True)
 
     def _pad(self, points: ArrayProblem, shares: np.ndarray) -> tuple[Any, np.ndarray]:
-        return self.padding.points(points).settings, self.padding.shares(shares)
+        return self.padding.points(self._restate(points)).settings, self.padding.shares(shares)
 
     def _lane_length(self, count: int, most: int) -> int:
         """How many points a narrow lane gets, if all threads and devices are to have as many."""
@@ -170,7 +199,7 @@ class Batcher:
 
         def call(places: np.ndarray, devices: Devices) -> Any:
             if stage.width == 1:  # a wide batch is enough work without further points in each lane
-                places = np.pad(places, ((0, STEPS - len(places)), (0, 0)), constant_values=-1)
+                places = pad_array(places, STEPS, places.shape[1], fill=-1)
             roles = np.where(chained & (np.arange(len(places))[:, None] > 0), FOLLOWS, FRESH)
             roles = np.where(places < 0, VACANT, roles).astype(np.int32)
             lanes = (*pick(padded, places), roles)
@@ -178,6 +207,8 @@ class Batcher:
 
         if stage.width > 1:
             return self.padding.trim(self.placement.map_wide(call, count, stage.width))
+        if count == 1 and getattr(stage.method, "subsolver", None) is PIVOTS and self._is_brief:
+            return self.padding.trim(self.placement.run_here(call))
         length = self._lane_length(count, STEPS)
         return self.padding.trim(self.placement.map_narrow(call, count, self.threads, length))
 

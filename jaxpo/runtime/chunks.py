@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxpo.core.feasible.projection import nearest
+from jaxpo.core.pytree import map_own, mark_own
 from jaxpo.core.solver.lanes import across_lanes
 from jaxpo.core.solver.point import PointResult, Statistics, evaluate_point, solve_point
 from jaxpo.core.solver.problem import COMMON, ArrayProblem
@@ -33,6 +34,7 @@ def across_points(function: Callable[..., Any], points: ArrayProblem, *arguments
         lambda settings, *own: function(points.with_settings(settings), *own),
         points.settings,
         *arguments,
+        batched=mark_own((points.settings, *arguments)),
     )
 
 
@@ -42,7 +44,8 @@ def across_devices(
     """Give each device its own lanes. No device waits for another inside a loop."""
     if mesh is None:
         return function(points, *chunk)
-    own = ArrayProblem._make([PartitionSpec()] * COMMON + [LANES] * len(points.settings))
+    whole = PartitionSpec()
+    own = ArrayProblem._make([*[whole] * COMMON, *mark_own(points.settings, LANES, whole)])
     specs = (own, *(LANES for _ in chunk))
     sharded = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=LANES, check_vma=False)
     return sharded(points, *chunk)
@@ -84,7 +87,7 @@ def guess_chunk(points: ArrayProblem, starts: Array, steps: int, mesh: Mesh | No
         return first_guess(point.statement(), point.variables(start), steps)[: start.size]
 
     def on_device(points: ArrayProblem, starts: Array) -> Array:
-        settings, flat = jax.tree.map(
+        settings, flat = map_own(
             lambda leaf: leaf.reshape(starts[..., 0].size, *leaf.shape[2:]),
             (points.settings, starts),
         )

@@ -7,6 +7,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+from jaxpo.core.hardware import LARGEST_CPU_BATCH
+
 
 def cgroup_limits(root: Path) -> Iterator[int]:
     """The memory limits of this process's cgroup (version 1 or 2) and of each one above it."""
@@ -47,3 +49,8 @@ def memory_ceiling() -> float:
 def host_batch_memory() -> float:
     """The bytes that one batch of solves may take of the host's memory."""
     return memory_ceiling() / 4
+
+
+def cpu_batch_memory() -> float:
+    """Those that it takes on a CPU by default, since a larger batch runs no faster there."""
+    return min(host_batch_memory(), LARGEST_CPU_BATCH)

@@ -9,16 +9,15 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxpo.core.distribution.measure import Traits
 from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.feasible.constraints import BOUNDS
-from jaxpo.core.pytree import replaced
+from jaxpo.core.pytree import map_own, replaced
 from jaxpo.core.solver.point import PointResult
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import FEW_SCENARIOS
-from jaxpo.core.solver.statement import Statement
 from jaxpo.runtime.process import usable_cores
 
 # A small problem that is solved once takes a hundred times as long to compile as to run, so all
@@ -49,11 +48,11 @@ def padded_count(rows: int, least: int) -> int:
     return padded_length(rows) if rows > 64 else max(least, 2 ** math.ceil(math.log2(rows)))
 
 
-def is_small(statement: Statement) -> bool:
+def is_small(problem: ArrayProblem) -> bool:
     """Whether the coarse sizes suit a problem."""
-    scenarios, assets = statement.shape
+    scenarios, assets = problem.shape
     fits = scenarios <= COARSE_SCENARIOS[-1] and assets <= COARSE_ASSETS[-1]
-    return fits and statement.is_convex and not statement.traits.counts_assets
+    return fits and problem.is_convex and not problem.traits.counts_assets
 
 
 def padded_table(values: np.ndarray, shape: tuple[int, int] | None = None) -> np.ndarray:
@@ -79,22 +78,22 @@ def pad_array(array: Any, *lengths: int, fill: float = 0.0) -> Any:
     """Extend the last axes of a NumPy array to ``lengths``. One that fits is not copied."""
     if array.shape[-len(lengths) :] == lengths:
         return array
-    padded = np.full(array.shape[: -len(lengths)] + lengths, fill)
+    padded = np.full(array.shape[: -len(lengths)] + lengths, fill, np.result_type(array, fill))
     padded[tuple(map(slice, array.shape))] = array
     return padded
 
 
 def pad_fields(node: Any, lengths: dict[str, int]) -> Any:
     """Extend with zeros each field that is declared ``indexed_by`` some axes of these lengths."""
-    changes = {
-        name: pad_array(getattr(node, name), *map(lengths.__getitem__, field.metadata["axes"]))
-        for name, field in getattr(node, "__dataclass_fields__", {}).items()
-        if "axes" in field.metadata and np.ndim(getattr(node, name))
-    }
+    changes = {}
+    for name, field in getattr(node, "__dataclass_fields__", {}).items():
+        if (axes := field.metadata.get("axes")) and np.ndim(array := getattr(node, name)):
+            own = zip(axes, array.shape[-len(axes) :], strict=True)
+            changes[name] = pad_array(array, *(lengths.get(axis, length) for axis, length in own))
     return replaced(node, **changes) if changes else node
 
 
-def coarse_shape(statement: Statement, scenarios: int, assets: int) -> tuple[int, int]:
+def coarse_shape(traits: Traits, scenarios: int, assets: int) -> tuple[int, int]:
     """The coarse numbers of scenarios and assets for a small problem.
 
     Beyond the narrowest width, where real data lies, there are fewer lengths. There is only the
@@ -103,11 +102,12 @@ def coarse_shape(statement: Statement, scenarios: int, assets: int) -> tuple[int
     Returns:
         The smallest such shape that holds the problem.
     """
-    traits = statement.traits
     width = min(size for size in COARSE_ASSETS if size >= assets)
     lengths: tuple[int, ...] = COARSE_SCENARIOS
     if width > COARSE_ASSETS[0]:
         lengths = lengths[1:] if traits.families or traits.cones else lengths[-1:]
+    if traits.curvature_rank:  # beside a covariance, the table may be one row of means
+        lengths = padded_length(1), *lengths
     length = min(size for size in lengths if size >= scenarios) if traits.paddable else scenarios
     return length, width
 
@@ -115,22 +115,19 @@ def coarse_shape(statement: Statement, scenarios: int, assets: int) -> tuple[int
 class Padding:
     """Converts a problem and its points to their padded form, and their answers back."""
 
-    def __init__(
-        self, problem: ArrayProblem, statement: Statement, spare: dict[str, Block] | None = None
-    ) -> None:
+    def __init__(self, problem: ArrayProblem, spare: dict[str, Block] | None = None) -> None:
         """Choose the sizes, and pad what all points have in common.
 
         Args:
             problem: At any one point.
-            statement: Its outline.
             spare: If given, the sizes are coarse. Those of these blocks that the problem lacks are
                 added with infinite limits, so that a problem that has them shares the program.
         """
         scenarios, self.assets = problem.shape
         self.is_coarse = spare is not None
         if self.is_coarse:
-            self.shape = coarse_shape(statement, scenarios, self.assets)
-        elif scenarios * self.assets <= LARGEST_COPY and not statement.traits.counts_assets:
+            self.shape = coarse_shape(problem.traits, scenarios, self.assets)
+        elif scenarios * self.assets <= LARGEST_COPY and not problem.traits.counts_assets:
             self.shape = scenarios, padded_width(self.assets)
         else:
             self.shape = problem.shape
@@ -186,8 +183,8 @@ class Padding:
         if self.is_coarse:
             # The general form of a measure has new scalar parameters, which each point needs.
             general = risk.generalised()
-            risk = jax.tree.map(lambda x: x if np.ndim(x) else np.full(batch, x), general)
-        own = jax.tree.map(lambda each: pad_array(each, self.shape[0]), points.own_probabilities)
+            risk = map_own(lambda x: x if np.ndim(x) else np.full(batch, x), general)
+        own = map_own(lambda each: pad_array(each, self.shape[0]), points.own_probabilities)
         padded = points._replace(limits=limits, risk=risk, extra=extra, own_probabilities=own)
         return self.common.with_settings(padded.settings)
 

@@ -16,7 +16,6 @@ import numpy as np
 
 from jaxpo.core.hardware import (
     CPU,
-    LARGEST_CPU_BATCH,
     PLANNED_FOR,
     Hardware,
     chosen_device,
@@ -26,7 +25,7 @@ from jaxpo.core.hardware import (
 )
 from jaxpo.core.pytree import pick
 from jaxpo.errors import warn
-from jaxpo.runtime.memory import host_batch_memory
+from jaxpo.runtime.memory import cpu_batch_memory, host_batch_memory
 from jaxpo.runtime.process import double_precision, from_first_process, host_device, map_in_threads
 
 T = TypeVar("T")
@@ -54,8 +53,7 @@ def run_points(
     function: RunChunk[T], numbers: np.ndarray, devices: Devices, lanes: int, length: int
 ) -> T:
     """Run one chunk, with ``length`` consecutive points to a lane. Return a row for each point."""
-    places = np.pad(numbers, (0, lanes * length - numbers.size), constant_values=-1)
-    places = places.reshape(lanes, length)
+    places = np.append(numbers, np.full(lanes * length - numbers.size, -1)).reshape(lanes, length)
     lane, step = np.nonzero(places >= 0)
     return pick(function(places.T, devices), (step, lane))
 
@@ -101,11 +99,12 @@ class Placement:
         device = host_device() if is_serial else default_device()
         self.devices = usable_devices() if all_devices and not is_serial else (device,)
         kind = CPU if is_serial else kind_of(device)
+        if kind != CPU and device.platform == "cpu" and jax.process_count() == 1:
+            self.devices = (device,)  # a rehearsal is wide, and could deadlock; see ONE_WIDE_BATCH
         is_host = kind == CPU and device.platform == "cpu"
         self.narrow_devices = self.devices if is_host else (host_device(),)
-        memory = device_memory(device) or host_batch_memory()
-        if is_host and batch_size is None:
-            memory = min(memory, LARGEST_CPU_BATCH)
+        of_host = cpu_batch_memory if is_host and batch_size is None else host_batch_memory
+        memory = device_memory(device) or of_host()
         self.expected_points = points
         self.is_serial = is_serial
         self.is_joint = all_devices and not is_serial and jax.process_count() > 1
@@ -147,6 +146,13 @@ class Placement:
         while width * len(self.devices) < self._widest_count:
             width *= 4
         return min(width, self._batch_size or WIDEST)
+
+    @double_precision()
+    def run_here(self, function: RunChunk[T]) -> T:
+        """Run one brief point in this thread, since a hand-over would take as long."""
+        devices = self.narrow_devices
+        result = run_points(function, np.zeros(1, int), devices, len(devices), 1)
+        return self.agree_on(result) if len(devices) == 1 else result
 
     def map_narrow(self, function: RunChunk[T], count: int, threads: int, length: int = 1) -> T:
         """Run ``count`` points with one lane on each device, ``length`` points to a chunk."""

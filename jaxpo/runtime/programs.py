@@ -234,6 +234,7 @@ def run(
             )
         start = time.perf_counter()
         results = program.executable(*leaves)
-        results = [np.asarray(each) if each.is_fully_addressable else each for each in results]
+        is_local = jax.process_count() == 1
+        results = [np.asarray(x) if is_local or x.is_fully_addressable else x for x in results]
         program.seconds += time.perf_counter() - start
         return program.result_tree.unflatten(results)

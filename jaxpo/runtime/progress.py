@@ -26,7 +26,9 @@ def is_shown(progress: bool | None) -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, done: int, progress: bool | None) -> Iterator[Callable[[int], Any]]:
+def progress_bar(
+    total: int, done: int, progress: bool | None, unit: str = "point"
+) -> Iterator[Callable[[int], Any]]:
     """A function that advances a bar. By default that appears only after ``SECONDS_BEFORE_BAR``."""
     with contextlib.ExitStack() as cleanup:
         bar = None
@@ -35,7 +37,7 @@ def progress_bar(total: int, done: int, progress: bool | None) -> Iterator[Calla
             from tqdm import tqdm
 
             delay = 0 if progress else SECONDS_BEFORE_BAR
-            bar = tqdm(total=total, initial=done, unit="point", delay=delay, miniters=0)
+            bar = tqdm(total=total, initial=done, unit=unit, delay=delay, miniters=0)
             cleanup.enter_context(bar)
         entry = bar, progress
         BARS.append(entry)

@@ -28,5 +28,6 @@ from jaxpo.search.feasibility import risks_at
 from jaxpo.search.local.gradient import GradientSteps, MatchDescent, Optimizer
 from jaxpo.search.local.multistart import random_starts
 from jaxpo.search.local.passes import SequentialPasses
+from jaxpo.search.rolling import RollingSearch
 from jaxpo.search.roots import Curve, bisect, geometric, refine, refine_by_estimates
 from jaxpo.search.rounding import rounding_notes

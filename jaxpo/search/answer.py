@@ -1,13 +1,20 @@
 """The one record in which answers come back, and the one rule for keeping the better."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
 
+from jaxpo.core.pytree import replaced
 from jaxpo.core.status import Status
+
+
+def freeze(values: Iterable[Any]) -> None:
+    """Make each array among some values read-only."""
+    for array in values:
+        if isinstance(array, np.ndarray):
+            array.setflags(write=False)
 
 
 @dataclass(frozen=True)
@@ -69,9 +76,7 @@ class Answer:
     history: np.ndarray
 
     def __post_init__(self) -> None:
-        for array in (*vars(self).values(), *self.multipliers.values()):
-            if isinstance(array, np.ndarray):
-                array.setflags(write=False)
+        freeze([*vars(self).values(), *self.multipliers.values()])
 
     @staticmethod
     def of(status: np.ndarray, **known: Any) -> "Answer":
@@ -120,7 +125,9 @@ class Answer:
 
     def replace(self, **changes: Any) -> "Answer":
         """The answers with other values in some fields."""
-        return dataclasses.replace(self, **changes)
+        freeze(changes.values())
+        freeze(changes.get("multipliers", {}).values())
+        return replaced(self, **changes)
 
     def with_rows(self, rows: np.ndarray, others: "Answer") -> "Answer":
         """The answers with ``others`` in the place of some."""
@@ -140,6 +147,8 @@ class Answer:
 
     def with_failure(self, status: Status, where: Any = True) -> "Answer":
         """The answers with no portfolio, for this reason, at the points of a mask."""
+        if not np.any(where):
+            return self
         failed = self.replace(
             status=np.where(where, np.int32(status), self.status),
             is_feasible=np.where(where, False, self.is_feasible),

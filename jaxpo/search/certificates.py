@@ -6,10 +6,10 @@ flat but for rounding. So each verdict must be borne out by the proved optimum o
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxpo.core.feasible.blocks import Capacities, RiskCaps, Rows
+from jaxpo.core.pytree import map_own
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import Aim
 from jaxpo.core.status import Status
@@ -38,7 +38,7 @@ def minimize_capped(
     for name, position in lifted:
         limits[name][:, position] = np.inf
     name, position = lifted[0]
-    measure = jax.tree.map(
+    measure = map_own(
         lambda leaf: np.broadcast_to(np.asarray(leaf, float), (count, *np.shape(leaf))),
         points.blocks[name].measures[position],
     )
@@ -147,8 +147,10 @@ def is_unresolved(points: ArrayProblem, shares: np.ndarray, in_money: str = Risk
     for name, block in points.blocks.items():
         if not isinstance(block, Capacities | Rows) or not np.any(block.absolute):
             continue
+        if not (is_finite := np.isfinite(points.limits[name])).any():
+            continue
         limits = points.limits[name] / budget
-        counts = (np.asarray(block.absolute) > 0) & np.isfinite(limits) & (limits != 0)
+        counts = (np.asarray(block.absolute) > 0) & is_finite & (limits != 0)
         largest = np.maximum(largest, np.max(np.abs(limits), axis=-1, where=counts, initial=0))
         if isinstance(block, Rows):  # a share is put exactly on its bound
             excess = shares @ block.matrix.T - limits

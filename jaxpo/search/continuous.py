@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,16 +14,10 @@ from jaxpo.core.status import UNPROVED, Status
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.runtime.batch import Batcher
 from jaxpo.runtime.chunks import evaluate_portfolios, project_portfolios
+from jaxpo.runtime.moments import Moments
 from jaxpo.runtime.placement import Placement
+from jaxpo.runtime.plan import Plan
 from jaxpo.search.answer import Answer
-
-
-class Plan(NamedTuple):
-    """How points of one kind are run."""
-
-    point: ArrayProblem  # one of them. It keeps alive the objects whose ids name the plan
-    batcher: Batcher
-    is_convex: bool
 
 
 @dataclass
@@ -45,18 +39,19 @@ class ContinuousSolver:
     most_plans: int = 6
     _plans: dict[Any, Plan] = field(default_factory=dict)
 
-    def plan(self, points: ArrayProblem, *, may_be_coarse: bool = True) -> Plan:
+    def plan(self, points: ArrayProblem) -> Plan:
         """The plan for points with these tables and blocks, and these kinds of measure."""
         measures = jax.tree.structure((points.risk, points.extra))
-        key = id(points.tables), *map(id, points.blocks.values()), measures, may_be_coarse
+        key = id(points.tables), *map(id, points.blocks.values()), measures
         plan = self._plans.pop(key, None)
         if plan is None:
             point = points.take(0)
             for block in self.idle_blocks:
                 if block.name not in point.blocks:
                     point = point.with_block(block, np.array([np.inf]))
-            spare = self.spare(point) if self.spare and may_be_coarse else None
-            plan = Plan(point, Batcher(point, self.placement, spare), point.is_convex)
+            alike = (each for each in self._plans.values() if each.has_data_of(point))
+            moments = next((each.moments for each in alike), None) or Moments(point)
+            plan = Plan(point, self.placement, self.spare, moments)
         self._plans[key] = plan
         if len(self._plans) > self.most_plans:
             del self._plans[next(iter(self._plans))]
@@ -74,7 +69,7 @@ class ContinuousSolver:
 
         Args:
             points: A batch.
-            starts: One for each point. By default equal shares, after the first-order stage.
+            starts: One for each point. By default ``Plan.default_starts``.
             aim: Chooses the schedule.
             chained: Whether consecutive points are alike. If they are convex and have no
                 first-order stage, each then starts from the answer before it.
@@ -82,13 +77,14 @@ class ContinuousSolver:
         Returns:
             Answers that are proved where they converged and the points are convex.
         """
-        _, batcher, is_convex = self.plan(points)
-        if starts is None:
-            starts = np.full(points.limits["lower"].shape, 1 / points.shape[1])
-            starts = batcher.guess(points, starts) if batcher.guess_steps else starts
+        plan = self.plan(points)
+        batcher = plan.batcher
+        is_convex = plan.is_convex
+        starts = plan.default_starts(points) if starts is None else starts
         first = batcher.schedule(aim, len(starts)).stages[0]
         chained = chained and is_convex and not batcher.guess_steps
-        answers = run_stage(batcher, first, points, starts, chained)
+        with plan.counting_time():
+            answers = run_stage(batcher, first, points, starts, chained)
         if aim is Aim.DESCENT and not first.method.descends:
             # An interior path may end below its start, from which the next method goes on.
             before = self.evaluate(points, starts)
@@ -101,7 +97,7 @@ class ContinuousSolver:
             )
         if batcher.padding.is_coarse and (answers.status == UNPROVED).any():
             # Later stages are rare and take many rounds, which coarse sizes would make very slow.
-            batcher = self.plan(points, may_be_coarse=False).batcher
+            batcher = plan.fitted
         for stage in batcher.schedule(aim, len(starts)).stages[1:]:
             left = np.flatnonzero(answers.status == UNPROVED)
             if left.size:
@@ -121,7 +117,7 @@ class ContinuousSolver:
         Returns:
             Their statistics, with the status ``INFEASIBLE`` for those that break a constraint.
         """
-        batcher = self.plan(points).batcher
+        batcher = self.plan(points).evaluator
         statistics, violation = batcher.for_portfolios(
             evaluate_portfolios, points, shares, wide=wide and len(shares) > 1
         )
@@ -137,7 +133,7 @@ class ContinuousSolver:
 
     def project(self, points: ArrayProblem, shares: np.ndarray) -> np.ndarray:
         """Project one portfolio onto the polytope of each point."""
-        batcher = self.plan(points).batcher
+        batcher = self.plan(points).evaluator
         projections = batcher.for_portfolios(project_portfolios, points, shares, wide=True)
         return projections[:, : shares.shape[1]]
 

@@ -119,7 +119,7 @@ def held_out_gains(
 
 
 def decide(
-    study: Study, optimum: Solution, pdf: GainPDF, matched: tuple[Target, Match] | None
+    study: Study, optimum: Solution, pdf: GainPDF | None, matched: tuple[Target, Match] | None
 ) -> Decision:
     """Find the best chance if the study asks for it, then compare and validate all options.
 
@@ -140,7 +140,7 @@ def decide(
     chances = folds = None
     notes = list(tail_notes(problem))
     budget = TimeBudget(1 + (study.chance is not None) + (study.validation is not None))
-    if study.chance is not None:
+    if study.chance is not None and pdf is not None:
         edge = study.chance.edge(pdf)
         with budget.spend():
             found = chance_at(study, problem, edge, study.chance.costs)

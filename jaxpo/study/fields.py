@@ -13,6 +13,7 @@ from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.relative import PerScenario
 from jaxpo.core.kinds import Kind, kinds_of
 from jaxpo.errors import InputError
+from jaxpo.model.covariance import Matrix
 from jaxpo.model.labels import Held, Members, PerAsset
 from jaxpo.study.inputs import Inputs
 from jaxpo.study.section import Schema, Section, choice
@@ -26,6 +27,7 @@ TOML_TYPES: dict[Any, tuple[type, ...]] = {
     Held: PER_ASSET,
     PerScenario: (float, str, dict, list),
     Members: (list, dict),
+    Matrix: (str, dict, list),
     Measure: (str, dict),
     Any: (*PER_ASSET, bool),
     **{kind: (kind,) for kind in (float, int, bool, str)},
@@ -83,6 +85,7 @@ def build_instance(kind: Any, section: Section, inputs: Inputs) -> Any:
         PerAsset: lambda _, value: inputs.per_asset(value),
         Held: lambda _, value: inputs.held_shares(value),
         PerScenario: lambda key, value: inputs.per_scenario(value, key),
+        Matrix: lambda key, value: inputs.matrix(value, key),
         Members: lambda _, value: inputs.members(value),
         Measure: lambda key, value: build_named(
             Measure, value, f"{key} in {section.where}", inputs

@@ -28,7 +28,7 @@ from jaxpo.model.constraints import Constraint
 from jaxpo.model.labels import align_values
 from jaxpo.model.mandate import TradingCosts
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, whole
-from jaxpo.model.problem import Problem
+from jaxpo.model.problem import Problem, check_distribution
 from jaxpo.runtime import sizes
 from jaxpo.search import check_time_limit
 from jaxpo.study.fields import (
@@ -270,6 +270,8 @@ def read_study(path: str | os.PathLike[str]) -> Study:
         problem = read_problem(settings, study.get("constraints", []), inputs)
         optimum = read_optimum(settings, problem, inputs)
         chance = read_chance(study["chance"]) if "chance" in study else None
+        if chance or wanted:
+            check_distribution(problem, "[chance]" if chance else "[target]")
         if (chance and chance.costs is not None) or (wanted and wanted.max_cost is not None):
             check_priced(problem)
         possible = np.count_nonzero(problem.scenarios.source[0].tables.probabilities)

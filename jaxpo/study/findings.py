@@ -44,7 +44,7 @@ class Findings:
 
     study: Study
     optimum: Solution
-    pdf: GainPDF
+    pdf: GainPDF | None  # None if only the means are known
     reshaped: Reshaped | None
     sweep: Sweep | None
     decision: Decision
@@ -99,8 +99,8 @@ def carry_out(study: Study) -> Findings:
             optimum = study.optimum(problem)
         if optimum.risk_aversion is not None:
             study = dataclasses.replace(study, risk_aversion=optimum.risk_aversion)
-        pdf = gain_pdf(problem, optimum.weights)
-        if wanted is not None:
+        pdf = None if problem.has_means_alone else gain_pdf(problem, optimum.weights)
+        if wanted is not None and pdf is not None:
             with budget.spend():
                 reshaped = reshape(study, wanted, optimum, pdf)
         matched = None if reshaped is None else (reshaped.target, reshaped.match)

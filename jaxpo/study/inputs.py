@@ -150,6 +150,20 @@ class Inputs:
         by_position = rows is None or is_unlabelled(rows)
         return values[:, 0] if by_position else pd.Series(values[:, 0], rows)
 
+    def matrix(self, given: Any, what: str) -> Any:
+        """A table of numbers; text or a table names a file with a name for each row and column."""
+        if not isinstance(given, SOURCE):
+            return given
+        file, reading = self._source(given, what)
+        dropped = self.scenarios.dropped_assets.astype(str)
+        table = AssetTable(file, reading, self.scenarios.assets.append(dropped))
+        self.read_reports[f"{what}: {file.name}"] = {
+            "Rows" if heading == "Assets" else heading: text
+            for heading, text in table.report_lines.items()
+        }
+        frame = table.to_frame()
+        return frame.loc[~frame.index.isin(dropped), ~frame.columns.isin(dropped)]
+
     def per_asset(self, given: Any) -> Any:
         """A value for each asset; text names a column of the asset table."""
         if not isinstance(given, str):

@@ -58,7 +58,8 @@ def render(draw: Callable[..., Any], caption: str, height: float = 4.2) -> Pictu
 def draw_options(found: Findings) -> Iterator[tuple[str, Picture]]:
     """Plot the PDFs of the options, and the best chance by price, where there are several."""
     decision = found.decision
-    if len(shares := {name: each.weights for name, each in decision.options.items()}) > 1:
+    shares = {name: each.weights for name, each in decision.options.items()}
+    if len(shares) > 1 and found.pdf is not None:
         threshold = decision.region.edges[0] if decision.region else None
         draw = partial(plot.compare, found.study.problem, shares, above=threshold)
         caption = "How likely each gain is under each option, by smoothing the scenarios in hand."
@@ -76,7 +77,8 @@ def draw_optimum(found: Findings) -> Iterator[tuple[str, Picture]]:
     caption = (
         "How likely each gain is. The band shows how much the estimate owes to the scenarios drawn."
     )
-    yield "pdf", render(partial(plot.pdf, found.pdf, target=target, matched=matched), caption)
+    if found.pdf is not None:
+        yield "pdf", render(partial(plot.pdf, found.pdf, target=target, matched=matched), caption)
 
     # A bar for each position that is not small, and for small ones too if that leaves few bars.
     sizes = np.abs([found.optimum.weights, (matched or found.optimum).weights]).max(axis=0)

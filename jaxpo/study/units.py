@@ -47,6 +47,8 @@ def gain_unit(study: Study) -> Unit:
 
 def measure_unit(study: Study, traits: Traits) -> Unit:
     """The unit of a measure with these traits."""
+    if traits.curvature_rank:
+        return Unit("in squared units of the returns")
     if traits.standardised or not traits.of_gains:
         return Unit("")
     return Unit("in squared units of the gain") if traits.degree == 2 else gain_unit(study)

@@ -22,7 +22,7 @@ def entropic(gains, chances):
 """
 
 
-def test_a_cell_that_runs_again_needs_no_program_and_a_changed_value_is_seen():
+def test_a_cell_that_runs_again_or_reads_other_values_needs_no_program():
     case, names = small(), {"jax": jax, "sharpness": 30.0, "benchmark": np.zeros(60)}
 
     def solved():
@@ -37,6 +37,11 @@ def test_a_cell_that_runs_again_needs_no_program_and_a_changed_value_is_seen():
             solved()
         assert len(used) == 1
         names["benchmark"][7] = 0.1
+        solved()
+        names["sharpness"] = 55.5
+        solved()
+        assert len(used) == 1
+        exec(CELL.replace("gains - benchmark", "gains + benchmark * -1"), names)
         solved()
         assert len(used) == 2
 

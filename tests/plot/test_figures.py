@@ -8,6 +8,7 @@ import pytest
 
 import jaxpo
 from jaxpo import plot
+from tests.support import small
 
 HOLDINGS = jaxpo.HoldingsCurve(
     holdings=np.array([5, 4, 3, 2]),
@@ -59,6 +60,7 @@ def test_each_figure_takes_and_returns_labelled_axes(study, results):
         (plot.match_curve, results["curve"]),
         (plot.chance_curve, jaxpo.best_chance(study.problem, above=1.1, max_cost=[0, 40])),
         (plot.holdings_curve, HOLDINGS),
+        (plot.walk_forward, jaxpo.walk_forward(small().problem(), window=40)),
         (plot.compare, study.problem, {"Optimum": study.base}),
     ]
     assert {function.__name__ for function, *_ in calls} == set(plot.__all__)

@@ -15,7 +15,6 @@ from benchmarks.reference import Case, by_highs
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.pytree import indexed_by, pytree
 from jaxpo.runtime import padding
-from jaxpo.runtime.host import outline_of
 from tests.support import assert_exact, grouped, programs_run, small
 
 
@@ -126,7 +125,7 @@ class SelfPadding(Measure, internal=True):
 def test_a_measure_is_padded_as_it_declares_wherever_it_is_nested():
     risk = Declared(np.ones((60, 8))) + jaxpo.Relative(SelfPadding(np.zeros(8)), np.ones(60))
     point = small().problem(risk=risk).to_arrays()
-    points = padding.Padding(point, outline_of(point), spare={}).points(point.at([0.1, 0.9]))
+    points = padding.Padding(point, spare={}).points(point.at([0.1, 0.9]))
     loadings = np.pad(np.ones((60, 8)), ((0, 196), (0, 8)))
     prices = SelfPadding(np.repeat([0.0, 1.0], 8))
     expected = Declared(loadings) + jaxpo.Relative(prices, loadings[:, 0])

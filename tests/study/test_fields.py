@@ -145,7 +145,8 @@ def test_their_keys_are_checked(risk, cause, tmp_path, capsys):
 
 def test_every_measure_has_words():
     kinds = [kind for kind in choices_of(Measure).values() if not required_keys(kind)]
-    total = sum(kind() for kind in kinds) - 2 * jaxpo.Relative(jaxpo.Shortfall(0.5, order=2), 0.0)
+    total = sum(kind([[1.0]]) if kind is jaxpo.Covariance else kind() for kind in kinds)
+    total -= 2 * jaxpo.Relative(jaxpo.Shortfall(0.5, order=2), 0.0)
     assert not re.search(r"\w\(|=", describe_measure(total))
     assert "minus 2 times the average squared shortfall below 0.5" in describe_measure(total)
 

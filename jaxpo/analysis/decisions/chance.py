@@ -16,7 +16,7 @@ from jaxpo.errors import InputError, warn
 from jaxpo.model.display import Displayed, Searched, Summary
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, number
 from jaxpo.model.pdf import GainPDF, choose_bandwidth, estimate_pdf
-from jaxpo.model.problem import Problem
+from jaxpo.model.problem import Problem, check_distribution
 from jaxpo.model.target import Region
 from jaxpo.runtime.clock import TimeBudget
 from jaxpo.search import Effort, Engine, deadline, random_starts
@@ -264,6 +264,7 @@ def best_chance(
     costs = np.array([np.inf])
     if max_cost is not None:
         costs = finite_list(max_cost, "max_cost, a size,", low=0)
+    check_distribution(problem, "a chance")
     engine = Engine(problem, starts=starts, seed=seed)
     if max_cost is not None:
         check_priced(problem)

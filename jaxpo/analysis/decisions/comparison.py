@@ -15,7 +15,7 @@ from jaxpo.analysis.optimum.readings import gains_of, shares_of
 from jaxpo.errors import InputError, naming, warn
 from jaxpo.model.numbers import BALANCED, aversion, number
 from jaxpo.model.pdf import choose_bandwidth, gridless_pdf
-from jaxpo.model.problem import Problem
+from jaxpo.model.problem import Problem, check_distribution
 from jaxpo.model.target import Region
 from jaxpo.search import Engine, deadline
 
@@ -137,6 +137,8 @@ def compare(
     engine = Engine(problem, starts=starts, seed=seed)
     a = aversion(risk_aversion)
     edge = None if above is None else number(above, "above")
+    if edge is not None:
+        check_distribution(problem, "a probability")
     shares = named_shares(problem, portfolios, default)
     warn_of_other_settings(problem, portfolios, risk_aversion)
     rows = []

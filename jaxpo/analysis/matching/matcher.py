@@ -29,7 +29,7 @@ from jaxpo.core.status import Status
 from jaxpo.errors import ConvergenceError, InputError, expect
 from jaxpo.model.numbers import number, whole
 from jaxpo.model.pdf import GainPDF, choose_bandwidth, estimate_pdf
-from jaxpo.model.problem import Problem
+from jaxpo.model.problem import Problem, check_distribution
 from jaxpo.model.target import Target
 from jaxpo.runtime.padding import pad_array
 from jaxpo.search import (
@@ -114,6 +114,7 @@ class Matcher:
         starts: int = 1,
         seed: int = 0,
     ) -> None:
+        check_distribution(problem, "a match")
         self.problem = problem
         self.engine = Engine(problem, starts=starts, seed=seed)
         self.discrepancy = check_discrepancy(discrepancy)

@@ -11,7 +11,7 @@ from jaxpo.analysis.optimum.readings import gains_of, shares_of, violations_of
 from jaxpo.errors import InputError
 from jaxpo.model.numbers import BALANCED, aversion, number
 from jaxpo.model.pdf import GainPDF, estimate_pdf
-from jaxpo.model.problem import Problem
+from jaxpo.model.problem import Problem, check_distribution
 from jaxpo.model.tracing import traceable_as
 from jaxpo.search import Engine, check_problem, deadline
 
@@ -149,6 +149,7 @@ def gain_pdf(
         0.25
     """
     check_problem(problem)
+    check_distribution(problem, "a gain PDF")
     gains = gains_of(problem, shares_of(problem, weights, default))
     probabilities = problem.scenarios.tables.probabilities
     options: dict[str, Any] = {"bandwidth": bandwidth, "kernel": kernel, "method": method}

@@ -35,7 +35,7 @@ class SquareRoot(Measure, internal=True):
 
     @property
     def traits(self) -> Traits:
-        return self.measure.traits._replace(exact=False, degree=1)
+        return self.measure.traits._replace(exact=False, degree=1, curvature_rank=None)
 
     def value(self, at: Payoff) -> Array:
         square = self.measure.value(at)

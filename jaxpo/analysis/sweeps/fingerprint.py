@@ -10,7 +10,7 @@ from jaxpo.core.distribution.traced import is_foreign, static_parts
 from jaxpo.core.feasible.blocks import RiskCaps, Rows
 from jaxpo.core.functions import Pinned, digest_of
 from jaxpo.io.checkpoints import Identity
-from jaxpo.model.benchmarks import with_benchmarks
+from jaxpo.model.benchmarks import align_measures
 from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.chunks import evaluate_portfolios
@@ -31,7 +31,8 @@ def identify(problem: Problem, axes: dict[str, np.ndarray], options: list[Any]) 
     capped = []
     if any(isinstance(x, Pinned) or is_foreign(x) for x in static_parts(jax.tree.structure(point))):
         with double_precision():
-            trace = digest_of(evaluate_portfolios, points, shares)
+            # The values that a function reads are leaves, which count only as constants.
+            trace = digest_of(lambda: evaluate_portfolios(*jax.device_put((points, shares))))
         for each in *shares, *np.eye(min(assets, 8), assets):
             capped += [values for values, _ in risks_at(point, each).values()]
     values = np.asarray(statistics, "<f8").ravel()
@@ -75,7 +76,7 @@ def fingerprint(problem: Problem, axes: dict[str, np.ndarray], options: list[Any
     ]
     digest = hashlib.sha256("\0".join(map(str, words)).encode())
     stated = problem.to_arrays()
-    measures = with_benchmarks((problem.risk, problem.extra), scenarios)
+    measures = align_measures((problem.risk, problem.extra), scenarios)
     arrays = [scenarios.tables[name] for name in problem.gain.tables]
     arrays += [scenarios.tables.probabilities, *limit_arrays(feasible)]
     arrays += jax.tree.leaves((measures, stated.riskless_rate, stated.trading))

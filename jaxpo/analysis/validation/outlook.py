@@ -21,6 +21,7 @@ from jaxpo.core.distribution.tails import Tail
 from jaxpo.core.solver.point import statistics_of
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.errors import InputError
+from jaxpo.model.covariance import has_covariance
 from jaxpo.model.display import Searched, Summary
 from jaxpo.model.numbers import BALANCED, aversion, whole
 from jaxpo.model.problem import Problem
@@ -92,8 +93,13 @@ def folds_for_estimate(problem: Problem, folds: int, block: int, seed: int) -> F
         The folds.
 
     Raises:
-        InputError: With fewer than 20 scenarios, 2 in the tail, or 10 blocks.
+        InputError: With fewer than 20 scenarios, 2 in the tail, or 10 blocks, or for a Covariance.
     """
+    if has_covariance((problem.risk, problem.extra)):
+        raise InputError(
+            "a Covariance is the same on any scenarios, so holding some out cannot test it. "
+            "Validate under Variance(), which is estimated from them."
+        )
     probabilities = problem.scenarios.source[0].tables.probabilities
     if round(count := effective_count(probabilities), 6) < 20:
         raise InputError(

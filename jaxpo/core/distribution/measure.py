@@ -1,6 +1,7 @@
 """What the solver needs to know of a measure, and weighted sums of measures."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import numbers
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpo.core.distribution.curvature import Curvature
 from jaxpo.core.distribution.hinges import Cone, Hinges, Onset, Payoff, Smoothing, split_smoothing
 from jaxpo.core.kinds import Kind
 from jaxpo.core.precision import as_float, full_precision
@@ -37,6 +39,8 @@ class Traits(NamedTuple):
         ranked: Its hinges join scenarios of nearby rank, so they depend on the portfolio.
         per_scenario: It holds a number for each scenario, so it cannot be taken on a subsample.
         counts_assets: Further assets with a share of zero may change it.
+        curvature_rank: If ``Measure.curvature`` gives its Hessian, the rank of that beside its
+            diagonal.
     """
 
     convex: bool = False
@@ -54,6 +58,7 @@ class Traits(NamedTuple):
     ranked: bool = False
     per_scenario: bool = False
     counts_assets: bool = False
+    curvature_rank: int | None = None
 
     @property
     def piecewise_linear(self) -> bool:
@@ -62,6 +67,32 @@ class Traits(NamedTuple):
 
 
 PIECEWISE_LINEAR = Traits(convex=True, exact=True, curved=False, families=1, monotone=True)
+
+
+@functools.cache
+def traits_of_sum(each: tuple[Traits, ...], signs: tuple[bool, ...] = ()) -> Traits:
+    """The traits of a sum, from those of its terms and whether each is added; by default all."""
+    added = list(itertools.compress(each, signs or itertools.repeat(True)))
+    all_added = len(added) == len(each)
+    ranks = [traits.curvature_rank for traits in each if traits.curved]
+    return Traits(
+        convex=all_added and all(traits.convex for traits in each),
+        exact=all_added and all(traits.exact for traits in each),
+        curved=any(traits.curved for traits in each),
+        paddable=all(traits.paddable for traits in each),
+        cones=sum(traits.cones for traits in added),
+        families=sum(traits.families for traits in added),
+        has_surrogate=any(traits.has_surrogate for traits in each),
+        of_gains=any(traits.of_gains for traits in each),
+        custom=any(traits.custom for traits in each),
+        standardised=any(traits.standardised for traits in each),
+        degree=min(traits.degree for traits in each),
+        monotone=all_added and all(traits.monotone for traits in each),
+        ranked=any(traits.ranked for traits in added),
+        per_scenario=any(traits.per_scenario for traits in each),
+        counts_assets=any(traits.counts_assets for traits in each),
+        curvature_rank=None if None in ranks else sum(filter(None, ranks)),
+    )
 
 
 class Measure(Kind, internal=True):
@@ -130,6 +161,10 @@ class Measure(Kind, internal=True):
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         """The piecewise-linear part of the measure around ``at``."""
         return ()
+
+    def curvature(self, shares: Array) -> Curvature:
+        """The constant Hessian of a quadratic in the shares, if it has a ``curvature_rank``."""
+        return Curvature()
 
     def cones(self, at: Payoff, smoothing: Any) -> tuple[Cone, ...]:
         """One step of the method of multipliers, for each of its cones."""
@@ -216,25 +251,7 @@ class Sum(Measure, internal=True):
 
     @property
     def traits(self) -> Traits:
-        each = [measure.traits for measure in self.measures]
-        added = list(itertools.compress(each, self.added))
-        return Traits(
-            convex=all(self.added) and all(traits.convex for traits in each),
-            exact=all(self.added) and all(traits.exact for traits in each),
-            curved=any(traits.curved for traits in each),
-            paddable=all(traits.paddable for traits in each),
-            cones=sum(traits.cones for traits in added),
-            families=sum(traits.families for traits in added),
-            has_surrogate=any(traits.has_surrogate for traits in each),
-            of_gains=any(traits.of_gains for traits in each),
-            custom=any(traits.custom for traits in each),
-            standardised=any(traits.standardised for traits in each),
-            degree=min(traits.degree for traits in each),
-            monotone=all(self.added) and all(traits.monotone for traits in each),
-            ranked=any(traits.ranked for traits in added),
-            per_scenario=any(traits.per_scenario for traits in each),
-            counts_assets=any(traits.counts_assets for traits in each),
-        )
+        return traits_of_sum(tuple(measure.traits for measure in self.measures), self.added)
 
     def value(self, at: Payoff) -> Array:
         parts = [weight * term.value(at) for weight, _, term in self.terms()]
@@ -252,6 +269,9 @@ class Sum(Measure, internal=True):
             for weight, added, term, own in self._smoothed(smoothing)
         ]
         return sum(parts[1:], parts[0])
+
+    def curvature(self, shares: Array) -> Curvature:
+        return sum((term.curvature(shares) * w for w, _, term in self.terms()), Curvature())
 
     def cones(self, at: Payoff, smoothing: Any) -> tuple[Cone, ...]:
         each = [term.cones(at, own) for *_, term, own in self._smoothed(smoothing) if own]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpo.core.distribution.curvature import Curvature
 from jaxpo.core.distribution.hinges import Cone, Hinges, Onset, Payoff, Smoothing
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.pytree import indexed_by, pytree, replaced
@@ -40,6 +41,9 @@ class Composed(Measure, internal=True):
 
     def hinges(self, at: Payoff) -> tuple[Hinges, ...]:
         return tuple(self.outside(each, at) for each in self.measure.hinges(self.view(at)))
+
+    def curvature(self, shares: Array) -> Curvature:
+        return self.measure.curvature(shares)
 
     def cones(self, at: Payoff, smoothing: Any) -> tuple[Cone, ...]:
         return self.measure.cones(self.view(at), smoothing)

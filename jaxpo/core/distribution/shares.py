@@ -5,8 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpo.core.distribution.curvature import Curvature
 from jaxpo.core.distribution.hinges import Hinges, Payoff, ShareHinges, Smoothing
 from jaxpo.core.distribution.measure import Measure, Traits
+from jaxpo.core.precision import namespace
 from jaxpo.core.pytree import indexed_by, pytree
 from jaxpo.errors import InputError
 
@@ -49,12 +51,15 @@ class Concentration(Measure):
         {'wind': 0.75, 'gas': 0.25}
     """
 
-    traits = OF_SHARES._replace(degree=2)
+    traits = OF_SHARES._replace(degree=2, curvature_rank=0)
 
     def value(self, at: Payoff) -> Array:
         if at.shares is None:
             raise InputError("Concentration is a measure of the shares; get it from evaluate.")
         return (at.shares**2).sum()
+
+    def curvature(self, shares: Array) -> Curvature:
+        return Curvature((namespace(shares).full_like(shares, 2),))
 
 
 @pytree
@@ -67,6 +72,9 @@ class SquaredDistance(Measure, internal=True):
 
     def value(self, at: Payoff) -> Array:
         return ((at.shares - self.centre) ** 2).sum()
+
+    def curvature(self, shares: Array) -> Curvature:
+        return Concentration().curvature(shares)
 
 
 @pytree

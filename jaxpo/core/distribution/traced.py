@@ -1,6 +1,6 @@
 """Replace users' functions in gains and measures by their traces, taken at the time of a call.
 
-A compiled program is then keyed by what such a function computes, with the values that it reads.
+A compiled program is then keyed by what such a function computes from the values that it reads.
 """
 
 from collections.abc import Iterator

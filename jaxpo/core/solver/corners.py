@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxpo.core.distribution.hinges import Corners, Hinges, Payoff
 from jaxpo.core.pytree import choose
-from jaxpo.core.solver.lifting import Lifting
+from jaxpo.core.solver.lifting import Lifting, term_weights
 from jaxpo.core.solver.statement import Result, Statement
 from jaxpo.core.tolerances import tolerances
 
@@ -50,7 +50,7 @@ def hold_hinges(lifting: Lifting, at: Payoff, result: Result) -> tuple[Array, li
     """
     nearly = 1e3 * tolerances(at.gains).snap
     exact = lifting.thresholds(at)
-    weights = lifting.term_weights(result.multipliers)
+    weights = term_weights(lifting.statement, result.multipliers)
     thresholds = result.active.thresholds
     held = []
     for family, tail in zip(lifting.families, result.active.tails, strict=True):

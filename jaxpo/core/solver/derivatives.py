@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxpo.core.distribution.hinges import Corners, Payoff
 from jaxpo.core.precision import full_precision
 from jaxpo.core.solver.corners import hold_cones, hold_hinges
-from jaxpo.core.solver.lifting import Lifting, lagrangian_at
+from jaxpo.core.solver.lifting import Lifting, lagrangian_at, term_weights
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.statement import ActiveSet, Result, Scale, Statement
 from jaxpo.core.status import Status
@@ -46,7 +46,7 @@ def constraint_sizes(statement: Statement, result: Result) -> Array:
 def scale_multipliers(lifting: Lifting, result: Result, parts: list[Array]) -> Array:
     """Scale the multipliers of the constraints, then these ``parts`` of the hinges' ceilings."""
     statement = lifting.statement
-    weights = lifting.term_weights(result.multipliers)
+    weights = term_weights(statement, result.multipliers)
     scaled = [statement.constraints.join(result.multipliers) * constraint_sizes(statement, result)]
     for family, part in zip(lifting.families, parts, strict=True):
         size = family.margin_scale(result.scale.gain_scale)
@@ -67,8 +67,8 @@ def least_reduced_cost(lifting: Lifting, result: Result) -> Array:
     return jnp.min(jnp.where(costs > tolerances(costs).gap, costs, jnp.inf))
 
 
-def is_strict_vertex(lifting: Lifting, result: Result) -> Array:
-    """Whether as many rows have a clear multiplier as there are free variables.
+def is_strict_minimum(lifting: Lifting, result: Result) -> Array:
+    """Whether rows with a clear multiplier, and curvature along them, hold every free variable.
 
     Returns:
         True if so. For a convex problem and independent rows, the optimum is then unique.
@@ -76,13 +76,14 @@ def is_strict_vertex(lifting: Lifting, result: Result) -> Array:
     costs = reduced_costs_at(lifting, result)
     free, rows = lifting.statement.constraints.face(costs > tolerances(costs).path)
     # The threshold of a term without weight can move without moving the shares.
-    weights = lifting.term_weights(result.multipliers)
+    weights = term_weights(lifting.statement, result.multipliers)
     thresholds = sum(
-        (weights[family.term] * family.hinges.scale > 0).astype(int)
+        (weights[family.term] * family.hinges.scale > 0).astype(jnp.int32)
         for family in lifting.families
         if family.threshold is not None
     )
-    return (jnp.sum(rows) >= jnp.sum(free) + thresholds) & jnp.any(free)
+    held = jnp.sum(rows, dtype=jnp.int32) + result.curved_directions
+    return (held >= jnp.sum(free, dtype=jnp.int32) + thresholds) & jnp.any(free)
 
 
 def lagrangian(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:

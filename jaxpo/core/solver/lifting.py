@@ -218,10 +218,11 @@ class Lifting:
         tails = jnp.where(ceilings > 0, scaled / ceilings, 0)
         return multipliers, [tails[span] for span in layout.families]
 
-    def term_weights(self, multipliers: dict[str, Array]) -> Array:
-        """The weight of each term in the Lagrangian: 1 for the loss, then the caps' multipliers."""
-        vector = self.statement.constraints.join(multipliers)
-        return jnp.concatenate([jnp.ones_like(vector[:1]), vector[self.statement.layout.caps]])
+
+def term_weights(statement: Statement, multipliers: dict[str, Array]) -> Array:
+    """The weight of each term in the Lagrangian: 1 for the loss, then the caps' multipliers."""
+    vector = statement.constraints.join(multipliers)
+    return jnp.concatenate([jnp.ones_like(vector[:1]), vector[statement.layout.caps]])
 
 
 def products_at_a_time(vectors: int, scenarios: int, most_values: int = 2**23) -> int:

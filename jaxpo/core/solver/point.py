@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.moments import deviation
-from jaxpo.core.solver.derivatives import budget_slope, is_strict_vertex, least_reduced_cost
+from jaxpo.core.solver.derivatives import budget_slope, is_strict_minimum, least_reduced_cost
 from jaxpo.core.solver.lifting import Lifting
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.statement import Method
@@ -79,7 +79,7 @@ def solve_point(point: ArrayProblem, start: Array, method: Method) -> PointResul
 
     def about_ties() -> tuple[Array, Array]:
         on_vertex = statement.is_convex and method.ends_on_vertex
-        is_unique = is_strict_vertex(lifting, result) if on_vertex else jnp.bool_(False)
+        is_unique = is_strict_minimum(lifting, result) if on_vertex else jnp.bool_(False)
         return scale_of_risk(at, point.risk, statistics.risk, gain_scale), is_unique
 
     at_end = (point.risk_aversion == 0) | (point.risk_aversion == 1)

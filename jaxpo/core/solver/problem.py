@@ -9,15 +9,20 @@ from jax import Array
 
 from jaxpo.core.distribution.gains import Gain, Return, Totals
 from jaxpo.core.distribution.hinges import Payoff, on_shares
-from jaxpo.core.distribution.measure import Measure, Traits
+from jaxpo.core.distribution.measure import Measure, Traits, traits_of_sum
 from jaxpo.core.distribution.moments import Mean
 from jaxpo.core.distribution.relative import is_relative
 from jaxpo.core.distribution.shares import Distance
 from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.feasible.distance import Balls
-from jaxpo.core.pytree import pick, replaced
-from jaxpo.core.solver.replacing import as_replacement, with_benchmark
+from jaxpo.core.pytree import map_own, pick, replaced
+from jaxpo.core.solver.replacing import (
+    as_replacement,
+    covariance_arrays,
+    with_benchmark,
+    with_covariance,
+)
 from jaxpo.core.solver.statement import Statement
 from jaxpo.core.solver.trading import append_traded, lift_trading
 from jaxpo.core.tolerances import tolerances
@@ -37,7 +42,8 @@ class ArrayProblem(NamedTuple):
     """A problem as a pytree of floats, so that ``jax.grad`` accepts it whole.
 
     A point is the problem at one value of the ``settings``: the fields from ``risk`` on. In a batch
-    of points, each leaf of the settings has a first axis that runs over the points.
+    of points, each leaf of the settings has a first axis that runs over the points, unless it is in
+    a measure that ``is_common`` to them.
     """
 
     tables: dict[str, Any]  # (S, N) each: "returns", "costs" and features, as the gain needs
@@ -75,7 +81,9 @@ class ArrayProblem(NamedTuple):
         Args:
             **changes: ``returns``, ``costs`` or a feature; ``probabilities``; ``current``, the
                 shares from which turnover and trading costs count; ``benchmark``, that of each
-                ``Relative``; or a name in ``limits``. For a vector, one number may stand for all.
+                ``Relative``; ``covariance``, ``loadings``, ``specific`` or ``factors``, those of
+                each ``Covariance``; or a name in ``limits``. For a vector, one number may stand
+                for all.
 
         Returns:
             A new pytree, in the precision of this one.
@@ -88,10 +96,11 @@ class ArrayProblem(NamedTuple):
             ("probabilities", self.probabilities),
             *self.limits.items(),
         ]
-        if self.trading is not None or Balls.name in self.blocks:
+        if self.counts_trades:
             present.append(("current", self.limits["lower"]))
         if any(map(is_relative, jax.tree.leaves(self, is_relative))):
             present.append(("benchmark", self.probabilities))
+        present += covariance_arrays(self).items()
         new = {name: as_replacement(name, value, present) for name, value in changes.items()}
         new = {name: jnp.asarray(value, self.dtype) for name, value in new.items()}
 
@@ -99,14 +108,19 @@ class ArrayProblem(NamedTuple):
             return type(values)({name: new.get(name, old) for name, old in values.items()})
 
         others = {name: value for name, value in new.items() if name not in self.tables}
-        changed = with_benchmark(self._trading_from(others.get("current")), others.get("benchmark"))
-        return changed._replace(
+        changed = with_benchmark(self.trading_from(others.get("current")), others.get("benchmark"))
+        return with_covariance(changed, others)._replace(
             tables=updated(self.tables),
             probabilities=new.get("probabilities", self.probabilities),
             limits=updated(self.limits),
         )
 
-    def _trading_from(self, current: Array | None) -> "ArrayProblem":
+    @property
+    def counts_trades(self) -> bool:
+        """Whether a cost or a limit depends on the current shares."""
+        return self.trading is not None or Balls.name in self.blocks
+
+    def trading_from(self, current: Any) -> "ArrayProblem":
         """The problem with turnover and trading costs counted from these shares, if any."""
         if current is None:
             return self
@@ -163,7 +177,7 @@ class ArrayProblem(NamedTuple):
         def repeat(leaf: Any) -> np.ndarray:
             return np.broadcast_to(np.asarray(leaf, float), (count, *np.shape(leaf)))
 
-        same = jax.tree.map(repeat, (self.risk, self.extra, self.limits))
+        same = map_own(repeat, (self.risk, self.extra, self.limits))
         varied = [np.full(count, each, float) for each in (risk_aversion, budget)]
         return self.with_settings([*same, *varied, jax.tree.map(repeat, self.own_probabilities)])
 
@@ -255,7 +269,10 @@ class ArrayProblem(NamedTuple):
     @property
     def traits(self) -> Traits:
         """The traits of the objective and of all capped measures together."""
-        return sum(self.capped, self._replace(risk_aversion=1.0).loss).traits
+        subtracted = [] if self.extra is None else [-self.extra]
+        return traits_of_sum(
+            tuple(x.traits for x in (Mean(), self.risk, *subtracted, *self.capped))
+        )
 
     @property
     def is_convex(self) -> bool:

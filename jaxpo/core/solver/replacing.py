@@ -7,9 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpo.core.distribution.quadratic import is_quadratic_form
 from jaxpo.core.distribution.relative import is_relative
 from jaxpo.core.pytree import replaced
 from jaxpo.errors import InputError, listing, suggestion
+
+# For each field of a covariance, the name by which it is replaced.
+COVARIANCE_NAMES = {"matrix": "covariance"} | {x: x for x in ("loadings", "specific", "factors")}
 
 
 def as_replacement(name: str, value: Any, present: list[tuple[str, Any]]) -> Array:
@@ -39,6 +43,25 @@ def with_benchmark(tree: Any, benchmark: Array | None) -> Any:
         return replaced(node, benchmark=benchmark) if is_relative(node) else node
 
     return tree if benchmark is None else jax.tree.map(change, tree, is_leaf=is_relative)
+
+
+def covariance_arrays(tree: Any) -> dict[str, Any]:
+    """The arrays of a problem's covariances, under the names by which they are replaced."""
+    forms = filter(is_quadratic_form, jax.tree.leaves(tree, is_quadratic_form))
+    pairs = ((name, getattr(each, key)) for each in forms for key, name in COVARIANCE_NAMES.items())
+    return {name: array for name, array in pairs if array is not None}
+
+
+def with_covariance(tree: Any, arrays: dict[str, Array]) -> Any:
+    """A problem with those of ``arrays`` that belong to a covariance, in each that has the like."""
+
+    def change(node: Any) -> Any:
+        if not is_quadratic_form(node):
+            return node
+        own = (key for key in COVARIANCE_NAMES if getattr(node, key) is not None)
+        return replaced(node, **{x: arrays.get(COVARIANCE_NAMES[x], getattr(node, x)) for x in own})
+
+    return jax.tree.map(change, tree, is_leaf=is_quadratic_form)
 
 
 @jax.tree_util.register_pytree_with_keys_class

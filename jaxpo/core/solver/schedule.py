@@ -3,9 +3,9 @@
 docs/solver.md has these rules as a table.
 """
 
-import dataclasses
 import enum
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from jaxpo.core.hardware import CPU, Hardware
@@ -27,6 +27,8 @@ FEWEST_LANES = 4
 MOST_WORK = 2**18
 # About 99 lanes in 100 need no more interior-point steps than this.
 USUAL_STEPS = 20
+# Few optima have more shares between their bounds than this, however many assets there are.
+FEW_HOLDINGS = 128
 
 
 class Aim(enum.Enum):
@@ -38,8 +40,15 @@ class Aim(enum.Enum):
     DESCENT = enum.auto()
     # A brief search by pivots, for a few points that have an answer or a verdict already.
     ALTERNATIVE = enum.auto()
+    # Likewise, but any of several optima will do, so it need not be by pivots.
+    PROBE = enum.auto()
     # A better portfolio soon, for a caller that judges it afresh.
     PROGRESS = enum.auto()
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether the points have an answer already, and so get few rounds and no wide batch."""
+        return self in (Aim.ALTERNATIVE, Aim.PROBE)
 
 
 class Setting(NamedTuple):
@@ -92,10 +101,40 @@ def column_counts(statement: Statement) -> list[int]:
     """The numbers of assets to solve on while the rest are priced, in the order to try them."""
     scenarios, assets = statement.shape
     # A share on a kink has a multiplier there that only a subproblem with that share can tell.
-    on_kinks = any(not cap.measure.traits.of_gains for cap in statement.constraints.caps)
-    # Few optima have more shares between their bounds than this, however many assets there are.
-    first = 128 if scenarios <= FEW_SCENARIOS / 2 else 256
+    capped = (cap.measure.traits for cap in statement.constraints.caps)
+    on_kinks = any(each.piecewise_linear and not each.of_gains for each in capped)
+    first = FEW_HOLDINGS if scenarios <= FEW_SCENARIOS / 2 else 2 * FEW_HOLDINGS
     return [size for size in (first, 3 * first) if 2 * size < assets and not on_kinks]
+
+
+def is_mean_variance(statement: Statement) -> bool:
+    """Whether it is a quadratic program that reads nothing of the gains but their mean."""
+    is_declared = statement.curvature_rank is not None
+    return is_declared and statement.is_quadratic and not statement.traits.families
+
+
+def has_few_rows(rank: float, assets: int) -> bool:
+    """Whether a matrix of this rank, beside its diagonal, is better never formed."""
+    return assets > 2 * FEW_HOLDINGS and 2 * rank <= assets
+
+
+def list_wide_methods(statement: Statement, pivots: Sequential, aim: Aim) -> list[Method]:
+    """List the methods for many assets, which form no matrix of that order.
+
+    Pivots on a few assets while the rest are priced are quickest, if the optimum holds few. The
+    interior point on a low rank takes any number of holdings, and shares on kinks. It comes first
+    if there are more limits than bounds and the plane, since the pivots then begin with a
+    projection that forms such matrices.
+
+    Returns:
+        The methods in the order to try them. There may be none.
+    """
+    priced: list[Method] = [replace(pivots, columns=each) for each in column_counts(statement)]
+    if aim is Aim.ALTERNATIVE or not has_few_rows(statement.general_rank, statement.shape[1]):
+        return priced
+    interior = InteriorPoint(tabulated=False, max_steps=4 * USUAL_STEPS, offset=1.0, low_rank=True)
+    priced.insert(1 if statement.constraints.polytope.is_box else 0, interior)
+    return priced
 
 
 def choose_lockstep_method(statement: Statement, setting: Setting, aim: Aim) -> Method | None:
@@ -112,7 +151,9 @@ def choose_lockstep_method(statement: Statement, setting: Setting, aim: Aim) -> 
     traits = statement.traits
     size = working_size(statement)
     # An interior path ends in the middle of tied optima, so it finds no alternative to one.
-    if setting.width == 1 or not traits.convex or traits.ranked or aim is Aim.ALTERNATIVE:
+    if setting.width == 1 or not traits.convex or traits.ranked or aim.is_brief:
+        return None
+    if has_few_rows(statement.general_rank, assets):  # the fall-backs have a better form of it
         return None
     small = scenarios * assets**2 <= MOST_WORK and size == scenarios
     # Beyond this width, a CPU solves the slowest lanes by pivots in less time than one more step of
@@ -138,7 +179,7 @@ def choose_lockstep_method(statement: Statement, setting: Setting, aim: Aim) -> 
 def list_fallbacks(statement: Statement, setting: Setting, aim: Aim) -> list[Method]:
     """List the methods that serve any single problem, from the quickest to the most robust.
 
-    1. With many assets, pivots on a few of them while the rest are priced.
+    1. With many assets, those of ``list_wide_methods``.
     2. Pivots on all assets and the usual working set.
     3. With many scenarios, the interior point and then pivots, on a larger working set.
     4. The same on all scenarios.
@@ -154,20 +195,21 @@ def list_fallbacks(statement: Statement, setting: Setting, aim: Aim) -> list[Met
     if aim is Aim.PROGRESS:
         return [Sequential(size, PIVOTS, statement.gain.curved, max_rounds=40)]
     first = Sequential(size, PIVOTS, statement.gain.curved, 25 if statement.is_quadratic else 100)
-    persists = not statement.is_quadratic and aim is not Aim.ALTERNATIVE
+    persists = not statement.is_quadratic and not aim.is_brief
     larger = 8 * size
     most = max(scenarios, larger) if statement.traits.ranked else scenarios
     last = Sequential(
         most, INTERIOR_THEN_PIVOTS, not statement.gain.linear, 500 if persists else 25
     )
-    priced = [dataclasses.replace(first, columns=each) for each in column_counts(statement)]
+    wide = list_wide_methods(statement, first, aim)
     # Derivatives cannot follow a corner, so a trace does without the bundle method too.
     if setting.is_traced:
-        return [*priced[:1], first, last]
-    wider = [dataclasses.replace(last, working_size=larger)] if scenarios > 2 * larger else []
+        fewest = None, *column_counts(statement)[:1]
+        return [*(x for x in wide if getattr(x, "columns", None) in fewest), first, last]
+    wider = [replace(last, working_size=larger)] if scenarios > 2 * larger else []
     if statement.gain.custom or statement.traits.custom or statement.traits.ranked:
-        return [*priced, first, Bundle(), *wider, last]
-    methods: list[Method] = [*priced, first, *wider, last]
+        return [*wide, first, Bundle(), *wider, last]
+    methods: list[Method] = [*wide, first, *wider, last]
     # Newton's steps can crawl along a valley whose curvature changes.
     return [*methods, Bundle()] if persists else methods
 
@@ -204,11 +246,14 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
     stages = [make_stage(method, min(setting.width, leftover_width)) for method in methods]
     if (lockstep := choose_lockstep_method(statement, setting, aim)) is not None:
         stages.insert(0, make_stage(lockstep, setting.width))
-    elif not setting.on_cpu and aim is not Aim.ALTERNATIVE:
+    elif not setting.on_cpu and not aim.is_brief:
         stages[0] = make_stage(methods[0], setting.width)
     # A few gradient steps show which scenarios are near the threshold, for screening, and put most
     # shares on their bounds, for pricing. Many more reach the optimum of a smooth surrogate.
-    steps = 12 if working_size(statement) < scenarios or column_counts(statement) else 0
+    # Without hinges the host's own start does that as well, and so does the point before.
+    is_priced = getattr(methods[0], "columns", None) is not None
+    needs_bounds = is_priced and (setting.is_traced or not is_mean_variance(statement))
+    steps = 12 if working_size(statement) < scenarios or needs_bounds else 0
     steps = 150 if statement.loss.traits.has_surrogate else steps
     # Wider groups of first guesses fall out of a CPU's cache. The host forms its own groups.
     cached_width = 32 if setting.is_traced else 1

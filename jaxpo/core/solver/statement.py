@@ -5,6 +5,7 @@ shares, and a scenario's gain is a function of that scenario's totals alone. The
 first equality, usually that the shares sum to 1.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -12,9 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpo.core.distribution.curvature import Curvature
 from jaxpo.core.distribution.gains import Gain, Totals
 from jaxpo.core.distribution.hinges import Cone, Payoff, Smoothing
-from jaxpo.core.distribution.measure import Measure, Traits
+from jaxpo.core.distribution.measure import Measure, Traits, traits_of_sum
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.solver.subproblem import RowLayout, lay_out_rows
 from jaxpo.core.tolerances import tolerances
@@ -64,7 +66,8 @@ class Statement(NamedTuple):
     @property
     def traits(self) -> Traits:
         """The traits of all the measures together."""
-        return sum(self.measures[1:], self.loss).traits
+        capped = (each for block in self.constraints.blocks.values() for each in block.measures)
+        return traits_of_sum(tuple(each.traits for each in (self.loss, *capped)))
 
     @property
     def is_convex(self) -> bool:
@@ -76,6 +79,26 @@ class Statement(NamedTuple):
         """Whether it is a quadratic or linear program once its hinges are rows."""
         loss, *capped = (measure.traits for measure in self.measures)
         return self.gain.linear and loss.exact and all(each.piecewise_linear for each in capped)
+
+    @property
+    def curvature_rank(self) -> int | None:
+        """That of the Lagrangian's Hessian, if the measures declare it and it is convex."""
+        traits = self.traits
+        return traits.curvature_rank if self.gain.linear and traits.convex else None
+
+    @property
+    def general_rank(self) -> float:
+        """The rank of Newton's matrix beside its diagonal; infinite if that is not known."""
+        rank = self.curvature_rank
+        if rank is None or self.traits.ranked:
+            return math.inf
+        rows = sum(self.constraints.limits[name].size for name in self.constraints.others)
+        return rank + rows + self.traits.families * self.shape[0]
+
+    def curvature(self, shares: Array, weights: Array) -> Curvature:
+        """That Hessian, with these weights on the measures."""
+        parts = [each.curvature(shares) * weights[at] for at, each in enumerate(self.measures)]
+        return sum(parts, Curvature())
 
     def cones(self, at: Payoff, smoothing: Smoothing) -> Cone:
         """``Measure.cones`` of all the measures, stacked. There must be some."""
@@ -178,6 +201,8 @@ class Result(NamedTuple):
     active: ActiveSet
     scale: Scale
     status: Array
+    # How many directions along the active rows are known to raise the loss by their curvature.
+    curved_directions: Array
     mixture: Mixture | None = None  # where the active set does not tell the gradient
 
 

@@ -6,11 +6,12 @@ variables, and costs ``weight * max(0, -margin)``. Its *kink* is where the margi
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpo.core.distribution.curvature import Curvature
 from jaxpo.core.tolerances import position_scale, tolerances
 
 
@@ -110,6 +111,9 @@ class Linearisation(NamedTuple):
     # (multipliers, the diagonal of D, the weight of the gain's own curvature) -> H + A'DA, where H
     # is the Hessian of the Lagrangian.
     normal_matrix: Callable[[Array, Array, Array | float], Array]
+    # If that matrix is not to be formed: (multipliers, the diagonal of D) -> H plus the part of
+    # A'DA from the rows in one variable, and the indices of the other rows.
+    low_rank: Callable[[Array, Array], tuple[Curvature, Array]] | None = None
 
 
 class Subproblem(NamedTuple):
@@ -119,7 +123,8 @@ class Subproblem(NamedTuple):
     for the kinds of row. The matrix holds the general rows, and the caps come first in it.
     """
 
-    hessian: Array | None  # (n, n), positive semidefinite; None for a linear program
+    # Positive semidefinite; None for a linear program. A subsolver needs it ``formed``.
+    hessian: Any
     linear: Array  # (n,)
     lower: Array  # (n,)
     upper: Array  # (n,)
@@ -145,6 +150,11 @@ class Subproblem(NamedTuple):
         """The costs of all rows."""
         offsets = jnp.concatenate([self.lower, self.upper, self.offset])
         return build_row_costs(offsets, self.weight, self.equalities, self.charges)
+
+    def formed(self) -> "Subproblem":
+        """The subproblem with an (n, n) array in place of its ``Curvature``."""
+        hessian = None if self.hessian is None else self.hessian.formed(self.linear.size)
+        return self._replace(hessian=hessian)
 
     def rates(self, step: Array) -> Array:
         """How much ``step`` adds to each margin."""
@@ -196,6 +206,11 @@ class Subproblem(NamedTuple):
         return of_rows - (self.linear + self.gradient(step)) @ step / 2
 
 
+def subproblem_values(rows: int, variables: int) -> int:
+    """Estimate how many numbers it takes to solve a subproblem with so many general rows."""
+    return (2 * rows + 3 * variables) * variables
+
+
 def build_row_costs(margins: Array, weight: Array, equalities: Array, charges: Array) -> RowCosts:
     """Extend the costs of the general rows by those of the bounds, which are constraints.
 
@@ -225,6 +240,7 @@ class Step(NamedTuple):
     x: Array
     multipliers: Array  # of all rows, between their floors and ceilings
     unbounded: Array  # whether a ray was found along which the objective falls for ever
+    curved_directions: Array  # as for a ``Result``
 
 
 def is_optimal(here: Linearisation, costs: RowCosts, x: Array, multipliers: Array) -> Array:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpo.core.distribution.curvature import Curvature
 from jaxpo.core.distribution.hinges import Hinges, Payoff, on_shares
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.relative import Composed
@@ -34,6 +35,9 @@ class OfAssets(Composed, internal=True):
 
     def view(self, at: Payoff) -> Payoff:
         return at._replace(shares=at.shares[:-1])
+
+    def curvature(self, shares: Array) -> Curvature:
+        return self.measure.curvature(shares[:-1])
 
     def outside(self, hinges: Hinges, at: Payoff) -> Hinges:
         if not hinges.on_shares:

@@ -163,7 +163,7 @@ def _match(
     def descend(
         points: ArrayProblem, starts: Array, batched: ArrayProblem, hardware: Hardware
     ) -> tuple[Array, ...]:
-        group = group_size(points.risk, point.shape[0], len(starts), hardware)
+        group = group_size(points.risk, point.shape[0], 0, len(starts), hardware)
         initials = jnp.full_like(starts[:, 0], jnp.nan)
         options = tolerance, max_steps, optimizer, group
         found = match_batch(points, starts, initials, *options, batched=batched, has_history=False)

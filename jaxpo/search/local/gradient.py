@@ -61,18 +61,20 @@ class GradientSteps:
         static: dict[str, Any] = {"max_steps": self.max_steps, "optimizer": self.optimizer}
         placement = self.placement or Placement(is_serial=True)
         width = placement.choose_width(len(starts))
-        hardware = placement.hardware
-        if hardware.kind != CPU:  # there a chunk is one group, so that halving it saves memory
-            width = group_size(points.risk, points.shape[0], width, hardware)
+
+        def fit(lanes: int) -> int:
+            size = points.shape[0], self.max_steps, lanes, placement.hardware
+            return group_size(points.risk, *size) if lanes > 1 else 1
+
+        # On an accelerator a chunk is one group, so that halving it saves memory.
+        width = width if placement.hardware.kind == CPU else fit(width)
 
         def run_chunk(places: np.ndarray, devices: Devices) -> Matched:
             (rows,) = places
             own, initials = pick(lanes, rows)
             initials[rows < 0] = np.inf  # so a vacant lane is done at once
             data = points.take(rows), own, initials, self.tolerance
-            group = rows.size
-            if group > 1:
-                group = group_size(points.risk, points.shape[0], group, hardware)
+            group = fit(rows.size)
             return pick(run(match_batch, *data, device=devices[0], group=group, **static), None)
 
         if width > 1:

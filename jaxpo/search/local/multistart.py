@@ -19,7 +19,10 @@ from jaxpo.search.local.ties import break_ties
 def random_starts(count: int, assets: int, seed: int) -> np.ndarray:
     """Equal shares, then portfolios from broad to concentrated. More starts extend the list."""
     sizes.check_size("the list of starts", count * assets, sizes.SWEEP, 100.0 * count * assets)
-    generator = np.random.default_rng(whole(seed, "seed", 0))
+    seed = whole(seed, "seed", 0)
+    if not count:
+        return np.zeros((0, assets))
+    generator = np.random.default_rng(seed)
     shapes = np.resize([1.0, 0.2, 0.04], max(0, count - 1))
     draws = [generator.dirichlet(np.full(assets, shape)) for shape in shapes]
     return np.array([np.full(assets, 1 / assets), *draws])[:count]

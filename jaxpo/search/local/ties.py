@@ -59,7 +59,7 @@ def break_ties(
         return np.where(found.is_converged, gain / secondary[own], np.nan)
 
     aversions = np.abs(ends - weight * primary / (weight * primary + secondary))
-    moved = solver.solve(points._replace(risk_aversion=aversions), known.weights, Aim.ALTERNATIVE)
+    moved = solver.solve(points._replace(risk_aversion=aversions), known.weights, Aim.PROBE)
     gained = secondary_gain(moved, slice(None))
     lost = known.objective - moved.objective_at(solved_at=aversions, valued_at=ends)
     # Along a curve the objective loses half of what the perturbation gains; across a tie, nothing.

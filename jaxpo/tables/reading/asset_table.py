@@ -101,6 +101,7 @@ class AssetTable:
             column = next((n for n, name in enumerate(names) if name.lower() in NAME_COLUMNS), 0)
             if options.asset_column is not None:
                 column = column_named(self.table, options.asset_column)
+        self._name_column = column
         self.listed = pd.Index(self.table.cells(column).tolist())
         self.report_lines = reader.report.facts | {
             "Assets": f"{len(self.listed):,}, named in {names[column]!r}",
@@ -128,3 +129,11 @@ class AssetTable:
             position = column_named(self.table, column)
             values = read_values(self.select(kept), [position], self.table.options.percent)
             return pd.Series(values[:, 0], kept, name=column)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Every row, with all named columns as floats."""
+        names = self.table.names
+        columns = [at for at, name in enumerate(names) if name and at != self._name_column]
+        with naming_file(self.path):
+            values = read_values(self.table, columns, self.table.options.percent)
+        return pd.DataFrame(values, self.listed, [names[at] for at in columns])

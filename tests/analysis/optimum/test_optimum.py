@@ -12,6 +12,7 @@ from benchmarks import hard_cases, stress
 from benchmarks.local_peers import Ipopt
 from benchmarks.reference import Case, by_highs
 from jaxpo.core.solver import schedule
+from jaxpo.runtime import batch
 from tests.stored_cases import load_case
 from tests.support import assert_exact, compilations, energy_case, grouped, programs_run, small
 
@@ -257,6 +258,7 @@ def test_unbounded_infeasible_and_unconverged_are_told_apart(monkeypatch, study)
     with pytest.raises(jaxpo.InfeasibleError):
         solved(small(upper=0.1))
     usual = schedule.list_fallbacks
+    monkeypatch.setattr(batch, "SCHEDULES", {})
     monkeypatch.setattr(
         schedule,
         "list_fallbacks",

@@ -89,23 +89,46 @@ def wide(seed=0, **changes):
     return Case(jaxpo.datasets.market(60, 300, seed=seed).to_numpy(), **changes)
 
 
+MANY = [(0, 0.1, 0.4), (0, 1, 1), (-0.02, 0.05, 0.7), (0.001, 0.006, 0.9), (0, 0.2, 0)]
+
+
 def test_many_assets_are_priced_and_the_answers_are_exact():
-    rng = np.random.default_rng(0)
-    for seed, (lower, upper, a) in enumerate(
-        [(0, 0.1, 0.4), (0, 1, 1), (-0.02, 0.05, 0.7), (0.001, 0.006, 0.9), (0, 0.2, 0)]
-    ):
-        rows = (rng.random((3, 300)) < 0.3) * np.array([[1.0], [1], [-1]])
-        case = wide(
-            seed,
-            lower=lower,
-            upper=upper,
-            risk_aversion=a,
-            rows=rows,
-            limits=np.array([0.25, 0.28, -0.35]),
-        )
+    for seed, (lower, upper, a) in enumerate(MANY):
         with stages() as ran:
-            assert_exact(case)
+            assert_exact(wide(seed, lower=lower, upper=upper, risk_aversion=a))
         assert [run.method.columns for run in ran] == [128]
+
+
+def grouped_wide(seed, lower, upper, a, **changes):
+    rows = (np.random.default_rng(seed).random((3, 300)) < 0.3) * np.array([[1.0], [1], [-1]])
+    limits = {"rows": rows, "limits": np.array([0.25, 0.28, -0.35]), "lower": lower, "upper": upper}
+    return wide(seed, risk_aversion=a, **limits | changes)
+
+
+@pytest.mark.slow
+def test_many_assets_are_priced_under_rows_too_if_there_are_many_scenarios():
+    for seed, (lower, upper, a) in enumerate(MANY):
+        returns = jaxpo.datasets.market(200, 300, seed=seed).to_numpy()
+        with stages() as ran:
+            assert_exact(
+                grouped_wide(seed, lower, upper, a).but(returns=returns, probabilities=None)
+            )
+        assert [run.method.columns for run in ran] == [128]
+
+
+@pytest.mark.parametrize(
+    "risk", ["CVaRDeviation", pytest.param("Variance", marks=pytest.mark.slow)]
+)
+def test_few_rows_and_a_limit_on_turnover_take_the_low_rank_and_leave_no_tiny_trade(risk):
+    current = np.random.default_rng(0).dirichlet(np.full(300, 20.0))
+    for seed, (lower, upper, a) in enumerate(MANY):
+        case = grouped_wide(seed, lower, upper, a, risk=risk, current=current, turnover=0.4)
+        with stages() as ran:
+            shares = jaxpo.optimize(case.problem(), risk_aversion=a).weights.to_numpy()
+        assert [run.method.low_rank for run in ran] == [True]
+        assert_exact(case, shares)
+        trades = np.abs(shares - current)
+        assert 0 < np.mean(trades == 0) == np.mean(trades < 1e-10)
 
 
 @pytest.mark.slow

@@ -77,6 +77,7 @@ def test_a_frontier_of_total_returns_is_solved_in_lockstep():
 
 def test_lanes_that_the_interior_point_leaves_go_to_the_pivots(monkeypatch):
     monkeypatch.setattr(schedule, "USUAL_STEPS", 4)
+    monkeypatch.setattr(batch, "SCHEDULES", {})
     case = grouped(risk="CVaR", lower=-0.05, current=np.full(8, 1 / 8), turnover=0.5)
     with stages() as ran:
         land = jaxpo.landscape(

@@ -252,7 +252,8 @@ def extract_step(subproblem: Subproblem, costs: RowCosts, basis: Basis) -> Step:
     # A slot that holds no row gets an index of its own beyond them all, and is dropped.
     places = jnp.where(holds, rows, margins.size + jnp.arange(rows.size, dtype=rows.dtype))
     multipliers = saturated.at[places].add(slopes, mode="drop", unique_indices=True)
-    return Step(x, costs.clip(costs.saturate(multipliers, below)), basis.unbounded)
+    curved = jnp.sum(basis.held == FREE, dtype=jnp.int32)
+    return Step(x, costs.clip(costs.saturate(multipliers, below)), basis.unbounded, curved)
 
 
 def run_pivots(subproblem: Subproblem, start: Array) -> Step:

@@ -19,7 +19,13 @@ from jaxpo.core.solver.sequential.method import FIRST_PENALTY, MAX_PENALTY, init
 from jaxpo.core.solver.sequential.model import soft_caps
 from jaxpo.core.solver.sequential.subsolvers import solve_by_pivots
 from jaxpo.core.solver.statement import ActiveSet, Mixture, Result, Statement, equality_rows
-from jaxpo.core.solver.subproblem import Step, Subproblem, is_optimal, lay_out_rows
+from jaxpo.core.solver.subproblem import (
+    Step,
+    Subproblem,
+    is_optimal,
+    lay_out_rows,
+    subproblem_values,
+)
 from jaxpo.core.status import RUNNING, UNPROVED, Status, first_status
 from jaxpo.core.tolerances import RUNAWAY, position_scale, tolerances
 
@@ -42,7 +48,7 @@ class Bundle:
     def lane_values(self, statement: Statement, rows: int, shares_data: bool) -> float:
         scenarios, assets = statement.shape
         cuts = bundle_size(assets) * len(statement.measures)
-        return 9 * scenarios + (2 * (rows + cuts) + 3 * assets) * assets
+        return 9 * scenarios + subproblem_values(rows + cuts, assets)
 
     def __call__(self, statement: Statement, start: Array) -> Result:
         """Run rounds from the point of the polytope nearest to ``start``, until one ends it.
@@ -77,7 +83,9 @@ class Bundle:
         active = ActiveSet(outset.position.thresholds, outset.duals.tails, outset.duals.ranked_by)
         scale = outset.scale._replace(slopes=end.units)
         totals = statement.totals(shares)
-        result = Result(shares, totals, multipliers, active, scale, end.status, mixture)
+        result = Result(
+            shares, totals, multipliers, active, scale, end.status, jnp.int32(0), mixture
+        )
         return complete_plane_multiplier(statement, result)
 
 

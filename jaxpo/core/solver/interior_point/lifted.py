@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpo.core.distribution.curvature import Curvature
 from jaxpo.core.distribution.gains import Totals
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.feasible.box import box_gap, highest
@@ -59,7 +60,9 @@ class LiftedProblem:
     The thresholds in x count from those of the first portfolio, in units of the gain scale.
     """
 
-    def __init__(self, statement: Statement, shares: Array, tabulated: bool) -> None:
+    def __init__(
+        self, statement: Statement, shares: Array, tabulated: bool, low_rank: bool
+    ) -> None:
         """Lift the statement. The gradients at ``shares`` set its scale."""
         totals = statement.totals(shares)
         at = statement.payoff(shares, totals)
@@ -76,7 +79,8 @@ class LiftedProblem:
         sizes = lifting.linearise_terms(at, self.origin, None, self.gain_scale, partials).sizes
         self.scale = scale._replace(slopes=sizes)
         self.units = jnp.where(sizes > 0, sizes, self.gain_scale)
-        is_constant = statement.is_quadratic and statement.traits.curved
+        self.low_rank = low_rank
+        is_constant = statement.is_quadratic and statement.traits.curved and not low_rank
         self.hessian = constant_hessian(statement) / self.units[0] if is_constant else None
         self.start = jnp.pad(shares, (0, lifting.threshold_count))
 
@@ -87,6 +91,13 @@ class LiftedProblem:
         equalities = equality_rows(statement.constraints)
         in_loss = charges[0].at[:hard].set(jnp.inf)
         self.costs = build_row_costs(margins, in_loss, equalities, charges[1:])
+
+    def slope_at(self, at: Payoff, totals: Totals) -> Array:
+        """The size of the loss at a portfolio, as ``units`` has it for the first one."""
+        partials = self.statement.partials(totals)
+        return self.lifting.linearise_terms(at, self.origin, None, self.gain_scale, partials).sizes[
+            0
+        ]
 
     def split(self, x: Array) -> tuple[Array, Array]:
         """The shares, and the thresholds in units of the gains."""
@@ -164,7 +175,24 @@ class LiftedProblem:
             pullback=lambda multipliers: gradient(0.0, multipliers),
             residual=lambda multipliers: gradient(1.0, -multipliers),
             normal_matrix=normal_matrix,
+            low_rank=self.split_normal_matrix if self.low_rank else None,
         )
+
+    def diagonal_rows(self, scaling: Array) -> Array:
+        """What the rows in one share add to the diagonal of ``A'DA``: bounds, and their hinges."""
+        assets = self.statement.shape[1]
+        families = zip(self.lifting.families, self.layout.families, strict=True)
+        hinges = [scaling[span] for family, span in families if family.hinges.on_shares]
+        return sum(hinges, scaling[:assets] + scaling[self.layout.upper][:assets])
+
+    def split_normal_matrix(self, multipliers: Array, scaling: Array) -> tuple[Curvature, Array]:
+        """H plus the diagonal that ``diagonal_rows`` gives, and the indices of the other rows."""
+        weights = jnp.append(jnp.ones_like(self.units[0]), multipliers[self.layout.caps])
+        curvature = self.statement.curvature(self.split(self.start)[0], weights / self.units)
+        families = zip(self.lifting.families, self.layout.families, strict=True)
+        on_gains = [span for family, span in families if not family.hinges.on_shares]
+        rows = np.r_[self.layout.caps, self.layout.linear, *on_gains]
+        return Curvature((self.diagonal_rows(scaling),)) + curvature, jnp.asarray(rows, jnp.int32)
 
     def build_share_block(
         self, totals: Totals, partials: Totals, in_gains: Array, scaling: Array
@@ -193,11 +221,9 @@ class LiftedProblem:
             matrix = on_rows[0] * jnp.outer(normals[0], normals[0])
         else:
             matrix = normals.T @ (on_rows[:, None] * normals)
-        diagonal = scaling[:assets] + scaling[self.layout.upper][:assets]
         on_gains = jnp.zeros_like(in_gains)
         for family, span in zip(self.lifting.families, self.layout.families, strict=True):
             if family.hinges.on_shares:
-                diagonal += scaling[span]
                 continue
             weights = scaling[span] / self.gain_scale**2
             on_gains += weights
@@ -206,7 +232,7 @@ class LiftedProblem:
                 mean = statement.weighted_gradient(partials, statement.probabilities)
                 rest = statement.weighted_gradient(partials, weights) - jnp.sum(weights) * mean / 2
                 matrix -= jnp.outer(mean, rest) + jnp.outer(rest, mean)
-        matrix += jnp.diag(diagonal)
+        matrix += jnp.diag(self.diagonal_rows(scaling))
         if statement.gain.linear and not statement.traits.families:
             return matrix
 

@@ -37,6 +37,8 @@ class InteriorPoint:
     # A quadratic risk is exempt, unless it starts this many times as steep as the mean, as a
     # variance in large units does. The tolerances would then hide the slope of the mean.
     steepest: float = static(default=100.0)
+    # Whether to solve Newton's system in the space of its few general rows and factors.
+    low_rank: bool = static(default=False)
 
     descends: ClassVar[bool] = False
     ends_on_vertex: ClassVar[bool] = False
@@ -44,6 +46,8 @@ class InteriorPoint:
     def lane_values(self, statement: Statement, rows: int, shares_data: bool) -> float:
         scenarios, assets = statement.shape
         families = statement.traits.families
+        if self.low_rank:  # rows counts a cap's hinges too, each of which has some 20 numbers
+            return 20 * rows + 8 * statement.general_rank * (assets + rows)
         has_gram = (families or not statement.gain.linear) and not self.tabulated
         gram = scenarios * assets * len(statement.tables) if has_gram else 0
         has_own_hessian = statement.traits.curved and not (statement.is_quadratic and shares_data)
@@ -67,7 +71,7 @@ class InteriorPoint:
         room = jnp.minimum(constraints.upper - constraints.lower, 2 / start.size)
         inset = self.offset * self.inset * room
         inside = jnp.clip(start, constraints.lower + inset, constraints.upper - inset)
-        lifted = LiftedProblem(statement, inside, self.tabulated)
+        lifted = LiftedProblem(statement, inside, self.tabulated, self.low_rank)
         costs = lifted.costs
         least = jnp.full_like(costs.weights, self.least_slack)
         least = self.offset * least.at[lifted.layout.bounds].set(
@@ -84,11 +88,15 @@ class InteriorPoint:
         proved = end.proved & is_optimal(lifted.linearise(x), costs, shares, end.multipliers)
         off_plane = jnp.abs(constraints.plane.normal @ shares - constraints.plane.limit)
         proved &= off_plane <= tolerance.plane
-        at = statement.payoff(shares)
+        totals = statement.totals(shares)
+        at = statement.payoff(shares, totals)
         smoothing = lifted.scale.smoothing._replace(width=tolerance.slope * lifted.gain_scale)
         least_risk = self.nearly_riskless * lifted.gain_scale
         if statement.traits.curved:
             is_risky = deviation(at.gains, statement.probabilities) > least_risk
+            if statement.curvature_rank is not None:  # the gains do not show such a risk
+                slope = lifted.slope_at(at, totals)
+                is_risky = slope > self.nearly_riskless * lifted.units[0]
             is_gentle = lifted.units[0] <= self.steepest * lifted.gain_scale
             proved &= is_risky | (is_gentle & statement.traits.exact)
         if statement.traits.cones:
@@ -102,4 +110,5 @@ class InteriorPoint:
         )
         active = ActiveSet(lifted.split(x)[1], tuple(tails))
         scale = lifted.scale._replace(smoothing=smoothing)
-        return Result(shares, statement.totals(shares), multipliers, active, scale, status)
+        totals = statement.totals(shares)
+        return Result(shares, totals, multipliers, active, scale, status, jnp.int32(0))

@@ -1,11 +1,14 @@
 """The Newton system of the optimality conditions, and Newton's method on an active set."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpo.core.distribution.curvature import Curvature, extend
 from jaxpo.core.solver.subproblem import Linearisation, RowCosts, is_optimal
 from jaxpo.core.tolerances import tolerances
 
@@ -50,27 +53,88 @@ def factor_newton_system(
         A function from ``rhs`` to the changes of x and of the multipliers. They are NaN if the
         matrix is not positive definite.
     """
-    tolerance = tolerances(multipliers)
     residual = here.residual(multipliers)
 
     def pass_to_hinges(change: Array) -> Array:
         return change + tail * costs.inherited_weights(change)
 
-    matrix = here.normal_matrix(multipliers, scaling.at[costs.caps].set(0), curvature_weight)
-    for cap in range(costs.caps.start, costs.caps.stop):
-        normal = here.pullback(pass_to_hinges(jnp.zeros_like(tail).at[cap].set(1)))
-        matrix += scaling[cap] * jnp.outer(normal, normal)
+    def pullback(change: Array) -> Array:
+        return here.pullback(pass_to_hinges(change))
+
+    def normal(row: Array | int) -> Array:
+        return pullback(jnp.zeros_like(tail).at[row].set(1))
+
+    def multiplier_change(rhs: Array, x: Array) -> Array:
+        rates = here.rates(x)
+        return scaling * (rhs - costs.charge_caps(rates, -tail * rates))
+
+    if here.low_rank is None:
+        matrix = here.normal_matrix(multipliers, scaling.at[costs.caps].set(0), curvature_weight)
+        for cap in range(costs.caps.start, costs.caps.stop):
+            row = normal(cap)
+            matrix += scaling[cap] * jnp.outer(row, row)
+        invert = factor_definite(matrix, tolerances(matrix).pivot + shift)
+
+        def solve(rhs: Array) -> tuple[Array, Array]:
+            x = invert(pullback(scaling * rhs) - residual)
+            return x, pass_to_hinges(multiplier_change(rhs, x))
+
+        return solve
+
+    curvature, rows = here.low_rank(multipliers, scaling)
+    invert_rows = factor_low_rank(curvature, jax.vmap(normal)(rows), scaling[rows], shift)
+
+    def solve_by_rows(rhs: Array) -> tuple[Array, Array]:
+        x, on_rows = invert_rows(pullback((scaling * rhs).at[rows].set(0)) - residual, rhs[rows])
+        return x, pass_to_hinges(multiplier_change(rhs, x).at[rows].set(on_rows))
+
+    return solve_by_rows
+
+
+def factor_definite(matrix: Array, shift: Array | float) -> Callable[[Array], Array]:
+    """Factor ``matrix + shift * I`` by Cholesky's method. Return what multiplies by its inverse."""
     # A slightly larger diagonal keeps the factor finite for dependent rows and flat directions.
-    raised = matrix * (1 + 10 * tolerance.rounding) + tolerance.pivot + shift
+    raised = matrix * (1 + 10 * tolerances(matrix).rounding) + shift
     matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), raised, matrix)
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    divide = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
+    return lambda vector: divide(divide(vector), transpose_a=True)
 
-    def solve(rhs: Array) -> tuple[Array, Array]:
-        x = here.pullback(pass_to_hinges(scaling * rhs)) - residual
-        x = lax.linalg.triangular_solve(factor, x, left_side=True, lower=True)
-        x = lax.linalg.triangular_solve(factor, x, left_side=True, lower=True, transpose_a=True)
-        rates = here.rates(x)
-        return x, pass_to_hinges(scaling * (rhs - costs.charge_caps(rates, -tail * rates)))
+
+def factor_low_rank(
+    curvature: Curvature, normals: Array, scaling: Array, shift: Array | float
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """Factor a Newton system whose matrix is a diagonal E plus a low rank, by Woodbury's identity.
+
+    Let U stack the rows' normals and the factors of the Hessian, and W their weights. The unknowns
+    are x and ``y = W (r - U x)``, and the equations ``E x = g + U' y``. Eliminating x leaves
+
+        (1 / W + U E^-1 U') y = r - U E^-1 g,
+
+    whose order is the rank. To get y from x instead would multiply the error of x by W, which is
+    huge for a row that binds.
+
+    Args:
+        curvature: E and the factors.
+        normals: Those of the general rows.
+        scaling: Their weights, which may be zero.
+        shift: Is added to E.
+
+    Returns:
+        A function from g and the rows' r to x and the rows' y. For a factor, r is zero.
+    """
+    count, size = normals.shape
+    diagonal = Curvature(curvature.diagonals).diagonal(size) + tolerances(normals).pivot + shift
+    roots = jnp.sqrt(scaling)
+    # A cap's multiplier, and so a weight, may be just below zero on the way to an active set.
+    factors = [jnp.sqrt(jnp.maximum(w, 0)) * extend(x, len(x), size) for w, x in curvature.factors]
+    root = lax.rsqrt(diagonal)
+    rows = jnp.concatenate([roots[:, None] * normals, *factors]) * root[None]
+    invert = factor_definite(rows @ rows.T, 1.0)
+
+    def solve(gradient: Array, rhs: Array) -> tuple[Array, Array]:
+        y = invert(extend(roots * rhs, len(rows)) - rows @ (root * gradient))
+        return root * (root * gradient + y @ rows), roots * y[:count]
 
     return solve
 

@@ -236,20 +236,21 @@ class MatchSteps(NamedTuple):
         )[0]
 
 
-def match_bytes(mismatch: Mismatch, scenarios: int) -> int:
-    """Estimate the memory that one lane of a match takes on an accelerator, in float64."""
+def match_bytes(mismatch: Mismatch, scenarios: int, history: int) -> int:
+    """Estimate a lane's memory on an accelerator, in float64, with so many steps of history."""
     points = mismatch.target.grid.shape[-1]
     grid_moves = mismatch.discrepancy.reaches_far
-    history = MAX_STEPS
     return 8 * (history + held_values(scenarios, points, mismatch.nodes, grid_moves=grid_moves))
 
 
-def group_size(mismatch: Mismatch, scenarios: int, width: int, hardware: Hardware) -> int:
+def group_size(
+    mismatch: Mismatch, scenarios: int, history: int, width: int, hardware: Hardware
+) -> int:
     """How many of ``width`` matches step side by side: as many as fit the memory or CPU cache."""
     if hardware.kind == CPU:
         fitting = 2**18 // (scenarios * mismatch.target.grid.shape[-1])
     else:
-        fitting = int(hardware.memory // match_bytes(mismatch, scenarios))
+        fitting = int(hardware.memory // match_bytes(mismatch, scenarios, history))
     return max(1, min(width, fitting))
 
 

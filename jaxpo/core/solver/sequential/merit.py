@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpo.core.distribution.curvature import Curvature
 from jaxpo.core.feasible.box import settle
 from jaxpo.core.solver.sequential.model import (
     LARGEST_HESSIAN,
@@ -97,7 +98,7 @@ def evaluate_step(
 
 
 def is_stationary(
-    statement: Statement, model: Model, trial: Trial, hessian: Array | None, damping: Array
+    statement: Statement, model: Model, trial: Trial, hessian: Curvature | None, damping: Array
 ) -> Array:
     """Decide whether a step that minimises the model shows a minimum of the merit.
 
@@ -138,7 +139,7 @@ def is_stationary(
     return stationary & undamped & (jnp.maximum(trial.expected, held_back) <= significant)
 
 
-def distance_to_feasible(trial: Trial, hessian: Array | None, slope: Array | float) -> Array:
+def distance_to_feasible(trial: Trial, hessian: Curvature | None, slope: Array | float) -> Array:
     """Bound from below how far away the nearest portfolio that meets the caps is.
 
     Convex caps lie above their model. At the model's minimum, the cost of their violation falls no

@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpo.core.distribution.curvature import Curvature
 from jaxpo.core.distribution.gini import pair_span
 from jaxpo.core.distribution.hinges import Smoothing
 from jaxpo.core.feasible.projection import nearest
@@ -28,6 +29,7 @@ from jaxpo.core.solver.sequential.model import (
 from jaxpo.core.solver.sequential.pricing import solve_by_pricing
 from jaxpo.core.solver.sequential.subsolvers import Subsolver
 from jaxpo.core.solver.statement import ActiveSet, Result, Scale, Statement, estimate_scale
+from jaxpo.core.solver.subproblem import subproblem_values
 from jaxpo.core.status import RUNNING, UNPROVED, Status, first_status
 from jaxpo.core.tolerances import RUNAWAY, position_scale, tolerances
 
@@ -72,7 +74,7 @@ class Sequential:
         hessian = hessian_values(statement) if traits.curved or self.newton else 0
         if hessian and (self.newton or not traits.convex):
             hessian += 3 * assets**2  # to clip its eigenvalues
-        subproblem = (2 * (rows + hinges) + 3 * assets) * assets
+        subproblem = subproblem_values(rows + hinges, assets)
         return 9 * scenarios * max(1, traits.families) + 2 * pairs + subproblem + hessian
 
     def __call__(self, statement: Statement, start: Array) -> Result:
@@ -84,7 +86,8 @@ class Sequential:
         )
         at = end.position
         active = ActiveSet(at.thresholds, end.duals.tails, end.duals.ranked_by)
-        result = Result(at.shares, at.totals, end.duals.multipliers, active, end.scale, end.status)
+        figures = end.duals.multipliers, active, end.scale, end.status, end.curved_directions
+        result = Result(at.shares, at.totals, *figures)
         return complete_plane_multiplier(statement, result)
 
 
@@ -98,6 +101,7 @@ class SequentialState(NamedTuple):
     needs_damping: Array  # whether an undamped model is known to mislead
     weights: merit.CapWeights
     unproved: Array  # how many steps came without a proof
+    curved_directions: Array  # of the last subproblem, unless they may be the damping's
     rounds: Array
     status: Array
 
@@ -186,7 +190,7 @@ def sequential_round(
     at = state.position
     exact_model = statement.is_quadratic and method.working_size >= statement.probabilities.size
     damping = jnp.zeros_like(state.damping) if exact_model else state.damping
-    hessian = None if exact_model else damping * jnp.eye(at.shares.size, dtype=damping.dtype)
+    hessian = None if exact_model else Curvature((jnp.full_like(at.shares, damping),))
     if statement.traits.curved or method.newton:
         curvature = build_hessian(statement, at, state.duals, state.scale.smoothing, method.newton)
         hessian = curvature if hessian is None else curvature + hessian
@@ -195,7 +199,7 @@ def sequential_round(
         statement, at, state.scale, hessian, damping, penalties, method.working_size
     )
     if method.columns is None:
-        step, proved = method.subsolver.solve(model.subproblem, at.shares.size)
+        step, proved = method.subsolver.solve(model.subproblem.formed(), at.shares.size)
     else:
         step, proved = solve_by_pricing(model.subproblem, method.subsolver, method.columns)
 
@@ -254,6 +258,7 @@ def sequential_round(
         needs_damping=state.needs_damping | step.unbounded,
         weights=merit.CapWeights(jnp.where(raises, 10 * penalties, penalties), trial.merits),
         unproved=unproved,
+        curved_directions=step.curved_directions if exact_model else jnp.int32(0),
         rounds=rounds,
         status=status,
     )
@@ -286,6 +291,7 @@ def initial_state(statement: Statement, start: Array) -> SequentialState:
         needs_damping=jnp.bool_(statement.traits.cones > 0),
         weights=merit.CapWeights(penalties, penalties),
         unproved=jnp.int32(0),
+        curved_directions=jnp.int32(0),
         rounds=jnp.int32(0),
         status=status,
     )

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpo.core.distribution.curvature import Curvature
 from jaxpo.core.distribution.gains import Totals
 from jaxpo.core.distribution.hinges import Hinges, Payoff, Smoothing
 from jaxpo.core.lanewise import replace_if
-from jaxpo.core.solver.lifting import Lifting, hessian_products
+from jaxpo.core.solver.lifting import Lifting, hessian_products, term_weights
 from jaxpo.core.solver.sequential.screening import WorkingSet, choose_working_set
 from jaxpo.core.solver.statement import ActiveSet, Scale, Statement, equality_rows, typical_size
 from jaxpo.core.solver.subproblem import RowLayout, Step, Subproblem
@@ -78,6 +79,17 @@ def evaluate_position(
 
 
 def build_hessian(
+    statement: Statement, at: Position, duals: Duals, smoothing: Smoothing, newton: bool
+) -> Curvature:
+    """The Hessian of the Lagrangian: as the measures declare it, or else by differentiation."""
+    if statement.curvature_rank is not None:
+        return statement.curvature(at.shares, term_weights(statement, duals.multipliers))
+    return Curvature(
+        matrices=((1.0, differentiate_twice(statement, at, duals, smoothing, newton)),)
+    )
+
+
+def differentiate_twice(
     statement: Statement, at: Position, duals: Duals, smoothing: Smoothing, newton: bool
 ) -> Array:
     """Build a positive semidefinite Hessian of the Lagrangian in the shares, along the plane.
@@ -185,7 +197,7 @@ def build_model(
     statement: Statement,
     at: Position,
     scale: Scale,
-    hessian: Array | None,
+    hessian: Curvature | None,
     damping: Array,
     penalties: Array,
     working_size: int,
@@ -237,7 +249,7 @@ def build_model(
     units, noise = choose_units(payoff, scale._replace(slopes=slopes), terms.sensitivity)
     undamped = jnp.where(units[0] > 0, units[0], gain_scale)
     if hessian is not None:
-        largest = jnp.max(jnp.abs(hessian))
+        largest = jnp.max(hessian.diagonal(at.shares.size))
         units = units.at[0].max(largest / LARGEST_HESSIAN)
         # At a riskless portfolio a variance has no slope. A penalty on the scale of its rounding
         # error could never outweigh its curvature, and a cap would seem out of reach. The gain
@@ -271,7 +283,7 @@ def build_model(
     constraint_weights = jnp.full_like(slack, jnp.inf).at[:caps].set(cap_weights)
     unbounded = jnp.full(lifting.threshold_count, jnp.inf, at.loss.dtype)
     subproblem = Subproblem(
-        hessian=None if hessian is None else jnp.pad(hessian / units[0], for_thresholds),
+        hessian=None if hessian is None else hessian * (1 / units[0]),
         linear=gradients[0],
         lower=jnp.concatenate([constraints.lower - at.shares, -unbounded]),
         upper=jnp.concatenate([constraints.upper - at.shares, unbounded]),

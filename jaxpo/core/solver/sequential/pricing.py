@@ -60,13 +60,13 @@ def restrict_to_columns(subproblem: Subproblem, x: Array, columns: Array) -> Sub
     """The subproblem for a step from x in these variables alone."""
     hessian = subproblem.hessian
     return subproblem._replace(
-        hessian=None if hessian is None else hessian[columns[:, None], columns[None]],
+        hessian=None if hessian is None else hessian.restricted(columns),
         linear=subproblem.gradient(x)[columns],
         lower=(subproblem.lower - x)[columns],
         upper=(subproblem.upper - x)[columns],
         matrix=subproblem.matrix[:, columns],
         offset=subproblem.offset + subproblem.matrix @ x,
-    )
+    ).formed()
 
 
 def solve_by_pricing(subproblem: Subproblem, subsolver: Subsolver, size: int) -> Solved:
@@ -95,7 +95,7 @@ def solve_by_pricing(subproblem: Subproblem, subsolver: Subsolver, size: int) ->
         costs = reduced_costs(subproblem, x, on_rows)
         on_lower = jnp.where(x == subproblem.lower, jnp.maximum(costs, 0), 0)
         on_upper = jnp.where(x == subproblem.upper, jnp.maximum(-costs, 0), 0)
-        step = Step(x, jnp.concatenate([on_lower, on_upper, on_rows]), part.unbounded)
+        step = part._replace(x=x, multipliers=jnp.concatenate([on_lower, on_upper, on_rows]))
         _, proved = certify_step(subproblem, step)
         inside = jnp.sum(is_inside(subproblem, x), dtype=jnp.int32)
         crowded = (inside > most_inside) & (inside >= state.inside)
@@ -104,7 +104,8 @@ def solve_by_pricing(subproblem: Subproblem, subsolver: Subsolver, size: int) ->
 
     no = jnp.bool_(False)
     below = subproblem.costs.soft & (subproblem.offsets < 0)
-    step = Step(origin, subproblem.costs.saturate(jnp.zeros_like(subproblem.offsets), below), no)
+    multipliers = subproblem.costs.saturate(jnp.zeros_like(subproblem.offsets), below)
+    step = Step(origin, multipliers, no, jnp.int32(0))
     first = PricingState(step, jnp.int32(origin.size + 1), jnp.int32(0), no, no)
     end = lax.while_loop(lambda state: ~(state.proved | state.stuck), pricing_round, first)
     return end.step, end.proved

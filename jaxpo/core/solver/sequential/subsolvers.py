@@ -34,7 +34,7 @@ def solve_by_interior_point(subproblem: Subproblem, assets: int) -> Solved:
     # The barrier and the slacks are small, because a subproblem starts near its optimum.
     start = centre_start(origin, subproblem.offsets, costs, barrier=1e-3, least_slack=1e-2)
     _, end = follow_path(subproblem.linearise, costs, start, max_steps=60)
-    step = Step(end.x, costs.clip(end.multipliers), jnp.bool_(False))
+    step = Step(end.x, costs.clip(end.multipliers), jnp.bool_(False), jnp.int32(0))
     return certify_step(subproblem, step, assets)
 
 

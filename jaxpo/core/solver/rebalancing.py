@@ -1,0 +1,96 @@
+"""Solve the windows of a backtest in turn, each from the shares that the one before left."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpo.core.distribution.relative import is_relative
+from jaxpo.core.precision import namespace
+from jaxpo.core.pytree import choose, replaced
+from jaxpo.core.solver.point import solve_point
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.statement import Method
+from jaxpo.core.status import Status
+
+
+class Growth(NamedTuple):
+    """What one unit becomes between a rebalance and the next."""
+
+    assets: Any  # (N,)
+    cash: Any
+
+    def drift(self, shares: Any) -> Any:
+        """The shares after it; NaN if no wealth is left."""
+        wealth = shares @ self.assets + (1 - shares.sum()) * self.cash
+        return shares * self.assets / namespace(shares).where(wealth > 0, wealth, float("nan"))
+
+
+class Rebalances(NamedTuple):
+    """Consecutive rebalances. Each of the first two fields has a first axis that runs over them."""
+
+    windows: ArrayProblem  # its scenarios are the rows of each window, one window after another
+    growth: Growth
+    count: Any  # how many of them are real
+    start: Any  # of the first solve
+    held: Any  # the shares before the first; NaN if the problem's own current shares count
+
+
+def map_scenarios(problem: ArrayProblem, function: Callable[[Any], Any]) -> ArrayProblem:
+    """Apply a function to each array whose first axis runs over the scenarios."""
+
+    def of_measure(node: Any) -> Any:
+        if not is_relative(node):
+            return node
+        inner = jax.tree.map(of_measure, node.measure, is_leaf=is_relative)
+        return replaced(node, measure=inner, benchmark=function(node.benchmark))
+
+    problem = jax.tree.map(of_measure, problem, is_leaf=is_relative)
+    tables = {name: function(table) for name, table in problem.tables.items()}
+    return problem._replace(tables=tables, probabilities=function(problem.probabilities))
+
+
+def solve_in_turn(rebalances: Rebalances, method: Method) -> tuple[Array, Array]:
+    """Solve each window by one method, starting from the shares of the one before.
+
+    An answer is *settled* if it is optimal and, at the risk aversions 0 and 1, known to have no
+    tie. Any other needs a further search. If trades count from the shares held, the later windows
+    depend on that search, and so are left unsolved.
+
+    Returns:
+        For each window its shares, and whether they are settled.
+    """
+    windows, growth, count, start, held = rebalances
+    steps = len(growth.cash)
+    stacked = map_scenarios(windows, lambda x: x.reshape(steps, -1, *x.shape[1:]))
+    may_tie = (windows.risk_aversion == 0) | (windows.risk_aversion == 1)
+
+    def rebalance(state: Any) -> Any:
+        number, start, held, weights, settled = state
+        point = map_scenarios(stacked, lambda x: x[number])
+        if point.counts_trades:
+            moved = point.trading_from(held)
+            blocks, trading = choose(
+                jnp.isnan(held[0]), (point.blocks, point.trading), (moved.blocks, moved.trading)
+            )
+            point = point._replace(blocks=blocks, trading=trading)
+        found = solve_point(point, start, method)
+        is_optimal = found.status == Status.CONVERGED
+        is_settled = is_optimal & (found.is_unique | ~may_tie)
+        held = Growth(growth.assets[number], growth.cash[number]).drift(found.weights)
+        start = held if point.counts_trades else jnp.where(is_optimal, found.weights, start)
+        goes_on = (is_settled & jnp.isfinite(held[0])) | (not point.counts_trades)
+        results = weights.at[number].set(found.weights), settled.at[number].set(is_settled)
+        return jnp.where(goes_on, number + 1, count), start, held, *results
+
+    first = (
+        jnp.zeros_like(count),
+        start,
+        held,
+        jnp.zeros_like(growth.assets),
+        jnp.zeros(steps, bool),
+    )
+    *_, weights, settled = lax.while_loop(lambda state: state[0] < count, rebalance, first)
+    return weights, settled

@@ -1,0 +1,106 @@
+"""Restate a mean-variance problem by its means and its covariance, which are formed once.
+
+A solve then never passes over the scenarios, and its program serves any number of them.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxpo.core.distribution.gains import Return
+from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.moments import Mean, Variance
+from jaxpo.core.distribution.quadratic import QuadraticForm
+from jaxpo.core.pytree import replaced
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.schedule import has_few_rows
+
+# A covariance matrix has lost the digits that tell nearly riskless portfolios apart. It is used
+# only if no eigenvalue is below this part of the largest variance.
+LEAST_EIGENVALUE = 1e-5
+# The numbers that are centred at a time, which bounds the memory that it takes.
+BLOCK = 2**22
+
+
+def is_definite(matrix: np.ndarray, floor: float) -> bool:
+    """Whether all eigenvalues of a symmetric matrix exceed ``floor``."""
+    shifted = matrix.copy()
+    shifted[np.diag_indices_from(matrix)] -= floor
+    try:
+        np.linalg.cholesky(shifted.T)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def needs_only_moments(point: ArrayProblem) -> bool:
+    """Whether a variance of the returns counts, and nothing else of the scenarios but the mean."""
+    measures = [point.risk, *point.capped, *([] if point.extra is None else [point.extra])]
+    kinds = {type(term) for each in measures for *_, term in each.terms() if term.traits.of_gains}
+    is_plain = type(point.gain) is Return and point.own_probabilities is None
+    return is_plain and kinds - {Mean} == {Variance}
+
+
+class Moments:
+    """The first two moments of a problem's returns. Each is computed when it is first needed."""
+
+    def __init__(self, point: ArrayProblem) -> None:
+        self._point = point
+
+    @functools.cached_property
+    def _returns(self) -> np.ndarray:
+        return np.asarray(self._point.tables["returns"])
+
+    @functools.cached_property
+    def mean(self) -> np.ndarray:
+        """That of each asset."""
+        return np.asarray(self._point.probabilities) @ self._returns
+
+    def covariance_with(self, shares: np.ndarray) -> np.ndarray:
+        """That of each asset with a portfolio."""
+        centred = self._returns @ shares - self.mean @ shares
+        return (np.asarray(self._point.probabilities) * centred) @ self._returns
+
+    def _deviations(self, rows: slice) -> np.ndarray:
+        """Some rows of the matrix F for which the covariance is ``F' F``."""
+        centred = self._returns[rows] - self.mean
+        centred *= np.sqrt(np.asarray(self._point.probabilities)[rows, None])
+        return centred
+
+    @functools.cached_property
+    def variance(self) -> QuadraticForm | None:
+        """The variance as a measure of the shares; None if that would be less accurate."""
+        scenarios, assets = self._returns.shape
+        if has_few_rows(scenarios, assets):
+            return QuadraticForm(
+                loadings=self._deviations(slice(None)).T, specific=np.zeros(assets)
+            )
+        if scenarios <= assets:
+            return None
+        step = max(assets, BLOCK // assets)
+        blocks = (self._deviations(slice(at, at + step)) for at in range(0, scenarios, step))
+        matrix = functools.reduce(np.add, (each.T @ each for each in blocks))
+        floor = LEAST_EIGENVALUE * matrix.diagonal().max()
+        return QuadraticForm(matrix) if is_definite(matrix, floor) else None
+
+    def _restate_measure(self, measure: Any) -> Any:
+        if type(measure) is Variance:
+            return self.variance
+        return measure.mapped(self._restate_measure) if isinstance(measure, Measure) else measure
+
+    def restate(self, points: ArrayProblem) -> ArrayProblem:
+        """Mean-variance points on the one row of means. There must be a ``variance``."""
+        blocks = {
+            name: replaced(block, measures=tuple(map(self._restate_measure, block.measures)))
+            if block.measures
+            else block
+            for name, block in points.blocks.items()
+        }
+        return points._replace(
+            tables={"returns": self.mean[None]},
+            probabilities=np.ones(1),
+            blocks=blocks,
+            risk=self._restate_measure(points.risk),
+            extra=self._restate_measure(points.extra),
+        )
