@@ -21,6 +21,7 @@ import jax
 from benchmarks.decisions import DECISIONS
 from benchmarks.depth import accelerator_steps
 from benchmarks.discrete import discrete_limits, discrete_limits_afresh
+from benchmarks.everyday import EVERYDAY
 from benchmarks.heuristics import heuristics
 from benchmarks.mandate_races import mandates
 from benchmarks.pages import PAGE, printed, publish
@@ -45,6 +46,10 @@ PACKAGES = (
     "casadi",
     "KDEpy",
     "cvqp",
+    "daqp",
+    "piqp",
+    "cvxcla",
+    "clarabel",
 )
 HEADER = [
     "| Work | Peer | jaxpo | Peer's time | Ratio | Our compilation | Agreement |",
@@ -72,9 +77,10 @@ def raced(races: Sequence[Callable[[], Iterator[Row]]]) -> Iterator[str]:
 
 def main() -> None:
     """Run what is named, or every table."""
-    races = {each.__name__: each for each in RACES + RESHAPING + PROCESSES}
+    races = {each.__name__: each for each in RACES + RESHAPING + PROCESSES + EVERYDAY}
     tables = {
         "new_processes": lambda: raced(PROCESSES),
+        "everyday": lambda: raced(EVERYDAY),
         "after_compilation": lambda: raced(RACES + RESHAPING),
         "scaling": lambda: scaling(PAGE.with_name("scaling.png")),
     } | {each.__name__: each for each in (waiting, mandates, reading, *DECISIONS, *TABLES)}

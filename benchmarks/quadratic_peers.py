@@ -87,6 +87,19 @@ class Universe(NamedTuple):
     turnover: float = 0.3
     level: float = 0.95
 
+    def objective(self, shares: np.ndarray, a: float, on_factors: bool) -> float:
+        """Under the factor model's variance, or else under the CVaR of the scenarios."""
+        if not on_factors:
+            return Case(self.returns, a, "CVaR", self.level).objective(shares)
+        variance = np.sum((shares @ self.loadings) ** 2) + self.specific @ shares**2
+        return (1 - a) * self.mean @ shares - a * variance
+
+    def violation(self, shares: np.ndarray) -> float:
+        """The most by which a limit is broken."""
+        rows = {"rows": self.sectors, "limits": np.full(len(self.sectors), self.sector_cap)}
+        trades = {"current": self.current, "turnover": self.turnover}
+        return Case(self.returns, upper=self.cap, **rows, **trades).violation(shares)
+
 
 def universe(size: int, factors: int = 25, count: int = 120, seed: int = 0) -> Universe:
     """Monthly returns of ``size`` stocks in 11 sectors, all of which are held at first."""

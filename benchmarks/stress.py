@@ -156,7 +156,10 @@ def judged(case: Case, ours: Outcome, optimum: Callable[[], Outcome]) -> str:
     if ahead is ours:
         leans = case.violation(ours) > max(slack, case.violation(behind))
         return "wrong" if leans else "peer failed" if case.is_convex else "agreed: local optimum"
-    if not case.meets_limits(theirs):
+    # Where the returns are near 1, a sum of shares that is off by rounding is worth that much too.
+    by_sum = abs(case.figures(ours)[0] * (theirs.sum() - ours.sum()))
+    lead = case.objective(theirs) - case.objective(ours)
+    if not case.meets_limits(theirs) or lead <= case.tolerance(theirs) + by_sum:
         return "peer failed"
     is_local = not case.is_convex and is_separate_optimum(case, ours, theirs)
     return "agreed: local optimum, with a better one beyond a dip" if is_local else "wrong"

@@ -21,7 +21,7 @@ from jaxpo.runtime.chunks import FOLLOWS, FRESH, LANES, VACANT, guess_chunk, sol
 from jaxpo.runtime.host import outline_of
 from jaxpo.runtime.memory import cpu_batch_memory
 from jaxpo.runtime.moments import Moments
-from jaxpo.runtime.padding import Padding, pad_array
+from jaxpo.runtime.padding import Padding, is_small, pad_array
 from jaxpo.runtime.placement import Devices, Placement
 from jaxpo.runtime.process import usable_cores
 from jaxpo.runtime.programs import run
@@ -88,11 +88,8 @@ class Batcher:
         self._kind = tree, problem.traits, *map(np.shape, leaves)
         self.guess_steps = self._plan(Aim.OPTIMUM, 1).guess_steps
         self._copies: dict[Devices, ArrayProblem] = {}
-        self._is_brief = (
-            problem.traits.exact
-            and math.prod(self.padding.shape) <= BRIEF_SIZE
-            and problem.is_convex
-        )
+        fits = is_small(problem) and math.prod(self.padding.shape) <= BRIEF_SIZE
+        self._is_brief = fits and problem.traits.exact
 
     def _plan(self, aim: Aim, width: int) -> Schedule:
         setting = Setting(self.placement.hardware, width, self._sharing)

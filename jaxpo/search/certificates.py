@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from jaxpo.core.feasible.blocks import Capacities, RiskCaps, Rows
-from jaxpo.core.pytree import map_own
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import Aim
 from jaxpo.core.status import Status
@@ -17,33 +16,12 @@ from jaxpo.core.tolerances import RUNAWAY
 from jaxpo.model.parts import MET
 from jaxpo.runtime.host import box_gap_of, constraints_of
 from jaxpo.search.answer import Answer
-from jaxpo.search.continuous import ContinuousSolver, descend
+from jaxpo.search.continuous import ContinuousSolver, descend, minimize_capped
 
 # An absolute limit is met if it is broken by less than this part of the amounts in it.
 OWN_UNITS = 1e-6
 # Shares of so many budgets are beyond any mandate, and yet leave an optimum enough digits.
 FAR = 1e3
-
-
-def minimize_capped(
-    solver: ContinuousSolver, points: ArrayProblem, lifted: list[tuple[str, int]]
-) -> tuple[ArrayProblem, Answer]:
-    """Remove the caps at some places, and minimise the measure of the first of them.
-
-    Returns:
-        The points that state this, and their answers without discrete limits.
-    """
-    count = points.budget.size
-    limits = {name: np.array(limit) for name, limit in points.limits.items()}
-    for name, position in lifted:
-        limits[name][:, position] = np.inf
-    name, position = lifted[0]
-    measure = map_own(
-        lambda leaf: np.broadcast_to(np.asarray(leaf, float), (count, *np.shape(leaf))),
-        points.blocks[name].measures[position],
-    )
-    points = points._replace(risk=measure, extra=None, limits=limits, risk_aversion=np.ones(count))
-    return points, solver.solve(points)
 
 
 def certify_infeasible(solver: ContinuousSolver, points: ArrayProblem, answers: Answer) -> Answer:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxpo.core.feasible.blocks import Block
+from jaxpo.core.pytree import map_own
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import Aim, Stage
 from jaxpo.core.status import UNPROVED, Status
@@ -95,6 +96,8 @@ class ContinuousSolver:
                 status=np.where(is_worse, UNPROVED, answers.status),
                 weights=np.where(is_worse[:, None], starts, answers.weights),
             )
+        if getattr(first.method, "low_rank", False):
+            answers = rule_out_by_cap(self, points, answers)
         if batcher.padding.is_coarse and (answers.status == UNPROVED).any():
             # Later stages are rare and take many rounds, which coarse sizes would make very slow.
             batcher = plan.fitted
@@ -143,6 +146,56 @@ def run_stage(
 ) -> Answer:
     """The answers of one method."""
     return Answer.of(**batcher.by_stage(stage, points, starts, chained)._asdict())
+
+
+def minimize_capped(
+    solver: ContinuousSolver, points: ArrayProblem, lifted: list[tuple[str, int]]
+) -> tuple[ArrayProblem, Answer]:
+    """Remove the caps at some places, and minimise the measure of the first of them.
+
+    Returns:
+        The points that state this, and their answers without discrete limits.
+    """
+    count = points.budget.size
+    limits = {name: np.array(limit) for name, limit in points.limits.items()}
+    for name, position in lifted:
+        limits[name][:, position] = np.inf
+    name, position = lifted[0]
+    measure = map_own(
+        lambda leaf: np.broadcast_to(np.asarray(leaf, float), (count, *np.shape(leaf))),
+        points.blocks[name].measures[position],
+    )
+    points = points._replace(risk=measure, extra=None, limits=limits, risk_aversion=np.ones(count))
+    return points, solver.solve(points)
+
+
+def rule_out_by_cap(solver: ContinuousSolver, points: ArrayProblem, answers: Answer) -> Answer:
+    """Find which of some unproved points are infeasible, by minimising a capped measure.
+
+    An interior path seldom yields a certificate through a cap's hinges, and with many assets the
+    pivots would take hours to. If the least value under the other limits is above the cap, that is
+    the certificate.
+
+    Returns:
+        The answers, with the status ``INFEASIBLE`` for those points.
+    """
+    rows = np.flatnonzero(answers.status == UNPROVED)
+    caps = [
+        (name, position)
+        for name, block in points.blocks.items()
+        for position in range(len(block.measures))
+        if np.isfinite(points.limits[name][rows, position]).all()
+    ]
+    if not (rows.size and caps):
+        return answers
+    name, position = caps[-1]
+    _, least = minimize_capped(solver, points.take(rows), caps[-1:])
+    limit = points.limits[name][rows, position]
+    allowed = DOUBLE.feasible * (np.abs(limit) + points.blocks[name].is_polyhedral)
+    is_empty = np.zeros(len(answers), bool)
+    is_empty[rows] = least.is_converged & (least.risk > limit + allowed)
+    is_empty[rows] |= least.status == Status.INFEASIBLE
+    return answers.with_failure(Status.INFEASIBLE, is_empty)
 
 
 LocalMethod = Callable[[ContinuousSolver, ArrayProblem, np.ndarray], Answer]

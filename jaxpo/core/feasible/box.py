@@ -105,6 +105,14 @@ def highest(direction: Array, lower: Array, upper: Array) -> Array:
     return jnp.sum(direction * jnp.where(direction > 0, upper, jnp.where(direction < 0, lower, 0)))
 
 
+def implied_upper(constraints: Constraints) -> Array:
+    """The upper bounds, lowered to what the plane leaves each share if the others are least."""
+    lower, upper, (normal, limit) = constraints.box
+    room = limit + highest(-normal, lower, upper)
+    implied = lower + room / jnp.where(normal > 0, normal, 1)
+    return jnp.where((normal > 0) & jnp.isfinite(room), jnp.minimum(upper, implied), upper)
+
+
 def box_gap(constraints: Constraints) -> Array:
     """By how much the bounds cross, or miss the plane; not positive if they leave a portfolio."""
     lower, upper, (normal, limit) = constraints.box

@@ -133,8 +133,10 @@ def list_wide_methods(statement: Statement, pivots: Sequential, aim: Aim) -> lis
     if aim is Aim.ALTERNATIVE or not has_few_rows(statement.general_rank, statement.shape[1]):
         return priced
     interior = InteriorPoint(tabulated=False, max_steps=4 * USUAL_STEPS, offset=1.0, low_rank=True)
-    priced.insert(1 if statement.constraints.polytope.is_box else 0, interior)
-    return priced
+    # Limits that leave hardly any room need a longer path. It takes no other program.
+    patient = replace(interior, max_steps=20 * USUAL_STEPS, depth=1e-3)
+    first = priced[:1] if statement.constraints.polytope.is_box else []
+    return [*first, interior, patient, *priced[len(first) :]]
 
 
 def choose_lockstep_method(statement: Statement, setting: Setting, aim: Aim) -> Method | None:
@@ -204,8 +206,8 @@ def list_fallbacks(statement: Statement, setting: Setting, aim: Aim) -> list[Met
     wide = list_wide_methods(statement, first, aim)
     # Derivatives cannot follow a corner, so a trace does without the bundle method too.
     if setting.is_traced:
-        fewest = None, *column_counts(statement)[:1]
-        return [*(x for x in wide if getattr(x, "columns", None) in fewest), first, last]
+        one_of_each = {type(each): each for each in wide[::-1]}.values()
+        return [*(each for each in wide if each in one_of_each), first, last]
     wider = [replace(last, working_size=larger)] if scenarios > 2 * larger else []
     if statement.gain.custom or statement.traits.custom or statement.traits.ranked:
         return [*wide, first, Bundle(), *wider, last]

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxpo.core.distribution.gains import Return
 from jaxpo.core.feasible.constraints import Constraints
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.schedule import has_few_rows
 from jaxpo.core.status import Status
 from jaxpo.core.study.values import BUDGET_REACH
 from jaxpo.core.tolerances import DOUBLE
@@ -15,7 +17,7 @@ from jaxpo.model.feasible_set import Entry, FeasibleSet
 from jaxpo.model.numbers import round_toward
 from jaxpo.runtime.host import box_gap_of, constraints_of
 from jaxpo.search.certificates import is_unresolved
-from jaxpo.search.continuous import ContinuousSolver
+from jaxpo.search.continuous import ContinuousSolver, minimize_capped
 from jaxpo.search.discrete.domain import Domain, is_discrete
 from jaxpo.search.discrete.formulation import nearest_allowed
 from jaxpo.search.discrete.points import solve_discrete
@@ -41,7 +43,16 @@ def some_portfolio(polytope: Constraints) -> np.ndarray | None:
     """A portfolio of the polytope, or None if it is empty."""
     if not bounds_fit(polytope):
         return None
-    found = project_shares(np.full(polytope.lower.size, 1 / polytope.lower.size), polytope)
+    equal = np.full(polytope.lower.size, 1 / polytope.lower.size)
+    rows = sum(polytope.limits[name].size for name in polytope.others)
+    if polytope.caps and has_few_rows(rows, equal.size):
+        # A projection would go through the facets of such a cap one by one, with N x N matrices.
+        bare = ArrayProblem({"returns": 0 * equal[None]}, np.ones(1), Return(), polytope.blocks)
+        points = bare._replace(limits=polytope.limits).at(1.0, 1.0)
+        least = minimize_capped(ContinuousSolver(), points, [(polytope.others[0], 0)])[1][0]
+        is_inside = least.is_converged and least.risk <= polytope.caps[0].limit + 1e-11
+        return least.weights if is_inside else None
+    found = project_shares(equal, polytope)
     is_inside = found.status == Status.CONVERGED and found.gaps[-1] <= 1e-11
     return np.asarray(found.shares) if is_inside else None
 

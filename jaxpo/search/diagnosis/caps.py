@@ -9,7 +9,7 @@ from jaxpo.model.numbers import round_toward
 from jaxpo.model.parts import MET
 from jaxpo.model.problem import Problem
 from jaxpo.search.answer import Answer
-from jaxpo.search.certificates import minimize_capped
+from jaxpo.search.continuous import minimize_capped
 from jaxpo.search.diagnosis.advice import Adviser
 from jaxpo.search.diagnosis.linear import describe_conflict, describe_limits
 from jaxpo.search.discrete.points import solve_discrete

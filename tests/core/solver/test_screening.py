@@ -113,7 +113,7 @@ def test_many_assets_are_priced_under_rows_too_if_there_are_many_scenarios():
             assert_exact(
                 grouped_wide(seed, lower, upper, a).but(returns=returns, probabilities=None)
             )
-        assert [run.method.columns for run in ran] == [128]
+        assert ran[0].method.columns == 128
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from jax import Array
 from jaxpo.core.distribution.curvature import Curvature
 from jaxpo.core.distribution.gains import Totals
 from jaxpo.core.distribution.hinges import Payoff
-from jaxpo.core.feasible.box import box_gap, highest
+from jaxpo.core.feasible.box import box_gap, highest, implied_upper
 from jaxpo.core.solver.interior_point.mehrotra import Iterate
 from jaxpo.core.solver.lifting import Lifting, constant_hessian, hessian_products
 from jaxpo.core.solver.statement import ActiveSet, Statement, equality_rows, estimate_scale
@@ -267,6 +267,6 @@ class LiftedProblem:
         multipliers = jnp.where(counted, self.costs.clip(point.multiplier), 0)
         shares, _ = self.split(point.x)
         normal = here.pullback(multipliers)[: shares.size]
-        rise = highest(normal, constraints.lower - shares, constraints.upper - shares)
+        rise = highest(normal, constraints.lower - shares, implied_upper(constraints) - shares)
         slack = multipliers @ here.margins + rise
         return empty_box | (slack < -10 * tolerance.feasible * jnp.sum(jnp.abs(multipliers)))

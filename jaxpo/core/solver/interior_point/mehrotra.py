@@ -169,12 +169,14 @@ def follow_path(
     start: Iterate,
     max_steps: int,
     proves_infeasible: Callable[[Linearisation, Iterate], Array] | None = None,
+    depth: float = 1.0,
 ) -> tuple[PathState, newton.PolishState]:
     """Follow the central path until the active set shows, and then land on that.
 
-    The path also ends after ``max_steps``, if the iterates run away, or if ``proves_infeasible``
-    accepts one. A step whose Newton system is not positive definite is not taken, and is tried
-    again with a larger shift on the diagonal.
+    That is at an error of ``depth`` times the usual tolerance. The path also ends after
+    ``max_steps``, if the iterates run away, or if ``proves_infeasible`` accepts one. A step whose
+    Newton system is not positive definite is not taken, and is tried again with a larger shift on
+    the diagonal.
 
     Returns:
         The end of the path, and the polished point with whether it is proved optimal.
@@ -193,7 +195,9 @@ def follow_path(
         # Multipliers run away if the problem is infeasible, and x does if it is unbounded.
         size = jnp.maximum(jnp.max(jnp.abs(point.x)), jnp.max(jnp.abs(point.multiplier)))
         infeasible = no if proves_infeasible is None else proves_infeasible(here, state.point)
-        goes_on = (error > tolerance.path) & (size < 1 / tolerance.path)
+        goes_on = (error > jnp.asarray(depth, error.dtype) * tolerance.path) & (
+            size < 1 / tolerance.path
+        )
         goes_on &= steps < jnp.int32(max_steps)
         return PathState(point, shift, error, steps, infeasible | ~goes_on, infeasible)
 

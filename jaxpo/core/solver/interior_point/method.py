@@ -37,6 +37,7 @@ class InteriorPoint:
     # A quadratic risk is exempt, unless it starts this many times as steep as the mean, as a
     # variance in large units does. The tolerances would then hide the slope of the mean.
     steepest: float = static(default=100.0)
+    depth: float = 1.0  # below 1, the path goes on to a smaller error before it lands
     # Whether to solve Newton's system in the space of its few general rows and factors.
     low_rank: bool = static(default=False)
 
@@ -80,7 +81,7 @@ class InteriorPoint:
         margins = lifted.linearise(lifted.start).margins
         point = centre_start(lifted.start, margins, costs, self.offset * self.barrier, least)
         path, end = follow_path(
-            lifted.linearise, costs, point, self.max_steps, lifted.proves_infeasible
+            lifted.linearise, costs, point, self.max_steps, lifted.proves_infeasible, self.depth
         )
 
         shares = settle(end.x[: start.size], constraints, tolerance.snap)

@@ -183,6 +183,8 @@ def polish(
         # A positive definite matrix also shows that this is no saddle point.
         definite = jnp.isfinite(jnp.sum(move))
         landed = jnp.max(jnp.abs(rhs)) <= tolerance.slope
+        if here.low_rank is not None:  # of thousands of shares, some would be a hair off a kink
+            landed &= steps > 0
         proved = definite & landed & is_optimal(here, costs, x, multipliers)
         moves = definite & ~proved
         multipliers = jnp.where(moves, multipliers + change, multipliers)
