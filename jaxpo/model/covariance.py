@@ -12,7 +12,6 @@ from jaxpo.core.pytree import indexed_by, pytree, replaced
 from jaxpo.errors import InputError, listing
 from jaxpo.model.labels import PerAsset, align_values
 from jaxpo.model.tracing import holds_tracer
-from jaxpo.runtime.moments import is_definite
 from jaxpo.tables.arrays import floats
 from jaxpo.tables.frames import as_frame, is_unlabelled
 from jaxpo.tables.labels import Labelled, look_up_labels
@@ -130,6 +129,17 @@ def read_numbers(given: Any, what: str) -> Labelled:
 def keep_labels(table: Labelled) -> Any:
     """A DataFrame if there are labels, and else the array."""
     return table.values if table.rows is None else table.to_frame()
+
+
+def is_definite(matrix: np.ndarray, floor: float) -> bool:
+    """Whether all eigenvalues of a symmetric matrix exceed ``floor``."""
+    shifted = matrix.copy()
+    shifted[np.diag_indices_from(matrix)] -= floor
+    try:
+        np.linalg.cholesky(shifted.T)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def check_covariance(given: Any, what: str) -> Any:

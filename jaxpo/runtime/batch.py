@@ -59,6 +59,7 @@ class Batcher:
     """Runs compiled programs on lists of points that share their data and their kind of measures.
 
     Attributes:
+        restate: Gives the points as they are solved, before padding.
         guess_steps: The first-order steps that come before a solve from the default start.
     """
 
@@ -78,8 +79,8 @@ class Batcher:
                 add. It then gets a program that is quick to compile and serves that one too.
             moments: If given, the points are restated by them.
         """
-        self._restate = moments.restate if moments else lambda points: points
-        problem = self._restate(problem)
+        self.restate = moments.restate if moments else lambda points: points
+        problem = self.restate(problem)
         self.placement = placement or Placement()
         self.padding = Padding(problem, spare)
         self._point = self.padding.points(problem)
@@ -164,7 +165,7 @@ class Batcher:
         return process_allgather(found, tiled=True)
 
     def _pad(self, points: ArrayProblem, shares: np.ndarray) -> tuple[Any, np.ndarray]:
-        return self.padding.points(self._restate(points)).settings, self.padding.shares(shares)
+        return self.padding.points(self.restate(points)).settings, self.padding.shares(shares)
 
     def _lane_length(self, count: int, most: int) -> int:
         """How many points a narrow lane gets, if all threads and devices are to have as many."""

@@ -16,22 +16,11 @@ from jaxpo.core.pytree import replaced
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import has_few_rows
 
-# A covariance matrix has lost the digits that tell nearly riskless portfolios apart. It is used
-# only if no eigenvalue is below this part of the largest variance.
-LEAST_EIGENVALUE = 1e-5
+# A covariance matrix has lost the digits that tell nearly riskless portfolios apart: those whose
+# variance is below this part of what it would be if all assets moved together.
+LEAST_VARIANCE = 1e-6
 # The numbers that are centred at a time, which bounds the memory that it takes.
 BLOCK = 2**22
-
-
-def is_definite(matrix: np.ndarray, floor: float) -> bool:
-    """Whether all eigenvalues of a symmetric matrix exceed ``floor``."""
-    shifted = matrix.copy()
-    shifted[np.diag_indices_from(matrix)] -= floor
-    try:
-        np.linalg.cholesky(shifted.T)
-    except np.linalg.LinAlgError:
-        return False
-    return True
 
 
 def needs_only_moments(point: ArrayProblem) -> bool:
@@ -57,11 +46,6 @@ class Moments:
         """That of each asset."""
         return np.asarray(self._point.probabilities) @ self._returns
 
-    def covariance_with(self, shares: np.ndarray) -> np.ndarray:
-        """That of each asset with a portfolio."""
-        centred = self._returns @ shares - self.mean @ shares
-        return (np.asarray(self._point.probabilities) * centred) @ self._returns
-
     def _deviations(self, rows: slice) -> np.ndarray:
         """Some rows of the matrix F for which the covariance is ``F' F``."""
         centred = self._returns[rows] - self.mean
@@ -70,7 +54,7 @@ class Moments:
 
     @functools.cached_property
     def variance(self) -> QuadraticForm | None:
-        """The variance as a measure of the shares; None if that would be less accurate."""
+        """The variance as a measure of the shares; None if most optima would be riskless."""
         scenarios, assets = self._returns.shape
         if has_few_rows(scenarios, assets):
             return QuadraticForm(
@@ -80,9 +64,14 @@ class Moments:
             return None
         step = max(assets, BLOCK // assets)
         blocks = (self._deviations(slice(at, at + step)) for at in range(0, scenarios, step))
-        matrix = functools.reduce(np.add, (each.T @ each for each in blocks))
-        floor = LEAST_EIGENVALUE * matrix.diagonal().max()
-        return QuadraticForm(matrix) if is_definite(matrix, floor) else None
+        return QuadraticForm(functools.reduce(np.add, (each.T @ each for each in blocks)))
+
+    def is_too_coarse(self, weights: np.ndarray) -> np.ndarray:
+        """For each of some portfolios, whether it takes the scenarios to tell its variance."""
+        if self.variance is None or (matrix := self.variance.matrix) is None:
+            return np.zeros(len(weights), bool)
+        together = (np.abs(weights) @ np.sqrt(matrix.diagonal())) ** 2
+        return np.sum((weights @ matrix) * weights, axis=1) < LEAST_VARIANCE * together
 
     def _restate_measure(self, measure: Any) -> Any:
         if type(measure) is Variance:

@@ -12,11 +12,11 @@ import numpy as np
 from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import Aim
+from jaxpo.core.solver.starts import sparse_starts, suits_sparse_start
 from jaxpo.runtime.batch import Batcher
 from jaxpo.runtime.moments import Moments, needs_only_moments
 from jaxpo.runtime.padding import is_small, padded_width
 from jaxpo.runtime.placement import Placement
-from jaxpo.runtime.starts import sparse_starts
 
 # For each size of problem, the seconds that it has spent in programs of coarse sizes.
 COARSE_SECONDS: collections.defaultdict[Hashable, float] = collections.defaultdict(float)
@@ -72,16 +72,21 @@ class Plan:
         return Batcher(self.point, self._placement, self._spare)
 
     @functools.cached_property
-    def fitted(self) -> Batcher:
-        """The one for solves in the problem's own sizes."""
-        if needs_only_moments(self.point) and self.moments.variance is not None:
-            return Batcher(self.point, self._placement, moments=self.moments)
+    def on_scenarios(self) -> Batcher:
+        """The one that reads the scenarios, in the problem's own sizes."""
         return self.evaluator if self._spare is None else Batcher(self.point, self._placement)
+
+    @functools.cached_property
+    def on_moments(self) -> Batcher | None:
+        """The one that reads their moments, if these are enough and the sizes are not coarse."""
+        if self._spare is None and needs_only_moments(self.point) and self.moments.variance:
+            return Batcher(self.point, self._placement, moments=self.moments)
+        return None
 
     @property
     def batcher(self) -> Batcher:
         """The one with which a solve begins."""
-        return self.fitted if self._spare is None else self.evaluator
+        return self.on_moments or self.evaluator
 
     @contextlib.contextmanager
     def counting_time(self) -> Iterator[None]:
@@ -97,6 +102,6 @@ class Plan:
         if self.batcher.guess_steps:
             return self.batcher.guess(points, equal)
         first, *_ = self.batcher.schedule(Aim.OPTIMUM, len(equal)).stages
-        if first.method.ends_on_vertex and self.is_convex and self.point.traits.exact:
-            return sparse_starts(points, self.moments)
+        if first.method.ends_on_vertex and suits_sparse_start(self.point):
+            return sparse_starts(self.batcher.restate(points))
         return equal

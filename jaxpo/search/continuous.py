@@ -79,11 +79,28 @@ class ContinuousSolver:
             Answers that are proved where they converged and the points are convex.
         """
         plan = self.plan(points)
-        batcher = plan.batcher
-        is_convex = plan.is_convex
         starts = plan.default_starts(points) if starts is None else starts
+        answers = self._run_schedule(plan, plan.batcher, points, starts, aim, chained)
+        if plan.on_moments:
+            shares = np.where(answers.is_converged[:, None], answers.weights, 0)
+            if (rows := np.flatnonzero(plan.moments.is_too_coarse(shares))).size:
+                again = points.take(rows), shares[rows], Aim.ALTERNATIVE
+                found = self._run_schedule(plan, plan.on_scenarios, *again)
+                answers = answers.with_rows(rows[found.is_converged], found[found.is_converged])
+        return answers.with_gap(0.0) if plan.is_convex else answers
+
+    def _run_schedule(
+        self,
+        plan: Plan,
+        batcher: Batcher,
+        points: ArrayProblem,
+        starts: np.ndarray,
+        aim: Aim,
+        chained: bool = False,
+    ) -> Answer:
+        """Run the stages of one of a plan's batchers."""
         first = batcher.schedule(aim, len(starts)).stages[0]
-        chained = chained and is_convex and not batcher.guess_steps
+        chained = chained and plan.is_convex and not batcher.guess_steps
         with plan.counting_time():
             answers = run_stage(batcher, first, points, starts, chained)
         if aim is Aim.DESCENT and not first.method.descends:
@@ -100,14 +117,13 @@ class ContinuousSolver:
             answers = rule_out_by_cap(self, points, answers)
         if batcher.padding.is_coarse and (answers.status == UNPROVED).any():
             # Later stages are rare and take many rounds, which coarse sizes would make very slow.
-            batcher = plan.fitted
+            batcher = plan.on_scenarios
         for stage in batcher.schedule(aim, len(starts)).stages[1:]:
             left = np.flatnonzero(answers.status == UNPROVED)
             if left.size:
                 found = run_stage(batcher, stage, points.take(left), answers.weights[left], False)
                 answers = answers.with_rows(left, found)
-        answers = answers.with_failure(Status.MAX_STEPS, answers.status == UNPROVED)
-        return answers.with_gap(0.0) if is_convex else answers
+        return answers.with_failure(Status.MAX_STEPS, answers.status == UNPROVED)
 
     def evaluate(self, points: ArrayProblem, shares: np.ndarray, *, wide: bool = True) -> Answer:
         """Take one portfolio as the answer at each point, with no prices and no proof.

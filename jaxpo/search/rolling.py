@@ -7,10 +7,9 @@ import numpy as np
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.rebalancing import Growth
+from jaxpo.core.solver.starts import sparse_starts, suits_sparse_start
 from jaxpo.core.status import Status
-from jaxpo.runtime.moments import Moments
 from jaxpo.runtime.process import map_in_threads, usable_cores
-from jaxpo.runtime.starts import sparse_starts
 from jaxpo.runtime.windows import Windows
 from jaxpo.search.answer import Answer
 from jaxpo.search.certificates import is_unresolved
@@ -69,7 +68,8 @@ class RollingSearch:
             if history.counts_trades and held is not None:
                 return self._windows.solve(ends[own], pick(growth, own), held, held)
             point = self._point(ends[own][0], None)
-            (start,) = sparse_starts(point, Moments(point))
+            start = np.full(history.shape[1], 1 / history.shape[1])
+            start = sparse_starts(point)[0] if suits_sparse_start(point) else start
             return self._windows.solve(ends[own], pick(growth, own), start, np.nan * start)
 
         parts = map_in_threads(run_loop, loops, threads)

@@ -5,9 +5,8 @@ import collections
 import numpy as np
 
 import jaxpo
+from jaxpo.core.solver.starts import sparse_starts
 from jaxpo.runtime import plan
-from jaxpo.runtime.moments import Moments
-from jaxpo.runtime.starts import sparse_starts
 from tests.support import assert_exact, programs_run, small
 
 
@@ -33,6 +32,6 @@ def test_the_start_favours_the_better_assets_and_treats_equal_ones_alike():
     point = jaxpo.Problem(
         jaxpo.Scenarios(returns - returns.mean(axis=0) + [0, 0, 0.01, 0])
     ).to_arrays()
-    bold, timid = sparse_starts(point.at([0.0, 1.0]), Moments(point))
+    bold, timid = sparse_starts(point.at([0.0, 1.0]))
     assert bold.argmax() == timid.argmin() == 2
     assert timid[0] == timid[1] == timid.max()

@@ -4,7 +4,8 @@ The value follows from the envelope theorem, and the shares from differentiating
 conditions on the active set. Both rules can themselves be differentiated.
 
 The *unknowns* of those conditions are one vector: the shares, the scaled thresholds, the change of
-each multiplier that may move, and the change of each cone's subgradient on a corner.
+each multiplier that may move, and the change of each cone's subgradient on a corner. A share on a
+bound is replaced by that bound, so its entry has no effect and the bound needs no multiplier.
 """
 
 from typing import Any, NamedTuple
@@ -29,7 +30,8 @@ class Anchor(NamedTuple):
 
     result: Result  # with no slope of zero in its scale, and tails of 0 for hinges on their kink
     gains: Array  # (S,)
-    multipliers: Array  # scaled: of every constraint, then of every hinge on its kink
+    sides: Array  # (N,) -1 for a share that is held on its lower bound, 1 on its upper, else 0
+    multipliers: Array  # scaled: of every constraint but the bounds, then of the hinges on a kink
     moving: Array  # the indices of the multipliers that may move
     binding: Array  # for each of those, 1; or 0 where fewer rows bind than there are indices
     # (K, S, N): for each cone on a corner, the directions in which its subgradient may move
@@ -86,6 +88,13 @@ def is_strict_minimum(lifting: Lifting, result: Result) -> Array:
     return (held >= jnp.sum(free, dtype=jnp.int32) + thresholds) & jnp.any(free)
 
 
+def shares_in(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
+    """The variables of the statement: those of the unknowns, or the bounds that hold them."""
+    lower, upper, _ = statement.constraints.box
+    on_bound = jnp.where(anchor.sides < 0, lower, upper)
+    return jnp.where(anchor.sides == 0, unknowns[: lower.size], on_bound)
+
+
 def lagrangian(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
     """Evaluate the Lagrangian on the anchor's active set.
 
@@ -98,7 +107,8 @@ def lagrangian(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
     result = anchor.result
     gain_scale, slopes, smoothing = result.scale
     sizes = statement.shape[1], result.active.thresholds.size, anchor.moving.size
-    shares, thresholds, changes, turns = jnp.split(unknowns, np.cumsum(sizes))
+    _, thresholds, changes, turns = jnp.split(unknowns, np.cumsum(sizes))
+    shares = shares_in(unknowns, statement, anchor)
     if (corners := smoothing.corners) is not None:
         turned = jnp.einsum("ksn,kn->ks", anchor.corner_moves, turns.reshape(-1, shares.size))
         smoothing = smoothing._replace(corners=Corners(corners.is_held, corners.gradients + turned))
@@ -111,7 +121,8 @@ def lagrangian(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
     ]
     slack = lifting.constraint_margins(at, terms)
     slack = jnp.where(jnp.isinf(slack), 0, slack) / constraint_sizes(statement, result)
-    margins = jnp.concatenate([slack, *lifting.scaled_hinge_margins(at, thresholds, gain_scale)])
+    hinges = lifting.scaled_hinge_margins(at, thresholds, gain_scale)
+    margins = jnp.concatenate([slack[statement.constraints.rows], *hinges])
     moving = margins.at[anchor.moving].get(unique_indices=True)
     priced = anchor.multipliers @ margins + (anchor.binding * changes) @ moving
     return terms[0] - slopes[0] * priced
@@ -143,12 +154,20 @@ def anchor_optimum(statement: Statement, result: Result) -> tuple[Array, Anchor]
         np.arange(constraints.join(result.multipliers).size), constraints.equalities
     )
     must_hold = jnp.concatenate([is_equality, *(each.is_boundary for each in sides)])
-    strength = jnp.where(must_hold, jnp.inf, multipliers)
+    on_lower, on_upper, strength = statement.layout.split(
+        jnp.where(must_hold, jnp.inf, multipliers)
+    )
+    least = tolerances(gain_scale).snap
+    is_held = jnp.maximum(on_lower, on_upper) > least
+    bound_sides = jnp.where(is_held, jnp.where(on_lower > on_upper, -1, 1), 0).astype(primal.dtype)
     # At most n rows are independent, but an interior-point method also weights their duplicates.
     strength, moving = lax.top_k(strength, min(2 * primal.size, strength.size))
     valid = jnp.where(result.status == Status.CONVERGED, 1, jnp.nan).astype(primal.dtype)
-    binding = (strength > tolerances(gain_scale).snap).astype(primal.dtype)
-    anchor = Anchor(result, at.gains, multipliers, moving, binding, corner_moves, valid)
+    binding = (strength > least).astype(primal.dtype)
+    multipliers = multipliers[constraints.rows]
+    anchor = Anchor(
+        result, at.gains, bound_sides, multipliers, moving, binding, corner_moves, valid
+    )
     changes = binding.size + len(corner_moves) * result.shares.size
     return jnp.pad(primal, (0, changes)), anchor
 

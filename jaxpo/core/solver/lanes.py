@@ -6,6 +6,7 @@ stand for a whole subtree.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -152,11 +153,25 @@ def solve_lanes(
         starts = run(guess, (points, starts), plan.guess_width, earlier=(starts, is_taken))
     result = None
     pending = is_taken
-    for method, (_, width) in zip(methods, plan.stages, strict=True):
+
+    def run_stage(state: Any, method: Method, width: int) -> tuple[Any, None]:
+        result, starts, pending = state
         stage = functools.partial(run_method, method)
         result = run(stage, (points, starts), width, earlier=(result, pending))
-        starts = result.shares
-        pending = result.status == UNPROVED
+        return (result, result.shares, result.status == UNPROVED), None
+
+    def stack(*numbers: Any) -> Array:
+        array = jnp.array(numbers)
+        return array.astype(starts.dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+    # Consecutive stages that differ only in their numbers are one loop, and are compiled once.
+    stages = zip(methods, (stage.width for stage in plan.stages), strict=True)
+    for (_, width), alike in itertools.groupby(stages, lambda x: (jax.tree.structure(x[0]), x[1])):
+        stacked = jax.tree.map(stack, *(method for method, _ in alike))
+        step = functools.partial(run_stage, width=width)
+        if result is None:
+            result = zeros_for(step, (None, starts, pending), pick(stacked, 0))[0][0]
+        (result, starts, pending), _ = lax.scan(step, (result, starts, pending), stacked)
     assert result is not None
     failures = (~is_taken, Status.NON_FINITE), (pending, Status.MAX_STEPS)
     return result._replace(status=first_status(*failures, otherwise=result.status))

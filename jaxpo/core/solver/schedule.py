@@ -118,7 +118,9 @@ def has_few_rows(rank: float, assets: int) -> bool:
     return assets > 2 * FEW_HOLDINGS and 2 * rank <= assets
 
 
-def list_wide_methods(statement: Statement, pivots: Sequential, aim: Aim) -> list[Method]:
+def list_wide_methods(
+    statement: Statement, pivots: Sequential, setting: Setting, aim: Aim
+) -> list[Method]:
     """List the methods for many assets, which form no matrix of that order.
 
     Pivots on a few assets while the rest are priced are quickest, if the optimum holds few. The
@@ -130,6 +132,7 @@ def list_wide_methods(statement: Statement, pivots: Sequential, aim: Aim) -> lis
         The methods in the order to try them. There may be none.
     """
     priced: list[Method] = [replace(pivots, columns=each) for each in column_counts(statement)]
+    priced = priced[:1] if setting.is_traced else priced
     if aim is Aim.ALTERNATIVE or not has_few_rows(statement.general_rank, statement.shape[1]):
         return priced
     interior = InteriorPoint(tabulated=False, max_steps=4 * USUAL_STEPS, offset=1.0, low_rank=True)
@@ -164,6 +167,8 @@ def choose_lockstep_method(statement: Statement, setting: Setting, aim: Aim) -> 
     very_wide = setting.on_cpu and setting.width > patient_width
     # The other aims go back to a few points, which would leave most of those lanes idle.
     idle = very_wide and aim is not Aim.OPTIMUM
+    # In a trace it would be one more method to compile, and no quicker than pivots near a vertex.
+    idle |= setting.is_traced and statement.is_quadratic
     if setting.on_cpu and (idle or not small or setting.width < FEWEST_LANES):
         return None
     if size < scenarios:
@@ -203,11 +208,13 @@ def list_fallbacks(statement: Statement, setting: Setting, aim: Aim) -> list[Met
     last = Sequential(
         most, INTERIOR_THEN_PIVOTS, not statement.gain.linear, 500 if persists else 25
     )
-    wide = list_wide_methods(statement, first, aim)
+    wide = list_wide_methods(statement, first, setting, aim)
     # Derivatives cannot follow a corner, so a trace does without the bundle method too.
     if setting.is_traced:
-        one_of_each = {type(each): each for each in wide[::-1]}.values()
-        return [*(each for each in wide if each in one_of_each), first, last]
+        if (first.working_size, first.newton) == (last.working_size, last.newton):
+            first = replace(last, max_rounds=first.max_rounds, crossover=False)
+            last = replace(last, crossover=True)
+        return [*wide, first, last]
     wider = [replace(last, working_size=larger)] if scenarios > 2 * larger else []
     if statement.gain.custom or statement.traits.custom or statement.traits.ranked:
         return [*wide, first, Bundle(), *wider, last]

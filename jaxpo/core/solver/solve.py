@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpo.core.hardware import Hardware, default_hardware
+from jaxpo.core.hardware import CPU, Hardware, default_hardware
 from jaxpo.core.precision import full_precision
 from jaxpo.core.pytree import choose
 from jaxpo.core.solver.arguments import (
@@ -20,10 +20,12 @@ from jaxpo.core.solver.arguments import (
     normalise_at,
     onset_term,
 )
-from jaxpo.core.solver.derivatives import anchor_optimum, track_loss, track_optimum
+from jaxpo.core.solver.derivatives import anchor_optimum, shares_in, track_loss, track_optimum
 from jaxpo.core.solver.lanes import merging_lanes, solve_lanes
 from jaxpo.core.solver.point import Statistics, statistics_of
 from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.solver.schedule import Setting, schedule
+from jaxpo.core.solver.starts import sparse_starts, suits_sparse_start
 from jaxpo.core.solver.statement import Result
 from jaxpo.core.status import Status
 from jaxpo.core.tangents import call_gated
@@ -72,19 +74,33 @@ def attach_derivatives(point: ArrayProblem, result: Result) -> Optimum:
     statement = normalise_at(point, result.shares[:assets], measures).statement()
     unknowns, anchor = anchor_optimum(lax.stop_gradient(statement), result)
     unknowns = track_optimum(unknowns, statement, anchor)
-    objective, mean, risk = statistics_at(point, unknowns[:assets])
+    shares = shares_in(unknowns, statement, anchor)[:assets]
+    objective, mean, risk = statistics_at(point, shares)
     loss = track_loss(lax.stop_gradient(-objective), unknowns, statement, anchor)
-    fields = unknowns[:assets], -loss, mean, risk
+    fields = shares, -loss, mean, risk
     return Optimum._make([*(anchor.valid * field for field in fields), result.status])
+
+
+def default_start(point: ArrayProblem, hardware: Hardware) -> Array:
+    """A start near a vertex if pivots will set out from it, and else equal shares."""
+    first = schedule(point.statement(), Setting(hardware, 1, is_traced=True))
+    if hardware.kind == CPU and suits_sparse_start(point) and not first.guess_steps:
+        return sparse_starts(point.take(None))[0]
+    return as_shares(1 / point.shape[1], "start", point)
 
 
 @functools.partial(jax.jit, static_argnames=("hardware", "digest"))
 @full_precision
 def _solve(
-    point: ArrayProblem, start: Array, fallback: Array | None, hardware: Hardware, digest: str
+    point: ArrayProblem,
+    start: Array | None,
+    fallback: Array | None,
+    hardware: Hardware,
+    digest: str,
 ) -> Optimum:
     """Solve without derivatives, and then attach them. ``digest`` is only a key of the cache."""
     fixed = normalise(lax.stop_gradient(point))
+    start = default_start(fixed, hardware) if start is None else start
     start = fixed.variables(jnp.where(is_in_range(fixed), lax.stop_gradient(start), jnp.nan))
     result = merging_lanes(solve_lanes, hardware)(fixed, start)
     if fallback is None:
@@ -121,7 +137,8 @@ def solve(
             are divided by their sum.
         risk_aversion: a, from 0 to 1.
         budget: Positive. If it, a or a probability is out of range, the status is ``NON_FINITE``.
-        start: Shares to start from; equal by default. It matters if the problem is not convex.
+        start: Shares to start from. It matters if the problem is not convex, which by default
+            starts from equal shares.
         fallback: Shares to report, with their statistics, if the solve fails. The status stays. A
             failed lane then leaves the gradient of its batch finite.
 
@@ -137,6 +154,6 @@ def solve(
         0.14
     """
     point = as_point(problem, risk_aversion, budget)
-    start = as_shares(1 / point.shape[1] if start is None else start, "start", point)
+    start = None if start is None else as_shares(start, "start", point)
     fallback = None if fallback is None else as_shares(fallback, "fallback", point)
     return _solve(point, start, fallback, default_hardware(), digest_user_classes(point))

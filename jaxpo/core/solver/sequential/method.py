@@ -48,6 +48,8 @@ class Sequential:
     newton: bool = static()  # whether the model has the curvature of the gain itself
     max_rounds: int
     columns: int | None = static(default=None)  # variables that the subsolver sees, if not all
+    # If given, whether ``INTERIOR_THEN_PIVOTS`` runs its first part. One program then serves both.
+    crossover: bool | None = None
     # The method gives up once the subsolver has ended without a proof in this many rounds.
     max_unproved: int = static(default=4)
     # The scaled damping after a step that failed without showing by how much.
@@ -199,7 +201,8 @@ def sequential_round(
         statement, at, state.scale, hessian, damping, penalties, method.working_size
     )
     if method.columns is None:
-        step, proved = method.subsolver.solve(model.subproblem.formed(), at.shares.size)
+        options = () if method.crossover is None else (method.crossover,)
+        step, proved = method.subsolver.solve(model.subproblem.formed(), at.shares.size, *options)
     else:
         step, proved = solve_by_pricing(model.subproblem, method.subsolver, method.columns)
 

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpo.core.pytree import choose
 from jaxpo.core.solver.active_set.pivots import run_pivots
@@ -38,33 +38,41 @@ def solve_by_interior_point(subproblem: Subproblem, assets: int) -> Solved:
     return certify_step(subproblem, step, assets)
 
 
-def solve_with_crossover(subproblem: Subproblem, assets: int) -> Solved:
+def solve_with_crossover(subproblem: Subproblem, assets: int, is_on: Any = True) -> Solved:
     """Run the interior point, and then pivots from its answer.
 
-    This is the most robust way: ties do not slow the first, and the second finds any ray.
+    This is the most robust way: ties do not slow the first, and the second finds any ray. Unless
+    the first ``is_on``, which may be traced, the pivots run alone.
 
     Returns:
         The step of the pivots, unless only the interior point's is proved; and whether either is.
     """
     costs = subproblem.costs
     tolerance = tolerances(subproblem.linear)
-    inner, inner_proved = solve_by_interior_point(subproblem, assets)
-    margins = costs.net_margins(subproblem.margins(inner.x))
-    feasible = jnp.all(jnp.where(jnp.isinf(costs.weights), margins, 0) >= -tolerance.feasible)
-    x = subproblem.snap(inner.x, tolerance.feasible)
-    # A huge answer means an unbounded subproblem, whose ray is found best from the origin.
-    usable = feasible & (jnp.max(jnp.abs(x)) < 1 / tolerance.stationary)
-    vertex, proved = certify_step(
-        subproblem, run_pivots(subproblem, jnp.where(usable, x, 0)), assets
-    )
-    inner_proved &= usable
+
+    def approach() -> tuple[Array, Step, Array]:
+        inner, proved = solve_by_interior_point(subproblem, assets)
+        margins = costs.net_margins(subproblem.margins(inner.x))
+        feasible = jnp.all(jnp.where(jnp.isinf(costs.weights), margins, 0) >= -tolerance.feasible)
+        x = subproblem.snap(inner.x, tolerance.feasible)
+        # A huge answer means an unbounded subproblem, whose ray is found best from the origin.
+        usable = feasible & (jnp.max(jnp.abs(x)) < 1 / tolerance.stationary)
+        return jnp.where(usable, x, 0), inner, proved & usable
+
+    def stay() -> tuple[Array, Step, Array]:
+        origin = jnp.zeros_like(subproblem.linear)
+        no = jnp.bool_(False)
+        return origin, Step(origin, jnp.zeros_like(costs.weights), no, jnp.int32(0)), no
+
+    start, inner, inner_proved = approach() if is_on is True else lax.cond(is_on, approach, stay)
+    vertex, proved = certify_step(subproblem, run_pivots(subproblem, start), assets)
     return choose(proved | ~inner_proved, vertex, inner), proved | inner_proved
 
 
 class Subsolver(NamedTuple):
     """A way to solve a subproblem, and what its answers are worth."""
 
-    solve: Callable[[Subproblem, int], Solved]  # given how many of the variables are shares
+    solve: Callable[..., Solved]  # given a subproblem, and how many of its variables are shares
     ends_on_vertex: bool
     # An interior point stops at the gap that is allowed, where pivots go on to a vertex. So it
     # proves nothing once rounding has made the subproblem's unit this many times the loss's slope.
