@@ -20,6 +20,7 @@ nav:
   - discrete.md
   - matching.md
   - decisions.md
+  - backtests.md
   - costs.md
   - sweeps.md
   - gpu.md

@@ -50,6 +50,8 @@ PACKAGES = (
     "piqp",
     "cvxcla",
     "clarabel",
+    "moreau",
+    "qpax",
 )
 HEADER = [
     "| Work | Peer | jaxpo | Peer's time | Ratio | Our compilation | Agreement |",

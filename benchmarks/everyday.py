@@ -10,6 +10,7 @@ import numpy as np
 import jaxpo
 from benchmarks import peers, quadratic_peers
 from benchmarks.data import label, returns_of
+from benchmarks.layers import gradients
 from benchmarks.quadratic_peers import Universe
 from benchmarks.races import AVERSION, CAP, agreement, market, solve
 from benchmarks.reference import Case
@@ -139,4 +140,5 @@ EVERYDAY: list[Callable[[], Iterator[Row]]] = [
     whole_frontier,
     thousands_of_assets,
     backtests,
+    gradients,
 ]
