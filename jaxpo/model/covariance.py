@@ -73,7 +73,9 @@ class Covariance(QuadraticForm):
         if self.factors is not None:
             what = "the covariance of the factors"
             factors = check_covariance(self.factors, what)
-            self.__dict__["factors"] = align_square(factors, loadings.axes()[1], what, "factor")
+            names = loadings.axes()[1]
+            factors = np.asarray(factors) if is_unlabelled(names) else factors
+            self.__dict__["factors"] = align_square(factors, names, what, "factor")
 
     @classmethod
     def from_factors(cls, loadings: Any, specific: Any, factors: Any = None) -> "Covariance":
@@ -110,20 +112,34 @@ class Covariance(QuadraticForm):
 
 
 def read_numbers(given: Any, what: str) -> Labelled:
-    """A copy of a table, none of whose values may be missing."""
+    """A copy of a table, none of whose values may be missing. A vector is one column."""
     frame = given.to_frame() if isinstance(given, pd.Series) else as_frame(given)
     if frame is not None:
         table = Labelled(floats(frame.to_numpy(), what), frame.index, frame.columns)
     else:
-        table = Labelled(floats(given, what), None, None)
+        values = floats(given, what)
+        table = Labelled(values.reshape(-1, 1) if values.ndim < 2 else values, None, None)
     if table.values.ndim != 2 or not table.values.size:
         raise InputError(f"{what} must be a table, but has shape {table.values.shape}.")
     if (is_wrong := ~np.isfinite(table.values).all(axis=1)).any():
         wrong = listing(table.axes()[0][is_wrong])
         raise InputError(f"{what}: missing or infinite values in the row {wrong}.")
-    rows = None if table.rows is None or is_unlabelled(table.rows) else table.rows
-    columns = None if table.columns is None or is_unlabelled(table.columns) else table.columns
-    return Labelled(np.array(table.values), rows, columns)
+    return table._replace(values=np.array(table.values))
+
+
+def order_of(given: pd.Index | None, wanted: pd.Index | None, what: str, kind: str) -> Any:
+    """The index that puts an axis in the wanted order.
+
+    Pandas' default index, 0 to N - 1, counts as labels only if the other axis has the same ones.
+
+    Returns:
+        The positions; or a slice of all, where the axis goes by position.
+    """
+    if given is None or wanted is None:
+        return slice(None)
+    if is_unlabelled(given) and not wanted.isin(given).all():
+        return slice(None)
+    return look_up_labels(given, wanted, what, kind)
 
 
 def keep_labels(table: Labelled) -> Any:
@@ -153,10 +169,11 @@ def check_covariance(given: Any, what: str) -> Any:
     """
     values, rows, columns = read_numbers(given, what)
     if values.shape[0] != values.shape[1]:
-        raise InputError(f"{what} must be square, but has shape {values.shape}.")
-    if rows is not None and columns is not None:
-        values = values[look_up_labels(rows, columns, f"the rows of {what}", "column")]
-    labels = rows if columns is None else columns
+        hint = " In a file, its first column must name the rows." if rows is not None else ""
+        raise InputError(f"{what} must be square, but has shape {values.shape}.{hint}")
+    labels = rows if columns is None or is_unlabelled(columns) else columns
+    values = values[order_of(rows, labels, f"the rows of {what}", "column")]
+    values = values[:, order_of(columns, labels, f"the columns of {what}", "row")]
     largest = np.abs(values).max()
     asymmetry = np.abs(values - values.T)
     if asymmetry.max() > ROUNDING * largest:
@@ -181,8 +198,8 @@ def check_covariance(given: Any, what: str) -> Any:
 def align_square(matrix: Any, labels: pd.Index, what: str, kind: str) -> np.ndarray:
     """The rows and columns of a checked matrix in the order of some labels."""
     if isinstance(matrix, pd.DataFrame):
-        order = look_up_labels(matrix.index, labels, what, kind)
-        return matrix.to_numpy()[np.ix_(order, order)]
+        order = order_of(matrix.index, labels, what, kind)
+        matrix = matrix.to_numpy()[order][:, order]
     if len(matrix) != len(labels):
         raise InputError(f"{what} has {len(matrix)} rows, but there are {len(labels)} {kind}s.")
     return matrix
@@ -199,12 +216,17 @@ def with_covariances(tree: T, assets: pd.Index) -> T:
                 "a Problem cannot hold a traced Covariance. State it with numbers, and inside jit "
                 "or grad use problem.to_jax().replace(covariance=...), or loadings=, specific=."
             )
+        if len(assets) == 1 < len(node.loadings if node.matrix is None else node.matrix):
+            raise InputError(
+                f"the scenarios have one asset, but {node} has more. If that column holds the "
+                "means, make it a row, as means.to_frame().T does."
+            )
         if node.matrix is not None:
             matrix = align_square(node.matrix, assets, "the covariance matrix", "asset")
             return replaced(node, matrix=matrix)
         loadings = node.loadings
         if isinstance(loadings, pd.DataFrame):
-            order = look_up_labels(loadings.index, assets, "the rows of the loadings", "asset")
+            order = order_of(loadings.index, assets, "the rows of the loadings", "asset")
             loadings = loadings.to_numpy()[order]
         if len(loadings) != len(assets):
             raise InputError(

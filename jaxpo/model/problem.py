@@ -132,6 +132,7 @@ class Problem:
         self.__dict__["_stated"] = self._without_tables()
         self._check_functions()
         self._check_denominator()
+        self._check_means()
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Problem does not change; use problem.replace({name}=...).")
@@ -200,6 +201,19 @@ class Problem:
                 check_function("the gain", some.shape, each, dict.fromkeys(each.tables, some), 1.0)
             else:
                 check_function(str(each), (), each, some, some)
+
+    def _check_means(self) -> None:
+        """Warn of a measure of the gains that the user chose, if there is only a row of means."""
+        if not self.has_means_alone:
+            return
+        chosen = [self.risk, self.extra, *self._stated.capped]
+        is_default = type(self.risk) is CVaRDeviation and self.risk == CVaRDeviation()
+        terms = (term for each in chosen[is_default:] if each for *_, term in each.terms())
+        if (blind := next((each for each in terms if each.traits.of_gains), None)) is not None:
+            warn(
+                f"{blind} is taken on the one row of means, as if that were certain, and knows "
+                "nothing of the Covariance. Give scenarios, or leave it out."
+            )
 
     def _check_denominator(self) -> None:
         """Refuse a cost that can vanish, if the bounds show it. Else the first solve checks."""

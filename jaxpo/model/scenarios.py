@@ -47,6 +47,7 @@ class Scenarios:
         assets: The assets' labels; 0 to N - 1 for unlabelled data.
         dropped_assets: The labels of those that ``missing="drop_assets"`` left out.
         index: The scenarios' labels.
+        is_logarithmic: Whether they come from ``from_prices`` with ``log=True``.
         tables: The tables by name, as read-only arrays.
 
     Raises:
@@ -57,6 +58,7 @@ class Scenarios:
         Scenarios(2 scenarios x 2 assets: returns)
     """
 
+    is_logarithmic = False
     _origin: "tuple[Scenarios, Resampling] | None" = None
 
     def __init__(
@@ -143,7 +145,9 @@ class Scenarios:
         check_prices(values, rows, assets, log=log)
         ratios = values[1:] / np.where(values[:-1] == 0, np.nan, values[:-1])
         returns = TableSchema.of(Labelled(np.log(ratios) if log else ratios - 1, rows[1:], assets))
-        return cls(returns, probabilities=probabilities, missing=missing, check_units=False)
+        scenarios = cls(returns, probabilities=probabilities, missing=missing, check_units=False)
+        scenarios.is_logarithmic = log
+        return scenarios
 
     @contextlib.contextmanager
     def naming_dropped(self) -> Iterator[None]:

@@ -11,6 +11,7 @@ from jaxpo.errors import InputError, expect
 from jaxpo.model.numbers import whole
 from jaxpo.plot._allocation import shorten
 from jaxpo.plot._style import BLUE, VERMILION, escape_math, format_as_percent, prepare_axes
+from jaxpo.tables.frames import is_unlabelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +24,8 @@ def positions_in_time(index: pd.Index) -> tuple[Any, str]:
     dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     if isinstance(dates, pd.DatetimeIndex):
         return dates.tz_localize(None).to_numpy(), "Date"
+    if index.dtype.kind in "iuf" and not is_unlabelled(index) and index.is_monotonic_increasing:
+        return index.to_numpy(), str(index.name or "Time")
     return np.arange(len(index)), "Row of the history"
 
 

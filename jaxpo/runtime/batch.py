@@ -34,7 +34,7 @@ STEPS = 32
 SCHEDULES: dict[Hashable, Schedule] = {}
 MOST_SCHEDULES = 256
 # The pivots solve a quadratic program with a table up to this size in a fraction of a second.
-BRIEF_SIZE = 2**17
+QUICK_SIZE = 2**17
 
 
 def _mesh_of(devices: Devices) -> Mesh | None:
@@ -89,8 +89,8 @@ class Batcher:
         self._kind = tree, problem.traits, *map(np.shape, leaves)
         self.guess_steps = self._plan(Aim.OPTIMUM, 1).guess_steps
         self._copies: dict[Devices, ArrayProblem] = {}
-        fits = is_small(problem) and math.prod(self.padding.shape) <= BRIEF_SIZE
-        self._is_brief = fits and problem.traits.exact
+        fits = is_small(problem) and math.prod(self.padding.shape) <= QUICK_SIZE
+        self._is_quick = fits and problem.traits.exact
 
     def _plan(self, aim: Aim, width: int) -> Schedule:
         setting = Setting(self.placement.hardware, width, self._sharing)
@@ -137,7 +137,7 @@ class Batcher:
             common = self.padding.common
             if len(devices) > 1:
                 common = _shard(common, _mesh_of(devices), PartitionSpec())
-            elif self.placement.expected_points > 1 or not self._is_brief:
+            elif self.placement.expected_points > 1 or not self._is_quick:
                 common = jax.device_put(common, *devices, may_alias=True)
             self._copies[devices] = common
         return self._copies[devices]
@@ -205,7 +205,7 @@ class Batcher:
 
         if stage.width > 1:
             return self.padding.trim(self.placement.map_wide(call, count, stage.width))
-        if count == 1 and getattr(stage.method, "subsolver", None) is PIVOTS and self._is_brief:
+        if count == 1 and getattr(stage.method, "subsolver", None) is PIVOTS and self._is_quick:
             return self.padding.trim(self.placement.run_here(call))
         length = self._lane_length(count, STEPS)
         return self.padding.trim(self.placement.map_narrow(call, count, self.threads, length))

@@ -149,7 +149,7 @@ class Placement:
 
     @double_precision()
     def run_here(self, function: RunChunk[T]) -> T:
-        """Run one brief point in this thread, since a hand-over would take as long."""
+        """Run one quick solve in this thread, since a hand-over would take as long."""
         devices = self.narrow_devices
         result = run_points(function, np.zeros(1, int), devices, len(devices), 1)
         return self.agree_on(result) if len(devices) == 1 else result

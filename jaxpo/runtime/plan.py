@@ -20,7 +20,8 @@ from jaxpo.runtime.placement import Placement
 
 # For each size of problem, the seconds that it has spent in programs of coarse sizes.
 COARSE_SECONDS: collections.defaultdict[Hashable, float] = collections.defaultdict(float)
-# After so many it gets a program of its own, which takes about as long to compile.
+MOST_SIZES = 4096
+# After so many seconds it gets a program of its own, which takes about as long to compile.
 RECURRING_SECONDS = 2.0
 # No more than this counts for one solve, since the rest is a compilation.
 LONGEST_SOLVE = 0.1
@@ -59,7 +60,7 @@ class Plan:
         if spare is not None and is_small(point):
             scenarios, assets = point.shape
             self._size = jax.tree.structure(point), scenarios, padded_width(assets)
-            if COARSE_SECONDS[self._size] < RECURRING_SECONDS:
+            if COARSE_SECONDS.get(self._size, 0) < RECURRING_SECONDS:
                 self._spare = spare(point)
 
     def has_data_of(self, point: ArrayProblem) -> bool:
@@ -67,14 +68,14 @@ class Plan:
         return self.point.tables is point.tables and self.point.probabilities is point.probabilities
 
     @functools.cached_property
-    def evaluator(self) -> Batcher:
-        """The one for given portfolios, which always reads the scenarios."""
+    def as_stated(self) -> Batcher:
+        """The one that reads the scenarios, perhaps in coarse sizes. It evaluates portfolios."""
         return Batcher(self.point, self._placement, self._spare)
 
     @functools.cached_property
     def on_scenarios(self) -> Batcher:
         """The one that reads the scenarios, in the problem's own sizes."""
-        return self.evaluator if self._spare is None else Batcher(self.point, self._placement)
+        return self.as_stated if self._spare is None else Batcher(self.point, self._placement)
 
     @functools.cached_property
     def on_moments(self) -> Batcher | None:
@@ -86,7 +87,7 @@ class Plan:
     @property
     def batcher(self) -> Batcher:
         """The one with which a solve begins."""
-        return self.on_moments or self.evaluator
+        return self.on_moments or self.as_stated
 
     @contextlib.contextmanager
     def counting_time(self) -> Iterator[None]:
@@ -94,6 +95,8 @@ class Plan:
         began = time.perf_counter()
         yield
         if self._spare is not None:
+            if len(COARSE_SECONDS) >= MOST_SIZES:
+                COARSE_SECONDS.clear()
             COARSE_SECONDS[self._size] += min(time.perf_counter() - began, LONGEST_SOLVE)
 
     def default_starts(self, points: ArrayProblem) -> np.ndarray:

@@ -136,7 +136,7 @@ class ContinuousSolver:
         Returns:
             Their statistics, with the status ``INFEASIBLE`` for those that break a constraint.
         """
-        batcher = self.plan(points).evaluator
+        batcher = self.plan(points).as_stated
         statistics, violation = batcher.for_portfolios(
             evaluate_portfolios, points, shares, wide=wide and len(shares) > 1
         )
@@ -152,7 +152,7 @@ class ContinuousSolver:
 
     def project(self, points: ArrayProblem, shares: np.ndarray) -> np.ndarray:
         """Project one portfolio onto the polytope of each point."""
-        batcher = self.plan(points).evaluator
+        batcher = self.plan(points).as_stated
         projections = batcher.for_portfolios(project_portfolios, points, shares, wide=True)
         return projections[:, : shares.shape[1]]
 

@@ -36,6 +36,8 @@ def check_history(problem: Problem, window: int, ends: np.ndarray) -> None:
         raise InputError(
             "resampled scenarios have no order in time. Walk through the observed ones."
         )
+    if scenarios.is_logarithmic:
+        raise InputError("walk_forward compounds simple returns. Use from_prices without log=True.")
     if not ends.size:
         raise InputError(
             f"a window of {window} rows leaves none of the {len(index)} to hold. Use a shorter one."
@@ -123,8 +125,8 @@ def walk_forward(
         nothing: it has its status, and the drifted shares are kept.
 
     Raises:
-        InputError: For another gain, for rows that are resampled or not in time order, or if the
-            window leaves no row to hold.
+        InputError: For another gain, for rows that are resampled, logarithmic or not in time
+            order, or if the window leaves no row to hold.
 
     Example:
         >>> import jaxpo
@@ -136,7 +138,8 @@ def walk_forward(
     expect(problem, Problem, "the first argument", "a jaxpo.Problem")
     index = problem.scenarios.index
     window = whole(window, "window")
-    every = min(whole(every, "every"), max(1, len(index) - window))
+    stated = whole(every, "every")
+    every = min(stated, max(1, len(index) - window))
     ends = np.arange(window, len(index), every)
     check_history(problem, window, ends)
     history = history_of(problem, window)._replace(risk_aversion=aversion(risk_aversion))
@@ -178,5 +181,5 @@ def walk_forward(
         pd.Series(status, labels, name="status"),
         engine.is_convex,
         window,
-        every,
+        stated,
     )

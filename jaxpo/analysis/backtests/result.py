@@ -65,7 +65,7 @@ class Backtest(Displayed):
         for code, labels in failed.groupby(failed).groups.items():
             notes.append(
                 f"{len(labels)} of the solves ended as {Status(code).name} and traded nothing, the "
-                f"first at {labels[0]}."
+                f"first at {labels[0]}. optimize says why, on that window and from the shares held."
             )
         if self.wealth.min() <= 0:
             notes.append(f"All wealth was lost at {returns.index[-1]}. Later figures are NaN.")

@@ -145,7 +145,9 @@ class EfficientFrontier:
         top = np.inf if self.most_mean is None else self.most_mean.risk
         if (least := self.least_risk) is None:
             return None
-        size = least.risk_scale * (1 + abs(least.mean) / least.gain_scale)
+        # The gains round like their mean. Of assets that are alike, only the risk shows the spread.
+        spread = max(least.gain_scale, abs(least.risk) ** (1 / self.arrays.risk.traits.degree))
+        size = least.risk_scale * (1 + abs(least.mean) / spread)
         tolerance = 1e-11 * abs(risk) + DOUBLE.rounding * size
         if least.risk > risk + tolerance + DOUBLE.slope * least.risk_scale:
             raise InfeasibleError(

@@ -130,11 +130,18 @@ class Portfolio(Allocation):
         }
         return {name: value for name, value in facts.items() if value is not None}
 
+    def _risk_notes(self) -> tuple[str, ...]:
+        if self.problem.has_means_alone and self.problem.risk.traits.of_gains:
+            return (
+                f"The risk is {self.problem.risk} of the one row of means, not the Covariance.",
+            )
+        return ()
+
     def _summary(self) -> Summary:
         notes = self.violations[:3]
         if len(self.violations) > 3:
             notes += (f"... and {len(self.violations) - 3} more violations",)
-        return Summary("Portfolio", self._facts(), self._largest(), notes)
+        return Summary("Portfolio", self._facts(), self._largest(), notes + self._risk_notes())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -209,7 +216,7 @@ class Solution(Portfolio, Searched):
         if self.problem.feasible_set.discrete and not self.is_global:
             title = "Best portfolio found"
             facts |= {"gap": "no bound is known" if self.gap is None else self.gap}
-        return Summary(title, facts, self._largest())
+        return Summary(title, facts, self._largest(), self._risk_notes())
 
 
 def risk_gradient(point: ArrayProblem, shares: Array) -> Array:

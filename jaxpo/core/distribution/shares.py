@@ -13,6 +13,7 @@ from jaxpo.core.pytree import indexed_by, pytree
 from jaxpo.errors import InputError
 
 OF_SHARES = Traits(convex=True, exact=True, of_gains=False, monotone=True)
+SQUARES = OF_SHARES._replace(degree=2, curvature_rank=0)
 
 
 @pytree
@@ -51,7 +52,11 @@ class Concentration(Measure):
         {'wind': 0.75, 'gas': 0.25}
     """
 
-    traits = OF_SHARES._replace(degree=2, curvature_rank=0)
+    @property
+    def traits(self) -> Traits:
+        # A user's subclass with another value has another Hessian.
+        is_own = type(self).value is Concentration.value
+        return SQUARES if is_own else SQUARES._replace(curvature_rank=None)
 
     def value(self, at: Payoff) -> Array:
         if at.shares is None:
@@ -68,7 +73,7 @@ class SquaredDistance(Measure, internal=True):
 
     centre: Any = indexed_by("assets")
 
-    traits = Concentration.traits
+    traits = SQUARES
 
     def value(self, at: Payoff) -> Array:
         return ((at.shares - self.centre) ** 2).sum()

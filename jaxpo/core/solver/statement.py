@@ -170,6 +170,12 @@ def estimate_scale(statement: Statement, totals: Totals, samples: int = 64) -> S
     gain_scale = typical_size(jnp.where(probabilities[sample, None] > 0, rows, 0))
     magnitude = probabilities @ jnp.abs(statement.gains(totals))
     gain_scale = jnp.maximum(gain_scale, tolerances(rows).rounding * magnitude)
+    # A row of means does not show how much the gains vary, but the covariance beside it does.
+    origin = jnp.zeros_like(statement.constraints.lower)
+    for *_, term in (each for measure in statement.measures for each in measure.terms()):
+        if term.traits.curvature_rank:
+            deviations = jnp.sqrt(jnp.abs(term.curvature(origin).diagonal(origin.size)) / 2)
+            gain_scale = jnp.maximum(gain_scale, jnp.where(count > 1, 0, typical_size(deviations)))
     gain_scale = jnp.where(gain_scale > 0, gain_scale, tolerances(rows).slope)
     multipliers = jnp.zeros((statement.traits.cones, probabilities.size), gain_scale.dtype)
     slopes = jnp.zeros(len(statement.measures), gain_scale.dtype)

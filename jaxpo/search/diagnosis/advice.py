@@ -50,8 +50,8 @@ def some_portfolio(polytope: Constraints) -> np.ndarray | None:
         bare = ArrayProblem({"returns": 0 * equal[None]}, np.ones(1), Return(), polytope.blocks)
         points = bare._replace(limits=polytope.limits).at(1.0, 1.0)
         least = minimize_capped(ContinuousSolver(), points, [(polytope.others[0], 0)])[1][0]
-        is_inside = least.is_converged and least.risk <= polytope.caps[0].limit + 1e-11
-        return least.weights if is_inside else None
+        is_met = least.is_converged and least.risk <= polytope.caps[0].limit + 1e-11
+        return least.weights if is_met else None
     found = project_shares(equal, polytope)
     is_inside = found.status == Status.CONVERGED and found.gaps[-1] <= 1e-11
     return np.asarray(found.shares) if is_inside else None

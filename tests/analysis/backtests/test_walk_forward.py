@@ -216,6 +216,11 @@ def test_what_is_no_history_is_refused():
         (plain.replace(scenarios=plain.scenarios.resampled(200)), {}, "no order in time"),
         (plain.replace(scenarios=jaxpo.Scenarios(returns[::-1])), {}, "would see the future"),
         (plain.replace(scenarios=plain.scenarios.reweighted(late)), {}, "probability zero"),
+        (
+            jaxpo.Problem(jaxpo.Scenarios.from_prices((1 + returns).cumprod(), log=True)),
+            {},
+            "simple",
+        ),
         (plain.replace(risk=fixed), {}, "window of 60 rows"),
         (returns, {}, "first argument"),
     ]:

@@ -12,8 +12,10 @@ import pytest
 import jaxpo
 from benchmarks import quadratic_peers
 from benchmarks.everyday import solve_mandate
+from benchmarks.reference import by_convex_peer
 from jaxpo import Covariance, core
 from jaxpo.cli import main
+from jaxpo.runtime import plan
 from tests.support import CURRENT, assert_exact, grouped, small, stages
 
 NAMES = list("ABCDEFGH")
@@ -189,7 +191,8 @@ def test_a_faulty_matrix_is_refused_with_the_amount():
         (lambda: Covariance(-np.eye(2)), "smallest eigenvalue is -1,"),
         (lambda: Covariance(gap), "missing or infinite values in the row 'C'"),
         (lambda: Covariance(np.ones((2, 3))), "must be square"),
-        (lambda: Covariance(np.ones(3)), "must be a table"),
+        (lambda: Covariance(np.ones((2, 2, 2))), "must be a table"),
+        (lambda: jaxpo.Problem(jaxpo.Scenarios(MEANS.T), risk=SHUFFLED["matrix"]), "make it a row"),
         (lambda: Covariance(), "either a matrix"),
         (lambda: Covariance(MATRIX, specific=1.0), "either a matrix"),
         (lambda: Covariance(MATRIX.rename(index={"A": "Z"})), "unknown column 'Z'"),
@@ -203,6 +206,50 @@ def test_a_faulty_matrix_is_refused_with_the_amount():
     ]:
         with pytest.raises(jaxpo.InputError, match=words):
             make()
+
+
+def test_labels_that_are_numbers_are_labels():
+    order = [2, 0, 3, 1, 7, 5, 6, 4]
+    means = jaxpo.Scenarios(pd.DataFrame(MEANS.to_numpy())[order])
+    loadings, matrix = (pd.DataFrame(each.to_numpy()) for each in (LOADINGS, MATRIX))
+    specific = pd.Series(SPECIFIC.to_numpy())
+    for risk in Covariance(matrix), Covariance.from_factors(loadings, specific, OF_FACTORS):
+        found = jaxpo.evaluate(jaxpo.Problem(means, risk=risk), {0: 1}, default=0)
+        assert found.risk == pytest.approx(MATRIX.iloc[0, 0])
+
+
+@pytest.mark.parametrize("mean", [0.0, 0.01])
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_means_that_differ_by_rounding_tie(mean, as_matrix, monkeypatch):
+    monkeypatch.setattr(plan, "RECURRING_SECONDS", 0)
+    returns = small().returns
+    case = small(risk="Variance", risk_aversion=1.0).but(returns=returns - returns.mean(0) + mean)
+    problem = case.problem()
+    if as_matrix:
+        means = jaxpo.Scenarios(case.returns.mean(axis=0)[None])
+        problem = jaxpo.Problem(means, risk=Covariance(np.cov(returns.T, ddof=0)))
+    least = case.figures(by_convex_peer(case))[1]
+    np.testing.assert_allclose(
+        jaxpo.frontier(problem, risk_aversions=[0, 1]).risk, least, rtol=1e-6
+    )
+    with pytest.raises(jaxpo.InfeasibleError, match="out of reach"):
+        jaxpo.optimize(problem, max_risk=0.9 * least)
+    with pytest.raises(jaxpo.InfeasibleError, match="beats the riskless rate"):
+        jaxpo.best_ratio(problem.replace(riskless_rate=mean))
+
+
+@pytest.mark.parametrize("risk", [jaxpo.Variance(), jaxpo.CVaRDeviation()])
+def test_a_cap_below_the_risk_of_assets_that_are_alike_is_out_of_reach(risk):
+    problem = small().but(returns=np.tile(small().returns[:, :1] + 0.05, 8)).problem(risk=risk)
+    with pytest.raises(jaxpo.InfeasibleError, match="out of reach"):
+        jaxpo.optimize(problem, max_risk=0.9 * jaxpo.evaluate(problem, 1 / 8).risk)
+
+
+def test_a_measure_of_the_gains_on_a_row_of_means_is_pointed_out():
+    with pytest.warns(jaxpo.JaxpoWarning, match="CVaR.* as if that were certain"):
+        stated(SHUFFLED["matrix"], jaxpo.RiskLimit(jaxpo.CVaR(), upper=0.001))
+    capped = stated(None, jaxpo.RiskLimit(SHUFFLED["matrix"], upper=0.02))
+    assert "not the Covariance" in repr(jaxpo.evaluate(capped, 1 / 8))
 
 
 def test_a_later_change_to_the_users_matrix_changes_nothing():
