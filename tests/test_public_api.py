@@ -19,6 +19,8 @@ PINNED = FILES / "public_api.txt"
 FOR_THE_SOLVER = {
     "value",
     "smooth",
+    "curvature",
+    "has_means_alone",
     "hinges",
     "surrogate",
     "generalised",

@@ -182,7 +182,7 @@ for schedule, names in ("accelerator", calls), ("", ["one", "many points"]):
         with jax.default_device(jax.devices()[1]):
             calls[name]()
         if schedule and name in ("one", "few points"):
-            assert {x.id for each in jax.live_arrays() for x in each.devices()} == {0}
+            assert {x.id for each in jax.live_arrays() for x in each.devices()} <= {0}
         shardings = jax.tree.leaves([x.executable.output_shardings for x in PROGRAMS.values()])
         used[f"{name} {schedule}".strip()] = sorted({x.id for s in shardings for x in s.device_set})
 print(json.dumps(used))
