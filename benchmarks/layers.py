@@ -1,5 +1,6 @@
 """A gradient through many solves on different data, against the differentiable solvers of JAX."""
 
+import contextlib
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -81,11 +82,22 @@ def timed_gradient(layer: Layer, data: Array) -> tuple[float, float, np.ndarray]
     return usual, compilation, gradient[:, :-1]
 
 
+@contextlib.contextmanager
+def float64_in_all_threads() -> Iterator[None]:
+    """Moreau calls back to Python from XLA's threads, which ``jax.enable_x64`` does not reach."""
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
 def gradients() -> Iterator[Row]:
     """The slope of the next return in the data that chose the shares, under a variance."""
     sets = [jaxpo.datasets.market(SCENARIOS + 1, ASSETS, seed=seed) for seed in range(SETS)]
     work = f"A gradient through {SETS} data sets of {SCENARIOS} x {ASSETS}"
-    with jax.enable_x64(True):
+    with float64_in_all_threads():
         data = jnp.asarray(np.array(sets))
         ours, compilation, slopes = timed_gradient(jaxpo_layer(np.asarray(data[0, :-1])), data)
         for name, layer in ("Moreau", moreau_layer()), ("qpax", qpax_layer()):

@@ -34,7 +34,7 @@ class Row(NamedTuple):
             self.peer,
             seconds(self.ours),
             seconds(self.theirs),
-            f"**{ratio:.{0 if ratio >= 20 else 1}f}x**",
+            f"**{ratio:.{0 if ratio >= 20 else 1 if ratio >= 1 else 2}f}x**",
             compilation,
             self.agreement,
         ]
