@@ -57,10 +57,11 @@ def problem_sentence(study: Study) -> str:
     problem = study.problem
     a = study.risk_aversion
     observed, resampling = problem.scenarios.source
+    data = "their mean returns" if problem.has_means_alone else f"{len(observed.index):,} scenarios"
     more = f", smoothed into {len(problem.scenarios.index):,}" if resampling else ""
     extra = f" The objective also has {describe_measure(problem.extra)}." if problem.extra else ""
     return (
-        f"{len(problem.assets):,} assets, {len(observed.index):,} scenarios{more}, and a budget of "
+        f"{len(problem.assets):,} assets, {data}{more}, and a budget of "
         f"{problem.budget:,.6g} {study.budget_unit}. The gain is the {problem.gain.label}. "
         f"The risk is {describe_measure(problem.risk)}. The objective weighs the mean gain by "
         f"{1 - a:.3g} against the risk by {a:.3g}.{extra}"

@@ -111,7 +111,8 @@ def decision_table(found: Findings) -> TextTable:
     study = found.study
     options = list(found.decision.options.values())
     rows: list[list[Cell]] = [["What it costs"], *cost_rows(found)]
-    rows.append(["What it buys, on the scenarios in hand"])
+    basis = "on the given moments" if study.problem.has_means_alone else "on the scenarios in hand"
+    rows.append([f"What it buys, {basis}"])
     fresh = []
 
     def percent(value: float | None) -> str | None:
