@@ -206,9 +206,9 @@ class Problem:
         """Warn of a measure of the gains that the user chose, if there is only a row of means."""
         if not self.has_means_alone:
             return
-        chosen = [self.risk, self.extra, *self._stated.capped]
         is_default = type(self.risk) is CVaRDeviation and self.risk == CVaRDeviation()
-        terms = (term for each in chosen[is_default:] if each for *_, term in each.terms())
+        chosen = [None if is_default else self.risk, self.extra, *self._stated.capped]
+        terms = (term for each in chosen if each for *_, term in each.terms())
         if (blind := next((each for each in terms if each.traits.of_gains), None)) is not None:
             warn(
                 f"{blind} is taken on the one row of means, as if that were certain, and knows "

@@ -66,7 +66,7 @@ class Moments:
         blocks = (self._deviations(slice(at, at + step)) for at in range(0, scenarios, step))
         return QuadraticForm(functools.reduce(np.add, (each.T @ each for each in blocks)))
 
-    def is_too_coarse(self, weights: np.ndarray) -> np.ndarray:
+    def is_nearly_riskless(self, weights: np.ndarray) -> np.ndarray:
         """For each of some portfolios, whether it takes the scenarios to tell its variance."""
         if self.variance is None or (matrix := self.variance.matrix) is None:
             return np.zeros(len(weights), bool)

@@ -81,9 +81,9 @@ class ContinuousSolver:
         plan = self.plan(points)
         starts = plan.default_starts(points) if starts is None else starts
         answers = self._run_schedule(plan, plan.batcher, points, starts, aim, chained)
-        if plan.on_moments:
+        if plan.on_moments:  # a covariance lacks the digits for a nearly riskless optimum
             shares = np.where(answers.is_converged[:, None], answers.weights, 0)
-            if (rows := np.flatnonzero(plan.moments.is_too_coarse(shares))).size:
+            if (rows := np.flatnonzero(plan.moments.is_nearly_riskless(shares))).size:
                 again = points.take(rows), shares[rows], Aim.ALTERNATIVE
                 found = self._run_schedule(plan, plan.on_scenarios, *again)
                 answers = answers.with_rows(rows[found.is_converged], found[found.is_converged])
@@ -189,8 +189,8 @@ def rule_out_by_cap(solver: ContinuousSolver, points: ArrayProblem, answers: Ans
     """Find which of some unproved points are infeasible, by minimising a capped measure.
 
     An interior path seldom yields a certificate through a cap's hinges, and with many assets the
-    pivots would take hours to. If the least value under the other limits is above the cap, that is
-    the certificate.
+    pivots are far too slow. If the least value under the other limits is above the cap, that is the
+    certificate.
 
     Returns:
         The answers, with the status ``INFEASIBLE`` for those points.

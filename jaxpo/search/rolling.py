@@ -76,11 +76,9 @@ class RollingSearch:
         weights, settled = map(np.concatenate, zip(*parts, strict=True))
         settled = settled & ~is_unresolved(history.at(np.ones(len(settled))), weights)
         found = [x if is_settled else None for x, is_settled in zip(weights, settled, strict=True)]
-        return (
-            found[: np.argmin(settled) + 1]
-            if history.counts_trades and not settled.all()
-            else found
-        )
+        if history.counts_trades and not settled.all():  # the loop ended at that window
+            return found[: np.argmin(settled) + 1]
+        return found
 
     def decide(self, ends: np.ndarray, growth: Growth, held: np.ndarray) -> Iterator[Decision]:
         """Solve on the window before each of some rows.
@@ -104,7 +102,7 @@ class RollingSearch:
                     status = Status(int(found.status))
                     shares = found.weights if found.is_converged else held
                 yield shares, status
-                held = Growth(growth.assets[done], growth.cash[done]).drift(shares)
+                held = pick(growth, done).drift(shares)
                 done += 1
                 if np.isnan(held[0]):
                     return

@@ -92,8 +92,7 @@ def hold(returns: np.ndarray, rate: float, weights: np.ndarray) -> tuple[np.ndar
     earned = np.empty(returns.shape[:2])
     for row in range(returns.shape[1]):
         earned[:, row] = np.sum(weights * returns[:, row], 1) + rate * (1 - weights.sum(1))
-        left = np.where(earned[:, row] > -1, 1 + earned[:, row], np.nan)
-        weights = weights * (1 + returns[:, row]) / left[:, None]
+        weights = Growth(1 + returns[:, row], 1 + rate).drift(weights)
     return earned, weights
 
 

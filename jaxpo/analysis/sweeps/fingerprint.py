@@ -31,7 +31,8 @@ def identify(problem: Problem, axes: dict[str, np.ndarray], options: list[Any]) 
     capped = []
     if any(isinstance(x, Pinned) or is_foreign(x) for x in static_parts(jax.tree.structure(point))):
         with double_precision():
-            # The values that a function reads are leaves, which count only as constants.
+            # A digest ignores the values of arguments, and the points hold those that a function
+            # reads. So they are closed over instead.
             trace = digest_of(lambda: evaluate_portfolios(*jax.device_put((points, shares))))
         for each in *shares, *np.eye(min(assets, 8), assets):
             capped += [values for values, _ in risks_at(point, each).values()]

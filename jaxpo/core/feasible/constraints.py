@@ -70,6 +70,11 @@ class Constraints(NamedTuple):
         """Where the constraints that are not bounds lie in a vector."""
         return slice(self.lower.size + self.upper.size, None)
 
+    @property
+    def row_count(self) -> int:
+        """How many constraints there are beside the bounds."""
+        return sum(self.limits[name].size for name in self.others)
+
     def join(self, entries: Mapping[str, Array]) -> Array:
         """Concatenate an array for each block into one vector."""
         return jnp.concatenate([entries[name] for name in self.places])
@@ -132,7 +137,7 @@ class Constraints(NamedTuple):
     @property
     def is_box(self) -> bool:
         """Whether there is no constraint but the bounds and one equality."""
-        return sum(self.limits[name].size for name in self.others) == len(self.equalities[:1])
+        return self.row_count == len(self.equalities[:1])
 
     def margins(self, at: Payoff) -> dict[str, Array]:
         """The slack of each constraint."""

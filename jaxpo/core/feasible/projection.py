@@ -226,7 +226,7 @@ def nearest(point: Array, polytope: Constraints) -> Projection:
                 other = polytope.blocks[name].project(polytope.limits[name], point, on_box, box)
                 shares = jnp.where(jnp.any(other != on_box), other, shares)
         easy = (polytope.violation(shares) <= tolerance.slope) | (status != Status.CONVERGED)
-        rows = sum(polytope.limits[name].size for name in polytope.others)
+        rows = polytope.row_count
         # A cap has many facets, so it may take several steps for each asset.
         max_steps = 100 + 20 * (point.size * (1 + 4 * len(polytope.caps)) + min(rows, point.size))
         face = lax.while_loop(

@@ -91,8 +91,9 @@ def is_strict_minimum(lifting: Lifting, result: Result) -> Array:
 def shares_in(unknowns: Array, statement: Statement, anchor: Anchor) -> Array:
     """The variables of the statement: those of the unknowns, or the bounds that hold them."""
     lower, upper, _ = statement.constraints.box
+    lower = jnp.where(jnp.isinf(lower), 0, lower)
+    upper = jnp.where(jnp.isinf(upper), 0, upper)
     # Products, unlike a selection, carry the NaN of a failed solve to the slopes in all bounds.
-    lower, upper = (jnp.where(jnp.isinf(each), 0, each) for each in (lower, upper))
     sides = anchor.sides
     free = (1 - jnp.abs(sides)) * unknowns[: sides.size]
     return free + jnp.maximum(-sides, 0) * lower + jnp.maximum(sides, 0) * upper

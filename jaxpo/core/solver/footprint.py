@@ -20,8 +20,7 @@ class Sharing(NamedTuple):
 def count_rows(statement: Statement) -> int:
     """The general rows of a subproblem, but for hinges on the gains. A cap may have N hinges."""
     constraints = statement.constraints
-    rows = sum(constraints.limits[name].size for name in constraints.others)
-    return rows + statement.shape[1] * len(constraints.caps)
+    return constraints.row_count + statement.shape[1] * len(constraints.caps)
 
 
 def guess_bytes(statement: Statement, kind: str) -> int:

@@ -71,9 +71,8 @@ class Lifting:
     def layout(self, hinge_counts: Sequence[int]) -> RowLayout:
         """The rows of a problem in the shares and thresholds, with so many of each family."""
         linear = self.statement.constraints.linear
-        count = sum(linear.limits[name].size for name in linear.others)
         variables = linear.lower.size + self.threshold_count
-        return lay_out_rows(variables, len(self.measures) - 1, count, hinge_counts)
+        return lay_out_rows(variables, len(self.measures) - 1, linear.row_count, hinge_counts)
 
     def thresholds(self, at: Payoff) -> Array:
         """The thresholds that minimise the terms, and so make them equal to their measures."""

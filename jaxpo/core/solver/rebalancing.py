@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxpo.core.distribution.relative import is_relative
 from jaxpo.core.precision import namespace
-from jaxpo.core.pytree import choose, replaced
+from jaxpo.core.pytree import choose, pick, replaced
 from jaxpo.core.solver.point import solve_point
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.statement import Method
@@ -23,9 +23,10 @@ class Growth(NamedTuple):
     cash: Any
 
     def drift(self, shares: Any) -> Any:
-        """The shares after it; NaN if no wealth is left."""
-        wealth = shares @ self.assets + (1 - shares.sum()) * self.cash
-        return shares * self.assets / namespace(shares).where(wealth > 0, wealth, float("nan"))
+        """The shares afterwards, for one portfolio or several; NaN if no wealth is left."""
+        positions = shares * self.assets
+        wealth = positions.sum(-1) + (1 - shares.sum(-1)) * self.cash
+        return positions / namespace(shares).where(wealth > 0, wealth, float("nan"))[..., None]
 
 
 class Rebalances(NamedTuple):
@@ -79,7 +80,7 @@ def solve_in_turn(rebalances: Rebalances, method: Method) -> tuple[Array, Array]
         found = solve_point(point, start, method)
         is_optimal = found.status == Status.CONVERGED
         is_settled = is_optimal & (found.is_unique | ~may_tie)
-        held = Growth(growth.assets[number], growth.cash[number]).drift(found.weights)
+        held = pick(growth, number).drift(found.weights)
         start = held if point.counts_trades else jnp.where(is_optimal, found.weights, start)
         goes_on = (is_settled & jnp.isfinite(held[0])) | (not point.counts_trades)
         results = weights.at[number].set(found.weights), settled.at[number].set(is_settled)

@@ -118,7 +118,7 @@ def has_few_rows(rank: float, assets: int) -> bool:
     return assets > 2 * FEW_HOLDINGS and 2 * rank <= assets
 
 
-def list_wide_methods(
+def list_many_asset_methods(
     statement: Statement, pivots: Sequential, setting: Setting, aim: Aim
 ) -> list[Method]:
     """List the methods for many assets, which form no matrix of that order.
@@ -186,7 +186,7 @@ def choose_lockstep_method(statement: Statement, setting: Setting, aim: Aim) -> 
 def list_fallbacks(statement: Statement, setting: Setting, aim: Aim) -> list[Method]:
     """List the methods that serve any single problem, from the quickest to the most robust.
 
-    1. With many assets, those of ``list_wide_methods``.
+    1. With many assets, those of ``list_many_asset_methods``.
     2. Pivots on all assets and the usual working set.
     3. With many scenarios, the interior point and then pivots, on a larger working set.
     4. The same on all scenarios.
@@ -208,17 +208,17 @@ def list_fallbacks(statement: Statement, setting: Setting, aim: Aim) -> list[Met
     last = Sequential(
         most, INTERIOR_THEN_PIVOTS, not statement.gain.linear, 500 if persists else 25
     )
-    wide = list_wide_methods(statement, first, setting, aim)
+    leading = list_many_asset_methods(statement, first, setting, aim)
     # Derivatives cannot follow a corner, so a trace does without the bundle method too.
     if setting.is_traced:
         if (first.working_size, first.newton) == (last.working_size, last.newton):
             first = replace(last, max_rounds=first.max_rounds, crossover=False)
             last = replace(last, crossover=True)
-        return [*wide, first, last]
+        return [*leading, first, last]
     wider = [replace(last, working_size=larger)] if scenarios > 2 * larger else []
     if statement.gain.custom or statement.traits.custom or statement.traits.ranked:
-        return [*wide, first, Bundle(), *wider, last]
-    methods: list[Method] = [*wide, first, *wider, last]
+        return [*leading, first, Bundle(), *wider, last]
+    methods: list[Method] = [*leading, first, *wider, last]
     # Newton's steps can crawl along a valley whose curvature changes.
     return [*methods, Bundle()] if persists else methods
 
@@ -259,7 +259,7 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
         stages[0] = make_stage(methods[0], setting.width)
     # A few gradient steps show which scenarios are near the threshold, for screening, and put most
     # shares on their bounds, for pricing. Many more reach the optimum of a smooth surrogate.
-    # Without hinges the host's own start does that as well, and so does the point before.
+    # For a mean-variance problem, ``sparse_starts`` or the last point's optimum is start enough.
     is_priced = getattr(methods[0], "columns", None) is not None
     needs_bounds = is_priced and (setting.is_traced or not is_mean_variance(statement))
     steps = 12 if working_size(statement) < scenarios or needs_bounds else 0

@@ -92,8 +92,7 @@ class Statement(NamedTuple):
         rank = self.curvature_rank
         if rank is None or self.traits.ranked:
             return math.inf
-        rows = sum(self.constraints.limits[name].size for name in self.constraints.others)
-        return rank + rows + self.traits.families * self.shape[0]
+        return rank + self.constraints.row_count + self.traits.families * self.shape[0]
 
     def curvature(self, shares: Array, weights: Array) -> Curvature:
         """That Hessian, with these weights on the measures."""

@@ -44,8 +44,7 @@ def some_portfolio(polytope: Constraints) -> np.ndarray | None:
     if not bounds_fit(polytope):
         return None
     equal = np.full(polytope.lower.size, 1 / polytope.lower.size)
-    rows = sum(polytope.limits[name].size for name in polytope.others)
-    if polytope.caps and has_few_rows(rows, equal.size):
+    if polytope.caps and has_few_rows(polytope.row_count, equal.size):
         # A projection would go through the facets of such a cap one by one, with N x N matrices.
         bare = ArrayProblem({"returns": 0 * equal[None]}, np.ones(1), Return(), polytope.blocks)
         points = bare._replace(limits=polytope.limits).at(1.0, 1.0)

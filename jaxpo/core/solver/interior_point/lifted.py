@@ -95,9 +95,8 @@ class LiftedProblem:
     def slope_at(self, at: Payoff, totals: Totals) -> Array:
         """The size of the loss at a portfolio, as ``units`` has it for the first one."""
         partials = self.statement.partials(totals)
-        return self.lifting.linearise_terms(at, self.origin, None, self.gain_scale, partials).sizes[
-            0
-        ]
+        terms = self.lifting.linearise_terms(at, self.origin, None, self.gain_scale, partials)
+        return terms.sizes[0]
 
     def split(self, x: Array) -> tuple[Array, Array]:
         """The shares, and the thresholds in units of the gains."""
