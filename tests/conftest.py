@@ -1,5 +1,6 @@
 """Fixtures. Compiling dominates the run time, so tests share a few shapes and one cache."""
 
+import importlib.util
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,10 +14,16 @@ from hypothesis import settings
 import jaxpo
 from jaxpo.runtime import plan, programs
 
-# Unoptimised machine code is made in a fraction of the time, and computes the same.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + (
-    " --xla_cpu_use_fusion_emitters=false" if jax.__version__.startswith("0.10.") else ""
-)
+HAS_GPU_PLUGIN = importlib.util.find_spec("jax_plugins") is not None
+if HAS_GPU_PLUGIN:
+    # The workers share one GPU, which gets the code that users get.
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false"
+else:
+    # Unoptimised machine code is made in a fraction of the time, and computes the same.
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + (
+        " --xla_cpu_use_fusion_emitters=false" if jax.__version__.startswith("0.10.") else ""
+    )
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)

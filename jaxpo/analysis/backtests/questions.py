@@ -91,8 +91,10 @@ def hold(returns: np.ndarray, rate: float, weights: np.ndarray) -> tuple[np.ndar
     """
     earned = np.empty(returns.shape[:2])
     for row in range(returns.shape[1]):
+        growth = Growth(1 + returns[:, row], 1 + rate)
         earned[:, row] = np.sum(weights * returns[:, row], 1) + rate * (1 - weights.sum(1))
-        weights = Growth(1 + returns[:, row], 1 + rate).drift(weights)
+        earned[growth.wealth(weights) == 0, row] = -1
+        weights = growth.drift(weights)
     return earned, weights
 
 

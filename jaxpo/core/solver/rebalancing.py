@@ -14,6 +14,7 @@ from jaxpo.core.solver.point import solve_point
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.statement import Method
 from jaxpo.core.status import Status
+from jaxpo.core.tolerances import DOUBLE
 
 
 class Growth(NamedTuple):
@@ -22,11 +23,17 @@ class Growth(NamedTuple):
     assets: Any  # (N,)
     cash: Any
 
+    def wealth(self, shares: Any) -> Any:
+        """What one portfolio or several become."""
+        wealth = (shares * self.assets).sum(-1) + (1 - shares.sum(-1)) * self.cash
+        # Shares that add up to 1 but for rounding hold no cash that would survive a total loss.
+        return namespace(shares).where(abs(wealth) > DOUBLE.rounding, wealth, 0)
+
     def drift(self, shares: Any) -> Any:
-        """The shares afterwards, for one portfolio or several; NaN if no wealth is left."""
-        positions = shares * self.assets
-        wealth = positions.sum(-1) + (1 - shares.sum(-1)) * self.cash
-        return positions / namespace(shares).where(wealth > 0, wealth, float("nan"))[..., None]
+        """The shares afterwards; NaN if no wealth is left."""
+        wealth = self.wealth(shares)
+        left = namespace(shares).where(wealth > 0, wealth, float("nan"))
+        return shares * self.assets / left[..., None]
 
 
 class Rebalances(NamedTuple):

@@ -8,6 +8,7 @@ import pytest
 import jaxpo
 from benchmarks.mandates import Mandate, Risk
 from benchmarks.reference import Case, by_convex_peer
+from jaxpo.analysis.backtests.questions import hold
 from jaxpo.core.solver.rebalancing import solve_in_turn
 from tests.support import CURRENT, RATES, assert_exact, assert_optimal, programs_run
 
@@ -161,6 +162,13 @@ def test_nothing_is_reported_once_all_wealth_is_lost():
     assert tested.weights.iloc[4:].isna().all(axis=None)
     assert (tested.status.iloc[4:] == jaxpo.Status.NON_FINITE).all()
     assert "All wealth was lost" in repr(tested)
+
+
+@pytest.mark.parametrize("rounding", [-2e-16, 0, 2e-16])
+def test_a_total_loss_does_not_depend_on_the_rounding_of_the_shares(rounding):
+    earned, drifted = hold(np.full((1, 1, 2), -1.0), 0.01, np.array([[0.5, 0.5 + rounding]]))
+    assert earned.tolist() == [[-1]]
+    assert np.isnan(drifted).all()
 
 
 def test_of_tied_optima_it_holds_the_efficient_one():
