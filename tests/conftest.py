@@ -52,6 +52,13 @@ def shared():
 
 
 @pytest.fixture
+def on_host():
+    """For a test of what a CPU does, where JAX's default device may be a GPU."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

@@ -235,6 +235,8 @@ def run(
         start = time.perf_counter()
         results = program.executable(*leaves)
         is_local = jax.process_count() == 1
+        if signature.device.platform != "cpu":  # so that it waits once, and not for each
+            jax.copy_to_host_async(results)
         results = [np.asarray(x) if is_local or x.is_fully_addressable else x for x in results]
         program.seconds += time.perf_counter() - start
         return program.result_tree.unflatten(results)

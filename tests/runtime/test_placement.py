@@ -82,6 +82,7 @@ def test_the_width_follows_the_memory_of_the_device_and_not_of_the_host(
     assert 16 < widths(2)[0] < 512
 
 
+@pytest.mark.usefixtures("on_host")
 def test_the_schedule_follows_the_device_unless_the_variable_names_one(use_card, monkeypatch):
     assert hardware.default_hardware().kind == "cpu"
     with as_accelerator():
@@ -132,7 +133,7 @@ def test_with_no_memory_on_the_device_the_host_takes_over_and_says_so(use_card):
 
 
 @pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError("INTERNAL: other"), exhausted()])
-def test_an_error_that_no_width_mends_is_raised(error):
+def test_an_error_that_no_width_mends_is_raised(error, on_host):
     def fail(places, devices):
         raise error
 

@@ -56,7 +56,7 @@ QUICK = "release_bounds", "cross_flat_edges", "repair_grid"
 @pytest.mark.parametrize(
     "name", [name if name in QUICK else pytest.param(name, marks=slow) for name in HEURISTICS]
 )
-def test_the_answer_is_worse_without(name):
+def test_the_answer_is_worse_without(name, on_host):
     answer, least_gain = CASES[name]
     usual = answer()
     with switched_off(name):

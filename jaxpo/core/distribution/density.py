@@ -1,7 +1,6 @@
 """Kernel density estimates: a direct sum for few scenarios, binning and an FFT for many."""
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpo.core.distribution.indexing import INDEX_BLOCK, add_rows, sum_over_blocks, take_rows
+from jaxpo.core.distribution.indexing import add_rows, sum_over_blocks, take_rows
 from jaxpo.core.distribution.kernels import is_added_kernel, kernel_named
 from jaxpo.core.lanewise import replace_if
 from jaxpo.core.precision import as_float, full_precision
@@ -161,11 +160,10 @@ def estimate(
 
 def held_values(scenarios: int, points: int, nodes: int, *, grid_moves: bool) -> int:
     """About how many numbers a GPU holds for ``estimate`` and its gradient, on so many points."""
-    indicators = 4 * math.isqrt(nodes) * min(max(scenarios, points), INDEX_BLOCK)
     # The direct sum's kernel values are fused away, unless the slopes in the grid need them too.
     block = FALLBACK_BLOCK if nodes else DIRECT_BLOCK
     kernel_values = min(scenarios * points, block) if grid_moves else 0
-    return 10 * (scenarios + points + nodes) + max(indicators, kernel_values)
+    return 10 * (scenarios + points + nodes) + kernel_values
 
 
 def mass_below(

@@ -1,22 +1,15 @@
 """Sums and look-ups by index that round the same way in every run, derivatives included.
 
 A GPU adds the values that share an index in no fixed order, and the derivative of a look-up is such
-a sum. There both become products with matrices of zeros and ones. A CPU adds in order anyway.
+a sum. There both add integers, whose sum does not depend on the order. A CPU adds in order anyway.
 """
 
-import functools
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-
-from jaxpo.core.precision import full_precision
-
-# The products take so many indices at a time.
-INDEX_BLOCK = 2**15
 
 
 def sum_over_blocks(function: Callable[..., Array], arrays: tuple[Array, ...], block: int) -> Array:
@@ -37,47 +30,70 @@ def sum_over_blocks(function: Callable[..., Array], arrays: tuple[Array, ...], b
     return lax.scan(add, zeros, [split(each) for each in arrays])[0]
 
 
-@full_precision
-def add_by_products(values: Array, index: Array, size: int) -> Array:
-    """``add_rows`` by a matrix product.
+def scatter(values: Array, index: Array, size: int) -> Array:
+    """``add_rows`` in whichever order the device takes."""
+    return jnp.zeros((size, values.shape[1]), values.dtype).at[index].add(values)
 
-    One indicator for each index would take ``size`` numbers for each row of values. So an index is
-    split into a high and a low digit, and each has its own indicator, of about the root of that.
+
+def add_in_fixed_point(values: Array, index: Array, size: int) -> Array:
+    """``add_rows`` on integers. It has no derivative.
+
+    Each value, as a part of its column's total size, becomes two integers: its leading digits, and
+    those of the remainder. Each has as many digits as its sum can take without overflow.
 
     Returns:
-        The sums, in ``size`` rows.
+        The sums, in ``size`` rows. A value that is not finite spoils its whole column.
     """
-    base = 2 ** max(0, (size - 1).bit_length() // 2 - 1)
+    bits = 64 if values.dtype == jnp.float64 else 32
+    wide = values.astype(f"float{bits}")
+    total = jnp.sum(jnp.abs(wide), axis=0, keepdims=True)
+    unit, finer = 2.0 ** (bits - 2), 2.0 ** (bits - 1 - len(values).bit_length())
+    scaled = wide / jnp.where(total > 0, total, 1) * unit
+    leading = jnp.round(scaled)
+    digits = jnp.hstack([leading, jnp.round((scaled - leading) * finer)]).astype(f"int{bits}")
+    high, low = jnp.split(scatter(digits, index, size).astype(wide.dtype), 2, axis=1)
+    return ((high + low / finer) / unit * total).astype(values.dtype)
 
-    @jax.checkpoint
-    def add(values: Array, index: Array) -> Array:
-        high = jax.nn.one_hot(index // base, -(-size // base), dtype=values.dtype)
-        low = jax.nn.one_hot(index % base, base, dtype=values.dtype)
-        by_low_digit = (low[:, :, None] * values[:, None, :]).reshape(len(values), -1)
-        return (high.T @ by_low_digit).reshape(-1, values.shape[1])[:size]
 
-    return sum_over_blocks(add, (values, index), INDEX_BLOCK)
+def take_and_add(values: Array, table: Array, index: Array) -> tuple[Array, Array]:
+    """Look up rows of ``table``, and add up ``values`` into such a table. XLA drops an unused half.
 
+    Each half is the transpose of the other, so together they are a symmetric linear map. Stated as
+    one, it is its own derivative in either mode.
 
-def take_by_products(table: Array, index: Array) -> Array:
-    """``take_rows`` as the transpose of ``add_by_products``."""
-    values = jnp.zeros((index.size, table.shape[1]), table.dtype)
-    return jax.vjp(lambda values: add_by_products(values, index, len(table)), values)[1](table)[0]
+    Returns:
+        The results of ``take_rows`` and of ``add_rows``.
+    """
+    count = len(values)
+
+    def apply(_: object, both: Array) -> Array:
+        sums = add_in_fixed_point(both[:count], index, len(table))
+        return jnp.vstack([both[count:][index], sums])
+
+    both = jnp.vstack([values, table])
+    both = lax.custom_linear_solve(lambda same: same, both, apply, symmetric=True)
+    return both[:count], both[count:]
 
 
 def add_rows(values: Array, index: Array, size: int) -> Array:
     """A table of ``size`` rows, each the sum of the rows of ``values`` that have its index."""
 
-    def scatter(values: Array, index: Array) -> Array:
-        return jnp.zeros((size, values.shape[1]), values.dtype).at[index].add(values)
+    def in_any_order(values: Array, index: Array) -> Array:
+        return take_and_add(values, jnp.zeros_like(values, shape=(size, values.shape[1])), index)[1]
 
-    by_products: Any = functools.partial(add_by_products, size=size)
-    return lax.platform_dependent(values, index, cpu=scatter, default=by_products)
+    return lax.platform_dependent(
+        values, index, cpu=lambda *both: scatter(*both, size), default=in_any_order
+    )
 
 
 def take_rows(table: Array, index: Array) -> Array:
     """``table[index]``, for indices within it."""
-    return lax.platform_dependent(table, index, cpu=operator.getitem, default=take_by_products)
+
+    def in_any_order(table: Array, index: Array) -> Array:
+        values = jnp.zeros_like(table, shape=(index.size, table.shape[1]))
+        return take_and_add(values, table, index)[0]
+
+    return lax.platform_dependent(table, index, cpu=operator.getitem, default=in_any_order)
 
 
 def interpolate(x: Array, places: Array, values: Array) -> Array:

@@ -172,7 +172,9 @@ def choose_lockstep_method(statement: Statement, setting: Setting, aim: Aim) -> 
     if setting.on_cpu and (idle or not small or setting.width < FEWEST_LANES):
         return None
     if size < scenarios:
-        return Sequential(size, INTERIOR_POINT, statement.gain.curved, max_rounds=12)
+        # A round costs the same however few lanes still need it, and the host is quicker for those.
+        stragglers = 0.0 if setting.is_traced else 1 / 32
+        return Sequential(size, INTERIOR_POINT, statement.gain.curved, 12, stragglers=stragglers)
     # The numbers in the table of outer products that the lanes would share, and the most allowed.
     products = math.comb(len(statement.tables) + 1, 2) * scenarios * math.comb(assets + 1, 2)
     most_products = 2**23

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.distribution.curvature import Curvature
+from jaxpo.core.hardware import unfused
 from jaxpo.core.tolerances import position_scale, tolerances
 
 
@@ -161,7 +162,7 @@ class Subproblem(NamedTuple):
         # The GPU compiler of JAX 0.10 fails if it fuses a step's normalisation with this
         # concatenation, when there is one general row and the step's length is a power of 2.
         step = lax.platform_dependent(step, cuda=lax.optimization_barrier, default=lambda x: x)
-        return jnp.concatenate([step, -step, self.matrix @ step])
+        return jnp.concatenate([step, -step, unfused(self.matrix @ step)])
 
     def margins(self, step: Array) -> Array:
         """The margins of all rows after ``step``, before charges."""

@@ -20,6 +20,7 @@ from jaxpo.core.status import Status
 from jaxpo.runtime import sizes
 from jaxpo.runtime.host import constraints_of
 from jaxpo.runtime.placement import Devices, Placement
+from jaxpo.runtime.process import usable_cores
 from jaxpo.runtime.programs import run
 from jaxpo.search.answer import Answer, History, descent_answers, join_descents, rewind_descents
 from jaxpo.search.continuous import ContinuousSolver
@@ -80,7 +81,7 @@ class GradientSteps:
         if width > 1:
             found: Any = placement.map_wide(run_chunk, len(starts), width)
         else:
-            found = placement.map_narrow(run_chunk, len(starts), threads=1)
+            found = placement.map_narrow(run_chunk, len(starts), usable_cores())
         ends = zip(found.history, found.steps + 1, strict=True)
         histories = [History(losses[:end].copy()) for losses, end in ends]
         return descent_answers(found.weights, found.discrepancy, histories, found.status)

@@ -1,5 +1,7 @@
 """The forms that an accelerator takes compute what a CPU's do, and add in a fixed order."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,23 +16,46 @@ from jaxpo.core.distribution.quantile import upper_quantile
 from jaxpo.core.hardware import PLANNED_FOR
 
 
-@pytest.mark.parametrize(("count", "size"), [(5, 1), (50, 37), (230, 2048)])
-def test_products_add_and_look_up_as_numpy_does(count, size, x64, monkeypatch):
-    monkeypatch.setattr(indexing, "INDEX_BLOCK", 100)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("count", "size"), [(5, 1), (230, 2048), (2**17 - 1, 37)])
+def test_sums_in_fixed_point_are_accurate_and_the_same_in_any_order(count, size, dtype, x64):
     generator = np.random.default_rng(size)
     index = generator.integers(size, size=count, dtype=np.int32)
-    index[:2] = 0, size - 1
-    values, table = generator.normal(size=(count, 4)), generator.normal(size=(size, 4))
-    sums = np.zeros((size, 4))
+    columns = generator.normal(size=count), np.ones(count), np.zeros(count), index % 2 * 1e-30
+    values = np.stack(columns, 1).astype(dtype)
+    values[index == 1] *= 1e-4
+    sums, sizes = np.zeros((2, size, 4), np.longdouble)
     np.add.at(sums, index, values)
+    np.add.at(sizes, index, abs(values))
+    add = jax.jit(lambda index: indexing.add_in_fixed_point(values, index, size))
+    # In float32 the second integer has 14 digits left for the most values.
+    lost = np.bincount(index, minlength=size)[:, None] * 2.0**-45 * sizes.sum(0)
+    allowed = 4 * np.finfo(dtype).eps * sizes + (lost if dtype == np.float32 else 0)
+    assert (abs(np.asarray(add(index)) - sums) <= allowed).all()
+    assert np.array_equal(add(size - 1 - index), add(index)[::-1])
 
-    @jax.jit
-    def by_products(values, table):
-        taken, pull_back = jax.vjp(lambda table: indexing.take_by_products(table, index), table)
-        return indexing.add_by_products(values, index, size), taken, *pull_back(values)
 
-    for found, expected in zip(by_products(values, table), (sums, table[index], sums), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-14)
+def test_the_sum_and_the_look_up_are_the_transposes_of_each_other(x64):
+    generator = np.random.default_rng(0)
+    index = generator.integers(7, size=(3, 20))
+    values, table = generator.normal(size=(3, 20, 4)), generator.normal(size=(3, 7, 4))
+    values[0, 0, 0] = np.nan
+
+    def with_derivatives(both):
+        def loss(values, table, index):
+            taken, sums = both(values, table, index)
+            return jnp.sum(jnp.sin(taken) * values) + jnp.sum(sums**3 * table)
+
+        def of_lane(values, table, index):
+            slopes = jax.grad(lambda *pair: loss(*pair, index), (0, 1))
+            return jax.jvp(slopes, (values, table), (values**2, table**2))
+
+        return jax.tree.leaves(jax.jit(jax.vmap(of_lane))(values, table, index))
+
+    plain = with_derivatives(lambda v, t, i: (t[i], jnp.zeros_like(t).at[i].add(v)))
+    for found, expected in zip(with_derivatives(indexing.take_and_add), plain, strict=True):
+        np.testing.assert_allclose(found[1:], expected[1:], rtol=1e-12, atol=1e-12)
+        assert np.isnan(found[0]).any()
 
 
 def test_interpolation_and_its_slopes_are_those_of_jax(x64):
@@ -52,14 +77,15 @@ def test_successors(count, span):
 
 
 @pytest.mark.parametrize("discrepancy", [jaxpo.Lp(), jaxpo.Wasserstein()])
-def test_a_binned_discrepancy_and_its_derivatives_scatter_nothing_on_a_gpu(discrepancy):
+def test_a_binned_discrepancy_and_its_derivatives_scatter_only_integers_on_a_gpu(discrepancy):
     grid = jnp.linspace(-4, 4, 64)
     target = TargetDensity(grid, jnp.exp(-(grid**2)), jnp.ones(64), 0.3)
     slopes = jax.grad(Mismatch(target, discrepancy, 2048))
     function = jax.jit(jax.vmap(lambda gains: jax.jvp(slopes, (gains,), (gains,))))
     traced = function.trace(jnp.zeros((2, 600)))
     texts = [traced.lower(lowering_platforms=(each,)).as_text() for each in ("cpu", "cuda")]
-    assert ["stablehlo.scatter" in text for text in texts] == [True, False]
+    added = [set(re.findall(r'"stablehlo.scatter".*?tensor<(\w+)>', x, re.DOTALL)) for x in texts]
+    assert added == [{"f32"}, {"i32"}]
 
 
 def test_lanes_that_need_the_direct_sum_get_it_beside_lanes_that_do_not(x64):

@@ -18,6 +18,7 @@ from jaxpo.core.solver.interior_point.method import InteriorPoint
 from jaxpo.core.solver.sequential.subsolvers import INTERIOR_POINT
 from jaxpo.runtime import batch, placement
 from jaxpo.runtime.chunks import solve_chunk
+from jaxpo.search.continuous import ContinuousSolver
 from tests.core.solver.test_screening import large
 from tests.stored_cases import load_case
 from tests.support import assert_exact, grouped, small, stages
@@ -165,7 +166,20 @@ def test_an_accelerator_screens_many_scenarios_in_lockstep():
         assert_exact(case.but(risk_aversion=a), shares)
 
 
-def test_the_width_shrinks_until_the_batch_fits(monkeypatch):
+@pytest.mark.slow
+def test_a_screened_batch_leaves_its_last_lane_to_the_host():
+    case = large(upper=1.0)
+    best = jaxpo.optimize(case.problem(), risk_aversion=1).weights.to_numpy()
+    starts = np.vstack([np.eye(20)[np.argmin(best)], np.tile(best, (31, 1))])
+    with as_accelerator(), stages() as ran:
+        solver = ContinuousSolver(placement.Placement(32, 32))
+        found = solver.solve(case.problem().to_arrays().at(np.ones(32)), starts)
+    assert [(run.width, run.points) for run in ran] == [(32, 32), (1, 1)]
+    for shares in found.weights[:2]:
+        assert_exact(case.but(risk_aversion=1.0), shares)
+
+
+def test_the_width_shrinks_until_the_batch_fits(monkeypatch, on_host):
     case = grouped(risk="CVaR", lower=-0.05, current=np.full(8, 1 / 8), turnover=0.5)
     problem = mandate(case)
     statement = batch.outline_of(

@@ -16,6 +16,7 @@ from jaxpo.core.distribution.curvature import Curvature
 from jaxpo.core.distribution.gains import Totals
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.feasible.box import box_gap, highest, implied_upper
+from jaxpo.core.hardware import unfused
 from jaxpo.core.solver.interior_point.mehrotra import Iterate
 from jaxpo.core.solver.lifting import Lifting, constant_hessian, hessian_products
 from jaxpo.core.solver.statement import ActiveSet, Statement, equality_rows, estimate_scale
@@ -101,7 +102,7 @@ class LiftedProblem:
     def split(self, x: Array) -> tuple[Array, Array]:
         """The shares, and the thresholds in units of the gains."""
         shares, thresholds = jnp.split(x, [self.statement.shape[1]])
-        return shares, self.origin.thresholds + self.gain_scale * thresholds
+        return shares, self.origin.thresholds + self.gain_scale * unfused(thresholds)
 
     def evaluate(self, gains: Array, x: Array) -> tuple[Array, Array]:
         """The scaled loss without its hinges, and the scaled margins of all rows before charges."""

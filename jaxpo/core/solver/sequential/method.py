@@ -12,6 +12,7 @@ from jaxpo.core.distribution.curvature import Curvature
 from jaxpo.core.distribution.gini import pair_span
 from jaxpo.core.distribution.hinges import Smoothing
 from jaxpo.core.feasible.projection import nearest
+from jaxpo.core.lanewise import mean_over_lanes
 from jaxpo.core.pytree import choose, pytree, static
 from jaxpo.core.solver.lifting import complete_plane_multiplier, hessian_values
 from jaxpo.core.solver.sequential import merit
@@ -50,6 +51,8 @@ class Sequential:
     columns: int | None = static(default=None)  # variables that the subsolver sees, if not all
     # If given, whether ``INTERIOR_THEN_PIVOTS`` runs its first part. One program then serves both.
     crossover: bool | None = None
+    # Once no more than this part of a batch's lanes still run, they are left to the next method.
+    stragglers: float = static(default=0.0)
     # The method gives up once the subsolver has ended without a proof in this many rounds.
     max_unproved: int = static(default=4)
     # The scaled damping after a step that failed without showing by how much.
@@ -81,11 +84,19 @@ class Sequential:
 
     def __call__(self, statement: Statement, start: Array) -> Result:
         """Run rounds from the point of the polytope nearest to ``start``, until one ends it."""
-        end = lax.while_loop(
-            lambda state: state.status == RUNNING,
-            lambda state: sequential_round(statement, self, state),
-            initial_state(statement, start),
-        )
+
+        def run_round(state: SequentialState) -> SequentialState:
+            return sequential_round(statement, self, state)
+
+        def goes_on(state: SequentialState) -> Array:
+            is_running = state.status == RUNNING
+            if not self.stragglers:
+                return is_running
+            is_busy = mean_over_lanes(is_running.astype(start.dtype)) > self.stragglers
+            return is_running & (is_busy | (state.rounds == 0))
+
+        end = lax.while_loop(goes_on, run_round, initial_state(statement, start))
+        end = end._replace(status=jnp.where(end.status == RUNNING, UNPROVED, end.status))
         at = end.position
         active = ActiveSet(at.thresholds, end.duals.tails, end.duals.ranked_by)
         figures = end.duals.multipliers, active, end.scale, end.status, end.curved_directions
