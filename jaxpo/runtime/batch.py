@@ -15,6 +15,7 @@ from jaxpo.core.pytree import mark_own, pick
 from jaxpo.core.solver.footprint import Sharing, guess_bytes, lane_bytes
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import SMOOTHING_STEPS, Aim, Schedule, Setting, Stage, schedule
+from jaxpo.core.solver.sequential.method import Sequential
 from jaxpo.core.solver.sequential.subsolvers import PIVOTS
 from jaxpo.core.solver.statement import Statement
 from jaxpo.runtime.chunks import FOLLOWS, FRESH, LANES, VACANT, guess_chunk, solve_chunk
@@ -205,7 +206,8 @@ class Batcher:
 
         if stage.width > 1:
             return self.padding.trim(self.placement.map_wide(call, count, stage.width))
-        if count == 1 and getattr(stage.method, "subsolver", None) is PIVOTS and self._is_quick:
+        by_pivots = isinstance(stage.method, Sequential) and stage.method.subsolver is PIVOTS
+        if count == 1 and by_pivots and self._is_quick:
             return self.padding.trim(self.placement.run_here(call))
         length = self._lane_length(count, STEPS)
         return self.padding.trim(self.placement.map_narrow(call, count, self.threads, length))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.pytree import map_own
+from jaxpo.core.solver.interior_point.method import InteriorPoint
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import Aim, Stage
 from jaxpo.core.status import UNPROVED, Status
@@ -18,7 +19,12 @@ from jaxpo.runtime.chunks import evaluate_portfolios, project_portfolios
 from jaxpo.runtime.moments import Moments
 from jaxpo.runtime.placement import Placement
 from jaxpo.runtime.plan import Plan
-from jaxpo.search.answer import Answer
+from jaxpo.search.answer import Answer, keep_better
+
+# The methods follow the slope of the mean beside a curvature of up to this many times its size.
+STIFFEST = 1e6
+# A variance below this part of the squared gain scale is nearly riskless.
+NEARLY_RISKLESS = 1e-6
 
 
 @dataclass
@@ -80,6 +86,15 @@ class ContinuousSolver:
         """
         plan = self.plan(points)
         starts = plan.default_starts(points) if starts is None else starts
+        answers = self._solve_once(plan, points, starts, aim, chained)
+        if aim in (Aim.OPTIMUM, Aim.DESCENT):
+            answers = self._follow_mean(plan, points, answers)
+        return answers.with_gap(0.0) if plan.is_convex else answers
+
+    def _solve_once(
+        self, plan: Plan, points: ArrayProblem, starts: np.ndarray, aim: Aim, chained: bool = False
+    ) -> Answer:
+        """Run the schedule, and again on the scenarios where their moments were not enough."""
         answers = self._run_schedule(plan, plan.batcher, points, starts, aim, chained)
         if plan.on_moments:  # a covariance lacks the digits for a nearly riskless optimum
             shares = np.where(answers.is_converged[:, None], answers.weights, 0)
@@ -87,7 +102,32 @@ class ContinuousSolver:
                 again = points.take(rows), shares[rows], Aim.ALTERNATIVE
                 found = self._run_schedule(plan, plan.on_scenarios, *again)
                 answers = answers.with_rows(rows[found.is_converged], found[found.is_converged])
-        return answers.with_gap(0.0) if plan.is_convex else answers
+        return answers
+
+    def _follow_mean(self, plan: Plan, points: ArrayProblem, answers: Answer) -> Answer:
+        """Among nearly riskless portfolios, find a higher mean that the methods could not resolve.
+
+        A variance grows with the square of the unit, and the mean only in proportion. In large
+        units the slope of the mean is lost in the rounding of the Hessian, although it alone
+        decides among riskless portfolios. A lower risk aversion shows it. That is then raised by
+        degrees, so that each optimum is a short step from the last, in directions with curvature.
+
+        Returns:
+            Answers that are no worse.
+        """
+        a, size = points.risk_aversion, answers.gain_scale
+        is_stiff = (a < 1) & (a * size > STIFFEST * (1 - a))
+        if not is_stiff.any() or points.risk.traits.degree != 2:
+            return answers
+        is_riskless = answers.is_converged & (answers.risk < NEARLY_RISKLESS * size**2)
+        rows = np.flatnonzero(is_stiff & is_riskless)
+        found, stiffness, softer = answers[rows], STIFFEST, np.zeros(rows.size)
+        while (softer < a[rows]).any():
+            softer = np.minimum(a[rows], stiffness / (stiffness + size[rows]))
+            on_the_way = points.take(rows)._replace(risk_aversion=softer)
+            found = self._solve_once(plan, on_the_way, found.weights, Aim.DESCENT)
+            stiffness *= 30
+        return keep_better(answers, rows, found)[0] if rows.size else answers
 
     def _run_schedule(
         self,
@@ -113,7 +153,7 @@ class ContinuousSolver:
                 status=np.where(is_worse, UNPROVED, answers.status),
                 weights=np.where(is_worse[:, None], starts, answers.weights),
             )
-        if getattr(first.method, "low_rank", False):
+        if isinstance(first.method, InteriorPoint) and first.method.low_rank:
             answers = rule_out_by_cap(self, points, answers)
         if batcher.padding.is_coarse and (answers.status == UNPROVED).any():
             # Later stages are rare and take many rounds, which coarse sizes would make very slow.

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import jaxpo
-from benchmarks.reference import by_convex_peer
+from benchmarks.reference import Case, by_convex_peer
 from tests.support import small
 
 
@@ -71,3 +72,17 @@ def test_without_a_tie_the_least_variance_is_not_traded_for_mean():
     right = np.linalg.solve(np.cov(case.returns.T), np.ones(8))
     best = jaxpo.optimize(case.problem(), risk_aversion=1)
     np.testing.assert_allclose(best.weights, right / right.sum(), atol=1e-11)
+
+
+@pytest.mark.parametrize("risk", ["Variance", "Semivariance"])
+def test_in_huge_units_the_mean_still_decides_among_riskless_portfolios(risk):
+    generator = np.random.default_rng(5)
+    for _ in range(30):
+        shocks = generator.normal(size=(4, 8)) * 10 ** generator.uniform(-3, 0, 8)
+        shocks -= shocks.mean(axis=0)
+        means = 1 + 1e-4 * generator.normal(size=8)
+        rows = np.vstack([shocks[1:], np.ones(8)])
+        riskless = linprog(1 - means, A_eq=rows, b_eq=[0, 0, 0, 1]).x
+        case = Case(1e10 * (means + shocks), risk=risk, risk_aversion=0.999)
+        best = jaxpo.optimize(case.problem(), risk_aversion=0.999)
+        assert riskless is None or case.is_no_worse(best.weights.to_numpy(), riskless)

@@ -262,7 +262,7 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
     # A few gradient steps show which scenarios are near the threshold, for screening, and put most
     # shares on their bounds, for pricing. Many more reach the optimum of a smooth surrogate.
     # For a mean-variance problem, ``sparse_starts`` or the last point's optimum is start enough.
-    is_priced = getattr(methods[0], "columns", None) is not None
+    is_priced = isinstance(methods[0], Sequential) and methods[0].columns is not None
     needs_bounds = is_priced and (setting.is_traced or not is_mean_variance(statement))
     steps = 12 if working_size(statement) < scenarios or needs_bounds else 0
     steps = 150 if statement.loss.traits.has_surrogate else steps
