@@ -111,6 +111,7 @@ class ContinuousSolver:
         units the slope of the mean is lost in the rounding of the Hessian, although it alone
         decides among riskless portfolios. A lower risk aversion shows it. That is then raised by
         degrees, so that each optimum is a short step from the last, in directions with curvature.
+        It ends early once the risk is negligible, since more aversion can gain no more than that.
 
         Returns:
             Answers that are no worse.
@@ -121,13 +122,24 @@ class ContinuousSolver:
             return answers
         is_riskless = answers.is_converged & (answers.risk < NEARLY_RISKLESS * size**2)
         rows = np.flatnonzero(is_stiff & is_riskless)
-        found, stiffness, softer = answers[rows], STIFFEST, np.zeros(rows.size)
-        while (softer < a[rows]).any():
+        starts, stiffness = answers.weights[rows], STIFFEST
+        while rows.size:
             softer = np.minimum(a[rows], stiffness / (stiffness + size[rows]))
             on_the_way = points.take(rows)._replace(risk_aversion=softer)
-            found = self._solve_once(plan, on_the_way, found.weights, Aim.DESCENT)
-            stiffness *= 30
-        return keep_better(answers, rows, found)[0] if rows.size else answers
+            found = self._solve_once(plan, on_the_way, starts, Aim.DESCENT)
+            is_done = softer == a[rows]
+            if points.extra is None:
+                is_done |= found.is_converged & (found.risk <= DOUBLE.negligible * size[rows])
+            ratio = (1 - a[rows]) / (1 - softer)
+            restated = found.replace(
+                objective=found.objective_at(softer, a[rows]),
+                budget_slope=ratio * found.budget_slope,
+                multipliers={name: ratio[:, None] * x for name, x in found.multipliers.items()},
+            )
+            if is_done.any():
+                answers, _ = keep_better(answers, rows[is_done], restated[is_done])
+            rows, starts, stiffness = rows[~is_done], found.weights[~is_done], 30 * stiffness
+        return answers
 
     def _run_schedule(
         self,
