@@ -145,7 +145,9 @@ CHECKED: dict[str, Callable[[], Workload]] = {
     "landscape, custom gain, CVaR": landscape(5000, gain=OWN_GAIN),
     "landscape, return, kurtosis": landscape(gain=jaxpo.Return(), risk=jaxpo.Kurtosis()),
     "landscape, return, VaR": landscape(gain=jaxpo.Return(), risk=jaxpo.VaR()),
-    "landscape, return, Gini": landscape(gain=jaxpo.Return(), risk=jaxpo.Gini()),
+    "solves in core, Gini": lambda: workloads.core_solves_in_float32(
+        market(300, 40, risk=jaxpo.Gini()), LANES
+    ),
     "landscape, ROI, custom measure": landscape(risk=OWN_RISK),
     "sweep, 600 assets, kurtosis": lambda: workloads.sweep(
         market(200, 600, risk=jaxpo.Kurtosis()), LANES

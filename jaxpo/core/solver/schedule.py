@@ -242,6 +242,7 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
         The steps and the width of the first guess, and the stages in order.
     """
     scenarios = statement.shape[0]
+    ranked = statement.traits.ranked
 
     def fit(width: int, lane: int) -> int:
         groups = math.ceil(width / max(1, setting.hardware.memory // lane))
@@ -257,7 +258,8 @@ def schedule(statement: Statement, setting: Setting, aim: Aim = Aim.OPTIMUM) -> 
     stages = [make_stage(method, min(setting.width, leftover_width)) for method in methods]
     if (lockstep := choose_lockstep_method(statement, setting, aim)) is not None:
         stages.insert(0, make_stage(lockstep, setting.width))
-    elif not setting.on_cpu and not aim.is_brief:
+    # Ranked hinges take so many pivots that a GPU needs several times as long as its host.
+    elif not setting.on_cpu and not aim.is_brief and (setting.is_traced or not ranked):
         stages[0] = make_stage(methods[0], setting.width)
     # A few gradient steps show which scenarios are near the threshold, for screening, and put most
     # shares on their bounds, for pricing. Many more reach the optimum of a smooth surrogate.
