@@ -79,9 +79,11 @@ def measure(question: Callable[[], Any]) -> str:
     for _ in range(MOST_CALLS):
         known = set(programs.PROGRAMS)
         elapsed, found = timed(question)
-        with programs.COMPILE_LOCK:  # a call may leave a compilation running
-            if known >= set(programs.PROGRAMS):
-                break
+        for lock in list(programs.COMPILE_LOCKS.values()):  # a call may leave a compilation running
+            with lock:
+                pass
+        if known >= set(programs.PROGRAMS):
+            break
     is_cut_short = (
         np.any(found.is_cut_short)
         if hasattr(found, "is_cut_short")

@@ -152,12 +152,12 @@ def stages():
 
 
 def python(code, *arguments, **variables):
-    """Start Python on some code, in the project's folder."""
+    """Start Python on some code, in the project's folder and on the CPU."""
     command = [sys.executable, "-c", code, *map(str, arguments)]
     return subprocess.Popen(
         command,
         cwd=ROOT,
-        env=os.environ | variables,
+        env=os.environ | {"JAX_PLATFORMS": "cpu"} | variables,
         text=True,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

@@ -1,7 +1,9 @@
 """The process that JAX runs in: its precision, its CPU, its threads, and forks of it."""
 
 import contextlib
+import contextvars
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -20,6 +22,8 @@ T = TypeVar("T")
 POLL_SECONDS = 0.2
 # Set in a child that was forked while JAX's threads ran: it has their locks, but not the threads.
 FORKED = threading.Event()
+# What the outermost call under way has learnt of the user's code, which stays as it is meanwhile.
+TRACED = contextvars.ContextVar[dict[Any, str]]("traced")
 
 
 def note_fork() -> None:
@@ -51,6 +55,16 @@ def double_precision() -> Iterator[None]:
         )
     with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
         yield
+
+
+@contextlib.contextmanager
+def tracing_once() -> Iterator[None]:
+    """In here, a program that runs a user's class is checked against that class only once."""
+    token = TRACED.set(TRACED.get({}))
+    try:
+        yield
+    finally:
+        TRACED.reset(token)
 
 
 def usable_cores() -> int:
@@ -93,8 +107,10 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: 
     errors: list[BaseException] = []
     queue = enumerate(items)  # shared, so that each item goes to one thread
     stop = threading.Event()
+    traced = TRACED.get({})
 
     def work(device: Any) -> None:
+        TRACED.set(traced)
         try:
             with double_precision(), jax.default_device(device):
                 for number, item in queue:
@@ -117,3 +133,23 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: 
     if errors:
         raise errors[0]
     return [results[number] for number in range(len(items))]
+
+
+@contextlib.contextmanager
+def meanwhile(prepare: Callable[[], object]) -> Iterator[None]:
+    """Call a function in another thread, to have its programs compiled. Wait for it at the end."""
+    traced, device = TRACED.get({}), chosen_device()
+
+    def work() -> None:
+        TRACED.set(traced)
+        # Whoever needs those programs meets the same error, and can explain it.
+        with contextlib.suppress(Exception), jax.default_device(device):
+            prepare()
+
+    thread = threading.Thread(target=work, name="jaxpo", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        while thread.is_alive() and not isinstance(sys.exception(), KeyboardInterrupt):
+            thread.join(POLL_SECONDS)

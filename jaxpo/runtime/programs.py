@@ -11,6 +11,7 @@ import pickle
 import threading
 import time
 import uuid
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,7 +25,7 @@ from jaxpo.core.functions import Pinned, digest_of
 from jaxpo.core.hardware import PLANNED_FOR
 from jaxpo.core.precision import full_precision
 from jaxpo.runtime import progress, store
-from jaxpo.runtime.process import double_precision, host_device, map_in_threads
+from jaxpo.runtime.process import TRACED, double_precision, host_device, map_in_threads
 
 # A solver's program holds hundreds of memory maps on a CPU, and Linux allows a process 65,530.
 MAX_PROGRAMS = 32
@@ -62,7 +63,9 @@ class Program:
 PROGRAMS: collections.OrderedDict[Signature, Program] = collections.OrderedDict()
 PROGRAMS_LOCK = threading.Lock()
 # Threads that need the same program wait here, so that it is compiled only once.
-COMPILE_LOCK = threading.Lock()
+COMPILE_LOCKS: weakref.WeakValueDictionary[Signature, threading.Lock] = (
+    weakref.WeakValueDictionary()
+)
 
 
 def portable_name(part: Any) -> str:
@@ -113,7 +116,7 @@ def compile_program(
     # A program that comes from JAX's own cache is serialised without its code. A unique name makes
     # that cache miss.
     flat.__name__ = signature.function.__name__ + ("" if entry is None else f"_{uuid.uuid4().hex}")
-    with progress.announce_compilation(), jax.default_device(signature.device):
+    with jax.default_device(signature.device):
         with PLANNED_FOR(signature.planned_for):
             lowered = jax.jit(full_precision(flat)).lower(*leaves)
         executable = lowered.compile(compiler_options(signature.device.platform, optimised))
@@ -168,7 +171,9 @@ def load_or_compile(signature: Signature, leaves: list[Any], optimised: bool) ->
     Returns:
         The program.
     """
-    with COMPILE_LOCK:
+    with PROGRAMS_LOCK:
+        lock = COMPILE_LOCKS.setdefault(signature, threading.Lock())
+    with progress.announce_compilation(), lock:
         known = look_up(signature)
         if known is not None and known.is_fast_enough(optimised):
             return known
@@ -223,9 +228,10 @@ def run(
         program = look_up(signature)
         if program is None and any(map(is_foreign, static_parts(signature))):
             # A user's function may read values that have changed, so its trace joins the key.
-            arguments = jax.tree.unflatten(tree, leaves)
-            digest = digest_of(functools.partial(function, **static), *arguments)
-            signature = signature._replace(digest=digest)
+            if signature not in (digests := TRACED.get({})):
+                arguments = jax.tree.unflatten(tree, leaves)
+                digests[signature] = digest_of(functools.partial(function, **static), *arguments)
+            signature = signature._replace(digest=digests[signature])
             program = look_up(signature)
         if program is None or not program.is_fast_enough(optimised):
             # In another thread, so that Ctrl-C can interrupt the wait.

@@ -15,6 +15,8 @@ SECONDS_BEFORE_NOTICE = 1  # of a compilation
 COMPILING = "compiling for this kind of problem"
 # The bars of the sweeps that are running, or None if hidden, each with its ``progress`` argument.
 BARS: list[tuple[Any, bool | None]] = []
+# Held while a notice of a compilation shows, so that several at a time get one.
+NOTICE = threading.Lock()
 # The function that writes on the status line of the running call.
 LINE = contextvars.ContextVar[Callable[[str], None] | None]("line", default=None)
 
@@ -92,6 +94,9 @@ def announce_compilation() -> Iterator[None]:
     def show() -> None:
         from tqdm import tqdm
 
+        if not NOTICE.acquire(blocking=False):
+            return
+        undo.callback(NOTICE.release)
         if bar is None:
             undo.enter_context(tqdm(desc=f"jaxpo: {COMPILING}", bar_format="{desc}", leave=False))
         else:

@@ -26,6 +26,7 @@ from jaxpo.search.effort import (
 from jaxpo.search.engine import Engine
 from jaxpo.search.feasibility import risks_at
 from jaxpo.search.local.gradient import GradientSteps, MatchDescent, Optimizer
+from jaxpo.search.local.improve import brief_descent
 from jaxpo.search.local.multistart import random_starts
 from jaxpo.search.local.passes import SequentialPasses
 from jaxpo.search.rolling import RollingSearch

@@ -12,6 +12,7 @@ from jaxpo.errors import InputError
 from jaxpo.model.display import CUT_SHORT
 from jaxpo.model.numbers import floats
 from jaxpo.runtime.clock import OverdueError, seconds_left, time_limited, waiting_at_most
+from jaxpo.runtime.process import tracing_once
 from jaxpo.runtime.progress import status_line
 
 # The seconds that HiGHS may take to report, or a batch to end, once time is up.
@@ -107,7 +108,7 @@ def deadline(time_limit: float | None = None, progress: bool | None = None) -> I
     searches = Searches()
     token = SEARCHES.set((*SEARCHES.get(), searches))
     try:
-        with time_limited(check_time_limit(time_limit)), status_line(progress):
+        with time_limited(check_time_limit(time_limit)), status_line(progress), tracing_once():
             yield searches
     finally:
         SEARCHES.reset(token)

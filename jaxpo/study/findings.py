@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.costs import HoldingsCurve, MarginalCost, holdings_curve, marginal_cost
+from jaxpo.analysis.decisions import compile_odds
 from jaxpo.analysis.matching import match
 from jaxpo.analysis.matching.result import Match
 from jaxpo.analysis.optimum import evaluate, gain_pdf
@@ -20,6 +21,7 @@ from jaxpo.model.feasible_set import LONG_ONLY
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.target import Target
 from jaxpo.runtime.clock import TimeBudget
+from jaxpo.runtime.process import meanwhile
 from jaxpo.search import deadline
 from jaxpo.study.decision import Decision, decide
 from jaxpo.study.file import Study
@@ -94,7 +96,13 @@ def carry_out(study: Study) -> Findings:
     steps = 1 + sum(map(bool, (wanted, study.holdings is not None, study.sweep)))
     budget = TimeBudget(2 * steps)
     reshaped = holdings = None
-    with deadline(study.time_limit):
+
+    def look_ahead() -> None:
+        """The best chance has the largest program, and takes it only after several others."""
+        if study.chance is not None and not problem.has_means_alone:
+            compile_odds(problem, study.risk_aversion)
+
+    with deadline(study.time_limit), meanwhile(look_ahead):
         with budget.spend(steps):
             optimum = study.optimum(problem)
         if optimum.risk_aversion is not None:

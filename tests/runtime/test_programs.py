@@ -17,7 +17,7 @@ import pytest
 from scipy import stats
 
 from jaxpo.core.distribution.density import mass_below
-from jaxpo.runtime import programs, progress, store
+from jaxpo.runtime import process, programs, progress, store
 from tests.support import compilations, output_of, python
 
 posix = pytest.mark.skipif(os.name != "posix", reason="permissions differ")
@@ -232,3 +232,34 @@ def test_a_long_compilation_is_announced_to_a_watcher_alone(folder, monkeypatch)
         line for line in shown(io.StringIO(), True).split("\r") if "compiling" in line
     )
     assert shown(io.StringIO()) == shown(Terminal(), False) == ""
+
+
+def test_a_users_code_is_traced_once_in_a_call_and_again_in_the_next(folder):
+    factor, traces = [2.0], []
+
+    def scaled(x):
+        traces.append(factor[0])
+        return factor[0] * x
+
+    def call(_=None):
+        return programs.run(scaled, 1.0)
+
+    with process.tracing_once():
+        assert call() == 2
+        traces.clear()
+        assert [call(), *process.map_in_threads(call, [0, 1], 2), traces] == [2, 2, 2, []]
+    factor[0] = 3.0
+    with process.tracing_once():
+        assert call() == 3
+
+
+def test_work_in_the_meantime_is_waited_for_and_its_error_dropped():
+    inside, ended = threading.Event(), []
+
+    def prepare():
+        ended.append(inside.wait(30))
+        raise ValueError
+
+    with process.meanwhile(prepare):
+        inside.set()
+    assert ended == [True]

@@ -94,7 +94,6 @@ def test_they_are_solved_swept_priced_and_projected():
 STUDY = f"""
 scenarios.returns = "returns.csv"
 assets.file = "assets.csv"
-validation = false
 constraints = [
     {{ type = "active_share", index = "index", upper = 0.2 }},
     {{ type = "capacity", capacity = {CAPACITY} }},

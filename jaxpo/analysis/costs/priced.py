@@ -3,6 +3,7 @@
 A match at a price and a best chance are both this problem.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -24,6 +25,14 @@ from jaxpo.search import (
 def safety_margin(value: ValueCurve) -> float:
     """A search raises its floors by this much, so that rounding breaks no price."""
     return 100 * value.tolerance
+
+
+def points_at_floors(
+    arrays: ArrayProblem, risk_aversion: float, measure: Measure, floors: np.ndarray
+) -> ArrayProblem:
+    """Points that minimise a measure, each with the objective at or above one of the floors."""
+    floor = ObjectiveFloor((arrays._replace(risk_aversion=risk_aversion).loss,))
+    return floor.at(arrays._replace(risk=measure, extra=None).at(1.0), floors)
 
 
 def minimize_at_floors(
@@ -55,12 +64,11 @@ def minimize_at_floors(
     """
     engine = value.engine
     levels, places = np.unique(np.minimum(floors, value.objective), return_inverse=True)
-    floor = ObjectiveFloor((engine.arrays._replace(risk_aversion=value.risk_aversion).loss,))
-    free = engine.arrays._replace(risk=measure, extra=None).at(1.0)
+    at_floors = functools.partial(points_at_floors, engine.arrays, value.risk_aversion, measure)
     known = np.array([value.optimum.weights, *candidates])
-    best = engine.evaluate(floor.at(free, levels), known[:, None], wide=False)
+    best = engine.evaluate(at_floors(levels), known[:, None], wide=False)
     levels = levels + safety_margin(value)
-    points = floor.at(free, levels)
+    points = at_floors(levels)
     rows = np.flatnonzero((levels < value.objective) & (best.risk > good_enough))
     if not rows.size:
         return best[places]

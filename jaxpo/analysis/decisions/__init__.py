@@ -2,5 +2,6 @@
 
 from jaxpo.analysis.decisions.chance import Chance, ChanceCurve, best_chance
 from jaxpo.analysis.decisions.comparison import compare
+from jaxpo.analysis.decisions.odds import compile_odds
 
-__all__ = ["Chance", "ChanceCurve", "best_chance", "compare"]
+__all__ = ["Chance", "ChanceCurve", "best_chance", "compare", "compile_odds"]

@@ -1,21 +1,57 @@
 """The best chance as a minimum: the odds against a gain, and starts from which to descend them."""
 
 import dataclasses
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import log_ndtr, logsumexp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
 
-from jaxpo.analysis.costs.priced import minimize_at_floors
+from jaxpo.analysis.costs.priced import minimize_at_floors, points_at_floors
 from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.pytree import pytree
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.errors import ConvergenceError
-from jaxpo.search import Effort, SequentialPasses
+from jaxpo.model.problem import Problem
+from jaxpo.search import Effort, Engine, SequentialPasses, brief_descent
+
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+# Beyond this many standard deviations, erfc nears its underflow in float64.
+FAR = 35.0
+
+
+@jax.custom_jvp
+def log_normal_tails(x: Array) -> Array:
+    """The logarithms of the normal probabilities above and below x, as two rows.
+
+    Two calls of ``log_ndtr`` would expand to eight error functions, which take seconds to compile
+    where a solver differentiates them. The smaller tail takes one, and gives the larger.
+
+    Returns:
+        An array of shape (2, S), in float64 accurate to 1e-14 or so.
+    """
+    size = jnp.abs(x)
+    tail = lax.erfc(size / math.sqrt(2)) / 2
+    u = 1 / size**2
+    series = 1 - u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u * (1 - 9 * u))))  # of Mills' ratio
+    is_far = size > FAR
+    small = jnp.log(jnp.where(is_far, series / size, tail))
+    small -= jnp.where(is_far, size**2 / 2 + LOG_ROOT_TWO_PI, 0)
+    both = jnp.stack([small, jnp.log1p(-tail)])
+    return jnp.where(x[None] > 0, both, both[::-1])
+
+
+@log_normal_tails.defjvp
+def _log_normal_tails_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x,), (change,) = primals, tangents
+    tails = log_normal_tails(x)
+    hazards = jnp.exp(-(x[None] ** 2) / 2 - LOG_ROOT_TWO_PI - tails)
+    return tails, hazards * jnp.stack([-change, change])
 
 
 @pytree
@@ -34,8 +70,8 @@ class OddsAgainst(Measure, internal=True):
         lead = (at.gains - self.edge) / self.bandwidth
         possible = at.probabilities > 0
         logs = jnp.where(possible, jnp.log(jnp.where(possible, at.probabilities, 1)), -jnp.inf)
-        against = logsumexp(logs + log_ndtr(-lead))
-        return self.bandwidth * (against - logsumexp(logs + log_ndtr(lead)))
+        against, in_favour = logsumexp(logs[None] + log_normal_tails(lead), axis=1)
+        return self.bandwidth * (against - in_favour)
 
 
 def minimize_odds(
@@ -88,3 +124,10 @@ def minimize_odds(
             "Bounds or a max_cost, or try more starts=."
         )
     return found.weights
+
+
+def compile_odds(problem: Problem, risk_aversion: float) -> None:
+    """Compile the program of ``minimize_odds``, by a descent from NaN that ends at once."""
+    engine = Engine(problem)
+    points = points_at_floors(engine.arrays, risk_aversion, OddsAgainst(0.0, 1.0), np.zeros(1))
+    engine.solve(points, np.array(np.nan), method=brief_descent, effort=Effort.RELAXED)

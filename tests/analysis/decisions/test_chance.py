@@ -1,5 +1,6 @@
 from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,8 +8,9 @@ from scipy import stats
 import jaxpo
 from benchmarks.chance_peer import ChanceByIpopt, chance_of
 from jaxpo import InputError, JaxpoWarning, best_chance
+from jaxpo.analysis.decisions.odds import compile_odds, log_normal_tails
 from jaxpo.search import SequentialPasses
-from tests.support import energy_case
+from tests.support import energy_case, programs_run
 
 
 def energy(seed):
@@ -137,3 +139,21 @@ def test_a_sure_gain_that_smoothing_hides_is_named(sure):
         found = jaxpo.best_chance(problem, below=0, risk_aversion=0)
     assert "least risk does better by 32.5 points" in str(heard[-1].message)
     assert found.counted_probability == pytest.approx(13 / 40)
+
+
+def test_the_normal_tails_and_their_slopes_are_those_of_scipy(x64):
+    x = np.array([-300, -35.01, -34.99, -8, -0.3, 0, 1e-9, 2, 20, 34.99, 35.01, 300])
+    tails, slopes = jax.jvp(log_normal_tails, (x,), (np.ones(x.size),))
+    expected = np.array([stats.norm.logsf(x), stats.norm.logcdf(x)])
+    np.testing.assert_allclose(tails, expected, rtol=1e-12)
+    hazards = np.exp(stats.norm.logpdf(x) - expected)
+    np.testing.assert_allclose(slopes, hazards * [[-1], [1]], rtol=1e-10)
+
+
+def test_the_program_that_a_study_compiles_ahead_is_the_one_that_it_runs():
+    problem, _ = energy(200)
+    with programs_run() as ahead:
+        compile_odds(problem, 0.5)
+    with programs_run() as used:
+        best_chance(problem, above=1.1, max_cost=[10, 40])
+    assert set() < ahead <= used
