@@ -158,7 +158,10 @@ def judged(case: Case, ours: Outcome, optimum: Callable[[], Outcome]) -> str:
         return "wrong" if leans else "peer failed" if case.is_convex else "agreed: local optimum"
     # Where the returns are near 1, a sum of shares that is off by rounding is worth that much too.
     by_sum = abs(case.figures(ours)[0] * (theirs.sum() - ours.sum()))
-    lead = case.objective(theirs) - case.objective(ours)
+    # And long and short positions lose digits to a level that all returns share, which cancels.
+    centred = case.but(returns=case.returns - case.returns.mean()) if case.costs is None else case
+    lead = centred.objective(theirs) - centred.objective(ours)
+    by_sum *= centred is case
     if not case.meets_limits(theirs) or lead <= case.tolerance(theirs) + by_sum:
         return "peer failed"
     is_local = not case.is_convex and is_separate_optimum(case, ours, theirs)

@@ -105,6 +105,8 @@ class InteriorPoint:
         status = first_status(
             (proved, Status.CONVERGED), (path.infeasible, Status.INFEASIBLE), otherwise=UNPROVED
         )
+        # A landing that fails may end anywhere, so the next method goes on from the path.
+        shares = jnp.where(end.proved, shares, path.point.x[: start.size])
         shares = jnp.where(path.is_near, shares, start)
         multipliers, tails = lifted.lifting.unscale_multipliers(
             costs.clip(end.multipliers), costs, lifted.units, lifted.layout

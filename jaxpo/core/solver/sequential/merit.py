@@ -103,7 +103,8 @@ def is_stationary(
     """Decide whether a step that minimises the model shows a minimum of the merit.
 
     - For a linear or quadratic program the model never exceeds the loss. So the step is optimal if
-      it achieved what it promised, and the damping did not hold it back.
+      it achieved what it promised, and its origin is if it promised nothing, unless the damping
+      held it back.
     - For any other problem, the gradient that is left, ``hessian @ move``, and the promised
       decrease must both be negligible.
     - If that problem is convex, the optimum is to be global, so the damping must hide no slope.
@@ -121,7 +122,9 @@ def is_stationary(
     slope_noise = trial.noise / position_scale(trial.position.shares)
     undamped = held_back <= tolerance.negligible * slope + slope_noise
     if hessian is None or statement.is_quadratic:
-        return trial.sound & undamped & (trial.achieved >= trial.expected - trial.negligible)
+        is_reached = trial.achieved >= trial.expected - trial.negligible
+        is_reached |= statement.is_quadratic & (trial.expected <= trial.negligible)
+        return trial.sound & undamped & is_reached
     residual = (jnp.max(jnp.abs(hessian @ trial.move)) + overlooked) / slope
     stationary = residual <= jnp.maximum(tolerance.stationary, jnp.sqrt(trial.noise / slope))
     stationary &= trial.expected <= trial.negligible
