@@ -81,6 +81,13 @@ def least_risks(printed: str) -> np.ndarray:
     return np.array(risks)
 
 
+def weekly_process(library: str, calls: int, **variables: str) -> tuple[float, str]:
+    """The time of a process that makes the first calls of the first hour, and what it prints."""
+    code = f"from benchmarks.first_hour import main; main({library!r}, {calls})"
+    variables[data.VARIABLE] = str(data.folder())
+    return timed(lambda: in_new_process(code, **variables))
+
+
 def weekly_processes() -> Iterator[Row]:
     """One solve, and an analyst's first hour: with an empty cache, and in the next process."""
     whens = "empty cache", "next process"
@@ -88,17 +95,11 @@ def weekly_processes() -> Iterator[Row]:
         (f"One least-CVaR solve, {data.label('FTSE100')}", 1),
         (f"40 changing problems, {data.label('the weekly sets')}", 40),
     ):
-
-        def process(library: str, calls: int = calls, **variables: str) -> tuple[float, str]:
-            code = f"from benchmarks.first_hour import main; main({library!r}, {calls})"
-            variables[data.VARIABLE] = str(data.folder())
-            return timed(lambda: in_new_process(code, **variables))
-
         runs = []
         for _ in range(3 if calls == 1 else 1):
             with tempfile.TemporaryDirectory() as folder:
-                ours = [process("jaxpo", JAXPO_CACHE=folder) for _ in whens]
-            runs.append([*ours, process("skfolio")])
+                ours = [weekly_process("jaxpo", calls, JAXPO_CACHE=folder) for _ in whens]
+            runs.append([*ours, weekly_process("skfolio", calls)])
         *times, theirs = np.median([[seconds for seconds, _ in each] for each in runs], axis=0)
         *found, other = (least_risks(printed) for _, printed in runs[0])
         for when, time, risks in zip(whens, times, found, strict=True):

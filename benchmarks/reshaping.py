@@ -62,37 +62,32 @@ def matching() -> Iterator[Row]:
 
 
 def density() -> Iterator[Row]:
-    """100,000 gains on the default grid. KDEpy gets the coarsest grid that is accurate enough."""
+    """100,000 gains on 1,024 points. KDEpy gets that grid, and the coarsest that is as accurate."""
     import jax
     from KDEpy import FFTKDE
 
     gains = market(100_000, 20).returns.mean(axis=1)
-    pdf = jaxpo.gain_pdf(Case(gains[:, None]).problem(), [1.0], method="direct")
-
-    def error(estimate: np.ndarray) -> float:
-        return float(np.abs(estimate - pdf.density).max() / pdf.density.max())
+    pdf = jaxpo.gain_pdf(Case(gains[:, None]).problem(), [1.0])
+    grid = np.linspace(*pdf.grid[[0, -1]], 1024)
 
     def kdepy(finer: int) -> np.ndarray:
-        return (
-            FFTKDE(bw=pdf.bandwidth)
-            .fit(gains)
-            .evaluate(np.linspace(*pdf.grid[[0, -1]], 511 * finer + 1))[::finer]
-        )
+        points = np.linspace(grid[0], grid[-1], (grid.size - 1) * finer + 1)
+        return FFTKDE(bw=pdf.bandwidth).fit(gains).evaluate(points)[::finer]
 
     with jax.enable_x64(True):
-        ours, compilation, estimate = compiled(
-            lambda: np.asarray(jaxpo.core.kde(gains, pdf.grid, pdf.bandwidth))
-        )
+        exact = np.asarray(jaxpo.core.kde(gains, grid, pdf.bandwidth, method="direct"))
+        kde = jax.jit(jaxpo.core.kde)
+        ours, compilation, estimate = compiled(lambda: np.asarray(kde(gains, grid, pdf.bandwidth)))
+
+    def error(estimate: np.ndarray) -> float:
+        return float(np.abs(estimate - exact).max() / exact.max())
+
     finer = next(factor for factor in (1, 2, 4, 8, 16, 32, 64, 128) if error(kdepy(factor)) < 1e-5)
-    theirs, other = typical(lambda: kdepy(finer))
-    yield Row(
-        "Density, 100,000 scenarios",
-        "KDEpy FFTKDE",
-        ours,
-        theirs,
-        compilation,
-        f"errors: ours {error(estimate):.0e}, theirs {error(other):.0e} of the peak",
-    )
+    for peer, factor in ("KDEpy, the same grid", 1), ("KDEpy, within 1e-5", finer):
+        theirs, other = typical(lambda factor=factor: kdepy(factor))
+        errors = f"errors: ours {error(estimate):.0e}, theirs {error(other):.0e} of the peak"
+        work = "`jit(core.kde)`, 100,000 scenarios on 1,024 points"
+        yield Row(work, peer, ours, theirs, compilation, errors)
 
 
 RESHAPING = [matching, density]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import jaxpo
-from benchmarks.processes import in_new_process
+from benchmarks.processes import in_new_process, weekly_process
 from benchmarks.timing import seconds, timed, typical
 
 SCENARIOS = (10_000, 100_000, 1_000_000)
@@ -120,16 +120,17 @@ def waiting() -> list[str]:
             arguments = f"import sys; sys.argv[1:] = 'demo', '--out', {folder!r}"
             demo = f"{arguments}; import jaxpo.cli; jaxpo.cli.main()"
             once = functools.partial(in_new_process, demo, JAXPO_CACHE=folder)
-            demos.append([timed(once)[0], timed(once)[0]])
-    first, again = np.median(demos, axis=0)
+            demos.append([timed(once)[0], timed(once)[0], weekly_process("skfolio", 1)[0]])
+    first, again, peer = np.median(demos, axis=0)
     return [
         "| In a new process | Time |",
         "|---|---|",
         f"| `import jaxpo` | {seconds(times[0])}, {times[0] / times[1]:.2f}x `import jax, optax` |",
         f"| `from jaxpo import Problem`, which loads pandas too | {seconds(times[2])}, "
         f"{times[2] / times[1]:.2f}x |",
-        f"| `jaxpo demo`, the first time | {seconds(first)} |",
-        f"| `jaxpo demo`, with its compilation cache | {seconds(again)} |",
+        f"| `jaxpo demo`, the first time | {seconds(first)}, {first / peer:.1f}x a skfolio process "
+        "of one solve |",
+        f"| `jaxpo demo`, with its compilation cache | {seconds(again)}, {again / peer:.1f}x |",
     ]
 
 

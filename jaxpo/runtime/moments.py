@@ -35,21 +35,18 @@ class Moments:
     """The first two moments of a problem's returns. Each is computed when it is first needed."""
 
     def __init__(self, point: ArrayProblem) -> None:
-        self._point = point
-
-    @functools.cached_property
-    def _returns(self) -> np.ndarray:
-        return np.asarray(self._point.tables["returns"])
+        self._returns: Any = point.tables["returns"]
+        self._probabilities: Any = point.probabilities
 
     @functools.cached_property
     def mean(self) -> np.ndarray:
         """That of each asset."""
-        return np.asarray(self._point.probabilities) @ self._returns
+        return self._probabilities @ self._returns
 
     def _deviations(self, rows: slice) -> np.ndarray:
         """Some rows of the matrix F for which the covariance is ``F' F``."""
         centred = self._returns[rows] - self.mean
-        centred *= np.sqrt(np.asarray(self._point.probabilities)[rows, None])
+        centred *= np.sqrt(self._probabilities[rows, None])
         return centred
 
     @functools.cached_property

@@ -12,7 +12,7 @@ import numpy as np
 from jaxpo.core.feasible.blocks import Block
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import Aim
-from jaxpo.core.solver.starts import sparse_starts, suits_sparse_start
+from jaxpo.core.solver.starts import sparse_starts
 from jaxpo.runtime.batch import Batcher
 from jaxpo.runtime.moments import Moments, needs_only_moments
 from jaxpo.runtime.padding import is_small, padded_width
@@ -105,6 +105,4 @@ class Plan:
         if self.batcher.guess_steps:
             return self.batcher.guess(points, equal)
         first, *_ = self.batcher.schedule(Aim.OPTIMUM, len(equal)).stages
-        if first.method.ends_on_vertex and suits_sparse_start(self.point):
-            return sparse_starts(self.batcher.restate(points))
-        return equal
+        return sparse_starts(self.batcher.restate(points)) if first.method.ends_on_vertex else equal

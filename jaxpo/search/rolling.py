@@ -7,7 +7,7 @@ import numpy as np
 from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.rebalancing import Growth
-from jaxpo.core.solver.starts import sparse_starts, suits_sparse_start
+from jaxpo.core.solver.starts import sparse_starts
 from jaxpo.core.status import Status
 from jaxpo.runtime.process import map_in_threads, usable_cores
 from jaxpo.runtime.windows import Windows
@@ -67,9 +67,7 @@ class RollingSearch:
         def run_loop(own: slice) -> tuple[np.ndarray, np.ndarray]:
             if history.counts_trades and held is not None:
                 return self._windows.solve(ends[own], pick(growth, own), held, held)
-            point = self._point(ends[own][0], None)
-            start = np.full(history.shape[1], 1 / history.shape[1])
-            start = sparse_starts(point)[0] if suits_sparse_start(point) else start
+            (start,) = sparse_starts(self._point(ends[own][0], None))
             return self._windows.solve(ends[own], pick(growth, own), start, np.nan * start)
 
         parts = map_in_threads(run_loop, loops, threads)

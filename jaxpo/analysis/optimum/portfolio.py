@@ -226,7 +226,7 @@ def risk_gradient(point: ArrayProblem, shares: Array) -> Array:
 
 def label_shares(problem: Problem, shares: np.ndarray) -> pd.Series:
     """Shares as a Series by asset."""
-    return pd.Series(shares + 0.0, index=problem.assets, name="weight")
+    return pd.Series(shares + 0.0, index=problem.assets, name="weight", copy=False)
 
 
 def to_solution(

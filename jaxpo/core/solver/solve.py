@@ -25,7 +25,7 @@ from jaxpo.core.solver.lanes import merging_lanes, solve_lanes
 from jaxpo.core.solver.point import Statistics, statistics_of
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import Setting, schedule
-from jaxpo.core.solver.starts import sparse_starts, suits_sparse_start
+from jaxpo.core.solver.starts import sparse_starts
 from jaxpo.core.solver.statement import Result
 from jaxpo.core.status import Status
 from jaxpo.core.tangents import call_gated
@@ -84,7 +84,7 @@ def attach_derivatives(point: ArrayProblem, result: Result) -> Optimum:
 def default_start(point: ArrayProblem, hardware: Hardware) -> Array:
     """A start near a vertex if pivots will set out from it, and else equal shares."""
     first = schedule(point.statement(), Setting(hardware, 1, is_traced=True))
-    if hardware.kind == CPU and suits_sparse_start(point) and not first.guess_steps:
+    if hardware.kind == CPU and not first.guess_steps:
         return sparse_starts(point.take(None))[0]
     return as_shares(1 / point.shape[1], "start", point)
 

@@ -13,16 +13,12 @@ STEP = 0.4
 TAIL = 2.0
 
 
-def suits_sparse_start(point: ArrayProblem) -> bool:
-    """Whether it is a linear or quadratic program, for which no start is too far out."""
-    return point.is_convex and point.traits.exact
-
-
 def sparse_starts(points: ArrayProblem) -> Any:
     """Take one long gradient step from equal shares, on a mean-variance proxy of the objective.
 
     The solver projects its start, which then leaves most shares on a bound. Assets that are alike
-    get equal shares. Where a share has no lower bound there is no such vertex, and no step.
+    get equal shares. Where a share has no lower bound there is no such vertex, and no step. Nor is
+    there one beyond linear and quadratic programs, as such a start may then be too far out.
 
     Returns:
         A start for each point of a batch, in the kind of array that its tables are.
@@ -30,6 +26,8 @@ def sparse_starts(points: ArrayProblem) -> Any:
     returns = points.tables["returns"]
     xp = namespace(returns, points.risk_aversion)
     equal = xp.full(points.shape[1], 1 / points.shape[1], returns.dtype)
+    if not (points.is_convex and points.traits.exact):
+        return xp.tile(equal, (len(points.risk_aversion), 1))
     mean = points.probabilities @ returns
     traits = points.risk.traits
     if traits.curvature_rank:

@@ -170,6 +170,12 @@ def test_a_riskless_ray_is_found_at_any_scale(name):
     assert stress.verdicts(load_case(name)) == ["agreed: unbounded"] * 2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["huge_positions_in_a_covariance", "kinks_a_hair_off_the_bounds"])
+def test_an_optimum_is_accepted_although_a_step_from_it_only_adds_rounding(name):
+    assert stress.verdicts(load_case(name), (stress.by_covariance,)) == ["agreed: exact"]
+
+
 def test_a_long_step_does_not_break_a_limit_that_is_infinite():
     """With two scenarios the standard deviation is flat, so the first step goes to a far vertex."""
     for seed in range(8):
