@@ -160,6 +160,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"jaxpo: error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("jaxpo: interrupted.", file=sys.stderr)
+        print("jaxpo: interrupted.", file=sys.stderr, flush=True)
+        if arguments is None:  # an orderly exit would wait for a compilation, or abort in it
+            sys.stdout.flush()
+            os._exit(INTERRUPTED)
         return INTERRUPTED
     return 0

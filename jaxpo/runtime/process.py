@@ -1,9 +1,9 @@
 """The process that JAX runs in: its precision, its CPU, its threads, and forks of it."""
 
+import atexit
 import contextlib
 import contextvars
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -14,7 +14,7 @@ from jax._src import xla_bridge
 
 from jaxpo.core.hardware import CPU, chosen_device, default_device, kind_of
 from jaxpo.errors import JaxpoError
-from jaxpo.runtime.clock import check_wait
+from jaxpo.runtime.clock import OverdueError, check_wait
 
 T = TypeVar("T")
 
@@ -102,6 +102,9 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: 
 
     Returns:
         The results, in the order of the items.
+
+    Raises:
+        OverdueError: If the wait outlasts ``waiting_at_most``.
     """
     results: dict[int, T] = {}
     errors: list[BaseException] = []
@@ -123,11 +126,20 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: 
             errors.append(error)
             stop.set()
 
+    workers = [
+        threading.Thread(target=work, args=[chosen_device()], name="jaxpo", daemon=True)
+        for _ in range(min(threads, len(items)))
+    ]
     try:
-        for _ in range(min(threads, len(items))):
-            threading.Thread(target=work, args=[chosen_device()], name="jaxpo", daemon=True).start()
+        for worker in workers:
+            worker.start()
         while items and not stop.wait(POLL_SECONDS):
             check_wait()
+    except OverdueError:
+        # Python aborts if a daemon comes back from XLA while it shuts down.
+        for worker in workers:
+            atexit.register(worker.join)
+        raise
     finally:
         stop.set()
     if errors:
@@ -135,21 +147,15 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: 
     return [results[number] for number in range(len(items))]
 
 
-@contextlib.contextmanager
-def meanwhile(prepare: Callable[[], object]) -> Iterator[None]:
-    """Call a function in another thread, to have its programs compiled. Wait for it at the end."""
+def compile_ahead(rehearse: Callable[[], object]) -> None:
+    """Call a function in another thread, only to have its programs compiled, and do not wait."""
     traced, device = TRACED.get({}), chosen_device()
 
     def work() -> None:
         TRACED.set(traced)
         # Whoever needs those programs meets the same error, and can explain it.
         with contextlib.suppress(Exception), jax.default_device(device):
-            prepare()
+            rehearse()
 
-    thread = threading.Thread(target=work, name="jaxpo", daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        while thread.is_alive() and not isinstance(sys.exception(), KeyboardInterrupt):
-            thread.join(POLL_SECONDS)
+    # No daemon, since Python aborts if one comes back from XLA while it shuts down.
+    threading.Thread(target=work, name="jaxpo").start()

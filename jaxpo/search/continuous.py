@@ -19,7 +19,7 @@ from jaxpo.runtime.chunks import evaluate_portfolios, project_portfolios
 from jaxpo.runtime.moments import Moments
 from jaxpo.runtime.placement import Placement
 from jaxpo.runtime.plan import Plan
-from jaxpo.search.answer import Answer, keep_better
+from jaxpo.search.answer import Answer
 
 # The methods follow the slope of the mean beside a curvature of up to this many times its size.
 STIFFEST = 1e6
@@ -87,7 +87,7 @@ class ContinuousSolver:
         plan = self.plan(points)
         starts = plan.default_starts(points) if starts is None else starts
         answers = self._solve_once(plan, points, starts, aim, chained)
-        if aim in (Aim.OPTIMUM, Aim.DESCENT):
+        if aim not in (Aim.PROBE, Aim.PROGRESS):  # whose callers judge the answers afresh
             answers = self._follow_mean(plan, points, answers)
         return answers.with_gap(0.0) if plan.is_convex else answers
 
@@ -114,7 +114,7 @@ class ContinuousSolver:
         It ends early once the risk is negligible, since more aversion can gain no more than that.
 
         Returns:
-            Answers that are no worse.
+            The answers, with those of such points replaced.
         """
         a, size = points.risk_aversion, answers.gain_scale
         is_stiff = (a < 1) & (a * size > STIFFEST * (1 - a))
@@ -128,16 +128,22 @@ class ContinuousSolver:
             on_the_way = points.take(rows)._replace(risk_aversion=softer)
             found = self._solve_once(plan, on_the_way, starts, Aim.DESCENT)
             is_done = softer == a[rows]
-            if points.extra is None:
-                is_done |= found.is_converged & (found.risk <= DOUBLE.negligible * size[rows])
+            margin = DOUBLE.negligible * size[rows] * np.abs(found.weights).max(axis=1, initial=1)
+            if points.extra is None:  # a ray has no risk, so it is one for any aversion
+                is_done |= found.status == Status.UNBOUNDED
+                is_done |= found.is_converged & (found.risk <= margin)
+            # Without risk, the objective and all its slopes are in proportion to 1 - a.
             ratio = (1 - a[rows]) / (1 - softer)
-            restated = found.replace(
-                objective=found.objective_at(softer, a[rows]),
+            found = found.replace(
+                objective=found.objective + (softer - a[rows]) * (found.mean + found.risk),
                 budget_slope=ratio * found.budget_slope,
                 multipliers={name: ratio[:, None] * x for name, x in found.multipliers.items()},
             )
-            if is_done.any():
-                answers, _ = keep_better(answers, rows[is_done], restated[is_done])
+            # A draw has the better multipliers. A failure that is ahead refutes the first answer.
+            lead = found.objective - answers.objective[rows]
+            counts = lead > np.where(found.is_converged, -2 * margin, 2 * margin)
+            counts = is_done & (counts | (found.status == Status.UNBOUNDED))
+            answers = answers.with_rows(rows[counts], found[counts])
             rows, starts, stiffness = rows[~is_done], found.weights[~is_done], 30 * stiffness
         return answers
 

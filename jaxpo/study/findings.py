@@ -1,6 +1,7 @@
 """Carry out a study."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,7 @@ from jaxpo.model.feasible_set import LONG_ONLY
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.target import Target
 from jaxpo.runtime.clock import TimeBudget
-from jaxpo.runtime.process import meanwhile
+from jaxpo.runtime.process import compile_ahead
 from jaxpo.search import deadline
 from jaxpo.study.decision import Decision, decide
 from jaxpo.study.file import Study
@@ -96,13 +97,11 @@ def carry_out(study: Study) -> Findings:
     steps = 1 + sum(map(bool, (wanted, study.holdings is not None, study.sweep)))
     budget = TimeBudget(2 * steps)
     reshaped = holdings = None
-
-    def look_ahead() -> None:
-        """The best chance has the largest program, and takes it only after several others."""
-        if study.chance is not None and not problem.has_means_alone:
-            compile_odds(problem, study.risk_aversion)
-
-    with deadline(study.time_limit), meanwhile(look_ahead):
+    with deadline(study.time_limit):
+        # The best chance has the largest program, which can compile beside those of the steps
+        # before it. Under a time limit that would slow down what is needed first.
+        if study.chance is not None and study.time_limit is None and not problem.has_means_alone:
+            compile_ahead(functools.partial(compile_odds, problem, study.risk_aversion))
         with budget.spend(steps):
             optimum = study.optimum(problem)
         if optimum.risk_aversion is not None:

@@ -115,3 +115,26 @@ def test_the_tightest_control_group_limits_the_memory(tmp_path, membership, file
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert memory.machine_memory(tmp_path) == 5000
+
+
+LEFT_RUNNING = """
+import contextlib, sys, time
+from jaxpo.runtime import clock, process
+
+def work(_=None):
+    time.sleep(1)
+    print("ended", flush=True)
+
+if sys.argv[1] == "ahead":
+    process.compile_ahead(work)
+else:
+    with contextlib.suppress(clock.OverdueError), clock.waiting_at_most(0):
+        process.map_in_threads(work, [0])
+print("left", flush=True)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["ahead", "overdue"])
+def test_python_waits_at_its_exit_for_work_that_a_call_left_running(how):
+    assert output_of(python(LEFT_RUNNING, how)).split() == ["left", "ended"]

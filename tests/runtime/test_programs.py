@@ -253,13 +253,22 @@ def test_a_users_code_is_traced_once_in_a_call_and_again_in_the_next(folder):
         assert call() == 3
 
 
-def test_work_in_the_meantime_is_waited_for_and_its_error_dropped():
-    inside, ended = threading.Event(), []
+def test_a_program_that_compiles_ahead_holds_up_only_those_who_need_it(folder, monkeypatch):
+    began, may_end, compiled = threading.Event(), threading.Event(), []
+    usual = programs.compile_program
 
-    def prepare():
-        ended.append(inside.wait(30))
-        raise ValueError
+    def slowly(signature, *others):
+        compiled.append(signature.function)
+        if signature.function is jnp.sum:
+            began.set()
+            may_end.wait(30)
+        return usual(signature, *others)
 
-    with process.meanwhile(prepare):
-        inside.set()
-    assert ended == [True]
+    monkeypatch.setattr(programs, "compile_program", slowly)
+    process.compile_ahead(lambda: programs.run(jnp.sum, np.ones(3)) / "an error to drop")
+    assert began.wait(30)
+    assert programs.run(jnp.max, np.ones(3)) == 1
+    assert len(programs.PROGRAMS) == 1
+    may_end.set()
+    assert programs.run(jnp.sum, np.ones(3)) == 3
+    assert compiled == [jnp.sum, jnp.max]

@@ -74,15 +74,31 @@ def test_without_a_tie_the_least_variance_is_not_traded_for_mean():
     np.testing.assert_allclose(best.weights, right / right.sum(), atol=1e-11)
 
 
-@pytest.mark.parametrize("risk", ["Variance", "Semivariance"])
-def test_in_huge_units_the_mean_still_decides_among_riskless_portfolios(risk):
+def in_huge_units(count, **options):
+    """Cases of four scenarios, each with the linear program of its best riskless portfolio."""
     generator = np.random.default_rng(5)
-    for _ in range(30):
+    for _ in range(count):
         shocks = generator.normal(size=(4, 8)) * 10 ** generator.uniform(-3, 0, 8)
         shocks -= shocks.mean(axis=0)
         means = 1 + 1e-4 * generator.normal(size=8)
-        rows = np.vstack([shocks[1:], np.ones(8)])
-        riskless = linprog(1 - means, A_eq=rows, b_eq=[0, 0, 0, 1]).x
-        case = Case(1e10 * (means + shocks), risk=risk, risk_aversion=0.999)
+        riskless = linprog(1 - means, A_eq=np.vstack([shocks[1:], np.ones(8)]), b_eq=[0, 0, 0, 1])
+        yield Case(1e10 * (means + shocks), risk_aversion=0.999, **options), riskless
+
+
+@pytest.mark.parametrize("risk", ["Variance", "Semivariance"])
+def test_in_huge_units_the_mean_still_decides_among_riskless_portfolios(risk):
+    solved = [pair for pair in in_huge_units(30, risk=risk) if pair[1].success]
+    assert len(solved) >= 10
+    for case, riskless in solved:
         best = jaxpo.optimize(case.problem(), risk_aversion=0.999)
-        assert riskless is None or case.is_no_worse(best.weights.to_numpy(), riskless)
+        assert case.is_no_worse(best.weights.to_numpy(), riskless.x)
+        duals = 1e7 * riskless.lower.marginals[riskless.x == 0]
+        prices = np.sort(abs(best.binding["shadow_price"]))
+        np.testing.assert_allclose(prices, np.sort(duals), rtol=0, atol=1e-2 * duals.max())
+
+
+@pytest.mark.slow
+def test_in_huge_units_a_riskless_ray_is_still_found():
+    for case, _ in in_huge_units(6, risk="Variance", lower=-np.inf):
+        with pytest.raises(jaxpo.UnboundedError):
+            jaxpo.optimize(case.problem(), risk_aversion=0.999)

@@ -27,7 +27,8 @@ class Growth(NamedTuple):
         """What one portfolio or several become."""
         wealth = (shares * self.assets).sum(-1) + (1 - shares.sum(-1)) * self.cash
         # Shares that add up to 1 but for rounding hold no cash that would survive a total loss.
-        return namespace(shares).where(abs(wealth) > DOUBLE.rounding, wealth, 0)
+        rounding = 2 * DOUBLE.plane * abs(shares).sum(-1)
+        return namespace(shares).where(abs(wealth) <= rounding, 0, wealth)
 
     def drift(self, shares: Any) -> Any:
         """The shares afterwards; NaN if no wealth is left."""

@@ -164,10 +164,10 @@ def test_nothing_is_reported_once_all_wealth_is_lost():
     assert "All wealth was lost" in repr(tested)
 
 
-@pytest.mark.parametrize("rounding", [-2e-16, 0, 2e-16])
+@pytest.mark.parametrize("rounding", [-4e-13, -2e-16, 0, 2e-16])
 def test_a_total_loss_does_not_depend_on_the_rounding_of_the_shares(rounding):
-    earned, drifted = hold(np.full((1, 1, 2), -1.0), 0.01, np.array([[0.5, 0.5 + rounding]]))
-    assert earned.tolist() == [[-1]]
+    earned, drifted = hold(np.full((1, 2, 2), -1.0), 0.01, np.array([[0.5, 0.5 + rounding]]))
+    np.testing.assert_array_equal(earned, [[-1, np.nan]])
     assert np.isnan(drifted).all()
 
 

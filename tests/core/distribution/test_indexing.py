@@ -1,5 +1,6 @@
 """The forms that an accelerator takes compute what a CPU's do, and add in a fixed order."""
 
+import itertools
 import re
 
 import jax
@@ -18,7 +19,7 @@ from jaxpo.core.hardware import PLANNED_FOR
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("count", "size"), [(5, 1), (230, 2048), (2**17 - 1, 37)])
-def test_sums_in_fixed_point_are_accurate_and_the_same_in_any_order(count, size, dtype, x64):
+def test_sums_in_fixed_point_are_accurate(count, size, dtype, x64):
     generator = np.random.default_rng(size)
     index = generator.integers(size, size=count, dtype=np.int32)
     columns = generator.normal(size=count), np.ones(count), np.zeros(count), index % 2 * 1e-30
@@ -27,12 +28,22 @@ def test_sums_in_fixed_point_are_accurate_and_the_same_in_any_order(count, size,
     sums, sizes = np.zeros((2, size, 4), np.longdouble)
     np.add.at(sums, index, values)
     np.add.at(sizes, index, abs(values))
-    add = jax.jit(lambda index: indexing.add_in_fixed_point(values, index, size))
+    add = jax.jit(indexing.add_in_fixed_point, static_argnums=2)
     # In float32 the second integer has 14 digits left for the most values.
     lost = np.bincount(index, minlength=size)[:, None] * 2.0**-45 * sizes.sum(0)
     allowed = 4 * np.finfo(dtype).eps * sizes + (lost if dtype == np.float32 else 0)
-    assert (abs(np.asarray(add(index)) - sums) <= allowed).all()
-    assert np.array_equal(add(size - 1 - index), add(index)[::-1])
+    assert (abs(np.asarray(add(values, index, size)) - sums) <= allowed).all()
+
+
+def test_a_sum_in_fixed_point_is_the_same_in_any_order():
+    values = np.array([1, 1e-8, -1, 1e-8], np.float32)  # whose sizes add up to 2 in any order
+    orders = np.array(list(itertools.permutations(values)))[..., None]
+
+    def sums(add):
+        return np.unique(jax.vmap(lambda each: add(each, np.zeros(4, np.int32), 1))(orders))
+
+    assert sums(indexing.add_in_fixed_point) == pytest.approx([2e-8], rel=1e-6)
+    assert len(sums(indexing.scatter)) > 1
 
 
 def test_the_sum_and_the_look_up_are_the_transposes_of_each_other(x64):

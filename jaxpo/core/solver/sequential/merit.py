@@ -123,7 +123,10 @@ def is_stationary(
     undamped = held_back <= tolerance.negligible * slope + slope_noise
     if hessian is None or statement.is_quadratic:
         is_reached = trial.achieved >= trial.expected - trial.negligible
-        is_reached |= statement.is_quadratic & (trial.expected <= trial.negligible)
+        if statement.is_quadratic:  # a long step must not loosen the test of its origin
+            ends = trial.position.shares
+            part = jnp.minimum(1, position_scale(ends - trial.move) / position_scale(ends))
+            is_reached |= trial.expected <= part * trial.negligible
         return trial.sound & undamped & is_reached
     residual = (jnp.max(jnp.abs(hessian @ trial.move)) + overlooked) / slope
     stationary = residual <= jnp.maximum(tolerance.stationary, jnp.sqrt(trial.noise / slope))
