@@ -4,6 +4,7 @@ A GPU adds the values that share an index in no fixed order, and the derivative 
 a sum. There both add integers, whose sum does not depend on the order. A CPU adds in order anyway.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 
@@ -81,9 +82,8 @@ def add_rows(values: Array, index: Array, size: int) -> Array:
     def in_any_order(values: Array, index: Array) -> Array:
         return take_and_add(values, jnp.zeros_like(values, shape=(size, values.shape[1])), index)[1]
 
-    return lax.platform_dependent(
-        values, index, cpu=lambda *both: scatter(*both, size), default=in_any_order
-    )
+    in_order = functools.partial(scatter, size=size)
+    return lax.platform_dependent(values, index, cpu=in_order, default=in_any_order)
 
 
 def take_rows(table: Array, index: Array) -> Array:
