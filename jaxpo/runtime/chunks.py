@@ -38,6 +38,20 @@ def across_points(function: Callable[..., Any], points: ArrayProblem, *arguments
     )
 
 
+def call_without_empty_constants(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function, with its empty constants made on the spot.
+
+    A ``shard_map`` takes constants as inputs, and an empty one crashes the compiler of JAX 0.11.2.
+
+    Returns:
+        What the function does.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    constants = [x if x.size else jnp.zeros(x.shape, x.dtype) for x in closed.consts]
+    results = jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
 def across_devices(
     function: Callable[..., Any], mesh: Mesh | None, points: ArrayProblem, *chunk: Any
 ) -> Any:
@@ -47,7 +61,8 @@ def across_devices(
     whole = PartitionSpec()
     own = ArrayProblem._make([*[whole] * COMMON, *mark_own(points.settings, LANES, whole)])
     specs = (own, *(LANES for _ in chunk))
-    sharded = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=LANES, check_vma=False)
+    inner = functools.partial(call_without_empty_constants, function)
+    sharded = jax.shard_map(inner, mesh=mesh, in_specs=specs, out_specs=LANES, check_vma=False)
     return sharded(points, *chunk)
 
 

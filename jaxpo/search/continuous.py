@@ -128,22 +128,27 @@ class ContinuousSolver:
             on_the_way = points.take(rows)._replace(risk_aversion=softer)
             found = self._solve_once(plan, on_the_way, starts, Aim.DESCENT)
             is_done = softer == a[rows]
-            margin = DOUBLE.negligible * size[rows] * np.abs(found.weights).max(axis=1, initial=1)
+            positions = np.abs(found.weights).max(axis=1, initial=1)
+            margin = DOUBLE.negligible * size[rows] * positions
             if points.extra is None:  # a ray has no risk, so it is one for any aversion
                 is_done |= found.status == Status.UNBOUNDED
                 is_done |= found.is_converged & (found.risk <= margin)
-            # Without risk, the objective and all its slopes are in proportion to 1 - a.
+            # Without risk, the slopes of the objective are in proportion to 1 - a.
             ratio = (1 - a[rows]) / (1 - softer)
-            found = found.replace(
-                objective=found.objective + (softer - a[rows]) * (found.mean + found.risk),
-                budget_slope=ratio * found.budget_slope,
-                multipliers={name: ratio[:, None] * x for name, x in found.multipliers.items()},
-            )
-            # A draw has the better multipliers. A failure that is ahead refutes the first answer.
-            lead = found.objective - answers.objective[rows]
-            counts = lead > np.where(found.is_converged, -2 * margin, 2 * margin)
-            counts = is_done & (counts | (found.status == Status.UNBOUNDED))
-            answers = answers.with_rows(rows[counts], found[counts])
+            prices = {
+                "budget_slope": ratio * found.budget_slope,
+                "multipliers": {name: ratio[:, None] * x for name, x in found.multipliers.items()},
+            }
+            objective = found.objective + (softer - a[rows]) * (found.mean + found.risk)
+            lead = objective - answers.objective[rows]
+            # These prices have more digits than the first answer's, even if that is no worse.
+            is_level = is_done & found.is_converged & (lead > -2 * margin)
+            answers = answers.with_rows(rows[is_level], answers[rows].replace(**prices)[is_level])
+            # A failure that is clearly ahead refutes the first answer too.
+            wins = lead > np.where(found.is_converged, 0, 2 * margin)
+            wins = is_done & (wins | (found.status == Status.UNBOUNDED))
+            found = found.replace(objective=objective, **prices)
+            answers = answers.with_rows(rows[wins], found[wins])
             rows, starts, stiffness = rows[~is_done], found.weights[~is_done], 30 * stiffness
         return answers
 

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,7 +73,7 @@ def test_a_landscape_in_one_wide_batch_gives_the_same_results(example, tmp_path)
     study.write_text(study.read_text().replace("# batch_size", "batch_size"))
     with stages() as ran:
         assert main(["run", str(study), "--out", str(tmp_path / "out")]) == 0
-    assert max(run.width for run in ran) == 25 * 21
+    assert max(run.width for run in ran) == (25 * 21 if jax.default_backend() == "cpu" else 1024)
     wide, usual = (jaxpo.Sweep.load(each / "out" / "sweep.nc") for each in (tmp_path, example))
     np.testing.assert_allclose(wide.objective, usual.objective, rtol=0, atol=1e-8)
     assert contents(tmp_path / "out")["summary.json"] == contents(example / "out")["summary.json"]

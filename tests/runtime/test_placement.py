@@ -1,16 +1,18 @@
 """Which device takes a batch, how wide, and what happens when memory runs out."""
 
+import functools
 import json
 
 import jax
 import numpy as np
 import pytest
+from jax.sharding import Mesh
 
 import jaxpo
 from benchmarks.steps import as_accelerator
 from jaxpo.core import hardware
 from jaxpo.core.solver.schedule import Aim
-from jaxpo.runtime import batch, placement, process
+from jaxpo.runtime import batch, chunks, placement, process
 from jaxpo.runtime.placement import Placement
 from tests.support import assert_exact, output_of, python, small
 
@@ -203,3 +205,13 @@ def test_programs_run_where_they_are_placed():
         "one": [1],
         "many points": [1],
     }
+
+
+def test_no_input_of_a_sharded_solve_is_empty(x64):
+    batcher = batch.Batcher(arrays := small().problem().to_arrays())
+    method = batcher.schedule(Aim.OPTIMUM, 1).stages[0].method
+    points = batcher.padding.points(arrays.at(0.5)).take(None)
+    solve = functools.partial(chunks.solve_chunk, mesh=Mesh(jax.devices()[:1], ("lanes",)))
+    traced = jax.make_jaxpr(solve)(points, points.limits["lower"], np.ones((1, 1), int), method)
+    (sharded,) = traced.eqns
+    assert all(each.aval.size for each in sharded.invars)

@@ -7,6 +7,7 @@ import pytest
 import jaxpo
 from benchmarks.mandates import Risk
 from benchmarks.reference import maximised
+from jaxpo.runtime import plan
 from tests.support import full_mandate, mandate, small
 
 
@@ -84,6 +85,15 @@ def test_a_ratio_that_does_not_exist_says_why():
         )
     with pytest.raises(jaxpo.InputError, match="extra term"):
         jaxpo.best_ratio(mandate(penalty=0.1).problem())
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e8])
+def test_a_riskless_asset_leaves_no_best_ratio_in_any_unit(unit, monkeypatch):
+    monkeypatch.setattr(plan, "RECURRING_SECONDS", 0)
+    for seed in range(4):
+        returns = unit * np.column_stack([np.full(60, 1e-3), small(seed).returns[:, 1:]])
+        with pytest.raises(jaxpo.UnboundedError, match="no maximum"):
+            jaxpo.best_ratio(mandate(risk=Risk("Variance")).but(returns=returns).problem())
 
 
 def test_contributions_to_the_variance_and_to_cvar_have_their_closed_forms(study):
