@@ -62,7 +62,7 @@ def matching() -> Iterator[Row]:
 
 
 def density() -> Iterator[Row]:
-    """100,000 gains on 1,024 points. KDEpy gets that grid, and the coarsest that is as accurate."""
+    """100,000 gains on 1,024 points. KDEpy gets that grid, and the coarsest within 1e-5."""
     import jax
     from KDEpy import FFTKDE
 

@@ -59,7 +59,7 @@ def unfused(values: jax.Array) -> jax.Array:
     """The values, and their cotangents, from a kernel of their own if on an accelerator.
 
     A GPU gives each entry of a concatenation to one thread, with any sum that XLA has fused into
-    it. On an H100 such a sum of 1,000 terms takes 260 microseconds, and 5 on its own.
+    it. On an H100 a kernel with such a sum of 1,000 terms took 260 microseconds.
 
     Returns:
         The same values.

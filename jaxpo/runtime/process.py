@@ -22,7 +22,7 @@ T = TypeVar("T")
 POLL_SECONDS = 0.2
 # Set in a child that was forked while JAX's threads ran: it has their locks, but not the threads.
 FORKED = threading.Event()
-# What the outermost call under way has learnt of the user's code, which stays as it is meanwhile.
+# The digest of each program that runs a user's code, kept until the outermost call ends.
 TRACED = contextvars.ContextVar[dict[Any, str]]("traced")
 
 

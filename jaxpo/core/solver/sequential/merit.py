@@ -103,8 +103,8 @@ def is_stationary(
     """Decide whether a step that minimises the model shows a minimum of the merit.
 
     - For a linear or quadratic program the model never exceeds the loss. So the step is optimal if
-      it achieved what it promised, and its origin is if it promised nothing, unless the damping
-      held it back.
+      it achieved what it promised. If it promised nothing, the portfolio before it is optimal.
+      In both cases the damping must not have held the step back.
     - For any other problem, the gradient that is left, ``hessian @ move``, and the promised
       decrease must both be negligible.
     - If that problem is convex, the optimum is to be global, so the damping must hide no slope.
