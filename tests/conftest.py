@@ -18,7 +18,8 @@ HAS_GPU_PLUGIN = importlib.util.find_spec("jax_plugins") is not None
 if HAS_GPU_PLUGIN:
     # The workers share one GPU, which gets the code that users get.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-    os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false"
+    options = programs.compiler_options("gpu", optimised=True).items()
+    os.environ["XLA_FLAGS"] = " ".join(f"--{name}={value}".lower() for name, value in options)
 else:
     # Unoptimised machine code is made in a fraction of the time, and computes the same.
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + (

@@ -93,6 +93,19 @@ def from_first_process(values: T) -> T:
         return jax.tree.map(np.array, broadcast_one_to_all(values))
 
 
+def new_thread(function: Callable[[], object], *, daemon: bool) -> threading.Thread:
+    """A thread, not yet started, with this one's default device and digests of users' code."""
+    traced = TRACED.get({})
+    device = chosen_device()
+
+    def work() -> None:
+        TRACED.set(traced)
+        with jax.default_device(device):
+            function()
+
+    return threading.Thread(target=work, name="jaxpo", daemon=daemon)
+
+
 def map_in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int = 1) -> list[T]:
     """Map ``function`` over ``items`` in other threads, in double precision.
 
@@ -110,12 +123,10 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: 
     errors: list[BaseException] = []
     queue = enumerate(items)  # shared, so that each item goes to one thread
     stop = threading.Event()
-    traced = TRACED.get({})
 
-    def work(device: Any) -> None:
-        TRACED.set(traced)
+    def work() -> None:
         try:
-            with double_precision(), jax.default_device(device):
+            with double_precision():
                 for number, item in queue:
                     if stop.is_set():
                         return
@@ -126,10 +137,7 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: 
             errors.append(error)
             stop.set()
 
-    workers = [
-        threading.Thread(target=work, args=[chosen_device()], name="jaxpo", daemon=True)
-        for _ in range(min(threads, len(items)))
-    ]
+    workers = [new_thread(work, daemon=True) for _ in range(min(threads, len(items)))]
     try:
         for worker in workers:
             worker.start()
@@ -149,13 +157,11 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: 
 
 def compile_ahead(rehearse: Callable[[], object]) -> None:
     """Call a function in another thread, only to have its programs compiled, and do not wait."""
-    traced, device = TRACED.get({}), chosen_device()
 
     def work() -> None:
-        TRACED.set(traced)
         # Whoever needs those programs meets the same error, and can explain it.
-        with contextlib.suppress(Exception), jax.default_device(device):
+        with contextlib.suppress(Exception):
             rehearse()
 
     # No daemon, since Python aborts if one comes back from XLA while it shuts down.
-    threading.Thread(target=work, name="jaxpo").start()
+    new_thread(work, daemon=False).start()

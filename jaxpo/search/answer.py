@@ -182,10 +182,13 @@ class Answer:
         """The objective, or NaN where the search did not converge."""
         return np.where(self.is_converged, self.objective, np.nan)
 
+    def reweighed(self, solved_at: Any, valued_at: Any) -> np.ndarray:
+        """The objective for one risk aversion, with its mean and risk weighed by another."""
+        return self.objective + (solved_at - valued_at) * (self.mean + self.risk)
+
     def objective_at(self, solved_at: Any, valued_at: Any) -> np.ndarray:
-        """The optimal value for one risk aversion, with its mean and risk weighed by another."""
-        change = (solved_at - valued_at) * (self.mean + self.risk)
-        return np.where(self.is_converged, self.objective + change, np.nan)
+        """The same for the optimal value: NaN where the search did not converge."""
+        return np.where(self.is_converged, self.reweighed(solved_at, valued_at), np.nan)
 
     def ranking(self) -> np.ndarray:
         """The rows by falling objective, and then those without a portfolio."""

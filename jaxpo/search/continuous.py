@@ -1,5 +1,6 @@
 """The continuous solve: run points through their schedule of methods, with no discrete limits."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,11 +21,7 @@ from jaxpo.runtime.moments import Moments
 from jaxpo.runtime.placement import Placement
 from jaxpo.runtime.plan import Plan
 from jaxpo.search.answer import Answer
-
-# The methods follow the slope of the mean beside a curvature of up to this many times its size.
-STIFFEST = 1e6
-# A variance below this part of the squared gain scale is nearly riskless.
-NEARLY_RISKLESS = 1e-6
+from jaxpo.search.large_units import follow_mean
 
 
 @dataclass
@@ -88,7 +85,7 @@ class ContinuousSolver:
         starts = plan.default_starts(points) if starts is None else starts
         answers = self._solve_once(plan, points, starts, aim, chained)
         if aim not in (Aim.PROBE, Aim.PROGRESS):  # whose callers judge the answers afresh
-            answers = self._follow_mean(plan, points, answers)
+            answers = follow_mean(functools.partial(self._solve_once, plan), points, answers)
         return answers.with_gap(0.0) if plan.is_convex else answers
 
     def _solve_once(
@@ -102,54 +99,6 @@ class ContinuousSolver:
                 again = points.take(rows), shares[rows], Aim.ALTERNATIVE
                 found = self._run_schedule(plan, plan.on_scenarios, *again)
                 answers = answers.with_rows(rows[found.is_converged], found[found.is_converged])
-        return answers
-
-    def _follow_mean(self, plan: Plan, points: ArrayProblem, answers: Answer) -> Answer:
-        """Among nearly riskless portfolios, find a higher mean that the methods could not resolve.
-
-        A variance grows with the square of the unit, and the mean only in proportion. In large
-        units the slope of the mean is lost in the rounding of the Hessian, although it alone
-        decides among riskless portfolios. A lower risk aversion shows it. That is then raised by
-        degrees, so that each optimum is a short step from the last, in directions with curvature.
-        It ends early once the risk is negligible, since more aversion can gain no more than that.
-
-        Returns:
-            The answers, with those of such points replaced.
-        """
-        a, size = points.risk_aversion, answers.gain_scale
-        is_stiff = (a < 1) & (a * size > STIFFEST * (1 - a))
-        if not is_stiff.any() or points.risk.traits.degree != 2:
-            return answers
-        is_riskless = answers.is_converged & (answers.risk < NEARLY_RISKLESS * size**2)
-        rows = np.flatnonzero(is_stiff & is_riskless)
-        starts, stiffness = answers.weights[rows], STIFFEST
-        while rows.size:
-            softer = np.minimum(a[rows], stiffness / (stiffness + size[rows]))
-            on_the_way = points.take(rows)._replace(risk_aversion=softer)
-            found = self._solve_once(plan, on_the_way, starts, Aim.DESCENT)
-            is_done = softer == a[rows]
-            positions = np.abs(found.weights).max(axis=1, initial=1)
-            margin = DOUBLE.negligible * size[rows] * positions
-            if points.extra is None:  # a ray has no risk, so it is one for any aversion
-                is_done |= found.status == Status.UNBOUNDED
-                is_done |= found.is_converged & (found.risk <= margin)
-            # Without risk, the slopes of the objective are in proportion to 1 - a.
-            ratio = (1 - a[rows]) / (1 - softer)
-            prices = {
-                "budget_slope": ratio * found.budget_slope,
-                "multipliers": {name: ratio[:, None] * x for name, x in found.multipliers.items()},
-            }
-            objective = found.objective + (softer - a[rows]) * (found.mean + found.risk)
-            lead = objective - answers.objective[rows]
-            # These prices have more digits than the first answer's, even if that is no worse.
-            is_level = is_done & found.is_converged & (lead > -2 * margin)
-            answers = answers.with_rows(rows[is_level], answers[rows].replace(**prices)[is_level])
-            # A failure that is clearly ahead refutes the first answer too.
-            wins = lead > np.where(found.is_converged, 0, 2 * margin)
-            wins = is_done & (wins | (found.status == Status.UNBOUNDED))
-            found = found.replace(objective=objective, **prices)
-            answers = answers.with_rows(rows[wins], found[wins])
-            rows, starts, stiffness = rows[~is_done], found.weights[~is_done], 30 * stiffness
         return answers
 
     def _run_schedule(
