@@ -162,7 +162,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jaxpo: interrupted.", file=sys.stderr, flush=True)
         if arguments is None:  # an orderly exit would wait for a compilation, or abort in it
-            sys.stdout.flush()
+            with contextlib.suppress(OSError):  # Ctrl-C also ends the reader of a pipe
+                sys.stdout.flush()
             os._exit(INTERRUPTED)
         return INTERRUPTED
     return 0

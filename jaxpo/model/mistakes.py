@@ -1,8 +1,9 @@
 """Warnings of input that is usable, but most likely not what was meant."""
 
 import numpy as np
+import pandas as pd
 
-from jaxpo.errors import warn
+from jaxpo.errors import listing, warn
 from jaxpo.model.parts import Part
 from jaxpo.model.smoothing import effective_count
 from jaxpo.tables.labels import Labelled
@@ -75,6 +76,19 @@ def warn_of_fees(returns: np.ndarray, costs: np.ndarray) -> None:
             f"the costs, about {costs.mean():.3g}, look like trading fees. But costs are the whole "
             "outlay, by which ROI divides the returns. Subtract fees from the returns instead. "
             f"{SILENCE}"
+        )
+
+
+def warn_of_tiny_variances(returns: np.ndarray, assets: pd.Index) -> None:
+    """Warn of assets that are not riskless, but whose variance is lost beside that of another."""
+    sample = returns[:SAMPLE]
+    deviations = sample.std(axis=0)
+    varies = deviations > 1e-13 * np.abs(sample).max(axis=0)
+    if (is_lost := varies & (deviations < 3e-7 * deviations.max())).any():
+        warn(
+            f"the returns of {listing(assets[is_lost])} vary millions of times less than those of "
+            "another asset. A variance cannot resolve that, so the optimum may be wrong. Make them "
+            "constant."
         )
 
 

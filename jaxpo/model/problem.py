@@ -26,7 +26,7 @@ from jaxpo.model.discrete import refuse_in_core
 from jaxpo.model.feasible_set import FeasibleSet
 from jaxpo.model.labels import align_values
 from jaxpo.model.mandate import TradingCosts, cost_of_trading
-from jaxpo.model.mistakes import warn_of_fees
+from jaxpo.model.mistakes import warn_of_fees, warn_of_tiny_variances
 from jaxpo.model.numbers import BALANCED, number
 from jaxpo.model.scenarios import Scenarios
 from jaxpo.runtime.process import double_precision
@@ -133,6 +133,7 @@ class Problem:
         self._check_functions()
         self._check_denominator()
         self._check_means()
+        self._check_variances()
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Problem does not change; use problem.replace({name}=...).")
@@ -214,6 +215,16 @@ class Problem:
                 f"{blind} is taken on the one row of means, as if that were certain, and knows "
                 "nothing of the Covariance. Give scenarios, or leave it out."
             )
+
+    def _check_variances(self) -> None:
+        """Warn of a variance near rounding, if positions or units are so large that it counts."""
+        traits = self.risk.traits
+        if traits.degree != 2 or not traits.of_gains:
+            return
+        returns = self.scenarios.tables["returns"]
+        size = np.abs(returns[0]).max() * (self.budget if self.gain.depends_on_budget else 1)
+        if size > 1e9 or np.isinf(self._stated.limits["lower"]).any():
+            warn_of_tiny_variances(returns, self.assets)
 
     def _check_denominator(self) -> None:
         """Refuse a cost that can vanish, if the bounds show it. Else the first solve checks."""

@@ -14,7 +14,7 @@ from jax._src import xla_bridge
 
 from jaxpo.core.hardware import CPU, chosen_device, default_device, kind_of
 from jaxpo.errors import JaxpoError
-from jaxpo.runtime.clock import OverdueError, check_wait
+from jaxpo.runtime.clock import check_wait
 
 T = TypeVar("T")
 
@@ -143,15 +143,16 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: 
             worker.start()
         while items and not stop.wait(POLL_SECONDS):
             check_wait()
-    except OverdueError:
-        # Python aborts if a daemon comes back from XLA while it shuts down.
-        for worker in workers:
+        if errors:
+            raise errors[0]
+    except Exception:
+        # Python aborts if a daemon comes back from XLA while it shuts down. After Ctrl-C it does
+        # not wait, since the program may be endless.
+        for worker in filter(threading.Thread.is_alive, workers):
             atexit.register(worker.join)
         raise
     finally:
         stop.set()
-    if errors:
-        raise errors[0]
     return [results[number] for number in range(len(items))]
 
 

@@ -187,7 +187,7 @@ class Answer:
         return self.objective + (solved_at - valued_at) * (self.mean + self.risk)
 
     def objective_at(self, solved_at: Any, valued_at: Any) -> np.ndarray:
-        """The same for the optimal value: NaN where the search did not converge."""
+        """``reweighed``, but NaN where the search did not converge."""
         return np.where(self.is_converged, self.reweighed(solved_at, valued_at), np.nan)
 
     def ranking(self) -> np.ndarray:

@@ -39,7 +39,8 @@ def better_of(first: Answer, found: Answer, softer: Any, a: Any, margin: np.ndar
 
     Args:
         first: The answers at the risk aversions ``a``.
-        found: Those at ``softer``, whose risk is negligible unless the two are equal.
+        found: Those at ``softer``, which count only if their risk is negligible or the two
+            are equal.
         softer: One for each point, at most ``a``.
         a: Likewise.
         margin: The difference in objective that is only rounding.

@@ -83,3 +83,16 @@ def test_a_sweep_of_caps_in_percent():
 )
 def test_large_limits_that_are_meant(constraints):
     Problem(Scenarios(RETURNS), constraints=constraints)
+
+
+@pytest.mark.parametrize(("unit", "lower"), [(1e12, 0), (1, -np.inf)])
+def test_a_variance_that_is_lost_in_rounding(unit, lower):
+    def state(part):
+        returns = unit * RETURNS.assign(cash=0.001 + part * RETURNS.iloc[:, 0])
+        scenarios = Scenarios(returns, check_units=False)
+        return Problem(scenarios, risk=jaxpo.Variance(), constraints=[Bounds(lower=lower)])
+
+    with pytest.warns(jaxpo.JaxpoWarning, match="'cash' vary millions of times less"):
+        state(1e-7)
+    state(1e-5)
+    state(0)

@@ -106,6 +106,28 @@ def test_costs_cash_and_a_moving_benchmark_take_one_program():
         assert_optimal(stated, shares)
 
 
+@pytest.mark.slow
+def test_a_covariance_under_linear_limits_and_turnover_takes_one_program():
+    returns = history()
+    limits = [
+        jaxpo.Capacity(0.3),
+        jaxpo.Group(returns.columns[:3], upper=0.4),
+        jaxpo.Linear(np.arange(8), lower=3.5),
+    ]
+    risk = jaxpo.Covariance(returns.iloc[:WINDOW].cov())
+    with programs_run() as used:
+        turnover = jaxpo.Turnover(1 / 8, upper=0.2)
+        tested = walk(returns, 10, 0.6, risk=risk, constraints=[*limits, turnover])
+    assert [each.function for each in used] == [solve_in_turn]
+    _, before = ledger(returns, tested.weights, np.full(8, 1 / 8))
+    for number, held in enumerate(before):
+        scenarios = jaxpo.Scenarios(returns.iloc[10 * number :][:WINDOW])
+        constraints = [*limits, jaxpo.Turnover(held, upper=0.2)]
+        problem = jaxpo.Problem(scenarios, risk=risk, constraints=constraints)
+        best = jaxpo.optimize(problem, risk_aversion=0.6)
+        np.testing.assert_allclose(tested.weights.iloc[number], best.weights, atol=1e-8)
+
+
 def with_turnover(returns, upper=0.05, cap=0.4):
     return walk(
         returns, constraints=[jaxpo.Bounds(upper=cap), jaxpo.Turnover(CURRENT, upper=upper)]
