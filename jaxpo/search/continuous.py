@@ -21,7 +21,7 @@ from jaxpo.runtime.moments import Moments
 from jaxpo.runtime.placement import Placement
 from jaxpo.runtime.plan import Plan
 from jaxpo.search.answer import Answer
-from jaxpo.search.large_units import follow_mean
+from jaxpo.search.large_units import cancelling_rows, follow_mean
 
 
 @dataclass
@@ -86,6 +86,7 @@ class ContinuousSolver:
         answers = self._solve_once(plan, points, starts, aim, chained)
         if aim not in (Aim.PROBE, Aim.PROGRESS):  # whose callers judge the answers afresh
             answers = follow_mean(functools.partial(self._solve_once, plan), points, answers)
+            answers = self._take_level_off(points, answers)
         return answers.with_gap(0.0) if plan.is_convex else answers
 
     def _solve_once(
@@ -100,6 +101,20 @@ class ContinuousSolver:
                 found = self._run_schedule(plan, plan.on_scenarios, *again)
                 answers = answers.with_rows(rows[found.is_converged], found[found.is_converged])
         return answers
+
+    def _take_level_off(self, points: ArrayProblem, answers: Answer) -> Answer:
+        """Solve the ``cancelling_rows`` again, without the level that all returns share."""
+        if not (rows := cancelling_rows(points, answers)).size:
+            return answers
+        own = points.take(rows)
+        returns = np.asarray(points.tables["returns"])
+        centred = own._replace(tables=own.tables | {"returns": returns - returns[0].mean()})
+        found = self._solve_once(self.plan(centred), centred, answers.weights[rows], Aim.OPTIMUM)
+        true = self.evaluate(own, found.weights, wide=False)
+        moved = answers[rows].replace(
+            weights=found.weights, objective=true.objective, mean=true.mean, risk=true.risk
+        )
+        return answers.with_rows(rows[found.is_converged], moved[found.is_converged])
 
     def _run_schedule(
         self,

@@ -1,4 +1,4 @@
-"""The optimum under a variance in units so large that the methods lose sight of the mean.
+"""Optima that the methods lose in rounding, since the gains are large beside their differences.
 
 A variance grows with the square of the unit, and the mean only in proportion. In large units the
 slope of the mean is lost in the rounding of the Hessian, although it alone decides among riskless
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpo.core.feasible.blocks import Total
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import Aim
 from jaxpo.core.status import Status
@@ -21,6 +22,22 @@ from jaxpo.search.answer import Answer
 STIFFEST = 1e6
 # The ratio of curvature to slope grows by this factor from one solve to the next.
 STIFFENING = 30
+
+
+def cancelling_rows(points: ArrayProblem, answers: Answer) -> np.ndarray:
+    """Find where large long and short positions lose digits to a level that all returns share.
+
+    Returns:
+        Those points, if taking the level off would move no optimum: the sum of the shares is fixed,
+        no limit reads the gains, and the objective changes alike at every portfolio.
+    """
+    exposure = np.abs(answers.weights).sum(axis=1)
+    cancels = answers.is_converged & (exposure > 10)
+    if not cancels.any() or not (points.is_convex and points.traits.translates):
+        return np.zeros(0, int)
+    if Total.name not in points.blocks or any(each.traits.of_gains for each in points.capped):
+        return np.zeros(0, int)
+    return np.flatnonzero(cancels & (exposure * np.abs(answers.mean) > 1e7 * answers.gain_scale))
 
 
 def doubtful_rows(points: ArrayProblem, answers: Answer) -> np.ndarray:

@@ -6,6 +6,7 @@ from scipy.optimize import linprog
 
 import jaxpo
 from benchmarks.reference import Case, by_convex_peer
+from tests.stored_cases import load_case
 from tests.support import small
 
 
@@ -102,3 +103,11 @@ def test_in_huge_units_a_riskless_ray_is_still_found():
     for case, _ in in_huge_units(6, risk="Variance", lower=-np.inf):
         with pytest.raises(jaxpo.UnboundedError):
             jaxpo.optimize(case.problem(), risk_aversion=0.999)
+
+
+@pytest.mark.slow
+def test_a_level_that_all_returns_share_costs_large_positions_no_digits():
+    case = load_case("large_positions_on_returns_near_one")
+    shares = jaxpo.frontier(case.problem(), risk_aversions=[case.risk_aversion]).weights[0]
+    centred = case.but(returns=case.returns - 1)
+    assert centred.is_no_worse(shares, by_convex_peer(centred))

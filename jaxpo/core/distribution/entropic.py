@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpo.core.distribution.hinges import Cone, Onset, Payoff, Smoothing
-from jaxpo.core.distribution.measure import Traits
+from jaxpo.core.distribution.measure import CONVEX
 from jaxpo.core.distribution.moments import deviation
 from jaxpo.core.distribution.quantile import support
 from jaxpo.core.distribution.tails import Tail
@@ -119,7 +119,7 @@ class EVaR(Tail):
         2.352
     """
 
-    traits = Traits(convex=True, cones=1, monotone=True)
+    traits = CONVEX._replace(cones=1)
 
     def _entropy(self, at: Payoff) -> Array:
         return -jnp.log1p(-jnp.asarray(self.level, at.gains.dtype))

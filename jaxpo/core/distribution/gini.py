@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpo.core.distribution.hinges import Hinges, Onset, PairHinges, Payoff, successors
-from jaxpo.core.distribution.measure import Measure, Traits
+from jaxpo.core.distribution.measure import CONVEX, Measure
 from jaxpo.core.distribution.moments import centred
 from jaxpo.core.pytree import pytree
 
@@ -30,7 +30,7 @@ class Gini(Measure):
         3.75
     """
 
-    traits = Traits(convex=True, curved=False, families=1, monotone=True, ranked=True)
+    traits = CONVEX._replace(curved=False, families=1, ranked=True)
 
     def value(self, at: Payoff) -> Array:
         return self.around(at).value(at)

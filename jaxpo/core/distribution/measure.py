@@ -36,6 +36,7 @@ class Traits(NamedTuple):
             vanishes.
         degree: 1 if it is in the unit of the gains, 2 if in the square of that unit.
         monotone: A cost that is the same in all scenarios never lowers it.
+        translates: Adding one amount to all gains changes it alike at every portfolio.
         ranked: Its hinges join scenarios of nearby rank, so they depend on the portfolio.
         per_scenario: It holds a number for each scenario, so it cannot be taken on a subsample.
         counts_assets: Further assets with a share of zero may change it.
@@ -59,6 +60,7 @@ class Traits(NamedTuple):
     per_scenario: bool = False
     counts_assets: bool = False
     curvature_rank: int | None = None
+    translates: bool = False
 
     @property
     def piecewise_linear(self) -> bool:
@@ -66,7 +68,8 @@ class Traits(NamedTuple):
         return self.exact and not self.curved
 
 
-PIECEWISE_LINEAR = Traits(convex=True, exact=True, curved=False, families=1, monotone=True)
+CONVEX = Traits(convex=True, monotone=True, translates=True)
+PIECEWISE_LINEAR = CONVEX._replace(exact=True, curved=False, families=1)
 
 
 @functools.cache
@@ -88,6 +91,7 @@ def traits_of_sum(each: tuple[Traits, ...], signs: tuple[bool, ...] = ()) -> Tra
         standardised=any(traits.standardised for traits in each),
         degree=min(traits.degree for traits in each),
         monotone=all_added and all(traits.monotone for traits in each),
+        translates=all(traits.translates for traits in each),
         ranked=any(traits.ranked for traits in added),
         per_scenario=any(traits.per_scenario for traits in each),
         counts_assets=any(traits.counts_assets for traits in each),

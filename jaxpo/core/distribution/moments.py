@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpo.core.distribution.hinges import Cone, Hinges, Onset, Payoff, Smoothing
-from jaxpo.core.distribution.measure import PIECEWISE_LINEAR, Measure, Traits
+from jaxpo.core.distribution.measure import CONVEX, PIECEWISE_LINEAR, Measure, Traits
 from jaxpo.core.precision import namespace
 from jaxpo.core.pytree import pytree, static
 from jaxpo.core.tolerances import tolerances
 from jaxpo.errors import InputError
 
-SQUARED = Traits(convex=True, degree=2, monotone=True)
+SQUARED = CONVEX._replace(degree=2)
 
 
 def centred(gains: Any, probabilities: Any) -> Any:
@@ -119,7 +119,7 @@ class StandardDeviation(OfDeviation):
         2.0
     """
 
-    traits = Traits(convex=True, cones=1, monotone=True)
+    traits = CONVEX._replace(cones=1)
 
     def value(self, at: Payoff) -> Array:
         return deviation(at.gains, at.probabilities)
@@ -235,7 +235,7 @@ class Shortfall(Measure):
 
     @property
     def traits(self) -> Traits:
-        return PIECEWISE_LINEAR if self.order == 1 else SQUARED
+        return (PIECEWISE_LINEAR if self.order == 1 else SQUARED)._replace(translates=False)
 
     def value(self, at: Payoff) -> Array:
         short = jnp.where(at.gains < self.below, self.below - at.gains, 0)

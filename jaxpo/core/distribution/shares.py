@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxpo.core.distribution.curvature import Curvature
 from jaxpo.core.distribution.hinges import Hinges, Payoff, ShareHinges, Smoothing
-from jaxpo.core.distribution.measure import Measure, Traits
+from jaxpo.core.distribution.measure import CONVEX, Measure, Traits
 from jaxpo.core.precision import namespace
 from jaxpo.core.pytree import indexed_by, pytree
 from jaxpo.errors import InputError
 
-OF_SHARES = Traits(convex=True, exact=True, of_gains=False, monotone=True)
+OF_SHARES = CONVEX._replace(exact=True, of_gains=False)
 SQUARES = OF_SHARES._replace(degree=2, curvature_rank=0)
 
 

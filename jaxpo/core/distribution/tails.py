@@ -216,7 +216,7 @@ class VaR(Tail):
         1.0
     """
 
-    traits = Traits(curved=False, families=1, has_surrogate=True, monotone=True)
+    traits = Traits(curved=False, families=1, has_surrogate=True, monotone=True, translates=True)
 
     def value(self, at: Payoff) -> Array:
         return tracked_quantile(-at.gains, self.weights(at.probabilities))
