@@ -26,6 +26,7 @@ from benchmarks.heuristics import heuristics
 from benchmarks.mandate_races import mandates
 from benchmarks.pages import PAGE, printed, publish
 from benchmarks.processes import PROCESSES
+from benchmarks.projects import explanations
 from benchmarks.races import RACES
 from benchmarks.reading import reading
 from benchmarks.reshaping import RESHAPING
@@ -87,7 +88,7 @@ def main() -> None:
         "scaling": lambda: scaling(PAGE.with_name("scaling.png")),
     } | {each.__name__: each for each in (waiting, mandates, reading, *DECISIONS, *TABLES)}
     searches = discrete_limits, discrete_limits_afresh, time_limits, heuristics, study_grid
-    tables |= {each.__name__: each for each in (*searches, accelerator_steps)}
+    tables |= {each.__name__: each for each in (*searches, explanations, accelerator_steps)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -36,6 +36,8 @@ class Buildable:
     most: int | None = None
     least: Any = 0.0
     lot: Any = 0.0
+    counts: tuple[tuple[Any, int, int], ...] = ()  # a mask, and how few and many of it may be held
+    requires: tuple[tuple[int, int], ...] = ()
 
     def __post_init__(self) -> None:
         size = self.mandate.returns.shape[1]
@@ -46,11 +48,26 @@ class Buildable:
         risks = self.mandate.risk, *(risk for risk, _ in self.mandate.limits)
         return not self.mandate.penalty and all(risk.name in LINEAR for risk in risks)
 
+    @property
+    def choices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows on which assets are held, with their lower and upper limits."""
+        unit = np.eye(self.lot.size)
+        rows = [(unit.sum(axis=0), 0, self.most or len(unit)), *self.counts]
+        rows += [(unit[first] - unit[second], -1, 0) for first, second in self.requires]
+        matrix, low, high = (np.array(each, float) for each in zip(*rows, strict=True))
+        return matrix, low, high
+
+    def may_hold(self, held: np.ndarray) -> bool:
+        matrix, low, high = self.choices
+        return bool(((low <= matrix @ held) & (matrix @ held <= high)).all())
+
     def problem(self, **options: Any) -> jaxpo.Problem:
         prices = np.resize([1.0, 2.0, 0.5], self.lot.size)
         more: list[Any] = [] if self.most is None else [jaxpo.Holdings(upper=self.most)]
         more += [jaxpo.MinimumSize(self.least * BUDGET / prices, True)] * bool(self.least.any())
         more += [jaxpo.Lots(self.lot * BUDGET / prices)] * bool(self.lot.any())
+        more += [jaxpo.Holdings(members=x, lower=y or None, upper=z) for x, y, z in self.counts]
+        more += [jaxpo.Requires(*pair) for pair in self.requires]
         return self.mandate.problem(*more, budget=BUDGET, unit_prices=prices, **options)
 
     def allows(self, shares: np.ndarray) -> bool:
@@ -58,7 +75,7 @@ class Buildable:
         lots = shares[self.lot > 0] / self.lot[self.lot > 0]
         return bool(
             self.mandate.violation(shares) <= 1e-9
-            and np.count_nonzero(shares) <= (self.most or shares.size)
+            and self.may_hold(shares != 0)
             and ((shares == 0) | (np.abs(shares) >= self.least * (1 - 1e-14))).all()
             and (np.abs(lots - lots.round()) <= 1e-14 * np.abs(lots)).all()
         )
@@ -87,7 +104,7 @@ class Buildable:
             (own - upper * long + least * short, -np.inf, 0),
             (own - least * long - min(lower, 0) * short, 0, np.inf),
             (np.vstack([long, short, long + short]), 0, 1),
-            ((long + short).sum(axis=0), 0, self.most or size),
+            (self.choices[0] @ (long + short), *self.choices[1:]),
             ((own - self.lot[:, None] * lots) * has_lot[:, None], 0, 0),
         ]
         with warnings.catch_warnings(action="ignore"):
@@ -113,8 +130,11 @@ class Buildable:
             choices.append([each for each in ranges if each[0] <= each[1]])
         size, (low, high) = self.lot.size, self.mandate.invested or (1, 1)
         most = min(self.most or size, size)
-        for count in range(most + 1) if self.least.any() or self.lot.any() else [most]:
+        is_plain = not (self.least.any() or self.lot.any() or self.counts)
+        for count in [most] if is_plain else range(most + 1):
             for held in map(list, itertools.combinations(range(size), count)):
+                if not self.may_hold(np.isin(range(size), held)):
+                    continue
                 for ends in itertools.product(*(choices[asset] for asset in held)):
                     box = np.zeros((size, 2))
                     box[held] = np.reshape(ends, (-1, 2))
@@ -189,4 +209,19 @@ def draw_buildable(seed: int, form: int, number: int) -> Buildable:
             2.5 * (np.max(lot) if kinds[2] else 0),
             min(most or 3, 4 - 2 * kinds[1] * (stated.bounds[0] < 0)),
         )
-    return Buildable(stated.but(limits=tuple(limits)), most, least * kinds[1], lot * kinds[2])
+    case = Buildable(stated.but(limits=tuple(limits)), most, least * kinds[1], lot * kinds[2])
+    return with_choices(case, rng) if rng.random() < 0.5 else case
+
+
+def with_choices(case: Buildable, rng: np.random.Generator) -> Buildable:
+    """The case with counts among some assets, and assets that require others."""
+    size = case.lot.size
+    has_least = (case.least > 0) | (case.lot > 0)
+    counts = []
+    for _ in range(rng.integers(1, 3)):
+        members = np.isin(range(size), rng.choice(size, min(size, rng.integers(2, 5)), False))
+        fewest = int(rng.integers(3) * has_least[members].all())
+        counts.append((members, fewest, max(fewest, int(rng.integers(1, 3)))))
+    needed = rng.permutation(np.flatnonzero(has_least))[: rng.integers(4)].tolist()
+    requires = [((each + int(rng.integers(1, size))) % size, each) for each in needed]
+    return dataclasses.replace(case, counts=tuple(counts), requires=tuple(requires))

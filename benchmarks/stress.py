@@ -4,6 +4,7 @@ python -m benchmarks.stress [--problems 20000] [--seed 0] [--forms 0 1 2]
 python -m benchmarks.stress --structured [--problems 1300] [--seed 0] [--forms 0 1 2]
 python -m benchmarks.stress --mandates [--problems 1440] [--seed 0] [--forms 0 1 2]
 python -m benchmarks.stress --discrete [--problems 600] [--seed 0] [--forms 0 1 2]
+python -m benchmarks.stress --projects [--problems 120] [--seed 0] [--forms 0 1 2]
 python -m benchmarks.stress --questions [--problems 240] [--seed 0] [--forms 0 1 2]
 
 The exit code is 1 if any answer is wrong, fewer than 99.95% are solved, or over 2% are unconfirmed.
@@ -28,6 +29,8 @@ from benchmarks.entropic_cuts import is_bounded_by
 from benchmarks.hard_cases import FORMS, STRUCTURED_FORMS, Form, draw
 from benchmarks.local_peers import by_local_peer
 from benchmarks.mandates import Mandate, draw_mandate
+from benchmarks.projects import FORMS as BUDGET_FORMS
+from benchmarks.projects import on_budget
 from benchmarks.questions import QUESTION_FORMS, QUESTIONS, on_setting
 from benchmarks.reference import RUNAWAY, Case, Unsolved, by_convex_peer
 from benchmarks.steps import as_accelerator
@@ -296,6 +299,7 @@ SUITES: dict[str, tuple[Callable[[int, int], Any], Any, int, int]] = {
     ),
     "mandates": (on_mandate, METHODS, MANDATE_FORMS, 1440),
     "discrete": (on_buildable, SEARCHES, DISCRETE_FORMS, 600),
+    "projects": (on_budget, (jaxpo.explain,), BUDGET_FORMS, 120),
     "questions": (on_setting, QUESTIONS, QUESTION_FORMS, 240),
 }
 

@@ -17,6 +17,7 @@ from jaxpo.analysis.costs import (
     marginal_costs,
 )
 from jaxpo.analysis.decisions import Chance, ChanceCurve, best_chance, compare
+from jaxpo.analysis.explanation import Explanation, explain
 from jaxpo.analysis.matching import Match, MatchCurve, match, match_curve, match_many
 from jaxpo.analysis.optimum import (
     Portfolio,
@@ -32,7 +33,7 @@ from jaxpo.analysis.validation import CrossValidation, Validation, cross_validat
 from jaxpo.core.distribution.custom import DensityMeasure, GainsMeasure
 from jaxpo.core.distribution.discrepancies import KullbackLeibler, Lp, Wasserstein
 from jaxpo.core.distribution.entropic import EVaR
-from jaxpo.core.distribution.gains import ROI, CustomGain, Return, TotalReturn
+from jaxpo.core.distribution.gains import ROI, CustomGain, Profit, Return, TotalReturn
 from jaxpo.core.distribution.gini import Gini
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.moments import (
@@ -56,9 +57,10 @@ from jaxpo.errors import (
     JaxpoWarning,
     UnboundedError,
 )
+from jaxpo.model.choices import Holdings, Requires
 from jaxpo.model.constraints import Bounds, Capacity, Constraint, Group, Limit, Linear, Turnover
 from jaxpo.model.covariance import Covariance
-from jaxpo.model.discrete import Holdings, Lots, MinimumSize
+from jaxpo.model.discrete import Lots, MinimumSize, Projects
 from jaxpo.model.mandate import Invested, Leverage, RiskLimit, TradingCosts
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.problem import Problem

@@ -16,10 +16,11 @@ from typing import Any
 
 from jaxpo.errors import JaxpoError, JaxpoWarning
 from jaxpo.study.check import describe_file
+from jaxpo.study.examples import EXAMPLES, write_example
 from jaxpo.study.file import read_study
 from jaxpo.study.findings import carry_out
 from jaxpo.study.inputs import READING
-from jaxpo.study.output import RESULTS, check_destination, write_example, write_results
+from jaxpo.study.output import RESULTS, check_destination, write_results
 from jaxpo.study.prose import sentences
 from jaxpo.tables.schema.options import Options
 
@@ -117,7 +118,7 @@ def make_parser() -> argparse.ArgumentParser:
         prog="jaxpo", description="Scenario-based portfolio optimization."
     )
     commands = top.add_subparsers(dest="command", required=True)
-    demo = commands.add_parser("demo", help="run the example study on generated energy data")
+    demo = commands.add_parser("demo", help="run an example study on generated data")
     study = commands.add_parser("run", help="run a study file")
     study.add_argument("study", type=expand_home, help="the study file, in TOML")
     for command in demo, study:
@@ -128,8 +129,15 @@ def make_parser() -> argparse.ArgumentParser:
             metavar="DIR",
             help="the folder for the results (default: out)",
         )
-    init = commands.add_parser("init", help="write the example study and its data, to edit")
+    init = commands.add_parser("init", help="write an example study and its data, to edit")
     init.add_argument("folder", type=expand_home, metavar="DIR", help="where to write them")
+    for command in demo, init:
+        command.add_argument(
+            "--example",
+            choices=EXAMPLES,
+            default="energy",
+            help="energy (the default) reshapes a gain PDF; projects is a capital budget",
+        )
     check = commands.add_parser("check", help="show how a table or a study is read; solve nothing")
     check.add_argument("file", type=expand_home, help="a table, a folder of them, or a .toml study")
     add_reading_flags(check)
@@ -147,7 +155,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")
     try:
         if options.command == "init":
-            study = write_example(options.folder)
+            study = write_example(options.folder, options.example)
             print(f"Wrote the example. Edit it, then: jaxpo run {study} --out results")
         elif options.command == "check":
             check_file(options.file, vars(options))
@@ -155,7 +163,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             run_study(options.study, options.out)
         else:
             with tempfile.TemporaryDirectory() as folder:
-                run_study(write_example(Path(folder)), options.out)
+                run_study(write_example(Path(folder), options.example), options.out)
     except JaxpoError as error:
         print(f"jaxpo: error: {error}", file=sys.stderr)
         return 1

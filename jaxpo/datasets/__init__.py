@@ -2,5 +2,6 @@
 
 from jaxpo.datasets._energy import EnergyUniverse, energy
 from jaxpo.datasets._market import market
+from jaxpo.datasets._projects import ProjectCase, projects
 
-__all__ = ["EnergyUniverse", "energy", "market"]
+__all__ = ["EnergyUniverse", "ProjectCase", "energy", "market", "projects"]

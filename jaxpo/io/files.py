@@ -16,13 +16,19 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def as_csv(table: pd.DataFrame) -> bytes:
-    """CSV for spreadsheets: no label is read as a formula, and a byte-order mark guards accents."""
+    """CSV for spreadsheets: no text is read as a formula, and a byte-order mark guards accents."""
 
     def escape(label: Any) -> Any:
         return f"'{label}" if isinstance(label, str) and label.startswith(FORMULA_STARTS) else label
 
+    table = table.apply(lambda each: each if each.dtype.kind in "fiub" else each.map(escape))
     text = table.rename(index=escape, columns=escape).to_csv(lineterminator="\n")
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def unescape(label: str) -> str:
+    """A label of ``as_csv`` as it was."""
+    return label[1:] if label.startswith("'") and label[1:].startswith(FORMULA_STARTS) else label
 
 
 def locked_error(file: Path) -> InputError:

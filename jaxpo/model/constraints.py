@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.core.distribution.shares import Distance
-from jaxpo.core.feasible.blocks import Capacities, Ceilings, Floors, Rows
+from jaxpo.core.feasible.blocks import Capacities, Ceilings, Floors, Rows, RowsWithOwned
 from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.kinds import Kind
 from jaxpo.errors import InputError
@@ -102,7 +102,13 @@ class TwoSided(Constraint, internal=True):
         return [(side, limit) for side, limit in both if limit is not None]
 
     def row_parts(
-        self, name: str, matrix: np.ndarray, rows: pd.Index | None, unit_prices: np.ndarray | None
+        self,
+        name: str,
+        matrix: np.ndarray,
+        rows: pd.Index | None,
+        unit_prices: np.ndarray | None,
+        *,
+        with_owned: bool = False,
     ) -> list[Part]:
         """The limits on ``matrix @ shares``, or on ``matrix @ quantities`` given unit prices."""
         if not self.sides():
@@ -111,12 +117,13 @@ class TwoSided(Constraint, internal=True):
         matrix = matrix if unit_prices is None else matrix / unit_prices
         largest = np.abs(matrix).max(axis=1)
         scale = 1 / np.where(largest > 0, largest, 1)
+        kind = RowsWithOwned if with_owned else Rows
         parts = []
         for side, limit in self.sides():
             labels = pd.Index([name]) if rows is None else rows
             values = align_values(limit, labels, f"{name}, {side} limit", kind="row", infinite=True)
             factor = scale if side == "upper" else -scale
-            rows_of_side = Rows(factor[:, None] * matrix, np.full(len(matrix), float(absolute)))
+            rows_of_side = kind(factor[:, None] * matrix, np.full(len(matrix), float(absolute)))
             parts.append(Part(name, side, rows_of_side, values, rows, factor))
         return parts
 
@@ -203,6 +210,7 @@ class Group(TwoSided):
         lower: The least total.
         upper: The largest total.
         absolute: Whether the limits are on quantities instead of shares.
+        with_owned: Whether the total includes what the problem has as ``owned``.
         name: The name by which results and sweeps refer to this constraint.
 
     Example:
@@ -216,12 +224,14 @@ class Group(TwoSided):
     members: Members
     _: KW_ONLY
     absolute: bool = False
+    with_owned: bool = False
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         mask = member_mask(self.members, assets, name)
         prices = unit_prices if self.absolute else None
-        parts = self.row_parts(name, mask[None].astype(float), None, prices)
-        return [dataclasses.replace(part, whole=None if self.absolute else 1) for part in parts]
+        parts = self.row_parts(name, 1.0 * mask[None], None, prices, with_owned=self.with_owned)
+        whole = None if self.absolute or self.with_owned else 1
+        return [dataclasses.replace(part, whole=whole) for part in parts]
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,6 +245,7 @@ class Linear(TwoSided):
         upper: Likewise.
         absolute: Whether the limits are on ``coefficients @ quantities``.
         default: The coefficient of assets that a mapping or a table leaves out.
+        with_owned: Whether the sums include what the problem has as ``owned``.
         name: The name by which results and sweeps refer to this constraint.
 
     Example:
@@ -251,6 +262,7 @@ class Linear(TwoSided):
     upper: Any = None
     absolute: bool = False
     default: float | None = None
+    with_owned: bool = False
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         given = self.coefficients
@@ -264,7 +276,8 @@ class Linear(TwoSided):
                 raise InputError(f"{name}: {fault}.")
         else:
             matrix = align_values(given, assets, name, default=self.default)[None]
-        parts = self.row_parts(name, matrix, rows, unit_prices if self.absolute else None)
+        prices = unit_prices if self.absolute else None
+        parts = self.row_parts(name, matrix, rows, prices, with_owned=self.with_owned)
         return [dataclasses.replace(part, is_plain=False) for part in parts]
 
 

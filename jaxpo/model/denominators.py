@@ -11,9 +11,11 @@ from jaxpo.errors import InputError, listing
 from jaxpo.model.scenarios import Scenarios
 
 
-def surely_positive(costs: np.ndarray, lower: Any, has_cash: bool = False) -> bool:
-    """Whether costs are positive and the portfolio is long-only and fully invested."""
-    return bool(not has_cash and lower.min() >= 0 and costs.min() > 0)
+def surely_positive(costs: np.ndarray, lower: Any, has_cash: bool, owned: Any) -> bool:
+    """Whether costs are positive, all is held long, and something is invested or owned."""
+    owned = np.asarray(0 if owned is None else owned)
+    holds_something = not has_cash or owned.any()
+    return bool(holds_something and min(lower.min(), owned.min()) >= 0 and costs.min() > 0)
 
 
 def vanishes(costs: np.ndarray, shares: np.ndarray) -> Any:
@@ -44,14 +46,20 @@ def cheapest_in_box(costs: np.ndarray, polytope: Constraints) -> np.ndarray:
     return np.where(rank == last, rest, shares)
 
 
-def vanishing_in_box(costs: np.ndarray, polytope: Constraints) -> Iterator[tuple[int, np.ndarray]]:
-    """The scenarios whose cost can vanish within the bounds, each with the shares that show it."""
-    if surely_positive(costs, polytope.lower, polytope.net_range[0] <= 0):
+def vanishing_in_box(
+    costs: np.ndarray, polytope: Constraints, owned: np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Find the scenarios whose cost can vanish within the bounds.
+
+    Yields:
+        Each with the positions that show it: the shares, plus ``owned`` in the same unit.
+    """
+    if surely_positive(costs, polytope.lower, polytope.net_range[0] <= 0, owned):
         return
     together = 1024  # scenarios sorted at a time, which bounds the memory
     for first in range(0, len(costs), together):
         rows = costs[first : first + together]
-        shares = cheapest_in_box(rows, polytope)
+        shares = cheapest_in_box(rows, polytope) + owned
         worst_first = np.argsort(np.sum(rows * shares, axis=1))
         for row in worst_first[vanishes(rows, shares)[worst_first]].tolist():
             yield first + row, shares[row]

@@ -1,4 +1,4 @@
-"""Discrete limits: the number of holdings, minimum sizes and whole lots.
+"""Discrete limits on sizes: minimum sizes, whole lots, and projects that are built or not.
 
 Their limits are part of a point like any others, but their blocks never reach the solver. So it
 solves the continuous relaxation, and a search over the bounds enforces them.
@@ -6,7 +6,6 @@ solves the continuous relaxation, and a search over the bounds enforces them.
 
 import functools
 import math
-import numbers
 from dataclasses import KW_ONLY, dataclass
 from fractions import Fraction
 from typing import Any, Self
@@ -15,11 +14,11 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.core.distribution.hinges import Payoff
-from jaxpo.core.feasible.blocks import Block
-from jaxpo.errors import InputError
+from jaxpo.core.feasible.blocks import Block, Capacities, Floors
+from jaxpo.errors import InputError, listing
 from jaxpo.model.constraints import Constraint
-from jaxpo.model.labels import PerAsset, align_values
-from jaxpo.model.parts import MET, Part
+from jaxpo.model.labels import Flags, PerAsset, align_values
+from jaxpo.model.parts import LONG_ONLY, MET, Part
 
 
 class Discrete(Block):
@@ -39,25 +38,6 @@ class Discrete(Block):
 
     def place(self, first: int, item: int, shares: np.ndarray) -> tuple[str, int]:
         return self.name, item
-
-
-class Count(Discrete):
-    """How many shares may differ from zero."""
-
-    name = "holdings"
-
-    def check(self, values: Any, name: str) -> None:
-        values = np.atleast_1d(values)
-        if (bad := values[(values != np.floor(values)) | (values < 1)]).size:
-            raise InputError(
-                f"{name}: the number of assets must be a whole number, 1 or more, not {bad[0]:g}."
-            )
-
-    def stack_limits(self, limits: list[np.ndarray]) -> np.ndarray:
-        return np.min(limits, axis=0)
-
-    def margins(self, limit: np.ndarray, at: Payoff) -> np.ndarray:
-        return limit - np.count_nonzero(np.abs(at.shares) > MET)
 
 
 class LeastShares(Discrete):
@@ -139,33 +119,6 @@ def refuse_in_core(names: list[str], consequence: str) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Holdings(Constraint):
-    """At most ``upper`` assets are held. Short positions count; cash does not.
-
-    Args:
-        upper: The largest number of assets.
-        name: The name by which results and sweeps refer to this constraint.
-
-    Example:
-        >>> import jaxpo
-        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.0, 0.1]})
-        >>> problem = jaxpo.Problem(scenarios, constraints=[jaxpo.Holdings(upper=1)])
-        >>> best = jaxpo.optimize(problem, risk_aversion=1)
-        >>> best.weights.to_dict(), best.gap
-        ({'wind': 0.0, 'gas': 1.0}, 0.0)
-    """
-
-    _: KW_ONLY
-    upper: int
-
-    def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
-        if isinstance(self.upper, bool) or not isinstance(self.upper, numbers.Real):
-            raise InputError(f"{name}: upper must be a number of assets, not {self.upper!r}.")
-        limit = np.array([float(self.upper)])
-        return [Part(name, "upper", Count(), limit, is_plain=False, counts="asset")]
-
-
-@dataclass(frozen=True, eq=False)
 class MinimumSize(Constraint):
     """A buy-in threshold: each position, long or short, is either 0 or at least ``size``.
 
@@ -224,3 +177,51 @@ class Lots(Constraint):
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         sizes = align_values(self.size, assets, name, default=self.default)
         return [Part(name, "both", LotAmounts(), sizes, assets, unit_prices, words="multiples of")]
+
+
+@dataclass(frozen=True, eq=False)
+class Projects(Constraint):
+    """Each asset is a project that is built in full or not at all: its quantity is 0 or ``size``.
+
+    Projects seldom add up to the budget, so add ``Invested(upper=1)`` to let some go unspent.
+
+    Args:
+        size: In units of the asset: a number, a sequence in column order, or a mapping or Series
+            by asset. An asset with a size of 0 cannot be bought.
+        divisible: Whether any part of a project may be built: true or false, in the same forms.
+        default: The size of assets that a mapping leaves out. Given that, a mapping of
+            ``divisible`` may leave out those that are not.
+        name: The name by which results and sweeps refer to this constraint.
+
+    Example:
+        >>> import jaxpo
+        >>> scenarios = jaxpo.Scenarios({"wind": [0.3, 0.1], "gas": [0.1, 0.0]})
+        >>> limits = [jaxpo.Projects({"wind": 70, "gas": 40}), jaxpo.Invested(upper=1)]
+        >>> problem = jaxpo.Problem(scenarios, budget=100, constraints=limits)
+        >>> jaxpo.optimize(problem, risk_aversion=0).quantities.to_dict()
+        {'wind': 70.0, 'gas': 0.0}
+    """
+
+    size: PerAsset
+    divisible: Flags = False
+    _: KW_ONLY
+    default: float | None = None
+
+    def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
+        """A capacity, and for each project that is not divisible a lot of the same size."""
+        sizes = align_values(self.size, assets, name, default=self.default, infinite=True)
+        left_out = None if self.default is None else 0
+        flags = align_values(self.divisible, assets, f"{name}, divisible", default=left_out)
+        for is_wrong, fault in (
+            (~np.isin(flags, (0, 1)), "divisible must be true or false"),
+            (sizes < 0, "the size must be at least 0"),
+            (np.isinf(sizes) & (flags == 0), "a project that is not divisible needs a finite size"),
+        ):
+            if is_wrong.any():
+                raise InputError(f"{name}: {fault}; see {listing(assets[is_wrong])}.")
+        capacity = Part(name, "upper", Capacities(), sizes, assets, unit_prices)
+        parts = [Part(LONG_ONLY, "lower", Floors(), np.zeros(len(assets)), assets), capacity]
+        if flags.all():
+            return parts
+        lots = np.where(flags, 0, sizes), assets, np.where(flags, 0, unit_prices)
+        return [*parts, Part(name, "both", LotAmounts(), *lots, words="none, or", follows=capacity)]

@@ -14,15 +14,21 @@ from jaxpo.core.kinds import kinds_of
 from jaxpo.core.pytree import pick
 from jaxpo.errors import InputError, expect, listing, suggestion
 from jaxpo.model.benchmarks import align_measures
+from jaxpo.model.choices import Choices, check_least_sizes
 from jaxpo.model.constraints import Constraint, Limit
-from jaxpo.model.discrete import Discrete, LotAmounts, check_discrete, snap_quantities
+from jaxpo.model.discrete import (
+    Discrete,
+    LeastAmounts,
+    LeastShares,
+    LotAmounts,
+    check_discrete,
+    snap_quantities,
+)
 from jaxpo.model.mistakes import warn_of_percent
-from jaxpo.model.parts import MET, Part
+from jaxpo.model.parts import LONG_ONLY, MET, Part
 from jaxpo.model.scenarios import Scenarios
 from jaxpo.runtime.host import constraints_at, margins_of
 from jaxpo.tables.labels import look_up_labels
-
-LONG_ONLY = "long only"
 
 Moves = Mapping[Limit | str, Any]
 """New values for some limits: a number each, or one number for each of several points."""
@@ -60,7 +66,15 @@ class Entry(NamedTuple):
             return np.nan
         return float(multipliers[name][position] * self.rate) + 0.0  # the sum turns -0.0 into 0.0
 
+    @property
+    def used(self) -> float:
+        """How much of the limit the portfolio takes, in the user's units."""
+        # An asset that is not held has infinite room under a least size.
+        return float(self.limit - self.slack / self.rate) if np.isfinite(self.slack) else 0.0
+
     def __str__(self) -> str:
+        if self.part.rule and not self.limit:
+            return f"{self.part.name} ({self.part.rule})"
         where = "" if self.label is None else f" for {listing([self.label])}"
         return f"{self.part.name}{where} ({self.part.side_words} {self.limit:.10g})"
 
@@ -89,6 +103,7 @@ class FeasibleSet:
 
     Attributes:
         assets: The assets' labels.
+        owned: What is held already, in the money of the budget; None if nothing is.
         parts: Each side of each constraint, as stated, and "long only" if no lower bound is stated.
         has_cash: Whether the sum of the shares has stated limits, in place of being 1.
         implied: The limits of the blocks that a problem has without stating them.
@@ -97,8 +112,13 @@ class FeasibleSet:
     """
 
     def __init__(
-        self, constraints: Sequence[Constraint], scenarios: Scenarios, unit_prices: np.ndarray
+        self,
+        constraints: Sequence[Constraint],
+        scenarios: Scenarios,
+        unit_prices: np.ndarray,
+        owned: np.ndarray | None,
     ) -> None:
+        self.owned = owned
         self.assets = assets = scenarios.assets
         self.parts = parts_of(constraints, scenarios, unit_prices)
         if not self.floors:
@@ -124,6 +144,33 @@ class FeasibleSet:
             stack[block.name] = stack[block.name].stack(block) if block.name in stack else block
         for part in self.parts:
             self.check_meant(part, part.values)
+        if self.choices is not None:
+            self._check_choices(self.limits())
+
+    @property
+    def choices(self) -> np.ndarray | None:
+        """The matrix of the limits on which assets are held, if there are any."""
+        block = self.discrete.get(Choices.name)
+        return block.matrix if isinstance(block, Choices) else None
+
+    def _check_choices(self, limits: dict[str, np.ndarray]) -> None:
+        """Refuse a limit that asks for an asset whose positions can be as small as one likes."""
+        sizes = LeastShares.name, LeastAmounts.name, LotAmounts.name
+        has_least = sum(limits.get(name, 0) for name in sizes) > 0
+        lower, upper, _ = constraints_at(self.blocks, limits, 1.0, self.owned).box
+        can_be_bought = (lower < 0) | (upper > 0)
+        check_least_sizes(self.parts, (can_be_bought & ~has_least).any(axis=0), self.assets)
+        if self.owned is None:
+            return
+        for part in self.parts:
+            if not (part.rule and isinstance(part.block, Choices)):
+                continue
+            needed = part.block.matrix[0] < 0
+            if self.owned[needed].any() and not can_be_bought[:, needed].any():
+                raise InputError(
+                    f"{part.name} ({part.rule}) counts only what is bought, and the second is "
+                    "owned and cannot be bought. Leave the constraint out."
+                )
 
     @property
     def floors(self) -> list[np.ndarray]:
@@ -152,8 +199,10 @@ class FeasibleSet:
 
     @property
     def depends_on_budget(self) -> bool:
-        """Whether any limit is in absolute units."""
-        return any(part.absolute and np.isfinite(part.values).any() for part in self.parts)
+        """Whether any limit is in absolute units, or counts what is owned."""
+        return any(part.absolute and np.isfinite(part.values).any() for part in self.parts) or (
+            self.owned is not None and any(part.block.with_owned for part in self.parts)
+        )
 
     @property
     def shrinks_with_budget(self) -> bool:
@@ -180,7 +229,7 @@ class FeasibleSet:
                 f"no constraint is named {limit.name!r}; there are "
                 f"{listing(names)}.{suggestion(limit.name, names)}"
             )
-        named = (part for part in self.parts if part.name == limit.name)
+        named = (part for part in self.parts if part.name == limit.name and not part.follows)
         parts = [part for part in named if limit.side in (None, part.side)]
         if not parts:
             raise InputError(f"{limit.name} has no {limit.side} limit.")
@@ -207,16 +256,31 @@ class FeasibleSet:
         values: dict[int, np.ndarray] = {}
         for moved, new in (moves or {}).items():
             part, mask = self.find(moved)
-            check_discrete(part, new)
+            for each in self.parts:
+                if part is (each.follows or each):
+                    check_discrete(each, new)
             old = values.get(id(part), part.values)
             values[id(part)] = np.where(mask, np.reshape(new, (-1, 1)), old)
-        return self.stack_limits(count, values)
+        limits = self._stack_limits(count, values)
+        if values and self.choices is not None:
+            self._check_choices(limits)
+        return limits
 
-    def stack_limits(self, count: int, values: Mapping[int, np.ndarray]) -> dict[str, np.ndarray]:
-        """The same, with these values for some parts, each of which is known by its ``id``."""
+    def limits_with(self, entries: Sequence[Entry], values: Sequence[float]) -> dict[str, Any]:
+        """The limits at one point, with other values, in the user's units, for some entries."""
+        changed = {id(each.part): each.part.values.copy() for each in entries}
+        for entry, value in zip(entries, values, strict=True):
+            changed[id(entry.part)][entry.item] = value
+        return pick(self._stack_limits(1, changed), 0)
+
+    def _stack_limits(self, count: int, values: Mapping[int, np.ndarray]) -> dict[str, np.ndarray]:
+        """The limits at some points, with these values for the parts that have these ids."""
         stated = defaultdict(list, {name: [limit] for name, limit in self.implied.items()})
         for part in self.parts:
-            stated[part.block.name].append(values.get(id(part), part.values) * part.factor)
+            own = values.get(id(part.follows or part), part.values)
+            if part.follows:  # a project without a largest size is divisible
+                own = np.where(np.isinf(own), 0, own)
+            stated[part.block.name].append(own * part.factor)
         return {
             name: (self.blocks | self.discrete)[name].stack_limits(
                 [np.full((count, limit.shape[-1]), limit) for limit in limits]
@@ -226,7 +290,7 @@ class FeasibleSet:
 
     def polytope(self, budget: float) -> Constraints:
         """The feasible shares at ``budget``, as NumPy arrays."""
-        return constraints_at(self.blocks, pick(self.limits(), 0), budget).polytope
+        return constraints_at(self.blocks, pick(self.limits(), 0), budget, self.owned).polytope
 
     def all_entries(
         self, shares: np.ndarray, budget: float, within: float, risks: Risks | None = None
@@ -253,7 +317,8 @@ class FeasibleSet:
             taken[block.slot] += part.values.size
             scale = part.scale(budget)
             if self.blocks.get(block.name, block).is_polyhedral:
-                slack = margins_of(block, part.values * scale, shares)
+                seen = self.positions(shares, budget) if block.with_owned else shares
+                slack = margins_of(block, part.values * scale, seen)
                 unit = 1.0
             elif risks is not None:
                 used, unit = (each[first : taken[block.slot]] for each in risks[block.slot])
@@ -272,6 +337,10 @@ class FeasibleSet:
         """Those of ``all_entries`` that the continuous solver enforces."""
         every = self.all_entries(shares, budget, within, risks)
         return [entry for entry in every if entry.part.block.name in self.blocks]
+
+    def positions(self, shares: np.ndarray, budget: float) -> np.ndarray:
+        """The shares, with what is owned as shares of the same budget."""
+        return shares if self.owned is None else shares + self.owned / budget
 
     def quantities(self, shares: np.ndarray, budget: float, unit_prices: np.ndarray) -> np.ndarray:
         """The quantity of each asset that the shares buy."""

@@ -16,6 +16,10 @@ Held = Annotated[Any, "held"]
 """Likewise, for the shares of a portfolio that is held."""
 Members = Annotated[Any, "members"]
 """Labels of assets, or a boolean mask."""
+Flags = Annotated[Any, "flags"]
+"""True or false: one for all assets, a sequence in column order, or a mapping or Series."""
+Label = Annotated[Any, "label"]
+"""The label of one asset."""
 
 
 def align_table(
@@ -125,6 +129,24 @@ def check_probabilities(value: Any, labels: pd.Index) -> np.ndarray:
             "them by their sum."
         )
     return values / values.sum()
+
+
+def scenario_row(label: Any, index: pd.Index, what: str) -> int:
+    """The position of the one scenario that has a label."""
+    if not index.is_unique:
+        raise InputError(f"{what}: the scenarios' labels repeat, so a label singles out none.")
+    order = look_up_labels(pd.Index([label]), index, what, "scenario", partial=True)
+    return int(order.argmax())
+
+
+def with_probabilities(stated: np.ndarray, rows: list[int], values: np.ndarray) -> np.ndarray:
+    """Set some probabilities, on the last axis of ``values``. The others keep their proportions."""
+    others = stated.copy()
+    others[rows] = 0
+    rest = np.maximum(1 - values.sum(axis=-1, keepdims=True), 0)
+    probabilities = rest * (others / (others.sum() or 1))
+    probabilities[..., rows] = values
+    return probabilities
 
 
 def member_mask(members: Any, assets: pd.Index, what: str) -> np.ndarray:

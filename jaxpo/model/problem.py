@@ -50,14 +50,17 @@ class Problem:
             ``share * budget / unit price``.
         unit_prices: The price of one unit of each asset, in the units of the budget.
         constraints: Any of ``Bounds``, ``Capacity``, ``Group``, ``Linear``, ``Turnover``,
-            ``Invested``, ``Leverage``, ``RiskLimit``, ``Holdings``, ``MinimumSize`` and ``Lots``.
-            By default the shares are at least 0 and add up to 1.
+            ``Invested``, ``Leverage``, ``RiskLimit``, ``Holdings``, ``MinimumSize``, ``Lots``,
+            ``Projects`` and ``Requires``. By default the shares are at least 0 and add up to 1.
         extra: A measure to add to the objective whatever the risk aversion, such as
             ``0.2 * ProfitCVaR()``.
         default: The unit price of assets that a mapping leaves out.
         riskless_rate: The return on cash over the period of one scenario. ``best_ratio`` also
             subtracts it from the mean.
         trading: ``TradingCosts``, if a change from the current shares costs anything.
+        owned: The quantities that are held already; a mapping may leave assets out. They count in
+            every gain. The budget, the shares and the limits count only what is bought, but for a
+            ``Group`` or ``Linear`` with ``with_owned=True``.
 
     Raises:
         InputError: If an argument does not fit the scenarios, or if the bounds allow a portfolio
@@ -77,6 +80,7 @@ class Problem:
     budget: float
     constraints: tuple[Constraint, ...]
     _unit_prices: np.ndarray
+    _owned: np.ndarray
     riskless_rate: float
     trading: TradingCosts | None
     feasible_set: FeasibleSet
@@ -96,6 +100,7 @@ class Problem:
         default: float | None = None,
         riskless_rate: float = 0.0,
         trading: TradingCosts | None = None,
+        owned: Any = None,
     ) -> None:
         """Check the arguments against the scenarios, and convert all but the tables to arrays.
 
@@ -115,7 +120,10 @@ class Problem:
             constraints = () if constraints is None else (constraints,)
         stated = tuple(constraints)
         with scenarios.naming_dropped():
-            feasible = FeasibleSet(stated, scenarios, prices)
+            held = np.zeros(prices.size)
+            if owned is not None:
+                held = align_values(owned, scenarios.assets, "owned", default=0)
+            feasible = FeasibleSet(stated, scenarios, prices, held * prices if held.any() else None)
         self.__dict__.update(
             scenarios=scenarios,
             gain=(ROI() if "costs" in scenarios.tables else Return()) if gain is None else gain,
@@ -124,12 +132,14 @@ class Problem:
             budget=number(budget, "the budget", positive=True),
             constraints=stated,
             _unit_prices=prices,
+            _owned=held,
             feasible_set=feasible,
             riskless_rate=number(riskless_rate, "riskless_rate"),
             trading=trading,
         )
         self._check_objective()
         self.__dict__["_stated"] = self._without_tables()
+        self._check_owned()
         self._check_functions()
         self._check_denominator()
         self._check_means()
@@ -140,7 +150,7 @@ class Problem:
 
     def _check_objective(self) -> None:
         """Refuse a gain or measure of the wrong type, and a gain whose tables are missing."""
-        expect(self.gain, Gain, "gain", "Return(), TotalReturn(), ROI() or a CustomGain")
+        expect(self.gain, Gain, "gain", "Return(), TotalReturn(), Profit(), ROI() or a CustomGain")
         expect(self.risk, Measure, "risk", "a measure such as CVaRDeviation(0.95)")
         if self.extra is not None:
             expect(self.extra, Measure, "extra", "a measure such as 0.2 * ProfitCVaR()")
@@ -157,8 +167,7 @@ class Problem:
         if "costs" in known and "costs" not in self.gain.tables and self.scenarios.check_units:
             warn(
                 f"the scenarios have costs, but {type(self.gain).__name__} does not read them, so "
-                "they count for nothing. Use ROI(), subtract them from the returns, or leave them "
-                "out of Scenarios."
+                "they count for nothing. Use ROI() or Profit(), or leave them out of Scenarios."
             )
 
     @property
@@ -180,10 +189,21 @@ class Problem:
             if feasible.has_cash and self._cash_would_earn
             else None,
             trading=trading,
+            owned=feasible.owned,
+            choices=feasible.choices,
             risk=risk,
             extra=extra,
             limits=pick(feasible.limits(), 0),
         )
+
+    def _check_owned(self) -> None:
+        """Refuse a risk that would leave out what is owned, although it stands for the gains."""
+        if self._stated.owned is not None and has_covariance(self._stated):
+            raise InputError(
+                "a Covariance is a measure of the shares that are bought, so it would leave out "
+                "the risk of what is owned. Use Variance() on scenarios, or make what is owned "
+                "part of the budget, and fix it with Bounds."
+            )
 
     def _check_functions(self) -> None:
         """Refuse a custom gain or measure that JAX cannot trace, or that is not scalar."""
@@ -233,8 +253,10 @@ class Problem:
         costs = self.scenarios.tables[self.gain.denominator]
         if self.scenarios.check_units:
             warn_of_fees(self.scenarios.tables["returns"], costs)
-        found = next(vanishing_in_box(costs, self.feasible_set.polytope(self.budget)), None)
-        if found is not None and not self.feasible_set.violations(found[1], self.budget):
+        feasible = self.feasible_set
+        owned = feasible.positions(np.zeros(len(self.assets)), self.budget)
+        found = next(vanishing_in_box(costs, feasible.polytope(self.budget), owned), None)
+        if found is not None and not feasible.violations(found[1] - owned, self.budget):
             raise vanishing_cost_error(costs, self.scenarios, *found)
 
     @property
@@ -246,6 +268,11 @@ class Problem:
     def unit_prices(self) -> pd.Series:
         """A copy of the unit prices."""
         return pd.Series(self._unit_prices, index=self.assets, name="unit price", copy=True)
+
+    @property
+    def owned(self) -> pd.Series:
+        """A copy of the quantities that are held already."""
+        return pd.Series(self._owned, index=self.assets, name="owned", copy=True)
 
     @property
     def has_means_alone(self) -> bool:
@@ -265,6 +292,7 @@ class Problem:
         arguments = {name: getattr(self, name) for name in (*data, "gain", "risk", "extra")}
         if (self._unit_prices == self._unit_prices[0]).all():  # so that it fits other assets too
             arguments["unit_prices"] = self._unit_prices[0]
+        arguments["owned"] = self.owned[self._owned != 0] if self._owned.any() else None
         return Problem(**arguments | changes)
 
     def polytope(self) -> Constraints:

@@ -16,11 +16,15 @@ from jaxpo.core.solver.statement import Statement
 from jaxpo.core.solver.trading import TradedAmount, lift_measures
 
 
-def constraints_at(blocks: dict[str, Block], limits: dict[str, Any], budget: Any) -> Constraints:
+def constraints_at(
+    blocks: dict[str, Block], limits: dict[str, Any], budget: Any, owned: Any
+) -> Constraints:
     """The constraints on the shares at ``budget``: the twin of ``ArrayProblem.constraints``."""
     constraints = Constraints({}, {})
     for name, block in sorted(blocks.items()):
         limit = limits[name] / np.where(np.isfinite(limits[name]) & (block.absolute > 0), budget, 1)
+        if block.with_owned and owned is not None:
+            limit = limit - block.normals(owned) @ owned / budget
         if (earlier := constraints.limits.get(block.slot)) is not None:
             limit = np.where(block.sense * earlier < block.sense * limit, earlier, limit)
         constraints.blocks[block.slot] = block
@@ -30,7 +34,8 @@ def constraints_at(blocks: dict[str, Block], limits: dict[str, Any], budget: Any
 
 def constraints_of(points: ArrayProblem) -> Constraints:
     """The constraints on the shares of one point, or of each point of a batch."""
-    return constraints_at(points.blocks, points.limits, np.expand_dims(points.budget, -1))
+    budget = np.expand_dims(points.budget, -1)
+    return constraints_at(points.blocks, points.limits, budget, points.owned)
 
 
 def margins_of(block: Block, limits: np.ndarray, shares: np.ndarray) -> np.ndarray:

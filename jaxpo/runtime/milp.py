@@ -30,7 +30,7 @@ class Milp:
     """Minimise ``cost @ x``, with bounds on the variables and on some rows."""
 
     def __init__(self) -> None:
-        names = "lower", "upper", "whole", "low", "high", "entries", "rows", "columns"
+        names = "lower", "upper", "step", "low", "high", "entries", "rows", "columns"
         self.pieces: dict[str, list[np.ndarray]] = {name: [] for name in names}
         self.costs: list[tuple[np.ndarray, Any]] = []  # columns, and their coefficients
         self.width = self.height = 0  # the numbers of variables and of rows
@@ -39,9 +39,9 @@ class Milp:
         for name, array in zip(arrays, np.broadcast_arrays(*arrays.values()), strict=True):
             self.pieces[name].append(array.ravel())
 
-    def variables(self, count: int, lower: Any, upper: Any, *, whole: bool = False) -> np.ndarray:
-        """Add variables, integer ones if ``whole``, and return their columns."""
-        self._extend(lower=lower, upper=upper, whole=np.full(count, int(whole)))
+    def variables(self, count: int, lower: Any, upper: Any, *, step: Any = 0.0) -> np.ndarray:
+        """Add variables, each a whole multiple of its ``step`` if any, and return their columns."""
+        self._extend(lower=lower, upper=upper, step=np.full(count, step, float))
         self.width += count
         return np.arange(self.width - count, self.width)
 
@@ -59,14 +59,25 @@ class Milp:
         self._extend(low=low, high=high)
         self.height += low.size
 
+    @property
+    def units(self) -> np.ndarray:
+        """What one unit of each of HiGHS' variables stands for. It counts the steps."""
+        steps = np.concatenate(self.pieces["step"])
+        return np.where(steps > 0, steps, 1)
+
     def serialise(self) -> bytes:
         """Write the program as the ``.npz`` archive that the worker process reads."""
         cost = np.zeros(self.width)
         for columns, coefficients in self.costs:
             cost[columns] += coefficients
         arrays: dict[str, Any] = {name: np.concatenate(each) for name, each in self.pieces.items()}
+        whole = arrays.pop("step") > 0
+        units = self.units
+        arrays["entries"] = arrays["entries"] * units[arrays["columns"]]
+        for side in "lower", "upper":
+            arrays[side] = np.where(whole, np.round(arrays[side] / units), arrays[side])
         archive = io.BytesIO()
-        np.savez(archive, cost=cost, **arrays)
+        np.savez(archive, cost=cost * units, whole=whole.astype(int), **arrays)
         return archive.getvalue()
 
 
@@ -129,7 +140,10 @@ class Job:
         with contextlib.suppress(OSError, ValueError):
             process.stdin.write(json.dumps([len(archive), options]).encode() + b"\n" + archive)
             process.stdin.flush()
-            self.outcome = Outcome(**json.loads(process.stdout.readline()))
+            found = Outcome(**json.loads(process.stdout.readline()))
+            if found.variables is not None:
+                found = found._replace(variables=(program.units * found.variables).tolist())
+            self.outcome = found
             self.has_answered = True
 
     def wait(self, seconds: float) -> bool:

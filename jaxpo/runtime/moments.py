@@ -27,7 +27,9 @@ def needs_only_moments(point: ArrayProblem) -> bool:
     """Whether a variance of the returns counts, and nothing else of the scenarios but the mean."""
     measures = [point.risk, *point.capped, *([] if point.extra is None else [point.extra])]
     kinds = {type(term) for each in measures for *_, term in each.terms() if term.traits.of_gains}
-    is_plain = type(point.gain) is Return and point.own_probabilities is None
+    is_plain = (
+        type(point.gain) is Return and point.own_probabilities is None and point.owned is None
+    )
     return is_plain and kinds - {Mean} == {Variance}
 
 

@@ -141,8 +141,9 @@ class Padding:
         }
         probabilities = pad_array(problem.probabilities, length)
         trading = self._pad_measure(problem.trading)
+        owned = None if problem.owned is None else self.shares(problem.owned)
         self.common = ArrayProblem(
-            tables, probabilities, problem.gain, blocks, problem.riskless_rate, trading
+            tables, probabilities, problem.gain, blocks, problem.riskless_rate, trading, owned
         )
 
     def _pad_measure(self, measure: Any) -> Any:

@@ -12,7 +12,7 @@ from jaxpo.search.certificates import is_unresolved, price_of_radius, within_rad
 from jaxpo.search.diagnosis.advice import budget_range, has_portfolio
 from jaxpo.search.diagnosis.denominators import check_problem
 from jaxpo.search.diagnosis.failure import check_feasible, unresolved_error
-from jaxpo.search.discrete.domain import fewest_holdings
+from jaxpo.search.discrete.domain import Domain, fewest_holdings
 from jaxpo.search.effort import (
     Effort,
     Searches,
@@ -30,5 +30,5 @@ from jaxpo.search.local.improve import brief_descent
 from jaxpo.search.local.multistart import random_starts
 from jaxpo.search.local.passes import SequentialPasses
 from jaxpo.search.rolling import RollingSearch
-from jaxpo.search.roots import Curve, bisect, geometric, refine, refine_by_estimates
+from jaxpo.search.roots import Curve, bisect, first_crossing, geometric, refine, refine_by_estimates
 from jaxpo.search.rounding import rounding_notes

@@ -131,8 +131,10 @@ def is_unresolved(points: ArrayProblem, shares: np.ndarray, in_money: str = Risk
         counts = (np.asarray(block.absolute) > 0) & is_finite & (limits != 0)
         largest = np.maximum(largest, np.max(np.abs(limits), axis=-1, where=counts, initial=0))
         if isinstance(block, Rows):  # a share is put exactly on its bound
-            excess = shares @ block.matrix.T - limits
-            size = np.abs(shares) @ np.abs(block.matrix).T + np.abs(limits)
+            counts_owned = block.with_owned and points.owned is not None
+            seen = shares + points.owned / budget if counts_owned else shares
+            excess = seen @ block.matrix.T - limits
+            size = np.abs(seen) @ np.abs(block.matrix).T + np.abs(limits)
             is_broken |= (counts & (excess > OWN_UNITS * size)).any(axis=-1)
     is_tiny = (largest > 0) & (largest < MET)
     caps = points.blocks.get(in_money) if points.gain.depends_on_budget else None

@@ -44,15 +44,16 @@ class ContinuousSolver:
     _plans: dict[Any, Plan] = field(default_factory=dict)
 
     def plan(self, points: ArrayProblem) -> Plan:
-        """The plan for points with these tables and blocks, and these kinds of measure."""
+        """The plan for points with these scenarios and blocks, and these kinds of measure."""
         measures = jax.tree.structure((points.risk, points.extra))
-        key = id(points.tables), *map(id, points.blocks.values()), measures
+        data = points.tables, points.probabilities, *points.blocks.values()
+        key = *map(id, data), measures
         plan = self._plans.pop(key, None)
         if plan is None:
             point = points.take(0)
             for block in self.idle_blocks:
                 if block.name not in point.blocks:
-                    point = point.with_block(block, np.array([np.inf]))
+                    point = point.with_block(block, np.full(block.size, np.inf))
             alike = (each for each in self._plans.values() if each.has_data_of(point))
             moments = next((each.moments for each in alike), None) or Moments(point)
             plan = Plan(point, self.placement, self.spare, moments)

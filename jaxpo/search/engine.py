@@ -21,8 +21,9 @@ from jaxpo.search.certificates import mark_unresolved
 from jaxpo.search.continuous import ContinuousSolver, LocalMethod, descend
 from jaxpo.search.diagnosis.denominators import check_problem, mark_undefined
 from jaxpo.search.diagnosis.failure import failure_error, start_error
+from jaxpo.search.discrete.cuts import possible_cuts
 from jaxpo.search.discrete.domain import is_discrete
-from jaxpo.search.discrete.incumbent import WIDEST_BATCH, possible_cuts
+from jaxpo.search.discrete.incumbent import WIDEST_BATCH
 from jaxpo.search.discrete.points import FEW_SEARCHES, solve_discrete, solve_on_supports
 from jaxpo.search.effort import Effort, deadline
 from jaxpo.search.feasibility import nearest_feasible, project_shares
@@ -42,6 +43,8 @@ class Engine:
         arrays: The problem as arrays. ``arrays.at(...)`` makes points of it.
         is_convex: Whether its local optima are global, discrete limits aside.
         is_discrete: Whether it has discrete limits, so that every answer takes a search.
+        usual_effort: What each of many points around a known one gets. Without a proof to reach,
+            that is a short search.
         further_starts: The random starts of a problem that is not convex.
     """
 
@@ -74,6 +77,7 @@ class Engine:
         self.arrays = problem.to_arrays()
         self.is_convex = self.arrays.is_convex
         self.is_discrete = is_discrete(self.arrays)
+        self.usual_effort = Effort.PROOF if self.is_convex else Effort.HEURISTIC
         if self.is_discrete:  # a search is many solves, and the clock decides how many
             points = max(points, WIDEST_BATCH)
             spare = None
@@ -103,17 +107,17 @@ class Engine:
             effort: What to do about discrete limits.
             method: Leads from each of ``starts`` to a local optimum.
             chained: Whether consecutive points are alike, so that one may start from the last.
-            hint: A portfolio whose support a discrete search tries first. By default it is the
-                last of each point's ``starts``, if there are any.
+            hint: A portfolio, or several, whose support a discrete search tries first. By default
+                it is the last of each point's ``starts``, if there are any.
             leaves_time: Whether to take only 30% of the time left, since further solves follow.
 
         Returns:
             An answer for each point. One that failed has a status, which ``error`` explains.
         """
+        hints = None if hint is None else np.broadcast_to(hint, (points.budget.size, *hint.shape))
         with TimeBudget(1).spend(0.3) if leaves_time else contextlib.nullcontext():
             if starts is None:
                 relaxed = self._multistart(points, chained=chained)
-                hints = None if hint is None else np.broadcast_to(hint, relaxed.weights.shape)
                 return solve_discrete(
                     self._solver, points, relaxed, effort, self._multistart, hints
                 )
@@ -121,8 +125,8 @@ class Engine:
             found = within_limits(method, effort)(self._solver, points.take(rows), starts)
             if effort in (Effort.SAME_SUPPORT, Effort.ROUNDED):
                 return found.best_of_each(rows)
-            hints = starts.reshape(-1, points.budget.size, starts.shape[1])[-1]
-            hints = hints if hint is None else np.broadcast_to(hint, hints.shape)
+            if hints is None:
+                hints = starts.reshape(-1, points.budget.size, starts.shape[1])[-1]
             return solve_discrete(
                 self._solver, points, found.best_of_each(rows), effort, hints=hints
             )

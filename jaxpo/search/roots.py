@@ -50,6 +50,51 @@ def multiples(unit: float) -> Trials:
     return lambda a, b: [(a + b) // (2 * unit) * unit] if abs(b - a) > unit else []
 
 
+def first_crossing(
+    function: Callable[[float], float],
+    origin: float,
+    trials: Iterable[float],
+    tolerance: float,
+    max_steps: int = 100,
+) -> tuple[float, float] | None:
+    """Find where a function first changes its sign, on the way from an origin through some trials.
+
+    The bracket is narrowed by the Illinois method, which is exact on a line at its first step. An
+    infinite value, as on one side of a jump, makes that a bisection.
+
+    Returns:
+        The last place with the origin's sign, and the first without; the same place twice if the
+        value there is within the tolerance. None if no trial has the other sign.
+    """
+    near = origin
+    at_near = function(origin)
+    if abs(at_near) <= tolerance:
+        return origin, origin
+    for far in trials:
+        if ((at_far := function(far)) > 0) != (at_near > 0):
+            break
+        near = far
+        at_near = at_far
+    else:
+        return None
+    was_near = None
+    for _ in range(max_steps):
+        if abs(far - near) <= 1e-10 * abs(far):
+            break
+        is_finite = np.isfinite(at_near - at_far)
+        place = near + (far - near) * (at_near / (at_near - at_far) if is_finite else 0.5)
+        if abs(value := function(place)) <= tolerance:
+            return place, place
+        is_near = (value > 0) == (at_near > 0)
+        damping = 0.5 if is_near == was_near else 1  # of an end that is kept twice
+        if is_near:
+            near, at_near, at_far = place, value, damping * at_far
+        else:
+            far, at_far, at_near = place, value, damping * at_near
+        was_near = is_near
+    return near, far
+
+
 class Curve:
     """The samples of one function so far.
 

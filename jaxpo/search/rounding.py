@@ -3,9 +3,11 @@
 import numpy as np
 
 from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.runtime.clock import seconds_left
 from jaxpo.search.answer import Answer, History, join_descents, keep_better, rewind_descents
 from jaxpo.search.continuous import ContinuousSolver, LocalMethod
-from jaxpo.search.discrete.domain import Domain, is_discrete, relaxation
+from jaxpo.search.discrete.domain import Box, Domain, is_discrete, relaxation
+from jaxpo.search.discrete.moves import every_move
 from jaxpo.search.feasibility import is_feasible, nearest_feasible
 
 
@@ -24,6 +26,32 @@ def rounding_notes(point: ArrayProblem) -> tuple[str, ...]:
     return tuple(notes)
 
 
+def exchange_projects(solver: ContinuousSolver, points: ArrayProblem, best: Answer) -> Answer:
+    """Add, drop or swap all-or-nothing assets at one point, for as long as a descent's loss falls.
+
+    Rounding moves such assets too far to keep what the relaxation has gained.
+
+    Returns:
+        The descent, with a further step for each move.
+    """
+    domain = Domain(points.take(0))
+    while seconds_left():
+        last = best
+        for moved in every_move(domain, best.weights[0]):
+            moved = moved[
+                domain.allows(moved) & domain.may_meet_rows(Box(moved, moved, moved != 0))
+            ]
+            if not len(moved):
+                continue
+            rows = np.zeros(len(moved), int)
+            found = solver.evaluate(points.take(rows), moved, wide=False).best_of_each(rows)
+            if found.beats(best)[0]:
+                best = join_descents(best, found.replace(history=np.array([History(found.risk)])))
+        if best is last:
+            break
+    return best
+
+
 def solve_and_round(
     solver: ContinuousSolver, points: ArrayProblem, starts: np.ndarray, method: LocalMethod
 ) -> Answer:
@@ -33,7 +61,8 @@ def solve_and_round(
     end. On each, the method runs again with divisible assets, and its end is rounded to lots.
 
     Returns:
-        For each point the best of those two and its start, which must be allowed.
+        For each point the best of those two and its start, which must be allowed, after
+        ``exchange_projects``.
     """
     answers = method(solver, relaxation(points), starts)
     if not is_discrete(points):
@@ -56,5 +85,6 @@ def solve_and_round(
                 history = np.array([History(rounded.risk)])
                 found = rounded.replace(status=found.status, history=history)
             best = keep_better(best, np.zeros(1, int), join_descents(origin, found))[0]
+        best = exchange_projects(solver, points.take([row]), best)
         answers = answers.with_rows(np.array([row]), best)
     return answers

@@ -24,7 +24,9 @@ def describe_study(path: Path) -> dict[str, dict[str, str]]:
     lines = {"Problem": problem_sentence(study), "Constraints": verdict}
     if study.sweep:
         axes = [study.sweep.get(key) for key in ("budgets", "risk_aversions")]
-        axes += study.sweep.get("limits", {}).values()
+        axes += [
+            x for key in ("limits", "probabilities") for x in study.sweep.get(key, {}).values()
+        ]
         lines["Sweep"] = " x ".join(str(np.size(x)) for x in axes if x is not None) + " points."
     return study.read_reports | {study.title: lines}
 

@@ -14,7 +14,7 @@ from jaxpo.core.distribution.relative import PerScenario
 from jaxpo.core.kinds import Kind, kinds_of
 from jaxpo.errors import InputError
 from jaxpo.model.covariance import Matrix
-from jaxpo.model.labels import Held, Members, PerAsset
+from jaxpo.model.labels import Flags, Held, Label, Members, PerAsset
 from jaxpo.study.inputs import Inputs
 from jaxpo.study.section import Schema, Section, choice
 
@@ -27,6 +27,8 @@ TOML_TYPES: dict[Any, tuple[type, ...]] = {
     Held: PER_ASSET,
     PerScenario: (float, str, dict, list),
     Members: (list, dict),
+    Flags: (bool, str, dict, list),
+    Label: (str, int),
     Matrix: (str, dict, list),
     Measure: (str, dict),
     Any: (*PER_ASSET, bool),
@@ -87,6 +89,8 @@ def build_instance(kind: Any, section: Section, inputs: Inputs) -> Any:
         PerScenario: lambda key, value: inputs.per_scenario(value, key),
         Matrix: lambda key, value: inputs.matrix(value, key),
         Members: lambda _, value: inputs.members(value),
+        Flags: lambda _, value: inputs.flags(value),
+        Label: lambda _, value: str(value),
         Measure: lambda key, value: build_named(
             Measure, value, f"{key} in {section.where}", inputs
         ),

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.costs.holdings import check_counts
-from jaxpo.analysis.costs.value_curve import check_priced
+from jaxpo.analysis.costs.least_budget import check_priced
 from jaxpo.analysis.optimum.parity import check_parity, risk_parity
 from jaxpo.analysis.optimum.portfolio import Solution
 from jaxpo.analysis.optimum.questions import optimize
@@ -25,6 +25,7 @@ from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.tails import CVaRDeviation
 from jaxpo.errors import InputError, naming
 from jaxpo.model.constraints import Constraint
+from jaxpo.model.discrete import Projects
 from jaxpo.model.labels import align_values
 from jaxpo.model.mandate import TradingCosts
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, whole
@@ -44,6 +45,7 @@ from jaxpo.study.requests import (
     Reshaping,
     WantedChance,
     read_chance,
+    read_named_scenarios,
     read_portfolios,
     read_reshaping,
     read_validation,
@@ -79,6 +81,7 @@ PROBLEM: Schema = {
     "risk_aversion": float,
     "budget": float,
     "unit_prices": PER_ASSET,
+    "owned": PER_ASSET,
     "starts": int,
     "seed": int,
     "time_limit": float,
@@ -87,9 +90,18 @@ SWEEP: Schema = {
     "budgets": (list, dict),
     "risk_aversions": (list, dict),
     "limits": dict,
+    "probabilities": dict,
     "batch_size": int,
 }
-REPORT: Schema = {"budget_unit": str, "group_by": str, "folds": int, "holdings": list}
+REPORT: Schema = {
+    "budget_unit": str,
+    "quantity_unit": str,
+    "group_by": str,
+    "folds": int,
+    "holdings": list,
+    "explain": bool,
+    "scenarios": list,
+}
 
 
 @dataclass(frozen=True)
@@ -107,13 +119,27 @@ class Study:
     reshaping: Reshaping | None
     chance: WantedChance | None
     portfolios: dict[str, pd.Series]  # the user's own, to compare
+    earlier_runs: dict[str, pd.Series]  # the quantities of those that are such
+    explains: bool  # whether to run ``explain``
+    named_scenarios: list[int]  # their rows
     validation: dict[str, int] | None  # the options of its folds
     sweep: dict[str, Any]  # the arguments of the sweep; empty for none
     budget_unit: str
+    quantity_unit: str | None
     groups: pd.Series | None
     folds: int  # of the match; 1 if there is only one scenario
     paths: list[Path]
     read_reports: dict[str, dict[str, str]]  # what was understood of each input
+
+    @property
+    def has_projects(self) -> bool:
+        """Whether the assets are projects to build."""
+        return has_projects(self.problem)
+
+
+def has_projects(problem: Problem) -> bool:
+    """Whether ``Projects`` is among the constraints."""
+    return any(isinstance(each, Projects) for each in problem.constraints)
 
 
 def problem_section(values: dict[str, Any]) -> Section:
@@ -176,6 +202,7 @@ def read_optimum(
 
 def read_problem(section: Section, constraints: list[Any], inputs: Inputs) -> Problem:
     """The [problem] table, with the constraints."""
+    owned = inputs.held_shares(section.get("owned"))
     return Problem(
         inputs.scenarios,
         gain=build_named(Gain, section["gain"], "the gain", inputs) if "gain" in section else None,
@@ -184,6 +211,7 @@ def read_problem(section: Section, constraints: list[Any], inputs: Inputs) -> Pr
         trading=read_trading(section["trading"], inputs) if "trading" in section else None,
         **section.only("budget", "riskless_rate"),
         unit_prices=inputs.per_asset(section.get("unit_prices", 1.0)),
+        owned=owned.fillna(0) if isinstance(owned, pd.Series) else owned,  # a blank cell is none
         constraints=[
             build_named(Constraint, values, f"[[constraints]] number {place}", inputs)
             for place, values in enumerate(constraints, 1)
@@ -208,14 +236,12 @@ def read_sweep_options(values: dict[str, Any], problem: Problem) -> dict[str, An
     }
     for name, given in section.only("budgets", "risk_aversions").items():
         options[name] = read_axis(given, name, problem)
-    if "limits" in section:
-        options["limits"] = {
-            name: read_axis(given, name, problem) for name, given in section["limits"].items()
-        }
-    if options and not options.keys() & {"risk_aversions", "limits"}:
+    for key, axes in section.only("limits", "probabilities").items():
+        options[key] = {name: read_axis(given, name, problem) for name, given in axes.items()}
+    if options and not options.keys() & {"risk_aversions", "limits", "probabilities"}:
         raise InputError(
-            "[sweep] needs the key 'risk_aversions' or 'limits'; with budgets too it makes a "
-            "landscape."
+            "[sweep] needs the key 'risk_aversions', 'limits' or 'probabilities'; with budgets too "
+            "the first makes a landscape."
         )
     if options:
         axes_of(problem, **{key: options[key] for key in options.keys() - {"batch_size"}})
@@ -278,6 +304,10 @@ def read_study(path: str | os.PathLike[str]) -> Study:
         folds = min(whole(report.get("folds", 5), "folds", 2), int(possible))
         if wanted and folds > 1:
             Folds(problem, folds)  # refuses scenarios on which the match cannot be cross-validated
+        portfolios, earlier_runs = read_portfolios(study.get("portfolios", {}), problem, inputs)
+        explains = report.get("explain", has_projects(problem) and optimum.func is optimize)
+        if explains and optimum.func is not optimize:
+            raise InputError("explain in [report] takes objective = 'mean_risk'.")
         return Study(
             title=study.get("title", "Portfolio study"),
             problem=problem,
@@ -291,10 +321,14 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             else None,
             reshaping=wanted,
             chance=chance,
-            portfolios=read_portfolios(study.get("portfolios", {}), problem, inputs),
+            portfolios=portfolios,
+            earlier_runs=earlier_runs,
+            explains=explains,
+            named_scenarios=read_named_scenarios(report.get("scenarios"), problem.scenarios.index),
             validation=read_validation(study.get("validation", True)),
             sweep=read_sweep_options(study.get("sweep", {}), problem),
             budget_unit=report.get("budget_unit", "budget units"),
+            quantity_unit=report.get("quantity_unit"),
             groups=inputs.classes(report["group_by"], to_show=True)
             if "group_by" in report
             else None,

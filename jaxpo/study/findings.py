@@ -10,15 +10,17 @@ import pandas as pd
 
 from jaxpo.analysis.costs import HoldingsCurve, MarginalCost, holdings_curve, marginal_cost
 from jaxpo.analysis.decisions import compile_odds
+from jaxpo.analysis.explanation import Explanation, explain
 from jaxpo.analysis.matching import match
 from jaxpo.analysis.matching.result import Match
 from jaxpo.analysis.optimum import evaluate, gain_pdf
 from jaxpo.analysis.optimum.portfolio import Allocation, Portfolio, Solution
+from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.analysis.sweeps import sweep
 from jaxpo.analysis.sweeps.result import Sweep
 from jaxpo.analysis.validation import CrossValidation, cross_validate
 from jaxpo.core.status import Status
-from jaxpo.model.feasible_set import LONG_ONLY
+from jaxpo.model.parts import LONG_ONLY
 from jaxpo.model.pdf import GainPDF
 from jaxpo.model.target import Target
 from jaxpo.runtime.clock import TimeBudget
@@ -52,11 +54,7 @@ class Findings:
     sweep: Sweep | None
     decision: Decision
     holdings: HoldingsCurve | None
-
-    @property
-    def is_priced(self) -> bool:
-        """Whether limits have a price in budget units."""
-        return abs(self.optimum.budget_slope) > 0
+    explanation: Explanation | None
 
     @property
     def binding(self) -> pd.DataFrame:
@@ -89,11 +87,21 @@ def reshape(study: Study, wanted: Reshaping, optimum: Solution, pdf: GainPDF) ->
     )
 
 
+def explain_optimum(study: Study) -> Explanation:
+    """The explanation; under discrete limits, with the range of each named probability."""
+    scenarios = study.problem.scenarios
+    rows = [row for row in study.named_scenarios if scenarios.tables.probabilities[row] < 1]
+    named = scenarios.index[rows] if study.problem.feasible_set.discrete else ()
+    options: dict[str, Any] = study.starts | {"risk_aversion": study.risk_aversion}
+    return explain(study.problem, scenarios=named, **options)
+
+
 def carry_out(study: Study) -> Findings:
     """The optimum and its PDF; then the match, the decision and the sweeps, if asked for."""
     problem = study.problem
     wanted = study.reshaping
-    # The optimum gets half of a time limit, and each further step an equal part of the rest.
+    # The optimum with its explanation gets half of a time limit, and each further step an equal
+    # part of the rest.
     steps = 1 + sum(map(bool, (wanted, study.holdings is not None, study.sweep)))
     budget = TimeBudget(2 * steps)
     reshaped = holdings = None
@@ -103,7 +111,8 @@ def carry_out(study: Study) -> Findings:
         if study.chance is not None and study.time_limit is None and not problem.has_means_alone:
             compile_ahead(functools.partial(compile_odds, problem, study.risk_aversion))
         with budget.spend(steps):
-            optimum = study.optimum(problem)
+            explanation = explain_optimum(study) if study.explains else None
+            optimum = study.optimum(problem) if explanation is None else explanation.solution
         if optimum.risk_aversion is not None:
             study = dataclasses.replace(study, risk_aversion=optimum.risk_aversion)
         pdf = None if problem.has_means_alone else gain_pdf(problem, optimum.weights)
@@ -119,7 +128,7 @@ def carry_out(study: Study) -> Findings:
                 holdings = holdings_curve(problem, upper=study.holdings, **options)
         options = study.sweep | (study.starts if "risk_aversions" in study.sweep else options)
         swept = sweep(problem, **options) if study.sweep else None
-    return Findings(study, optimum, pdf, reshaped, swept, decision, holdings)
+    return Findings(study, optimum, pdf, reshaped, swept, decision, holdings, explanation)
 
 
 def status_counts(swept: Sweep) -> dict[str, int]:
@@ -142,3 +151,26 @@ def allocation_table(found: Findings) -> pd.DataFrame:
         for kind, values in (("weight", held.weights), ("quantity", held.quantities))
     }
     return pd.DataFrame(columns).rename_axis("asset")
+
+
+def gains_table(found: Findings) -> pd.DataFrame:
+    """Each scenario's probability, and then its gain under each option."""
+    problem = found.study.problem
+    options = found.decision.options
+    gains = [gains_of(problem, each.weights.to_numpy()) for each in options.values()]
+    values = np.column_stack([problem.scenarios.tables.probabilities, *gains])
+    index = problem.scenarios.index.to_flat_index().rename("scenario")
+    return pd.DataFrame(values, index, ["probability", *options])
+
+
+def explanation_tables(explanation: Explanation) -> dict[str, pd.DataFrame]:
+    """Its tables for a spreadsheet, by name."""
+    changes = [
+        "; ".join(f"{asset}: {change:+.10g}" for asset, change in each.items())
+        for each in explanation.assets["changes"]
+    ]
+    return {
+        "assets": explanation.assets.assign(changes=changes).rename_axis("asset"),
+        "limits": explanation.limits,
+        "scenarios": explanation.scenarios.rename_axis("scenario"),
+    }

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError, listing, suggestion, warn
+from jaxpo.io.files import unescape
+from jaxpo.model.labels import member_mask
 from jaxpo.model.scenarios import Scenarios
 from jaxpo.study.section import Schema, Section
 from jaxpo.tables.frames import is_unlabelled
@@ -39,6 +41,7 @@ READING: Schema = {
     "asset_column": str,
     "transpose": bool,
 }
+FLAGS = dict.fromkeys(("yes", "true", "1"), True) | dict.fromkeys(("no", "false", "0", ""), False)
 RESAMPLE: Schema = {"rows": int, "smoothing": (float, str), "seed": int}
 SCENARIOS: Schema = {
     "returns": SOURCE,
@@ -177,6 +180,42 @@ class Inputs:
         table = self._asset_table(given)
         shares = table.numbers(given, table.assets)
         return shares[~shares.index.isin(self.scenarios.dropped_assets) | (shares.fillna(0) != 0)]
+
+    def flags(self, given: Any) -> Any:
+        """True or false for each asset. Text names a column; a list may name the true ones."""
+        if isinstance(given, list) and all(isinstance(each, str) for each in given):
+            return member_mask(given, self.scenarios.assets, "the list") if given else False
+        if not isinstance(given, str):
+            return given
+        words = self.classes(given)
+        flags = words.str.lower().map(FLAGS)
+        if flags.isna().any():
+            asset = flags.isna().idxmax()
+            raise InputError(
+                f"the column {words.name!r} has {words[asset]!r} for {listing([asset])}. Write "
+                "yes or no, true or false, or 1 or 0."
+            )
+        return flags.astype(bool)
+
+    def is_file(self, given: Any) -> bool:
+        """Whether a value for each asset names a file, and not a column or the assets."""
+        if isinstance(given, dict):
+            return isinstance(given.get("file"), str)
+        columns = [] if self._assets is None else self._assets.table.names
+        return isinstance(given, str) and given.lower().endswith(".csv") and given not in columns
+
+    def earlier_quantities(self, given: Any, what: str) -> pd.Series:
+        """The optimum's quantities in an earlier run's ``weights.csv``, whose assets may differ."""
+        file, reading = self._source(given, what)
+        table = AssetTable(file, reading, self.scenarios.assets)
+        self.read_reports[f"{what}: {file.name}"] = table.report_lines
+        quantities = table.every_number("optimal_quantity").rename(index=unescape)
+        with naming_file(file):
+            if quantities.isna().any():
+                raise InputError(f"it has no quantity for {listing([quantities.isna().idxmax()])}.")
+            if not quantities.index.isin(self.scenarios.assets.astype(str)).any():
+                raise InputError("it has none of this study's assets.")
+        return quantities
 
     def classes(self, column: str, *, to_show: bool = False) -> pd.Series:
         """A column of the asset table as text. ``to_show`` warns of values that are spelt alike."""

@@ -1,19 +1,18 @@
-"""Write a study's results, and the example study, without overwriting any input."""
+"""Write a study's results without overwriting any input."""
 
-import importlib.resources
 import tempfile
 from pathlib import Path
 
-from jaxpo.datasets import energy
 from jaxpo.errors import InputError, listing
 from jaxpo.io.files import as_csv, check_unlocked, staging_folder
 from jaxpo.study.file import Study
-from jaxpo.study.findings import Findings, allocation_table
+from jaxpo.study.findings import Findings, allocation_table, explanation_tables, gains_table
 from jaxpo.study.report import PICTURES, draw_pictures, render_page
 from jaxpo.study.summary import summary_json
 
 ALWAYS_WRITTEN = ("weights.csv", "summary.json", "report.html")
-RESULTS = (*ALWAYS_WRITTEN, "sweep.nc", *(f"{name}.png" for name in PICTURES))
+TABLES = ("scenario_gains.csv", *(f"explained_{x}.csv" for x in ("assets", "limits", "scenarios")))
+RESULTS = (*ALWAYS_WRITTEN, *TABLES, "sweep.nc", *(f"{name}.png" for name in PICTURES))
 
 
 def check_destination(study: Study, folder: Path) -> None:
@@ -35,7 +34,7 @@ def check_destination(study: Study, folder: Path) -> None:
         )
     if folder.resolve() in inputs:
         raise InputError(f"the study reads its assets from {folder}. Choose another --out.")
-    for name in ALWAYS_WRITTEN:
+    for name in *ALWAYS_WRITTEN, *TABLES:
         check_unlocked(folder / name)
 
 
@@ -47,6 +46,11 @@ def write_results(found: Findings, folder: Path, notes: list[str]) -> list[str]:
         "weights.csv": as_csv(allocation_table(found)),
         "summary.json": summary_json(found).encode(),
     }
+    if found.pdf is not None:
+        files["scenario_gains.csv"] = as_csv(gains_table(found))
+    if found.explanation is not None:
+        tables = explanation_tables(found.explanation)
+        files |= {f"explained_{name}.csv": as_csv(table) for name, table in tables.items()}
     files |= {f"{name}.png": picture.png for name, picture in pictures.items()}
     with staging_folder(folder) as scratch:
         for name, content in files.items():
@@ -56,24 +60,3 @@ def write_results(found: Findings, folder: Path, notes: list[str]) -> list[str]:
             found.sweep.save(scratch / "sweep.nc")
             written.append("sweep.nc")
     return written
-
-
-def write_example(folder: Path) -> Path:
-    """Write the example study with its data, and return the study file's path."""
-    universe = energy()
-    template = importlib.resources.files("jaxpo.study") / "templates/study.toml"
-    files = {
-        "study.toml": template.read_bytes(),
-        "returns.csv": as_csv(universe.returns.round(3)),
-        "costs.csv": as_csv(universe.costs.round(3)),
-        "assets.csv": as_csv(universe.assets),
-    }
-    if taken := [name for name in files if (folder / name).exists()]:
-        raise InputError(
-            f"{folder} already has {listing(taken)}, and nothing was changed. Choose another "
-            "folder."
-        )
-    with staging_folder(folder) as scratch:
-        for name, content in files.items():
-            (scratch / name).write_bytes(content)
-    return folder / "study.toml"

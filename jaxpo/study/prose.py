@@ -1,11 +1,14 @@
 """A study's findings in sentences."""
 
+import contextlib
+
 import numpy as np
 
 from jaxpo.analysis.costs import HoldingsCurve
 from jaxpo.analysis.optimum.portfolio import Allocation, Portfolio, Solution
 from jaxpo.analysis.optimum.readings import gains_of
 from jaxpo.core.status import Status
+from jaxpo.errors import InputError
 from jaxpo.model.display import CUT_SHORT, Searched
 from jaxpo.model.numbers import round_toward
 from jaxpo.model.target import Region
@@ -13,7 +16,7 @@ from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings, Reshaped, status_counts
 from jaxpo.study.measure_words import describe_measure
 from jaxpo.study.requests import OPTIMUM
-from jaxpo.study.units import gain_unit, measure_unit
+from jaxpo.study.units import Unit, gain_unit, measure_unit, percent, quantity_unit
 
 OUTCOMES = {
     "converged": "solved",
@@ -59,20 +62,22 @@ def problem_sentence(study: Study) -> str:
     observed, resampling = problem.scenarios.source
     data = "their mean returns" if problem.has_means_alone else f"{len(observed.index):,} scenarios"
     more = f", smoothed into {len(problem.scenarios.index):,}" if resampling else ""
+    owned = np.count_nonzero(problem.owned)
+    of_them = f", {owned:,} of them owned" if owned else ""
     extra = f" The objective also has {describe_measure(problem.extra)}." if problem.extra else ""
     return (
-        f"{len(problem.assets):,} assets, {data}{more}, and a budget of "
+        f"{len(problem.assets):,} assets{of_them}, {data}{more}, and a budget of "
         f"{problem.budget:,.6g} {study.budget_unit}. The gain is the {problem.gain.label}. "
         f"The risk is {describe_measure(problem.risk)}. The objective weighs the mean gain by "
         f"{1 - a:.3g} against the risk by {a:.3g}.{extra}"
     )
 
 
-def book_sentences(best: Solution) -> str:
+def book_sentences(best: Solution, *, has_projects: bool) -> str:
     """Cash, short positions and the cost of trading, where there are any."""
     shares = best.weights
     words = []
-    if best.problem.feasible_set.has_cash:
+    if best.problem.feasible_set.has_cash and not has_projects:
         words += [f"{shares.sum():z.1%} of the budget is invested, and {best.cash:z.1%} is cash."]
     if (shares < 0).any():
         long = f"Long positions add up to {shares.clip(lower=0).sum():.1%} of the budget"
@@ -109,18 +114,61 @@ def holdings_sentence(study: Study, curve: HoldingsCurve) -> str:
     return " ".join([f"Against no limit on holdings, a limit {'; '.join(words)}.", *curve.notes])
 
 
+def purchase_sentence(found: Findings) -> str:
+    """What to build or to hold, and what that costs in money and in the assets' own unit."""
+    study = found.study
+    best = found.optimum
+    problem = study.problem
+    held = int(np.count_nonzero(best.weights))
+    money = Unit(study.budget_unit)
+    spent, budget = money.column([problem.budget * best.weights.sum(), problem.budget], 4)
+    what = f"Hold {held} of the {len(problem.assets):,} assets"
+    if study.has_projects:
+        candidates = np.count_nonzero(problem.feasible_set.polytope(problem.budget).upper)
+        what = f"Build {held or 'none'} of the {candidates:,} projects"
+    if not held:
+        return f"{what}, and keep the budget."
+    amount = ""
+    if study.quantity_unit is not None:
+        amount = f", {quantity_unit(study)(best.quantities.sum(), 4)} in all"
+    if problem.feasible_set.has_cash:
+        return f"{what}{amount}, for {spent} {money.words} of a budget of {budget}."
+    return f"{what}{amount}, for the whole budget of {problem.budget:,.6g} {money.words}."
+
+
+def earnings_sentence(found: Findings) -> str:
+    """What the optimum earns and its chance of a loss, beside those of what is owned alone."""
+    problem = found.study.problem
+    unit = gain_unit(found.study)
+    best = found.optimum
+    if problem.has_means_alone:
+        return f"The mean gain is {unit(best.mean, 4)}."
+    stated = problem.scenarios.tables.probabilities
+    is_ratio = problem.gain.denominator is not None
+    loss = f"The chance of a loss, {'an ROI below 1' if is_ratio else 'a gain below 0'}, is"
+    chance = percent(stated @ (best.gains.to_numpy() < is_ratio), 1)
+    if problem.owned.any():
+        with contextlib.suppress(InputError):  # what is owned may have no gain by itself
+            alone = gains_of(problem, np.zeros(len(problem.assets)))
+            mean, before = unit.column([best.mean, stated @ alone], 4)
+            return (
+                f"With what is owned, the mean gain is {f'{mean} {unit.words}'.strip()}, against "
+                f"{before} if nothing is bought. {loss} {chance}, against "
+                f"{percent(stated @ (alone < is_ratio), 1)}."
+            )
+    return f"The mean gain is {unit(best.mean, 4)}. {loss} {chance}."
+
+
 def optimum_sentence(found: Findings) -> str:
-    """The optimum's statistics, and whether it is the best of all."""
+    """The optimum's risk, and whether it is the best of all."""
     best = found.optimum
     aims = {
         "best_ratio": f"has the best ratio of excess gain to risk, {best.objective:.4g}",
         "risk_parity": "is at risk parity",
     }
     aim = f" It {aims[found.study.objective]}." if found.study.objective in aims else ""
-    held = int(np.count_nonzero(best.weights))
-    assets = "1 asset" if held == 1 else f"{held} assets"
-    statistics = statistics_words(found.study, best)
-    return f"It holds {assets}. Its {statistics}.{aim} {proof_words(best)}{caveat(best)}"
+    risk = measure_unit(found.study, best.problem.risk.traits)(best.risk)
+    return f"Its risk is {risk}.{aim} {proof_words(best)}{caveat(best)}"
 
 
 def match_sentences(found: Findings, reshaped: Reshaped) -> dict[str, str]:
@@ -175,8 +223,12 @@ def decision_sentences(found: Findings) -> dict[str, str]:
 
 def sentences(found: Findings) -> dict[str, str]:
     """The findings in a few lines, by heading."""
-    lines = {"Problem": problem_sentence(found.study), "Optimum": optimum_sentence(found)}
-    if book := book_sentences(found.optimum):
+    lines = {
+        "Problem": problem_sentence(found.study),
+        "Recommended": f"{purchase_sentence(found)} {earnings_sentence(found)}",
+        "Optimum": optimum_sentence(found),
+    }
+    if book := book_sentences(found.optimum, has_projects=found.study.has_projects):
         lines["Book"] = book
     lines |= decision_sentences(found)
     lines |= match_sentences(found, found.reshaped) if found.reshaped else {}

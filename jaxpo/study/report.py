@@ -12,7 +12,7 @@ import numpy as np
 import jaxpo.plot as plot
 from jaxpo.analysis.sweeps.result import Sweep
 from jaxpo.model.display import CUT_SHORT
-from jaxpo.study import report_tables
+from jaxpo.study import explanation_tables, report_tables
 from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings
 from jaxpo.study.prose import sentences
@@ -32,6 +32,8 @@ PICTURES = (
 # The range for the number of bars in the plots of the allocation.
 MIN_BARS = 10
 MAX_BARS = 40
+# In inches. A plot that is this narrow has text that a phone still shows at 10 pixels.
+WIDTH = 5.2
 
 
 class Picture(NamedTuple):
@@ -41,17 +43,17 @@ class Picture(NamedTuple):
     caption: str
 
 
-def render(draw: Callable[..., Any], caption: str, height: float = 4.2) -> Picture:
+def render(draw: Callable[..., Any], caption: str, height: float = 3.7) -> Picture:
     """Call ``draw(ax=)`` on a new figure, which needs no display and leaves pyplot alone."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(8, height), layout="constrained")
+    figure = Figure(figsize=(WIDTH, height), layout="constrained")
     draw(ax=figure.add_subplot())
     png = io.BytesIO()
     with warnings.catch_warnings():
         # A name that the font cannot show is still legible in the report's tables.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(png, format="png", dpi=110)
+        figure.savefig(png, format="png", dpi=170)
     return Picture(png.getvalue(), caption)
 
 
@@ -155,11 +157,15 @@ def render_page(found: Findings, pictures: dict[str, Picture], notes: list[str])
         options=report_tables.decision_table(found),
         trades=report_tables.trade_tables(found),
         positions=report_tables.positions_table(found),
-        limits=report_tables.limits_table(found),
+        changes=report_tables.change_tables(found),
+        assets=explanation_tables.assets_table(found),
+        limits=explanation_tables.limits_table(found),
+        scenarios=explanation_tables.scenarios_table(found),
+        explanation=found.explanation,
+        has_projects=found.study.has_projects,
+        is_discrete=bool(found.study.problem.feasible_set.discrete),
         is_validated=found.decision.options[OPTIMUM].outlook is not None,
         has_match=found.reshaped is not None,
         is_cross_validated=found.reshaped is not None and found.reshaped.check is not None,
         has_sweep=found.sweep is not None,
-        is_priced=found.is_priced,
-        has_unpriced_limit=found.binding["shadow_price"].isna().any(),
     )

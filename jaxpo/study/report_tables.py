@@ -1,49 +1,25 @@
-"""The tables of the report, formatted as text for a reader who is no specialist."""
+"""The report's tables of portfolios: the optimum, the options, and the changes between them."""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxpo.errors import InputError
-from jaxpo.model.parts import SIDE_WORDS, Part
 from jaxpo.study.decision import Option
 from jaxpo.study.findings import Findings
 from jaxpo.study.prose import region_words
 from jaxpo.study.requests import OPTIMUM
-from jaxpo.study.units import Unit, gain_unit, measure_unit, quantity_unit
+from jaxpo.study.text_table import DASH, Cell, Remarked, TextTable, in_brackets
+from jaxpo.study.units import Unit, gain_unit, measure_unit, percent, quantity_unit
 
 # Positions and trades below this share of the budget are summed into one row.
 SMALL_SHARE = 0.005
 # Among many assets all are small, so this many of the largest get their own rows regardless.
 MIN_ROWS = 3
 MAX_TRADES = 30
-DASH = "\u2013"
-
-
-class Estimate(NamedTuple):
-    """A cell with a value, and its interval in smaller print."""
-
-    value: str
-    interval: str
-
-
-Cell = str | Estimate
-
-
-class TextTable(NamedTuple):
-    """A formatted table. A row of one cell is a heading."""
-
-    head: list[str]
-    rows: Sequence[Sequence[Cell]]
-    text_columns: int = 1  # the number of leading columns that are aligned left
-
-
-def in_brackets(unit: Unit) -> str:
-    """A unit, as it follows a column's title."""
-    return f" ({f'{unit.sign} {unit.words}'.strip()})" if unit.words else ""
 
 
 def starred(text: str, is_cut_short: bool) -> str:
@@ -67,22 +43,25 @@ def cost_rows(found: Findings) -> list[list[Cell]]:
         is_gain = (
             cost > 0 and option.statistics["objective"] > options[OPTIMUM].statistics["objective"]
         )
-        text = "none" if math.isnan(cost) else text
+        text = "not defined" if math.isnan(cost) else text
         cells.append(f"gain of {text}" if is_gain else text)
     cells = [starred(cell, found.decision.are_costs_cut_short) for cell in cells]
     rows: list[list[Cell]] = [[f"Marginal cost{in_brackets(unit)}", *cells]]
-    if len(options) > 1:
-        first, start = next(iter(options.items()))
-        bought = [(each.weights - start.weights).clip(lower=0).sum() for each in options.values()]
-        amounts = unit.column(np.multiply(bought, found.study.problem.budget))
-        rows.append([f"To buy, from {first}{in_brackets(unit)}", *amounts])
+    first, start = next(iter(options.items()))
+    title = f"To buy, from {first}"
+    bought = [(each.weights - start.weights).clip(lower=0).sum() for each in options.values()]
+    if found.study.has_projects:  # none of the options is built yet
+        title = "To spend"
+        bought = [each.weights.sum() for each in options.values()]
+    amounts = unit.column(np.multiply(bought, found.study.problem.budget))
+    rows.append([title + in_brackets(unit), *amounts])
     broken = [str(len(each.statistics["violations"]) or "") for each in options.values()]
     return rows + optional_row("Limits broken", broken)
 
 
 def statistic_cells(
     options: list[Option], name: str, unit: Unit, digits: int
-) -> tuple[list[str], list[Estimate | None]]:
+) -> tuple[list[str], list[Remarked | None]]:
     """Format the statistic ``name``, the mean or the risk, of each option.
 
     Returns:
@@ -91,12 +70,12 @@ def statistic_cells(
     """
     in_sample = [each.statistics[name] for each in options]
 
-    def estimate(option: Option) -> Estimate | None:
+    def estimate(option: Option) -> Remarked | None:
         if option.outlook is None:
             return None
         _, *values = getattr(option.outlook, name)
         middle, low, high = (unit.column([value, *in_sample], digits)[0] for value in values)
-        return Estimate(starred(middle, option.outlook.is_cut_short), f"({low} to {high})")
+        return Remarked(starred(middle, option.outlook.is_cut_short), f"({low} to {high})")
 
     return unit.column(in_sample, digits), [estimate(each) for each in options]
 
@@ -110,25 +89,19 @@ def decision_table(found: Findings) -> TextTable:
     """
     study = found.study
     options = list(found.decision.options.values())
-    rows: list[list[Cell]] = [["What it costs"], *cost_rows(found)]
+    rows: list[list[Cell]] = [["What it costs"], *cost_rows(found)] if len(options) > 1 else []
     basis = "on the given moments" if study.problem.has_means_alone else "on the scenarios in hand"
     rows.append([f"What it buys, {basis}"])
     fresh = []
 
-    def percent(value: float | None) -> str | None:
-        if value is None:
-            return None
-        text = f"{value:.0%}"
-        is_certain = min(value, 1 - value) < 1e-12  # else rounding must not make it seem so
-        return text if is_certain else {"0%": "under 1%", "100%": "over 99%"}.get(text, text)
-
     def fresh_percent(option: Option) -> str | None:
-        text = percent(option.fresh_probability)
-        return starred(text, option.outlook.is_cut_short) if text and option.outlook else None
+        if option.fresh_probability is None or option.outlook is None:
+            return None
+        return starred(percent(option.fresh_probability), option.outlook.is_cut_short)
 
     if (region := found.decision.region) is not None:
         title = f"Chance of a gain {region_words(study, region)}"
-        rows += optional_row(title, [percent(each.probability) for each in options])
+        rows += optional_row(title, [percent(each.probability or 0) for each in options])
         fresh += optional_row(title, [fresh_percent(each) for each in options])
     for name, title, unit, digits in (
         ("mean", "Mean gain", gain_unit(study), 4),
@@ -168,15 +141,43 @@ def trade_tables(found: Findings) -> dict[str, TextTable]:
     unit = quantity_unit(found.study)
     head = ["", "Asset", f"Quantity{in_brackets(unit)}", "Share of the budget"]
     (first, start), *others = found.decision.options.items()
+    buy, sell = ("Add", "Drop") if found.study.has_projects else ("Buy", "Sell")
     tables = {}
     for name, option in others:
         change = option.weights - start.weights
         amounts = change * found.study.problem.budget / found.study.problem.unit_prices
-        trades = list_trades(amounts, change, "Buy") + list_trades(-amounts, -change, "Sell")
-        if trades and name not in found.study.portfolios:
+        trades = list_trades(amounts, change, buy) + list_trades(-amounts, -change, sell)
+        has_own_table = name == OPTIMUM and first in found.study.earlier_runs
+        if trades and name not in found.study.portfolios and not has_own_table:
             verbs, assets, quantities, shares = zip(*trades, strict=True)
             columns = verbs, assets, unit.column(quantities), [f"{each:.1%}" for each in shares]
             tables[f"From {first} to {name}"] = TextTable(head, list(zip(*columns, strict=True)), 2)
+    return tables
+
+
+def change_tables(found: Findings) -> dict[str, TextTable]:
+    """For each earlier run, the assets whose quantities differ in the optimum."""
+    unit = quantity_unit(found.study)
+    now = found.optimum.quantities.rename(index=str)
+    head = ["Asset", *(title + in_brackets(unit) for title in ("Then", "Now", "Change"))]
+    tables = {}
+    for name, then in found.study.earlier_runs.items():
+        both = pd.concat([then, now], axis=1, sort=False).fillna(0)
+        before, after = both.to_numpy().T
+        change = after - before
+        moved = np.flatnonzero(np.abs(change) > 1e-9 * np.abs([before, after]).max())
+        moved = moved[np.argsort(-change[moved], kind="stable")]
+        texts = np.reshape(unit.column(np.ravel([before, after, change])), (3, -1)).tolist()
+        rows: list[list[Cell]] = []
+        for row in moved:
+            asset = both.index[row]
+            remark = "no longer in the study" if asset not in now.index else ""
+            remark = "new in the study" if asset not in then.index else remark
+            sign = "+" if change[row] > 0 else ""
+            rows.append(
+                [Remarked(asset, remark), texts[0][row], texts[1][row], sign + texts[2][row]]
+            )
+        tables[name] = TextTable(head, rows)
     return tables
 
 
@@ -191,57 +192,55 @@ def risk_fractions(found: Findings) -> pd.Series | None:
         return None
 
 
+def mean_gains(found: Findings) -> pd.Series | None:
+    """What each purchase adds to the mean gain, if the gain is a sum of money over the assets."""
+    problem = found.study.problem
+    if not (problem.gain.linear and problem.gain.depends_on_budget):
+        return None
+    tables = problem.scenarios.tables
+    means: Any = {name: tables.probabilities @ tables[name] for name in problem.gain.tables}
+    return found.optimum.weights * np.asarray(problem.gain(means, cast(Any, problem.budget)))
+
+
 def positions_table(found: Findings) -> TextTable:
-    """The optimum's positions, the largest first, with the small ones summed into one row."""
-    best = found.optimum
-    table = pd.concat([best.weights, best.quantities, risk_fractions(found)], axis=1)  # drops None
-    table = table[best.weights != 0].sort_values("weight", key=abs, ascending=False, kind="stable")
-    small = (table["weight"].abs() < SMALL_SHARE) & (np.arange(len(table)) >= MIN_ROWS)
-    names = list(map(str, table.index[~small]))
-    values = table[~small].to_numpy()
-    if small.any():
-        names.append(f"{small.sum()} smaller {'holdings' if small.sum() > 1 else 'holding'}")
-        values = np.vstack([values, table[small].sum()])
-    unit = quantity_unit(found.study)
-    head = ["Asset", "Share of the budget", f"Quantity{in_brackets(unit)}", "Part of the risk"]
-    rows = [
-        [name, f"{row[0]:.1%}", quantity, *(f"{fraction:z.1%}" for fraction in row[2:])]
-        for name, row, quantity in zip(names, values, unit.column(values[:, 1]), strict=True)
-    ]
-    return TextTable(head[: 1 + table.shape[1]], rows)
+    """The optimum's positions, the largest first. Small ones are summed, unless they are projects.
 
-
-def describe_limit(limit: float, part: Part | None, quantity: Unit) -> tuple[str, float, str]:
-    """A limit as text, a natural step by which to raise it, and that step as text."""
-    if part is not None and part.is_share:
-        return f"{100 * limit:.4g}%", 0.01, "1 point"
-    if part is not None and part.counts:
-        return f"{limit:g} {part.counts}s", 1.0, f"1 {part.counts}"
-    if part is not None and part.is_quantity:
-        return f"{limit:,.6g} {quantity.words}", 1.0, f"1 {quantity.words.removesuffix('s')}"
-    return f"{limit:,.6g}", 0.01 * abs(limit) or 1.0, "1% of it" if limit else "1"
-
-
-def limits_table(found: Findings) -> TextTable:
-    """The binding limits with the value of raising each by a step, the most valuable first."""
+    Returns:
+        The table. What is owned gets a last row, so that the parts of the risk add up.
+    """
     study = found.study
-    parts = {part.name: part for part in study.problem.feasible_set.parts}
-    rows = []
-    for row in found.binding.itertuples():
-        part = parts.get(row.constraint)
-        limit, step, step_text = describe_limit(row.limit, part, quantity_unit(study))
-        asset = "" if row.asset is None else str(row.asset)
-        cells = [row.constraint, asset, f"{SIDE_WORDS[row.side]} {limit}", step_text]
-        gain = step * row.shadow_price
-        # In budget units where possible, signed like the change in the objective.
-        worth = math.copysign(step * row.budget_price, gain) if found.is_priced else gain
-        rows.append((cells, gain, worth))
-    rows.sort(key=lambda row: -np.nan_to_num(abs(row[1])))
-    unit = Unit(study.budget_unit) if found.is_priced else gain_unit(study)
-    texts = unit.column(worth for _, _, worth in rows)
-    head = ["Constraint", "Asset", "Limit", "Raised by", f"Is worth{in_brackets(unit)}"]
-    body = [
-        [*cells, DASH if math.isnan(gain) else text]
-        for (cells, gain, _), text in zip(rows, texts, strict=True)
+    best = found.optimum
+    money = Unit(study.budget_unit)
+    quantity = quantity_unit(study)
+    share = Unit("", 100, "%")
+    columns = {
+        f"Quantity{in_brackets(quantity)}": (best.quantities, quantity),
+        f"Cost{in_brackets(money)}": (best.weights * study.problem.budget, money),
+        "Share of the budget": (best.weights, share),
+        f"Mean gain{in_brackets(money)}": (mean_gains(found), money),
+        "Part of the risk": (risk_fractions(found), share),
+    }
+    if study.has_projects:
+        del columns["Share of the budget"], columns["Part of the risk"]
+    if quantity == money or (study.problem.budget == 1 and not study.has_projects):
+        del columns[f"Cost{in_brackets(money)}"]
+    shown = {title: (each, unit) for title, (each, unit) in columns.items() if each is not None}
+    values = np.column_stack([each for each, _ in shown.values()])
+    sizes = best.weights.abs().to_numpy()
+    held = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    count = held.size if study.has_projects else max(MIN_ROWS, np.sum(sizes >= SMALL_SHARE))
+    names = [str(name) for name in best.weights.index[held[:count]]]
+    rows = list(values[held[:count]])
+    if (small := held[count:]).size:
+        names.append(f"{small.size} smaller {'holdings' if small.size > 1 else 'holding'}")
+        rows.append(values[small].sum(axis=0))
+    if held.size and study.problem.owned.any() and "Part of the risk" in shown:
+        names.append("Owned already")
+        rows.append(np.append(np.full(len(shown) - 1, np.nan), values[sizes == 0, -1].sum()))
+    texts = [
+        [f"{x:z.1%}" for x in column] if unit is share else unit.column(column)
+        for (_, unit), column in zip(shown.values(), np.transpose(rows), strict=False)
     ]
-    return TextTable(head, body, 4)
+    body = [["" if "nan" in x else x for x in row] for row in zip(*texts, strict=True)]
+    head = ["Project" if study.has_projects else "Asset", *shown]
+    return TextTable(head, [[name, *row] for name, row in zip(names, body, strict=True)])

@@ -1,17 +1,19 @@
-"""Read the tables [target], [chance], [portfolios] and [validation] of a study file."""
+"""Read the tables [target], [chance], [portfolios] and [validation], and the named scenarios."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.optimum.portfolio import label_shares
 from jaxpo.analysis.optimum.readings import gains_of, shares_of
 from jaxpo.core.distribution.discrepancies import Discrepancy, KullbackLeibler, Lp, Wasserstein
-from jaxpo.errors import InputError, naming
+from jaxpo.errors import InputError, listing, naming, warn
 from jaxpo.model import reshaping
+from jaxpo.model.labels import scenario_row
 from jaxpo.model.mandate import cost_of_trading
 from jaxpo.model.numbers import finite_list, number, whole
 from jaxpo.model.pdf import GainPDF
@@ -30,6 +32,8 @@ MATCH = "Match"
 QUANTILE_KEYS = {"above_quantile": "above", "below_quantile": "below"}
 # The default of each key of [validation], and its least value.
 VALIDATION = {"folds": (10, 2), "block": (1, 1), "seed": (0, 0)}
+# If more scenarios have names of their own, the study must say which to show.
+MOST_NAMED = 12
 
 Thresholds = Callable[[GainPDF], dict[str, float]]
 """From the optimum's PDF to the keyword arguments ``above`` and ``below``, as gains."""
@@ -122,15 +126,43 @@ def read_chance(values: dict[str, Any]) -> WantedChance:
     return WantedChance(edge, finite_list(section["max_cost"], "max_cost, a size,", low=0).tolist())
 
 
+def read_earlier_run(given: Any, name: str, problem: Problem, inputs: Inputs) -> pd.Series:
+    """The quantities that an earlier run chose. It warns of any that this study cannot value."""
+    quantities = inputs.earlier_quantities(given, name)
+    gone = quantities.index[(quantities != 0) & ~quantities.index.isin(problem.assets.astype(str))]
+    if len(gone):
+        warn(
+            f"the portfolio {name!r} has {listing(gone)}, which this study lacks. Its gains and "
+            "its cost are those of its other assets."
+        )
+    return quantities
+
+
 def read_portfolios(
     values: dict[str, Any], problem: Problem, inputs: Inputs
-) -> dict[str, pd.Series]:
-    """Read the [portfolios] table. The default is the current shares of the trading costs."""
+) -> tuple[dict[str, pd.Series], dict[str, pd.Series]]:
+    """Read the [portfolios] table. The default is the current shares of the trading costs.
+
+    Returns:
+        The shares of each by name, and the quantities of those that are earlier runs. These keep
+        their quantities, whatever the budget and the unit prices are now.
+
+    Raises:
+        InputError: If a name is taken, or a portfolio does not fit the problem.
+    """
     section = Section(values, "[portfolios]", dict.fromkeys(values, PER_ASSET))
     if reserved := {OPTIMUM, BEST_CHANCE, MATCH} & values.keys():
         name = min(reserved)
         raise InputError(f"the study finds the portfolio {name!r} itself; give yours another name.")
-    given = {name: inputs.held_shares(section[name]) for name in values}
+    given = {}
+    earlier = {}
+    for name in values:
+        if inputs.is_file(section[name]):
+            earlier[name] = read_earlier_run(section[name], name, problem, inputs)
+            quantities = earlier[name].reindex(problem.assets.astype(str), fill_value=0)
+            given[name] = quantities.to_numpy() * problem.unit_prices / problem.budget
+        else:
+            given[name] = inputs.held_shares(section[name])
     if not given and problem.trading is not None:
         given = {TODAY: cost_of_trading(problem.trading, problem.assets).centre}
     portfolios = {}
@@ -139,7 +171,26 @@ def read_portfolios(
         with naming(f"the portfolio {name!r}"):
             gains_of(problem, shares)  # one without a gain would else be refused after all solves
         portfolios[name] = label_shares(problem, shares)
-    return portfolios
+    return portfolios, earlier
+
+
+def read_named_scenarios(given: list[Any] | None, index: pd.Index) -> list[int]:
+    """Find the rows of the scenarios that the report shows by name.
+
+    By default those are the labels of text that no other repeats but for its digits, as "Drought"
+    beside "Draw 1" and "Draw 2", if there are few.
+
+    Returns:
+        The rows.
+    """
+    if given is not None:
+        rows = (scenario_row(str(each), index, "scenarios in [report]") for each in given)
+        return list(dict.fromkeys(rows))
+    if index.inferred_type != "string":
+        return []
+    stems = index.str.replace(r"[\d\W_]+", "", regex=True)
+    rows = np.flatnonzero(~stems.duplicated(keep=False) & (stems != ""))
+    return rows.tolist() if rows.size <= MOST_NAMED else []
 
 
 def read_validation(values: dict[str, Any] | bool) -> dict[str, int] | None:

@@ -108,6 +108,15 @@ def summary_json(found: Findings) -> str:
     if found.holdings is not None:
         table = found.holdings.to_pandas().assign(**select(found.holdings, FLAG))
         summary["holdings"] = table.reset_index().to_dict("records")
+    if (explanation := found.explanation) is not None:
+        named = problem.scenarios.index[found.study.named_scenarios]
+        tables = {
+            "assets": explanation.assets.rename_axis("asset"),
+            "limits": explanation.limits,
+            "scenarios": explanation.scenarios.loc[named].rename_axis("scenario"),
+        }
+        records = {name: table.reset_index().to_dict("records") for name, table in tables.items()}
+        summary["explanation"] = records | select(explanation, FLAG)
     if found.sweep is not None:
         summary["sweep"] = status_counts(found.sweep)
         summary["sweep_points_cut_short"] = int(found.sweep.is_cut_short.sum())

@@ -56,4 +56,22 @@ def measure_unit(study: Study, traits: Traits) -> Unit:
 
 def quantity_unit(study: Study) -> Unit:
     """The unit of an asset's quantity."""
+    if study.quantity_unit is not None:
+        return Unit(study.quantity_unit)
     return Unit(study.budget_unit if (study.problem.unit_prices == 1).all() else "units")
+
+
+def objective_unit(study: Study) -> Unit:
+    """The unit of the objective: that of the gain, if the risk has it too."""
+    unit = gain_unit(study)
+    is_in_gains = measure_unit(study, study.problem.risk.traits) == unit
+    return unit if is_in_gains and study.objective == "optimize" else Unit("")
+
+
+def percent(probability: float, decimals: int = 0) -> str:
+    """A probability, which rounding does not make seem certain or impossible."""
+    text = f"{probability:.{decimals}%}"
+    step = 10.0**-decimals
+    if min(probability, 1 - probability) < 1e-12:
+        return f"{probability:z.0%}"
+    return {0: f"under {step:g}%", 100: f"over {100 - step:g}%"}.get(float(text[:-1]), text)

@@ -36,7 +36,7 @@ except KeyboardInterrupt:
 
 def knapsack():
     program = milp.Milp()
-    taken = program.variables(3, 0, 1, whole=True)
+    taken = program.variables(3, 0, 1, step=1)
     program.rows([(taken, [10, 20, 30])], 0, 50)
     program.costs = [(taken, [-60, -100, -120])]
     return program

@@ -32,6 +32,11 @@ def check_history(problem: Problem, window: int, ends: np.ndarray) -> None:
             f"walk_forward compounds returns, so the gain must be Return(), not "
             f"{type(problem.gain).__name__}(). Use problem.replace(gain=jaxpo.Return())."
         )
+    if problem.owned.any():
+        raise InputError(
+            "walk_forward compounds the return on all wealth, but owned lies outside the budget. "
+            "Make it part of the budget, as the current shares of a Turnover or TradingCosts."
+        )
     if scenarios.source[1] is not None:
         raise InputError(
             "resampled scenarios have no order in time. Walk through the observed ones."

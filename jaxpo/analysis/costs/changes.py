@@ -43,11 +43,22 @@ class OtherPortfolio(Change):
     shares: np.ndarray
 
     def question(self, curve: ValueCurve, objective: float) -> Question:
+        held = evaluate(curve.problem, self.shares, risk_aversion=curve.risk_aversion)
+        return OtherObjective(held.objective, held.violations).question(curve, objective)
+
+
+@dataclass(frozen=True)
+class OtherObjective(Change):
+    """Holding a portfolio whose objective is known."""
+
+    objective: float
+    violations: tuple[str, ...] = ()
+
+    def question(self, curve: ValueCurve, objective: float) -> Question:
         a = curve.risk_aversion
-        held = evaluate(curve.problem, self.shares, risk_aversion=a)
-        gap = curve.objective - held.objective
+        gap = curve.objective - self.objective
         subject = "This portfolio is worth as much as the optimum"
-        return Question(Equation(a, a, held.objective), -1, gap, subject, held.violations)
+        return Question(Equation(a, a, self.objective), -1, gap, subject, self.violations)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpo.analysis.costs.value_curve import LOTS_HAVE_NO_PRICE, Equation, ValueCurve
+from jaxpo.analysis.costs.least_budget import LOTS_HAVE_NO_PRICE, has_no_price
+from jaxpo.analysis.costs.value_curve import Equation, ValueCurve
 from jaxpo.errors import InputError
 from jaxpo.model.display import Searched, Summary
 from jaxpo.model.numbers import BALANCED, aversion, finite_list
@@ -113,7 +114,7 @@ def iso_line(
         raise InputError("give either budgets or risk_aversions; the line supplies the other.")
     problem = problem if budget is None else problem.replace(budget=budget)
     engine = Engine(problem, starts=starts, seed=seed)
-    if problem.feasible_set.has_lots and budgets is None:
+    if has_no_price(problem) and budgets is None:
         raise InputError(f"{LOTS_HAVE_NO_PRICE}. Give budgets instead of risk_aversions.")
     with deadline(time_limit) as searches:
         line = line_through(ValueCurve(engine, aversion(risk_aversion)), budgets, risk_aversions)

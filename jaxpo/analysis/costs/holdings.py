@@ -1,5 +1,6 @@
 """What it costs to hold few assets."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,8 @@ from jaxpo.analysis.costs.questions import price_changes
 from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.analysis.sweeps import sweep
 from jaxpo.core.status import Status
-from jaxpo.model.discrete import Count, Holdings, Lots
+from jaxpo.model.choices import Count, Holdings
+from jaxpo.model.discrete import Lots
 from jaxpo.model.display import Searched, Summary
 from jaxpo.model.numbers import BALANCED, aversion, finite_list
 from jaxpo.model.problem import Problem
@@ -89,11 +91,22 @@ def check_counts(counts: Any, what: str) -> np.ndarray:
     return values
 
 
-def without(problem: Problem, *kinds: type) -> Problem:
-    """The problem without some kinds of constraint."""
-    return problem.replace(
-        constraints=[each for each in problem.constraints if not isinstance(each, kinds)]
-    )
+def without_count(problem: Problem) -> Problem:
+    """The problem without an upper limit on the number of all its holdings."""
+    constraints = []
+    for each in problem.constraints:
+        if not isinstance(each, Holdings) or each.members is not None:
+            constraints.append(each)
+        elif each.lower is not None:
+            constraints.append(dataclasses.replace(each, upper=None))
+    return problem.replace(constraints=constraints)
+
+
+def without_lots(problem: Problem) -> Problem:
+    """The problem without ``Lots``, unless a limit on which assets are held may need them."""
+    if problem.feasible_set.choices is not None:
+        return problem
+    return problem.replace(constraints=[x for x in problem.constraints if not isinstance(x, Lots)])
 
 
 def default_counts(value: ValueCurve, most: int = 20) -> np.ndarray:
@@ -121,7 +134,7 @@ def holdings_curve(
     that of divisible assets, so each cost includes that of the lots.
 
     Args:
-        problem: The problem. A ``Holdings`` among its constraints is replaced by each k.
+        problem: The problem. An upper limit on all its holdings is replaced by each k.
         upper: The values of k. By default up to 20 of them, from the fewest that the caps allow to
             the number that the optimum without a limit holds.
         risk_aversion: a, from 0 to 1.
@@ -150,11 +163,11 @@ def holdings_curve(
     check_problem(problem)
     a = aversion(risk_aversion)
     counts = None if upper is None else check_counts(upper, "upper")
-    free = without(problem, Holdings)
+    free = without_count(problem)
     limited = free.replace(constraints=[*free.constraints, Holdings(upper=1, name=Count.name)])
     options: dict[str, Any] = {"starts": starts, "seed": seed}
     with deadline(time_limit, progress) as searches:
-        value = ValueCurve(Engine(without(free, Lots), **options), a)
+        value = ValueCurve(Engine(without_lots(free), **options), a)
         limits: dict[Any, Any] = {Count.name: default_counts(value) if counts is None else counts}
         with TimeBudget(1).spend(0.8):  # the rest is for the prices
             found = sweep(limited, limits=limits, risk_aversion=a, progress=progress, **options)
@@ -167,7 +180,8 @@ def holdings_curve(
     for row, cost in zip(solved, costs, strict=True):
         prices[row] = cost.delta_budget
         reasons[row] = cost.reason
-    notes = {WITH_LOTS: problem.feasible_set.has_lots, UNPROVED: not found.is_global}
+    has_lost_lots = problem.feasible_set.has_lots and not value.problem.feasible_set.has_lots
+    notes = {WITH_LOTS: has_lost_lots, UNPROVED: not found.is_global}
     return HoldingsCurve(
         limits[Count.name].astype(int),
         prices,

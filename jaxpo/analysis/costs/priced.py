@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxpo.analysis.costs.value_curve import ValueCurve
-from jaxpo.analysis.optimum.frontier_limits import ObjectiveFloor
+from jaxpo.analysis.optimum.frontier_limits import points_at_floors
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.search import (
@@ -25,14 +25,6 @@ from jaxpo.search import (
 def safety_margin(value: ValueCurve) -> float:
     """A search raises its floors by this much, so that rounding breaks no price."""
     return 100 * value.tolerance
-
-
-def points_at_floors(
-    arrays: ArrayProblem, risk_aversion: float, measure: Measure, floors: np.ndarray
-) -> ArrayProblem:
-    """Points that minimise a measure, each with the objective at or above one of the floors."""
-    floor = ObjectiveFloor((arrays._replace(risk_aversion=risk_aversion).loss,))
-    return floor.at(arrays._replace(risk=measure, extra=None).at(1.0), floors)
 
 
 def minimize_at_floors(

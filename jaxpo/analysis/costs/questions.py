@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.costs.changes import Change, OtherPortfolio, Question
-from jaxpo.analysis.costs.value_curve import LOTS_HAVE_NO_PRICE, ValueCurve
+from jaxpo.analysis.costs.least_budget import LOTS_HAVE_NO_PRICE
+from jaxpo.analysis.costs.value_curve import Staircase, ValueCurve
 from jaxpo.analysis.optimum.readings import shares_of
 from jaxpo.core.study.values import BUDGET_REACH
 from jaxpo.errors import InputError
@@ -27,7 +28,8 @@ class MarginalCost(Searched):
 
     Attributes:
         delta_budget: The change of budget that is worth as much, or None if there is none. Of
-            several, it is the one whose budget is nearest to B.
+            several, it is the one whose budget is nearest to B. With lots or projects, it leads to
+            the least budget that reaches the value.
         reason: What the cost means or why there is none, in plain words.
         first_order: The estimate from the slope of V at B, or None where there is none.
         other_roots: Any further values of ``delta_budget``.
@@ -63,8 +65,8 @@ class MarginalCost(Searched):
 
     def _summary(self) -> Summary:
         facts = {
-            "delta budget": self.delta_budget,
-            "first order": self.first_order,
+            "delta budget": "not defined" if self.delta_budget is None else self.delta_budget,
+            "first order": "not defined" if self.first_order is None else self.first_order,
             "objective given up": self.objective_gap,
         }
         return Summary("Marginal cost", facts, notes=(self.reason, *self.violations[:3]))
@@ -84,6 +86,14 @@ def explain_no_root(value: ValueCurve, curve: Curve, gap: float) -> str:
         return (
             "There is no marginal cost: the optimal value is flat in the budget, as the gain "
             f"does not depend on it and no limit, such as a Capacity, is in absolute units. {loss}"
+        )
+    if isinstance(curve, Staircase):
+        found = "was found to reach" if value.searches.is_cut_short else "reaches"
+        return f"There is no marginal cost: no budget {found} the value sought. {loss}"
+    if value.least_budgets is not None:
+        return (
+            "There is no marginal cost: with whole lots, the optimum for another risk aversion "
+            f"gains and loses by turns as the budget moves. {loss}"
         )
     if value.problem.feasible_set.has_lots:
         estimate = f" With divisible assets, that would cost about {gap / (value.slope or 1):.3g}."
@@ -111,7 +121,7 @@ def explain_no_root(value: ValueCurve, curve: Curve, gap: float) -> str:
     )
 
 
-def explain_root(question: Question, budget: float, roots: list[float]) -> str:
+def explain_root(question: Question, budget: float, roots: list[float], curve: Curve) -> str:
     """What a root says, in a sentence or two."""
     root = roots[0]
     if root == budget:
@@ -120,6 +130,8 @@ def explain_root(question: Question, budget: float, roots: list[float]) -> str:
         f"{question.subject} at a budget of {root:.6g}, which is {abs(root - budget):.6g} "
         f"{'more' if root > budget else 'less'} than {budget:.6g}."
     )
+    if isinstance(curve, Staircase):
+        return f"{text} The optimal value rises in steps, and no smaller budget reaches that value."
     if question.direction * (root - budget) < 0:
         moved = "a larger" if root > budget else "a smaller"
         cause = ", as when capacities force a larger budget into poorer assets"
@@ -146,7 +158,7 @@ def to_marginal_cost(value: ValueCurve, question: Question, curve: Curve) -> Mar
     gap = -question.direction * here
     roots = [budget] if abs(here) <= curve.tolerance else curve.roots(budget)
     deltas = [question.direction * (root - budget) + 0.0 for root in roots]
-    reason = explain_root(question, budget, roots) if roots else question.refusal
+    reason = explain_root(question, budget, roots, curve) if roots else question.refusal
     nearest = min([*roots[:1], *curve.jumps()], key=lambda each: abs(each - budget), default=None)
     if roots and nearest != roots[0]:
         reason = f"{reason} But at {nearest:.6g}, which is nearer, the value jumps past that."

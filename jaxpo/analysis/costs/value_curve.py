@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpo.analysis.costs.least_budget import RESOLUTION, LeastBudgets, value_only_rises
 from jaxpo.analysis.optimum import evaluate
 from jaxpo.analysis.optimum.readings import depends_on_budget, gains_of
 from jaxpo.core.distribution.moments import deviation
@@ -14,8 +15,7 @@ from jaxpo.core.solver.point import Statistics
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.core.study.values import SAMPLES, part_in_gain_units, residual_of, value_tolerance
-from jaxpo.errors import InputError
-from jaxpo.model.problem import Problem
+from jaxpo.runtime.clock import in_turn
 from jaxpo.search import (
     Answer,
     Curve,
@@ -31,17 +31,6 @@ from jaxpo.search import (
     refine_by_estimates,
     searches_so_far,
 )
-
-LOTS_HAVE_NO_PRICE = (
-    "with whole lots the optimal value jumps up and down as the budget moves, so no change of "
-    "budget is a price"
-)
-
-
-def check_priced(problem: Problem) -> None:
-    """Refuse a limit on the marginal cost for a problem that has no such cost."""
-    if problem.feasible_set.has_lots:
-        raise InputError(f"{LOTS_HAVE_NO_PRICE}. Leave out the limit on the cost, or Lots.")
 
 
 class Equation(NamedTuple):
@@ -79,6 +68,17 @@ class Samples(NamedTuple):
         return self.answers.weights[np.array([nearest, other])]
 
 
+class Staircase(Curve):
+    """A residual that only rises, in steps. Its root is the least budget at which it reaches 0."""
+
+    def __init__(self, known: Curve, least: float | None) -> None:
+        super().__init__(known.x, known.y, known.tolerance)
+        self.least = least
+
+    def roots(self, near: float) -> list[float]:
+        return [] if self.least is None else [self.least]
+
+
 class ValueCurve:
     """V of one problem, around its optimum at one risk aversion.
 
@@ -87,22 +87,30 @@ class ValueCurve:
         objective: V there.
         tolerance: Values that differ by less are equal.
         is_flat: Whether V cannot depend on the budget.
+        least_budgets: With lots, the search that prices a value, if V only rises; else None.
         searches: Tells whether any search of the call so far was cut short.
     """
 
     def __init__(
-        self, engine: Engine, risk_aversion: float, candidates: np.ndarray | None = None
+        self,
+        engine: Engine,
+        risk_aversion: float,
+        candidates: np.ndarray | None = None,
+        optimum: Answer | None = None,
     ) -> None:
-        """``candidates`` are portfolios that a local optimum must not lose to."""
+        """Find the ``optimum``, unless it is given. A local one loses to none of ``candidates``."""
         self.engine = engine
         self.problem = problem = engine.problem
         self.risk_aversion = risk_aversion
         self.searches = searches_so_far()
-        point = engine.arrays.at(risk_aversion)
-        answers = engine.solve(point, leaves_time=True)
-        if candidates is not None and len(candidates):
-            answers = engine.improve(point, answers, candidates[:, None])
-        self.optimum = optimum = engine.single(point, answers)
+        known = np.reshape(() if candidates is None else candidates, (-1, len(problem.assets)))
+        if optimum is None:
+            point = engine.arrays.at(risk_aversion)
+            answers = engine.solve(point, leaves_time=True)
+            if len(known):
+                answers = engine.improve(point, answers, known[:, None])
+            optimum = engine.single(point, answers)
+        self.optimum = optimum
         self.objective = float(optimum.objective)
         gains = gains_of(problem, optimum.weights)
         std = deviation(gains, problem.scenarios.tables.probabilities)
@@ -110,6 +118,10 @@ class ValueCurve:
         tolerance = value_tolerance(problem.risk, risk_aversion, at, std, optimum.gain_scale)
         self.tolerance = float(tolerance)
         self.is_flat = not depends_on_budget(problem)
+        self.least_budgets = None
+        if problem.feasible_set.has_lots and value_only_rises(problem):
+            known = np.vstack([optimum.weights, known])
+            self.least_budgets = LeastBudgets(engine, optimum, self.tolerance, known)
 
     def is_late(self) -> bool:
         """Whether time is up under discrete limits. If so, the call is marked as cut short."""
@@ -164,9 +176,7 @@ class ValueCurve:
     def solve(self, points: ArrayProblem, starts: np.ndarray | None = None) -> Answer:
         """The optima at some points, with ``starts`` or the optimum as further starts."""
         engine = self.engine
-        # Without a proof to reach, the many points around a known one get a short search.
-        effort = Effort.PROOF if engine.is_convex else Effort.HEURISTIC
-        answers = engine.solve(points, effort=effort, chained=True, leaves_time=True)
+        answers = engine.solve(points, effort=engine.usual_effort, chained=True, leaves_time=True)
         answers = engine.improve(
             points, answers, self.optimum.weights if starts is None else starts
         )
@@ -197,6 +207,26 @@ class ValueCurve:
         residuals, slopes = self._residuals_of(samples.answers[own[first]], equation)
         return Curve(places, residuals, self.tolerance, slopes)
 
+    def _staircases(self, equations: list[Equation], search: LeastBudgets) -> list[Curve]:
+        """The residual of each equation at the problem's budget, with the least budget for it."""
+        budget = np.array([self.problem.budget])
+        samples = Samples(np.array([self.risk_aversion]), budget, Answer.stack([self.optimum]))
+        for other in {each.solved_at for each in equations} - {self.risk_aversion}:
+            point = self.engine.arrays.at(other)
+            samples = samples.plus(point, self.solve(point))
+
+        def staircase(equation: Equation) -> Curve:
+            known = self._curve(samples, equation)
+            if abs(known.y[0]) <= self.tolerance:
+                return known
+            if equation.solved_at != equation.valued_at or np.isnan(equation.value):
+                return known  # the optimum for one aversion need not rise by the value of another
+            return Staircase(known, search.find(equation.solved_at, equation.value))
+
+        order = np.argsort([each.value for each in equations])
+        curves = in_turn(staircase, [equations[place] for place in order], len(order))
+        return [curves[place] for place in order.argsort()]
+
     def residuals(self, equations: list[Equation]) -> list[Curve]:
         """Sample each equation's residual over the feasible budgets, until its roots are known.
 
@@ -207,6 +237,8 @@ class ValueCurve:
         Returns:
             A curve for each equation.
         """
+        if self.least_budgets is not None:
+            return self._staircases(equations, self.least_budgets)
         engine = self.engine
         budget = self.problem.budget
         factors = np.exp(SAMPLES[:: 3 if engine.is_discrete else 1])
@@ -245,8 +277,9 @@ class ValueCurve:
     def lowest_within(self, distances: np.ndarray) -> np.ndarray:
         """Find the floor on the objective that each price sets.
 
-        If V never rises with the budget, that is its value at the larger budget. Otherwise the
-        range is sampled, and each dip between samples is narrowed by halving.
+        If V never rises with the budget, that is its value at the larger budget. If it rises in
+        steps, the floor is just above its value at the smaller one, which less would reach too.
+        Otherwise the range is sampled, and each dip between samples is narrowed by halving.
 
         Args:
             distances: The prices, in budget units.
@@ -259,7 +292,14 @@ class ValueCurve:
         aversions = np.array([self.risk_aversion])
         if self.is_flat:
             return np.full(distances.size, self.objective)
-        if feasible.shrinks_with_budget and not self.problem.gain.depends_on_budget:
+        if self.least_budgets is not None:
+            floors = np.full(distances.size, -np.inf)
+            if (rows := np.flatnonzero(distances < budget)).size:
+                smaller = (1 - RESOLUTION) * (budget - distances[rows])
+                values = self.solve(self.engine.arrays.at(aversions, smaller)).optimal_value
+                floors[rows] = np.fmax(values + 10 * self.tolerance, -np.inf)
+            return np.minimum(floors, self.objective)
+        if feasible.shrinks_with_budget and not self.engine.arrays.gain_depends_on_budget:
             ends = budget + distances
             if not (self._is_polytope and has_portfolio(feasible, ends.max())):
                 ends = np.minimum(ends, self.budgets[1])

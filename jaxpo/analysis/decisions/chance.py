@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpo.analysis.costs.least_budget import check_priced
 from jaxpo.analysis.costs.priced import safety_margin
-from jaxpo.analysis.costs.value_curve import ValueCurve, check_priced
+from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.analysis.decisions.odds import OddsAgainst, minimize_odds
 from jaxpo.analysis.optimum.portfolio import Allocation, label_shares
 from jaxpo.analysis.optimum.readings import gains_of

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jaxpo.analysis.costs.priced import minimize_at_floors, points_at_floors
+from jaxpo.analysis.costs.priced import minimize_at_floors
 from jaxpo.analysis.costs.value_curve import ValueCurve
+from jaxpo.analysis.optimum.frontier_limits import points_at_floors
 from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.distribution.measure import Measure, Traits
 from jaxpo.core.pytree import pytree

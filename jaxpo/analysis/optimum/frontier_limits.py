@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.moments import Mean
 from jaxpo.core.distribution.shares import Distance
 from jaxpo.core.feasible.blocks import Block, Caps, Rows
@@ -50,6 +51,14 @@ class RiskCap(FrontierLimit):
 
 
 MEAN_FLOOR = MeanFloor((Mean().times(MeanFloor.sign),))
+
+
+def points_at_floors(
+    arrays: ArrayProblem, risk_aversion: float, measure: Measure, floors: Any
+) -> ArrayProblem:
+    """Points that minimise a measure, each with the objective at or above one of the floors."""
+    floor = ObjectiveFloor((arrays._replace(risk_aversion=risk_aversion).loss,))
+    return floor.at(arrays._replace(risk=measure, extra=None).at(1.0), floors)
 
 
 def spare_blocks(problem: ArrayProblem) -> dict[str, Block]:

@@ -30,6 +30,7 @@ def check_parts(problem: Problem, parts: Any, default: float | None) -> np.ndarr
     for wrong, reason in (
         (not problem.gain.linear, "a risk that grows with the shares, which that of ROI does not"),
         (bool(problem.trading), "a risk that grows with the shares, and trading costs do not"),
+        (problem.owned.any(), "a risk that grows with the shares, and that of owned does not"),
         (not problem.risk.traits.convex, f"a convex risk, which {problem.risk} is not"),
         (problem.extra is not None, "no objective, so an extra term has no place in it"),
     ):

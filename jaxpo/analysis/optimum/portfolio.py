@@ -10,14 +10,15 @@ import pandas as pd
 from jax import Array
 
 from jaxpo.analysis.optimum.frontier_limits import FrontierLimit
-from jaxpo.analysis.optimum.readings import binding_at
+from jaxpo.analysis.optimum.readings import binding_at, gains_of
 from jaxpo.core.feasible.constraints import on_shares
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.errors import InputError
 from jaxpo.model.display import Displayed, Searched, Summary
-from jaxpo.model.feasible_set import LONG_ONLY, tightest
+from jaxpo.model.feasible_set import tightest
 from jaxpo.model.mandate import cost_of_trading
+from jaxpo.model.parts import LONG_ONLY
 from jaxpo.model.problem import Problem
 from jaxpo.runtime.programs import run
 from jaxpo.search import Answer, searches_so_far
@@ -43,6 +44,12 @@ class Allocation(Displayed):
         prices = problem.unit_prices.to_numpy()
         bought = problem.feasible_set.quantities(self.weights.to_numpy(), problem.budget, prices)
         return pd.Series(bought, self.weights.index, name="quantity")
+
+    @property
+    def gains(self) -> pd.Series:
+        """The gain in each scenario, with that of what is owned."""
+        gains = gains_of(self.problem, self.weights.to_numpy())
+        return pd.Series(gains, self.problem.scenarios.index, name="gain", copy=True)
 
     @property
     def cash(self) -> float:
@@ -95,7 +102,8 @@ class Portfolio(Allocation):
         """The Euler contributions: each share times the risk's derivative in it.
 
         They are scaled to add up to the risk. Where the measure has no derivative, as when
-        scenarios tie on the edge of a tail, one of its subgradients is taken.
+        scenarios tie on the edge of a tail, one of its subgradients is taken. What is owned counts
+        toward its asset's share.
 
         Returns:
             A Series by asset.
@@ -107,7 +115,7 @@ class Portfolio(Allocation):
         slopes = self._risk_gradient
         if slopes is None:
             slopes = run(risk_gradient, self.problem.to_arrays(), shares, optimised=False)
-        products = shares * slopes
+        products = self.problem.feasible_set.positions(shares, self.problem.budget) * slopes
         total = products.sum()
         riskless = abs(self.risk) <= 1e-14 * abs(self.mean)
         if not riskless and abs(total) <= 1e-9 * max(np.abs(products).sum(), abs(self.risk)):

@@ -27,7 +27,8 @@ def gains_of(problem: Problem, shares: np.ndarray) -> np.ndarray:
     arrays = problem.to_arrays()
     gain = arrays.gain
     tables = problem.scenarios.tables.padded
-    totals = arrays.net({name: tables[name] @ shares for name in arrays.tables}, shares)
+    arrays = arrays._replace(tables={name: tables[name] for name in arrays.tables})
+    totals = arrays.net({name: table @ shares for name, table in arrays.tables.items()}, shares)
     gains = run(type(gain).__call__, gain, totals, problem.budget, optimised=False)[: len(index)]
     if not np.isfinite(gains).all():
         cause = "its cost is zero or less" if gain.denominator else "it is NaN or infinite"
@@ -37,8 +38,10 @@ def gains_of(problem: Problem, shares: np.ndarray) -> np.ndarray:
 
 
 def depends_on_budget(problem: Problem) -> bool:
-    """Whether the gain or a limit is in absolute units, so that the budget matters at all."""
-    return problem.gain.depends_on_budget or problem.feasible_set.depends_on_budget
+    """Whether the gain, a limit or what is owned is in absolute units, so the budget matters."""
+    feasible = problem.feasible_set
+    is_owner = feasible.owned is not None
+    return problem.gain.depends_on_budget or is_owner or feasible.depends_on_budget
 
 
 def risks_of(problem: Problem, shares: np.ndarray) -> Risks:

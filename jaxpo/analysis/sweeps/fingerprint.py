@@ -81,6 +81,7 @@ def fingerprint(problem: Problem, axes: dict[str, np.ndarray], options: list[Any
     arrays = [scenarios.tables[name] for name in problem.gain.tables]
     arrays += [scenarios.tables.probabilities, *limit_arrays(feasible)]
     arrays += jax.tree.leaves((measures, stated.riskless_rate, stated.trading))
+    arrays += jax.tree.leaves((stated.owned, stated.choices))
     for array in *arrays, *axes.values():
         digest.update(str(np.shape(array)).encode())
         digest.update(np.ascontiguousarray(array, dtype="<f8").ravel().data)

@@ -18,6 +18,7 @@ from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.errors import InputError
 from jaxpo.io.checkpoints import Checkpoint, write_points
 from jaxpo.model.constraints import Limit
+from jaxpo.model.labels import with_probabilities
 from jaxpo.runtime.clock import TimeBudget
 from jaxpo.runtime.process import from_first_process
 from jaxpo.runtime.progress import progress_bar
@@ -32,6 +33,8 @@ class Grid:
     axes: dict[str, np.ndarray]
     moved: dict[str, Limit | str]  # the limit behind each axis that is one
     risk_aversion: float  # where it is not an axis
+    # The row of the scenario behind each axis that is a probability.
+    varied: dict[str, int] = dataclasses.field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -61,6 +64,10 @@ class Grid:
             risk=points.risk.at_level(at["level"]) if "level" in at else points.risk,
             limits=self.engine.problem.feasible_set.limits(numbers.size, moves),
         )
+        if self.varied:
+            values = np.column_stack([at[name] for name in self.varied])
+            own = with_probabilities(points.probabilities, list(self.varied.values()), values)
+            points = points._replace(own_probabilities=own)
         return MEAN_FLOOR.at(points, at[MEAN_FLOOR.name]) if MEAN_FLOOR.name in at else points
 
     def _confirm(self, arrays: dict[str, np.ndarray], count: int) -> bool:
@@ -185,10 +192,11 @@ class Grid:
             return array.reshape(self.shape + array.shape[1:])
 
         problem = self.engine.problem
+        is_proved = answers.is_proved[answers.is_converged]
         return Sweep(
             self.axes,
             problem.assets,
-            is_global=self.engine.is_convex and bool(answers.is_proved[answers.is_converged].all()),
+            is_global=bool(is_proved.all() and (self.engine.is_convex or is_proved.size)),
             settings=self.held | {"gain": problem.gain.label, "risk": str(problem.risk)},
             _gaps=on_grid("gap") if self.engine.is_discrete else None,
             _cut_short=answers.is_cut_short.reshape(self.shape).copy(),

@@ -1,4 +1,4 @@
-"""Optima over a grid of budgets, risk aversions, confidence levels and limits."""
+"""Optima over a grid of budgets, risk aversions, confidence levels, limits and probabilities."""
 
 import dataclasses
 import math
@@ -14,9 +14,10 @@ from jaxpo.analysis.optimum.frontier_limits import MEAN_FLOOR
 from jaxpo.analysis.sweeps.grid import Grid
 from jaxpo.analysis.sweeps.result import STATISTICS, Sweep
 from jaxpo.core.distribution.tails import check_level
-from jaxpo.errors import InputError
+from jaxpo.errors import InputError, expect, listing
 from jaxpo.model.constraints import Limit
 from jaxpo.model.discrete import check_discrete
+from jaxpo.model.labels import scenario_row
 from jaxpo.model.numbers import BALANCED, aversion, finite_list, floats, whole
 from jaxpo.model.problem import Problem
 from jaxpo.model.tracing import traceable_as
@@ -41,27 +42,53 @@ def check_points(problem: Problem, count: int) -> None:
     sizes.check_size(f"a sweep of {count:,} points", values, sizes.SWEEP, 16.0 * values)
 
 
+def probability_axes(
+    problem: Problem, probabilities: Mapping[Any, Any]
+) -> dict[str, tuple[int, np.ndarray]]:
+    """Check the probabilities to sweep. By the name of each axis: its scenario's row and values."""
+    scenarios = problem.scenarios
+    axes = {}
+    for label, values in probabilities.items():
+        row = scenario_row(label, scenarios.index, "probabilities")
+        name = f"probability of {scenarios.index[row]}"
+        if name in axes:
+            raise InputError(f"probabilities names the scenario {listing([label])} twice.")
+        axes[name] = row, finite_list(values, f"each {name}", low=0, high=1)
+    if (total := sum(values.max() for _, values in axes.values())) > 1 + 1e-12:
+        raise InputError(f"the largest probabilities to sweep add up to {total:.9g}, above 1.")
+    if axes and not np.delete(scenarios.tables.probabilities, [x for x, _ in axes.values()]).any():
+        raise InputError(
+            "no other scenario has any probability, so none can take what these leave. Leave one "
+            "scenario out of probabilities."
+        )
+    return axes
+
+
 def axes_of(
     problem: Problem,
     budgets: Any = None,
     risk_aversions: Any = None,
     levels: Any = None,
     limits: Mapping[Limit | str, Any] | None = None,
-) -> tuple[dict[str, np.ndarray], dict[str, Limit | str]]:
+    probabilities: Mapping[Any, Any] | None = None,
+) -> tuple[dict[str, np.ndarray], dict[str, Limit | str], dict[str, int]]:
     """Check the axes of a sweep. Their size comes first, before any of them takes memory.
 
     Returns:
-        The values on each axis by name, and the limit that each of them moves, if any.
+        The values on each axis by name; the limit that each of them moves, if any; and likewise the
+        row of the scenario whose probability it is.
 
     Raises:
         InputError: If there is no axis, or one cannot be used.
     """
-    lists = [
-        x for x in (budgets, risk_aversions, levels, *(limits or {}).values()) if x is not None
-    ]
+    if probabilities is not None:
+        expect(probabilities, Mapping, "probabilities", "a mapping from scenarios to lists")
+    named = *(limits or {}).values(), *(probabilities or {}).values()
+    lists = [x for x in (budgets, risk_aversions, levels, *named) if x is not None]
     if not lists:
         raise InputError(
-            "there is nothing to sweep: give budgets, risk_aversions, levels or limits."
+            "there is nothing to sweep: give budgets, risk_aversions, levels, limits or "
+            "probabilities."
         )
     lengths = [len(x) if isinstance(x, list | tuple | range) else np.size(x) for x in lists]
     check_points(problem, math.prod(lengths))
@@ -91,7 +118,9 @@ def axes_of(
             problem.feasible_set.check_meant(part, given)
         axes[name] = given.copy()
         moved[name] = limit
-    return axes, moved
+    varied = probability_axes(problem, probabilities or {})
+    axes |= {name: values for name, (_, values) in varied.items()}
+    return axes, moved, {name: row for name, (row, _) in varied.items()}
 
 
 @traceable_as("solve under jax.vmap")
@@ -102,6 +131,7 @@ def sweep(
     risk_aversions: Any = None,
     levels: Any = None,
     limits: Mapping[Limit | str, Any] | None = None,
+    probabilities: Mapping[Any, Any] | None = None,
     risk_aversion: float | None = None,
     starts: int = 1,
     seed: int = 0,
@@ -121,6 +151,8 @@ def sweep(
         risk_aversions: The risk aversions to sweep.
         levels: Confidence levels, for every tail measure in the risk.
         limits: Values for limits, by constraint name or ``Limit``.
+        probabilities: Values for the probabilities of some scenarios, by their labels. The others
+            keep their proportions. Each axis is named "probability of" and the label.
         risk_aversion: The risk aversion if it is not swept; 0.5 by default.
         starts: For a problem that is not convex, how many starts each point gets. A point that
             a neighbour's portfolio beats is then solved again from that portfolio.
@@ -151,14 +183,14 @@ def sweep(
         raise InputError(
             "give risk_aversions to sweep them or risk_aversion to hold one, not both."
         )
-    axes, moved = axes_of(problem, budgets, risk_aversions, levels, limits)
+    axes, moved, varied = axes_of(problem, budgets, risk_aversions, levels, limits, probabilities)
     held = BALANCED if risk_aversion is None else aversion(risk_aversion)
     count = math.prod(axis.size for axis in axes.values())
     engine = Engine(
         problem, starts=starts, seed=seed, points=count, batch_size=batch_size, all_devices=True
     )
     with deadline(time_limit, progress):
-        return Grid(engine, axes, moved, held).solve(checkpoint, progress)
+        return Grid(engine, axes, moved, held, varied).solve(checkpoint, progress)
 
 
 @traceable_as("solve under jax.vmap")

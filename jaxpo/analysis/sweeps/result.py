@@ -24,7 +24,8 @@ class Sweep(Displayed):
     A point without an answer has NaN, and its ``status`` says why.
 
     Attributes:
-        axes: The values swept, by name: "budget", "risk_aversion", "level", "min_mean" or a limit.
+        axes: The values swept, by name: "budget", "risk_aversion", "level", "min_mean", a limit,
+            or "probability of" a scenario.
         assets: The labels of the last axis of ``weights``.
         objective: The optimal value.
         mean: The expected gain.

@@ -41,6 +41,11 @@ class Gain(Kind, internal=True):
         return totals["returns"]
 
 
+def add_totals(totals: Totals, more: Totals) -> Totals:
+    """The sum of two sets of totals. The second may lack some tables, or hold single numbers."""
+    return {name: each + more[name] if name in more else each for name, each in totals.items()}
+
+
 @pytree
 class Return(Gain):
     """The return per unit of budget, ``returns @ shares``.
@@ -69,6 +74,30 @@ class TotalReturn(Gain):
 
     def __call__(self, totals: Totals, budget: Array) -> Array:
         return budget * totals["returns"]
+
+
+@pytree
+class Profit(Gain):
+    """Revenue less cost in the money of the budget, ``budget * ((returns - costs) @ shares)``.
+
+    With present values in both tables it is a net present value. Cash earns the riskless rate.
+
+    Example:
+        >>> totals = {"returns": jnp.array([0.5, 1.5]), "costs": jnp.array([1.0, 1.0])}
+        >>> Profit()(totals, 100.0).tolist()
+        [-50.0, 50.0]
+    """
+
+    linear = True
+    depends_on_budget = True
+    label = "Profit (units of the budget)"
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        return ("returns", "costs")
+
+    def __call__(self, totals: Totals, budget: Array) -> Array:
+        return budget * (totals["returns"] - totals["costs"])
 
 
 @pytree

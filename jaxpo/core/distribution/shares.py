@@ -41,6 +41,18 @@ class Distance(Measure, internal=True):
 
 
 @pytree
+class Exposure(Measure, internal=True):
+    """The linear function ``coefficients @ shares``."""
+
+    coefficients: Any = indexed_by("assets")
+
+    traits = Distance.traits
+
+    def value(self, at: Payoff) -> Array:
+        return self.coefficients @ at.shares
+
+
+@pytree
 class Concentration(Measure):
     """The sum of the squared shares. ``extra=-0.1 * Concentration()`` is an L2 penalty.
 

@@ -52,6 +52,8 @@ class Block:
     sense: ClassVar[int] = 1
     # Whether it is one constraint, a floor on the mean gain.
     floors_mean: ClassVar[bool] = False
+    # Whether the constraints count what is owned already beside the shares.
+    with_owned: ClassVar[bool] = False
     # Whether the constraints hold with equality.
     equal: bool = False
     # Whether the limits are in the money of the budget: one flag for all, or one for each.
@@ -161,6 +163,14 @@ class Rows(Block):
 
     def normals(self, shares: Array) -> Array:
         return self.matrix
+
+
+@pytree
+class RowsWithOwned(Rows):
+    """Rows in which what is owned already takes up part of each limit."""
+
+    name = "rows_with_owned"
+    with_owned = True
 
 
 @pytree

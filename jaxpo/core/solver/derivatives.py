@@ -217,7 +217,7 @@ def _track_loss_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def budget_slope(point: ArrayProblem, result: Result) -> Array:
     """Differentiate the optimal value in the budget, by the envelope theorem.
 
-    The result's totals do not depend on the budget, so this needs no product with the tables.
+    The result's totals do not depend on the budget, so they are not computed again.
 
     Returns:
         The derivative; exactly 0 where it is within the error of the multipliers.

@@ -255,11 +255,13 @@ def constant_hessian(statement: Statement) -> Array:
     scenarios, assets = statement.shape
     identity = jnp.eye(assets, dtype=statement.probabilities.dtype)
     slope = statement.partials(statement.totals(identity[0]))["returns"][0]
+    unit = jnp.ones((), identity.dtype)
     origin = statement.payoff(jnp.zeros_like(identity[0]))
 
     def of_term(term: Measure) -> Array:
         def in_gains(step: Array) -> Array:
-            return term.smooth(Payoff(statement.totals(step)["returns"], *origin[1:]), None)
+            gains = statement.gain(statement.totals(step), unit)
+            return term.smooth(Payoff(gains, *origin[1:]), None)
 
         def in_shares(step: Array) -> Array:
             return term.smooth(origin._replace(shares=step), None)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpo.core.distribution.gains import Gain, Return, Totals
+from jaxpo.core.distribution.gains import Gain, Return, Totals, add_totals
 from jaxpo.core.distribution.hinges import Payoff, on_shares
 from jaxpo.core.distribution.measure import Measure, Traits, traits_of_sum
 from jaxpo.core.distribution.moments import Mean
@@ -52,6 +52,8 @@ class ArrayProblem(NamedTuple):
     blocks: dict[str, Block]
     riskless_rate: Any = None  # that cash earns, if there can be any
     trading: Distance | None = None  # the cost of trading, as a measure of the shares
+    owned: Any = None  # (N,) what is held already, in the money of the budget
+    choices: Any = None  # (K, N) rows on which assets are held, for the discrete search alone
     # The settings.
     risk: Any = None
     extra: Any = None
@@ -82,8 +84,8 @@ class ArrayProblem(NamedTuple):
             **changes: ``returns``, ``costs`` or a feature; ``probabilities``; ``current``, the
                 shares from which turnover and trading costs count; ``benchmark``, that of each
                 ``Relative``; ``covariance``, ``loadings``, ``specific`` or ``factors``, those of
-                each ``Covariance``; or a name in ``limits``. For a vector, one number may stand
-                for all.
+                each ``Covariance``; ``owned``, in the money of the budget; or a name in ``limits``.
+                For a vector, one number may stand for all.
 
         Returns:
             A new pytree, in the precision of this one.
@@ -98,6 +100,8 @@ class ArrayProblem(NamedTuple):
         ]
         if self.counts_trades:
             present.append(("current", self.limits["lower"]))
+        if self.owned is not None:
+            present.append(("owned", self.owned))
         if any(map(is_relative, jax.tree.leaves(self, is_relative))):
             present.append(("benchmark", self.probabilities))
         present += covariance_arrays(self).items()
@@ -112,6 +116,7 @@ class ArrayProblem(NamedTuple):
         return with_covariance(changed, others)._replace(
             tables=updated(self.tables),
             probabilities=new.get("probabilities", self.probabilities),
+            owned=others.get("owned", self.owned),
             limits=updated(self.limits),
         )
 
@@ -166,7 +171,9 @@ class ArrayProblem(NamedTuple):
         """Another objective, on one scenario of returns, within this point's polyhedral blocks."""
         blocks = {name: block for name, block in self.blocks.items() if block.is_polyhedral}
         limits = {name: self.limits[name] for name in blocks}
-        bare = ArrayProblem({"returns": returns[None]}, np.ones(1), Return(), blocks)
+        bare = ArrayProblem(
+            {"returns": returns[None]}, np.ones(1), Return(), blocks, owned=self.owned
+        )
         return bare.with_settings((risk, None, limits, risk_aversion, self.budget))
 
     def at(self, risk_aversion: Any, budget: Any = None) -> "ArrayProblem":
@@ -212,14 +219,23 @@ class ArrayProblem(NamedTuple):
             # XLA would multiply by the reciprocal of a broadcast divisor, which can be an ulp off.
             divisor = jax.lax.optimization_barrier(divisor)
             limit = jnp.where(finite, jnp.where(finite, limit, 0) / divisor, limit)
+            if block.with_owned and self.owned is not None:
+                limit -= block.normals(self.owned) @ self.owned / self.budget
             if (earlier := constraints.limits.get(block.slot)) is not None:
                 limit = jnp.where(block.sense * earlier < block.sense * limit, earlier, limit)
             constraints.blocks[block.slot] = block
             constraints.limits[block.slot] = limit
         return constraints
 
+    def owned_totals(self) -> Totals:
+        """The totals of what is owned already; none if nothing is."""
+        if self.owned is None:
+            return {}
+        return {name: table @ self.owned / self.budget for name, table in self.tables.items()}
+
     def net(self, totals: Totals, shares: Any) -> Totals:
-        """A portfolio's totals, plus what its cash earns and less what its trades cost."""
+        """A portfolio's totals with what is owned, what its cash earns and what its trades cost."""
+        totals = add_totals(totals, self.owned_totals())
         if self.riskless_rate is not None:
             interest = self.riskless_rate * (1 - shares.sum())
             totals = totals | {"returns": totals["returns"] + interest}
@@ -240,16 +256,19 @@ class ArrayProblem(NamedTuple):
     def statement(self) -> Statement:
         """The standard form of one point, which every method takes.
 
-        With cash, the returns are taken in excess of the riskless rate, which becomes a constant
-        offset. Trading costs add one variable.
+        What is owned is an offset of the totals. With cash, the returns are taken in excess of the
+        riskless rate, which joins that offset. Trading costs add one variable.
 
         Returns:
             A statement in the ``variables``.
         """
         statement = self.plain_statement(self.constraints())
-        if self.riskless_rate is not None:
-            tables = self.tables | {"returns": self.tables["returns"] - self.riskless_rate}
-            statement = statement._replace(tables=tables, offset=self.riskless_rate)
+        tables = self.tables
+        offset = self.owned_totals()
+        if (rate := self.riskless_rate) is not None:
+            tables = tables | {"returns": tables["returns"] - rate}
+            offset["returns"] = offset["returns"] + rate if offset else rate
+        statement = statement._replace(tables=tables, offset=offset or None)
         return statement if self.trading is None else lift_trading(statement, self.trading)
 
     def snap_to_centres(self, shares: Array) -> Array:
@@ -273,6 +292,11 @@ class ArrayProblem(NamedTuple):
         return traits_of_sum(
             tuple(x.traits for x in (Mean(), self.risk, *subtracted, *self.capped))
         )
+
+    @property
+    def gain_depends_on_budget(self) -> bool:
+        """Whether the same shares have other gains at another budget."""
+        return self.gain.depends_on_budget or self.owned is not None
 
     @property
     def is_convex(self) -> bool:

@@ -28,6 +28,8 @@ def sparse_starts(points: ArrayProblem) -> Any:
     equal = xp.full(points.shape[1], 1 / points.shape[1], returns.dtype)
     if not (points.is_convex and points.traits.exact):
         return xp.tile(equal, (len(points.risk_aversion), 1))
+    if len(points.tables) > 1:
+        returns = points.gain(points.tables, 1.0)
     mean = points.probabilities @ returns
     traits = points.risk.traits
     if traits.curvature_rank:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpo.core.distribution.curvature import Curvature
-from jaxpo.core.distribution.gains import Gain, Totals
+from jaxpo.core.distribution.gains import Gain, Totals, add_totals
 from jaxpo.core.distribution.hinges import Cone, Payoff, Smoothing
 from jaxpo.core.distribution.measure import Measure, Traits, traits_of_sum
 from jaxpo.core.feasible.constraints import Constraints
@@ -45,7 +45,7 @@ class Statement(NamedTuple):
     budget: Array
     loss: Measure
     constraints: Constraints
-    offset: Array | None = None  # a return that does not depend on the shares
+    offset: Totals | None = None  # the part of the totals that does not depend on the shares
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -124,9 +124,7 @@ class Statement(NamedTuple):
 
     def gains(self, totals: Totals) -> Array:
         """The gain in each scenario."""
-        if self.offset is not None:
-            totals = totals | {"returns": totals["returns"] + self.offset}
-        return self.gain(totals, self.budget)
+        return self.gain(add_totals(totals, self.offset or {}), self.budget)
 
     def partials(self, totals: Totals) -> Totals:
         """The derivative of each scenario's gain in each of its totals."""

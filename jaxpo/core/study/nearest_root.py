@@ -97,7 +97,7 @@ def feasible_edge(point: ArrayProblem, outside: Array) -> Array:
 def plan_samples(point: ArrayProblem) -> tuple[Array, Array]:
     """The first samples within the feasible budgets, and ``Search.inward``."""
     budget = point.budget
-    matters = jnp.bool_(point.gain.depends_on_budget)
+    matters = jnp.bool_(point.gain_depends_on_budget)
     for name, block in point.blocks.items():
         matters |= jnp.any(jnp.isfinite(point.limits[name]) & (block.absolute > 0))
     logarithms = np.append([0, *values.SAMPLES], np.log(values.BUDGET_REACH))

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxpo.core.distribution.gains import Return
 from jaxpo.core.feasible.constraints import Constraints
-from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import has_few_rows
 from jaxpo.core.status import Status
@@ -118,10 +117,7 @@ class Adviser:
 
     def with_limits(self, entries: list[Entry], values: list[float]) -> ArrayProblem:
         """The point with other values, in the user's units, for some limits."""
-        changed = {id(each.part): each.part.values.copy() for each in entries}
-        for entry, value in zip(entries, values, strict=True):
-            changed[id(entry.part)][entry.item] = value
-        return self.point._replace(limits=pick(self.feasible.stack_limits(1, changed), 0))
+        return self.point._replace(limits=self.feasible.limits_with(entries, values))
 
     def nearest_limit(self, entry: Entry, gap: float) -> float | None:
         """Find how far one limit must move for the point to be feasible.

@@ -23,14 +23,15 @@ CHECKED: weakref.WeakSet[Problem] = weakref.WeakSet()
 
 
 def vanishing_cost(costs: np.ndarray, point: ArrayProblem) -> tuple[int, np.ndarray] | None:
-    """A scenario and feasible shares whose cost in it is not positive, if there are any."""
-    for scenario, _ in vanishing_in_box(costs, constraints_of(point)):
+    """A scenario and feasible positions whose cost in it is not positive, if there are any."""
+    owned = np.zeros(costs.shape[1]) if point.owned is None else point.owned / point.budget
+    for scenario, _ in vanishing_in_box(costs, constraints_of(point), owned):
         least_cost = point.on_polytope(-costs[scenario], Mean(), 0.0)
         cheapest = ContinuousSolver().solve(least_cost.at(0.0))[0]
         if cheapest.status == Status.INFEASIBLE:
             return None
-        if not cheapest.is_converged or vanishes(costs[scenario], cheapest.weights):
-            return scenario, cheapest.weights
+        if not cheapest.is_converged or vanishes(costs[scenario], cheapest.weights + owned):
+            return scenario, cheapest.weights + owned
     return None
 
 
@@ -41,7 +42,8 @@ def check_problem(problem: Problem) -> None:
         return
     feasible = problem.feasible_set
     costs = problem.scenarios.tables[problem.gain.denominator]
-    is_safe = surely_positive(costs, np.max(feasible.floors, axis=0), feasible.has_cash)
+    floors = np.max(feasible.floors, axis=0)
+    is_safe = surely_positive(costs, floors, feasible.has_cash, feasible.owned)
     if not is_safe and (found := vanishing_cost(costs, problem.to_arrays())):
         raise vanishing_cost_error(costs, problem.scenarios, *found)
     CHECKED.add(problem)
@@ -52,7 +54,7 @@ def mark_undefined(problem: Problem, points: ArrayProblem, answers: Answer) -> A
     if problem.gain.denominator is None:
         return answers
     costs = problem.scenarios.tables[problem.gain.denominator]
-    if surely_positive(costs, points.limits["lower"], problem.feasible_set.has_cash):
+    if surely_positive(costs, points.limits["lower"], problem.feasible_set.has_cash, points.owned):
         return answers
     own = [points.limits[name] for name in problem.feasible_set.blocks]
     settings = np.column_stack([points.budget, *own])

@@ -10,10 +10,12 @@ from jaxpo.core.feasible.blocks import LeastInvested, MostInvested, NetExposure
 from jaxpo.core.feasible.constraints import BOUNDS
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.errors import ConvergenceError, InfeasibleError, JaxpoError, listing
-from jaxpo.model.discrete import Count, LeastAmounts, LeastShares, LotAmounts
+from jaxpo.model.choices import Count
+from jaxpo.model.discrete import LeastAmounts, LeastShares, LotAmounts
+from jaxpo.model.feasible_set import Entry
 from jaxpo.model.numbers import round_toward
 from jaxpo.model.parts import MET
-from jaxpo.search.diagnosis.advice import Adviser, has_allowed_portfolio
+from jaxpo.search.diagnosis.advice import Adviser, as_sentence, has_allowed_portfolio
 from jaxpo.search.diagnosis.linear import is_stated
 from jaxpo.search.discrete.domain import Domain, fewest_holdings
 from jaxpo.search.roots import bisect, multiples
@@ -154,17 +156,24 @@ def explain_lots(adviser: Adviser, domain: Domain, *, is_proved: bool = True) ->
     point = domain.point
     least, most = domain.net_range
     divisible = with_discrete_limits(point, **{LotAmounts.name: None})
-    if not domain.has_lots or not has_allowed_portfolio(divisible):
+    if not domain.has_lots or least == -np.inf or not has_allowed_portfolio(divisible):
         return None
     amounts = np.unique(domain.lot[domain.lot > 0] * point.budget)
     wanted = " to ".join(f"{end * point.budget:.10g}" for end in sorted({least, most}))
+    verdict = "cannot add up" if is_proved else "were not found to add up"
+    may_be_empty = point.gain.denominator is None or point.owned is not None
+    are_projects = any(part.follows for part in adviser.feasible.parts)
+    if are_projects and may_be_empty and adviser.works(with_left_over(point, 0, most)):
+        return (
+            f"whole projects {verdict} to a budget of {wanted} within the limits. Use "
+            f"Invested(upper={most:g}), which lets any part of it go unspent."
+        )
     for left in 0.001, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5:
         lower = round(least - left, 9)
         if has_allowed_portfolio(changed := with_left_over(point, lower, most)):
             ways = {INVESTED.format(lower, most): changed, "allow smaller lots": divisible}
             sizes = ", ".join(f"{each:.6g}" for each in amounts[:3])
             sizes += ", ..." if amounts.size > 3 else ""
-            verdict = "cannot add up" if is_proved else "were not found to add up"
             return (
                 f"whole lots that cost {sizes} {verdict} to a budget of {wanted} "
                 f"within the limits. {adviser.those_that_work(ways)}"
@@ -220,23 +229,49 @@ def explain_sizes(adviser: Adviser, domain: Domain, others: str) -> str | None:
     return f"the minimum sizes cannot be met with {others}. {advice}"
 
 
+def explain_single(adviser: Adviser, entries: list[Entry], conflict: str) -> str | None:
+    """The message that names those of some limits that are enough to relax, if any is."""
+    ways = []
+    for entry in entries:
+        way = math.copysign(1, entry.rate)
+        if len(ways) == 3 or not adviser.works(adviser.with_limits([entry], [way * math.inf])):
+            continue
+        if entry.part.rule:
+            ways.append(f"leave out {entry}")
+        elif entry.part.is_count:
+            counts = entry.limit + way * np.arange(
+                1, len(adviser.feasible.assets) + entry.limit + 1
+            )
+            enough = next(x for x in counts if adviser.works(adviser.with_limits([entry], [x])))
+            ways.append(f"move {entry} to {enough + 0.0:g}")
+        elif (limit := adviser.nearest_limit(entry, 1e-6 / entry.rate)) is not None:
+            ways.append(f"move {entry} to {limit:g}")
+    return f"{conflict}. {as_sentence(ways)}" if ways else None
+
+
 def discrete_error(adviser: Adviser) -> InfeasibleError:
     """The error for discrete limits that no portfolio of the polytope meets."""
     feasible = adviser.feasible
     point = adviser.point
     domain = Domain(point)
     stated = filter(is_stated, feasible.entries(np.zeros(domain.size), point.budget, np.inf))
-    names = ", ".join(dict.fromkeys(entry.part.name for entry in stated))
+    every_name = dict.fromkeys(entry.part.name for entry in stated)
+    names = ", ".join(name for name in every_name if name not in feasible.discrete_names)
     others = f"the other limits ({names})" if names else "the other limits"
     discrete = ", ".join(feasible.discrete_names)
+    conflict = f"no portfolio meets {discrete} and {others}"
+    every = feasible.all_entries(np.zeros(domain.size), point.budget, np.inf)
+    single = [each for each in every if each.label is None and each.part.side != "both"]
     return InfeasibleError(
         explain_bounds(adviser, domain)
         or explain_lots(adviser, domain)
+        # Limits on which assets are held can force any, and the next messages would blame its size.
+        or (explain_single(adviser, single, conflict) if len(domain.choices) else None)
         or explain_sum(adviser, domain)
         or explain_count(adviser, domain, others)
         or explain_sizes(adviser, domain, others)
-        or f"no portfolio meets {discrete} and {others}, and no one of them is to blame. Relax "
-        "several."
+        or (None if len(domain.choices) else explain_single(adviser, single, conflict))
+        or f"{conflict}, and no one of them is to blame. Relax several."
     )
 
 

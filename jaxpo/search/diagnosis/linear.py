@@ -7,7 +7,8 @@ import numpy as np
 from jaxpo.core.feasible.constraints import BOUNDS
 from jaxpo.core.tolerances import DOUBLE
 from jaxpo.errors import InfeasibleError, listing
-from jaxpo.model.feasible_set import LONG_ONLY, Entry, FeasibleSet, Place, tightest
+from jaxpo.model.feasible_set import Entry, FeasibleSet, Place, tightest
+from jaxpo.model.parts import LONG_ONLY
 from jaxpo.search.diagnosis.advice import Adviser
 from jaxpo.search.feasibility import project_shares
 

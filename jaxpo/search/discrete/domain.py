@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpo.core.feasible.blocks import Rows
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.tolerances import DOUBLE
-from jaxpo.model.discrete import Count, LeastAmounts, LeastShares, LotAmounts
+from jaxpo.model.choices import Choices, Count
+from jaxpo.model.discrete import LeastAmounts, LeastShares, LotAmounts
 from jaxpo.model.parts import MET
 from jaxpo.runtime.host import constraints_of
 from jaxpo.search.answer import Answer
 
-DISCRETE = {each.name for each in (Count, LeastShares, LeastAmounts, LotAmounts)}
+DISCRETE = {each.name for each in (Count, Choices, LeastShares, LeastAmounts, LotAmounts)}
 
 
 class Box(NamedTuple):
@@ -37,6 +39,7 @@ class Domain:
 
     Attributes:
         most: The largest number of holdings.
+        choices: Further rows on which assets are held: ``choices @ held <= most_chosen``.
         lot: The share in one lot of each asset; 0 where it is divisible.
         least: The least size of each holding.
         stated: The bounds.
@@ -52,6 +55,14 @@ class Domain:
         self.size = point.shape[1]
         none = np.zeros(constraints.lower.shape)
         self.most = np.min(limits.get(Count.name, ()), axis=-1, initial=self.size).astype(int)
+        self.most_chosen = limits.get(Choices.name, none[..., :0])
+        self.choices = point.choices if Choices.name in limits else np.zeros((0, self.size))
+        self._is_counted = (self.most < self.size)[..., None] | self.choices.any(axis=0)
+        self._rows = [
+            (np.asarray(block.matrix), constraints.limits[name])
+            for name, block in constraints.blocks.items()
+            if isinstance(block, Rows)
+        ]
         self.lot = limits.get(LotAmounts.name, none) / budget
         self.least_amounts = limits.get(LeastAmounts.name, none) / budget
         least = np.maximum(limits.get(LeastShares.name, none), self.least_amounts)
@@ -65,10 +76,22 @@ class Domain:
         """Whether any asset comes in lots."""
         return bool(self.lot.any())
 
+    @functools.cached_property
+    def is_binary(self) -> np.ndarray:
+        """The assets that are all or nothing: there is room for one lot, and no short position."""
+        lower, upper, _ = self.root
+        return (self.lot > 0) & (lower >= 0) & (upper < 1.5 * self.lot)
+
+    @property
+    def has_multiples(self) -> bool:
+        """Whether any asset comes in lots, and is not all or nothing."""
+        return bool(self.lot[~self.is_binary].any())
+
     @property
     def needs_indicator(self) -> np.ndarray:
-        """The assets for which it matters whether they are held, beside their lots."""
-        return (self.most < self.size)[..., None] | (self.least > self.lot)
+        """The assets for which it matters whether they are held, and whose lots do not show it."""
+        can_be_held = (self.root.lower < 0) | (self.root.upper > 0)
+        return (self._is_counted | (self.least > self.lot)) & can_be_held & ~self.is_binary
 
     def _in_lots(self, shares: np.ndarray) -> np.ndarray:
         lot = np.where(self.lot > 0, self.lot, 1)
@@ -93,6 +116,7 @@ class Domain:
     def allows(self, shares: np.ndarray) -> np.ndarray:
         """Whether each portfolio meets the discrete limits, but for its last digits."""
         few = np.count_nonzero(shares, axis=-1) <= self.most
+        few &= ((shares != 0) @ self.choices.T <= self.most_chosen).all(axis=-1)
         off = np.abs(shares - self.nearest(shares))
         return few & (off <= DOUBLE.rounding * np.abs(shares)).all(axis=-1)
 
@@ -102,23 +126,45 @@ class Domain:
         return self.allows(nearest) & (np.abs(shares - nearest) <= MET).all(axis=-1)
 
     def tighten(self, box: Box) -> tuple[Box, np.ndarray]:
-        """Shrink each box to allowed values at its ends, and to no more holdings than allowed.
+        """Shrink each box to allowed values at its ends, and to the holdings that are allowed.
+
+        A row of ``choices`` without slack decides its open assets, which may decide others in turn.
 
         Returns:
             The boxes, and whether any portfolio may be left in each.
         """
-        lower = self.above(box.lower)
-        upper = self.below(box.upper)
-        held = box.held | (lower > 0) | (upper < 0)
-        lower = np.where(held & (lower == 0), self.least, lower)
-        upper = np.where(held & (upper == 0) & (lower < 0), -self.least, upper)
-        room = self.most - held.sum(axis=-1)
-        box = Box(lower, upper, held).excluding(~held & (room[..., None] <= 0))
+        box = Box(self.above(box.lower), self.below(box.upper), box.held)
+        adds = (self.choices > 0).astype(float)
+        takes = (self.choices < 0).astype(float)
+        while True:
+            lower, upper, held = box
+            held = held | (lower > 0) | (upper < 0)
+            lower = np.where(held & (lower == 0), self.least, lower)
+            upper = np.where(held & (upper == 0) & (lower < 0), -self.least, upper)
+            room = self.most - held.sum(axis=-1)
+            box = Box(lower, upper, held).excluding(~held & (room[..., None] <= 0))
+            is_undecided = ~held & ((box.lower < 0) | (box.upper > 0))
+            slack = self.most_chosen - held @ adds.T + (held | is_undecided) @ takes.T
+            leaves = is_undecided & ((slack < 1) @ adds > 0)
+            enters = is_undecided & ((slack < 1) @ takes > 0) & ~leaves
+            if not (leaves | enters).any():
+                break
+            box = box._replace(held=held | enters).excluding(leaves)
         least, most = self.sum_range(box)
         is_open = (room >= 0) & (box.lower <= box.upper + DOUBLE.rounding).all(axis=-1)
         is_open &= (most >= self.net_range[0] - MET) & (least <= self.net_range[1] + MET)
+        is_open &= (slack >= 0).all(axis=-1) & self.may_meet_rows(box)
         lower, upper = (np.clip(each, self.stated.lower, self.stated.upper) for each in box[:2])
         return Box(np.minimum(lower, upper), upper, held), is_open
+
+    def may_meet_rows(self, box: Box) -> np.ndarray:
+        """Whether each linear row, taken alone, can be met in each box."""
+        lower, upper = np.clip(box[:2], -1e100, 1e100)  # a coefficient of 0 must not give NaN
+        is_met = np.ones(lower.shape[:-1], bool)
+        for matrix, limits in self._rows:
+            least = lower @ np.maximum(matrix, 0).T + upper @ np.minimum(matrix, 0).T
+            is_met &= (least <= limits + MET).all(axis=-1)
+        return is_met
 
     def sum_range(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on the sum of the shares in each box, with no more holdings than allowed."""
@@ -143,12 +189,13 @@ class Domain:
         rank = np.argsort(np.argsort(-sizes, axis=-1, kind="stable"), axis=-1)
         shares = self.nearest(np.where((rank < self.most[..., None]) & (sizes > 0), patterns, 0))
         shares = np.clip(shares, root.lower, root.upper)
-        any_size = self.least == self.lot
+        must_stay = (self.choices < 0).any(axis=0)  # even where its lots are left open
+        any_size = (self.least == self.lot) & ~must_stay
         lower = np.where(any_size | (shares < 0), root.lower, np.where(shares > 0, self.least, 0))
         upper = np.where(any_size | (shares > 0), root.upper, np.where(shares < 0, -self.least, 0))
         lower, upper = (np.where(lots & (self.lot > 0), shares, each) for each in (lower, upper))
         box = Box(np.maximum(lower, root.lower), np.minimum(upper, root.upper), shares != 0)
-        return self.tighten(box.excluding(~box.held & (self.most < self.size)[..., None]))
+        return self.tighten(box.excluding(~box.held & self._is_counted))
 
     def confine(self, boxes: Box) -> ArrayProblem:
         """One point for each box. A stated bound stays where it binds, and so keeps its price."""

@@ -66,7 +66,8 @@ class Formulation:
         self.samples = samples
         lower = np.append(box.lower, form.lower[domain.size :])
         upper = np.append(box.upper, form.upper[domain.size :])
-        self.columns = self.program.variables(lower.size, lower, upper)
+        lots = np.pad(domain.lot, (0, lower.size - domain.size))
+        self.columns = self.program.variables(lower.size, lower, upper, step=lots)
         self.program.rows([(self.columns, form.rows)], form.low, form.high)
         self.loss, self.offset = self._lift(form.terms[0])
         for term, cap in zip(form.terms[1:], form.caps, strict=True):
@@ -75,7 +76,10 @@ class Formulation:
                 unit = largest_coefficient(terms)
                 scaled = [(columns, each / unit) for columns, each in terms]
                 self.program.rows(scaled, -np.inf, (cap - offset) / unit)
-        self._add_lots(domain, box)
+        if domain.whole_sum is not None:  # in whole numbers, no tolerance blurs the sum
+            units, least, most = domain.whole_sum
+            assets = np.flatnonzero(domain.lot)
+            self.program.rows([(assets, units[assets] / domain.lot[assets])], least, most)
         self._add_indicators(domain, box)
 
     def _lift(self, term: LinearTerm) -> tuple[list[tuple[np.ndarray, Any]], float]:
@@ -114,30 +118,22 @@ class Formulation:
             program.rows(row, -values.offset[kept] / unit, np.inf)
         return [(self.columns, slopes), *terms], float(offset)
 
-    def _add_lots(self, domain: Domain, box: Box) -> None:
-        """Tie each share that comes in lots to a whole number of them."""
-        assets = np.flatnonzero(domain.lot)
-        lot = domain.lot[assets]
-        ends = np.round(box.lower[assets] / lot), np.round(box.upper[assets] / lot)
-        counts = self.program.variables(assets.size, *ends, whole=True)
-        terms = [(assets[:, None], 1 / lot[:, None]), (counts[:, None], -1.0)]
-        self.program.rows(terms, np.zeros(lot.size), 0)
-        if domain.whole_sum is not None:  # in whole numbers, no tolerance blurs the sum
-            units, least, most = domain.whole_sum
-            self.program.rows([(counts, units[assets])], least, most)
-
     def _add_indicators(self, domain: Domain, box: Box) -> None:
         """Give each asset binary variables for being held long and short, and count those."""
         assets = np.flatnonzero(domain.needs_indicator)
         lower, upper, least = (each[assets, None] for each in (*box[:2], domain.least))
-        long = self.program.variables(assets.size, 0, 1.0 * (upper[:, 0] > 0), whole=True)[:, None]
-        short = self.program.variables(assets.size, 0, 1.0 * (lower[:, 0] < 0), whole=True)[:, None]
+        long = self.program.variables(assets.size, 0, 1.0 * (upper[:, 0] > 0), step=1)[:, None]
+        short = self.program.variables(assets.size, 0, 1.0 * (lower[:, 0] < 0), step=1)[:, None]
         share = assets[:, None], 1.0
         zeros = np.zeros(assets.size)
         self.program.rows([share, (long, -upper), (short, least)], -np.inf, zeros)
         self.program.rows([share, (long, -least), (short, -lower)], zeros, np.inf)
         self.program.rows([(long, 1.0), (short, 1.0)], zeros, 1)
-        self.program.rows([(long.T, 1.0), (short.T, 1.0)], 0, domain.most)
+        counts = np.vstack([np.ones(domain.size), domain.choices])
+        binary = np.flatnonzero(domain.is_binary)  # their one lot is their indicator
+        terms = [(each.T, counts[:, assets]) for each in (long, short)]
+        terms.append((binary[None], counts[:, binary] / domain.lot[binary]))
+        self.program.rows(terms, -np.inf, np.append(domain.most, domain.most_chosen))
 
     def start(self, unit: float, options: dict[str, Any], seconds: float) -> Job:
         """Hand it to HiGHS, with the loss in this unit and without its offset."""

@@ -5,43 +5,23 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxpo.core.distribution.gains import add_totals
 from jaxpo.core.distribution.moments import deviation
-from jaxpo.core.feasible.blocks import Block, Rows
-from jaxpo.core.pytree import pick, pytree
+from jaxpo.core.pytree import pick
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.solver.schedule import Aim
-from jaxpo.model.discrete import Count
 from jaxpo.model.parts import MET
 from jaxpo.runtime.clock import seconds_left
 from jaxpo.search.answer import Answer
 from jaxpo.search.continuous import ContinuousSolver
+from jaxpo.search.discrete.cuts import cuts_of
 from jaxpo.search.discrete.domain import Box, Domain
-from jaxpo.search.discrete.moves import neighbours_of, round_further
+from jaxpo.search.discrete.moves import every_move, neighbours_of, round_further
 
 # The most boxes that are solved together.
 WIDEST_BATCH = 64
 
 Solve = Callable[[ArrayProblem, np.ndarray], Answer]
-
-
-@pytree
-class CardinalityCut(Rows):
-    """``sum(shares / caps) <= holdings``: each term is at most 1, and 0 for an asset not held."""
-
-    name = "cardinality_cut"
-
-
-def inverse_caps(domain: Domain) -> np.ndarray:
-    """One over the cap of each long-only share, and 0 for the others."""
-    lower, upper, _ = domain.root
-    return np.divide(1, upper, out=np.zeros_like(upper), where=(lower >= 0) & (upper > 0))
-
-
-def possible_cuts(point: ArrayProblem) -> tuple[Block, ...]:
-    """The cut that a search may add. If every program has room for it, none compiles twice."""
-    if Count.name not in point.limits or not np.ptp(row := inverse_caps(Domain(point))):
-        return ()
-    return (CardinalityCut(row[None] / row.max(), np.zeros(1)),)
 
 
 class Incumbent:
@@ -64,7 +44,7 @@ class Incumbent:
         self.solves = 0
         self.batch = int(np.clip(2**21 // math.prod(domain.point.shape), 2, WIDEST_BATCH))
         self.seen: set[int] = set()
-        self.cut: tuple[Block, float] | None = None
+        self.cuts = cuts_of(domain) if len(domain.choices) else None
         # Where no proof depends on it, a box that resists is not worth a further method.
         self.aim = Aim.OPTIMUM if domain.point.is_convex else Aim.PROGRESS
 
@@ -72,8 +52,9 @@ class Incumbent:
         return self.solver.solve(points, starts, self.aim)
 
     def _solve_with_cut(self, points: ArrayProblem, starts: np.ndarray) -> Answer:
-        if self.cut is not None:
-            points = points.with_block(self.cut[0], np.full((len(starts), 1), self.cut[1]))
+        if self.cuts is not None:
+            block, limits = self.cuts
+            points = points.with_block(block, np.tile(limits, (len(starts), 1)))
         return self._solve_uncut(points, starts)
 
     def solve(self, boxes: Box, starts: np.ndarray, method: Solve | None = None) -> Answer:
@@ -107,6 +88,10 @@ class Incumbent:
         }
         new = sorted((row, key) for key, row in keys.items() if again or key not in self.seen)
         new = new[:most]
+        if len(new) > 1 and np.array_equal(boxes.lower[is_open], boxes.upper[is_open]):
+            self.seen.update(key for _, key in new)
+            ranked = self._rank(boxes.lower[[row for row, _ in new]])
+            return any(self.try_supports(each[None], again=True) for each in ranked)
         is_better = False
         for first in range(0, len(new), self.batch):
             if first and not again and (is_better or not seconds_left()):
@@ -122,6 +107,15 @@ class Incumbent:
                 self.tolerance = self._tolerance(best)
         return is_better
 
+    def _rank(self, portfolios: np.ndarray) -> np.ndarray:
+        """Those that beat the incumbent as they are, the best first. That takes no solve."""
+        point = self.domain.point
+        points = point.at(np.full(len(portfolios), point.risk_aversion))
+        found = self.solver.evaluate(points, portfolios)
+        order = found.ranking()
+        is_better = found.is_feasible if self.best is None else found.beats(self.best)
+        return portfolios[order[is_better[order]]]
+
     def _tolerance(self, answer: Answer) -> float:
         """The gap that counts as none: a quarter of the 1e-7 that "exact" allows the objective."""
         point = self.domain.point
@@ -129,7 +123,7 @@ class Incumbent:
             return float(answer.resolution)
         a = point.risk_aversion
         totals = {name: np.asarray(table) @ answer.weights for name, table in point.tables.items()}
-        gains = np.asarray(point.gain(totals, point.budget))
+        gains = np.asarray(point.gain(add_totals(totals, point.owned_totals()), point.budget))
         scale = (1 - a) * deviation(gains, np.asarray(point.effective_probabilities))
         scale += a * abs(answer.risk)
         riskless = (1 - a) * answer.gain_scale + a * answer.gain_scale**point.risk.traits.degree
@@ -138,7 +132,7 @@ class Incumbent:
     def dive(self, shares: np.ndarray) -> np.ndarray:
         """Round a relaxed portfolio step by step, and solve the relaxation again after each step.
 
-        If the portfolio breaks the ``CardinalityCut``, that first joins all further relaxations.
+        If the portfolio breaks the ``HoldingCuts``, they first join all further relaxations.
         Plain rounding is so much worse that a dive may take from the time of later searches.
 
         Returns:
@@ -151,15 +145,17 @@ class Incumbent:
             return self.best is None or seconds_left(overall=True) > 0
 
         self.try_supports(shares[None])
-        row = inverse_caps(domain)
-        if has_time() and row @ shares > domain.most + MET:
-            self.cut = CardinalityCut(row[None] / row.max(), np.zeros(1)), domain.most / row.max()
+        block, limits = cuts = self.cuts or cuts_of(domain)
+        if has_time() and (block.matrix @ shares > limits + MET).any():
+            self.cuts = cuts
             found = self.solve(pick(box, None), shares[None])[0]
             shares = found.weights if found.is_converged else shares
         for _ in range(2 * domain.size):
             if domain.nearly_allows(shares) or not has_time():
                 break
-            box, is_open = domain.tighten(round_further(domain, box, shares))
+            if (rounder := round_further(domain, box, shares)) is None:
+                break
+            box, is_open = domain.tighten(rounder)
             if not (
                 is_open and (found := self.solve(pick(box, None), shares[None])[0]).is_converged
             ):
@@ -169,11 +165,17 @@ class Incumbent:
         return shares
 
     def exchange(self, patience: int | None, max_exchanges: int = 40) -> None:
-        """Swap holdings and move lots, until ``patience`` tries, or all, have gained nothing."""
-        for _ in range(max_exchanges):
+        """Swap holdings and move lots, until ``patience`` tries, or all, have gained nothing.
+
+        Without a ``patience``, no project is left that gains if it is added, dropped or swapped.
+        """
+        domain = self.domain
+        for _ in range(max_exchanges + domain.is_binary.sum() ** 2):
             if self.best is None or not seconds_left():
                 return
+            shares = self.best.weights
             slopes = self.best.multipliers["upper"] - self.best.multipliers["lower"]
-            neighbours = neighbours_of(self.domain, self.best.weights, slopes)
-            if not self.try_supports(neighbours, most=patience):
+            if self.try_supports(neighbours_of(domain, shares, slopes), most=patience):
+                continue
+            if patience is not None or not any(map(self.try_supports, every_move(domain, shares))):
                 return

@@ -1,19 +1,25 @@
 """Where to look next: a rounder box, whole lots, and portfolios one exchange away."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxpo.model.parts import MET
 from jaxpo.search.discrete.domain import Box, Domain
 
+# Lists of portfolios are made in blocks of about so many numbers.
+BLOCK = 2**18
 
-def round_further(domain: Domain, box: Box, shares: np.ndarray) -> Box:
+
+def round_further(domain: Domain, box: Box, shares: np.ndarray) -> Box | None:
     """One step of a dive, which settles a third of the shares that are not allowed.
 
     With too many holdings, it leaves out the smallest. Otherwise it bounds those shares at their
     nearest allowed value that are nearest to it, relative to the gap that they lie in.
 
     Returns:
-        The smaller box.
+        The smaller box; None if all shares have allowed values, and they are few enough.
     """
     sizes = np.where(np.abs(shares) > MET, np.abs(shares), 0)
     places = np.arange(shares.size)
@@ -22,6 +28,8 @@ def round_further(domain: Domain, box: Box, shares: np.ndarray) -> Box:
         return box.excluding((sizes == 0) | np.isin(places, smallest[: max(1, excess // 3)]))
     nearest = domain.nearest(shares)
     off = np.flatnonzero(np.abs(shares - nearest) > MET)
+    if not off.size:
+        return None
     widths = (domain.above(shares) - domain.below(shares))[off]
     clearest = off[np.argsort(np.abs(shares - nearest)[off] / widths, kind="stable")]
     chosen = np.isin(places, clearest[: max(1, off.size // 3)])
@@ -86,3 +94,42 @@ def neighbours_of(
         first(-slopes, (lot > 0) & (shares - lot >= lower - MET), moved),
     )
     return np.vstack([shares + lot * gains - lot * loses, swaps[is_useful]])
+
+
+def every_move(domain: Domain, shares: np.ndarray) -> Iterator[np.ndarray]:
+    """In blocks, the portfolios with one all-or-nothing asset added, dropped or swapped."""
+    is_open = domain.is_binary & (domain.root.lower < domain.root.upper)
+    # The index -1 stands for no asset, and moves a last column that is cut off.
+    enter, leave = (np.append(-1, np.flatnonzero(is_open & x)) for x in (shares == 0, shares > 0))
+    moves = np.array(np.meshgrid(enter, leave)).reshape(2, -1)[:, 1:]
+    lots = np.append(domain.lot, 0)
+    together = max(1, BLOCK // shares.size)
+    for first in range(0, moves.shape[1], together):
+        enters, leaves = moves[:, first : first + together]
+        moved = np.tile(np.append(shares, 0), (enters.size, 1))
+        moved[range(enters.size), enters] = lots[enters]
+        moved[range(leaves.size), leaves] = 0
+        yield moved[:, :-1]
+
+
+def count_lot_choices(domain: Domain) -> float:
+    """In how many ways the lots can be chosen within the bounds; perhaps infinitely many."""
+    lower, upper, _ = domain.root
+    assets = domain.lot > 0
+    return math.prod((np.round((upper - lower)[assets] / domain.lot[assets]) + 1).tolist())
+
+
+def every_lot_choice(domain: Domain, shares: np.ndarray) -> Iterator[np.ndarray]:
+    """In blocks, the portfolio with each such choice of lots that the linear rows may allow."""
+    root = domain.root
+    assets = np.flatnonzero((domain.lot > 0) & (root.lower < root.upper))
+    lot = domain.lot[assets]
+    counts = np.round((root.upper - root.lower)[assets] / lot).astype(int) + 1
+    together = max(1, BLOCK // shares.size)
+    for first in range(0, counts.prod(), together):
+        numbers = np.arange(first, min(first + together, counts.prod()))
+        lower, upper = (np.tile(each, (numbers.size, 1)) for each in root[:2])
+        lower[:, assets] += lot * (numbers[:, None] // (counts.cumprod() // counts) % counts)
+        upper[:, assets] = lower[:, assets]
+        fits = domain.may_meet_rows(Box(lower, upper, root.held))
+        yield np.clip(shares, lower[fits], upper[fits])

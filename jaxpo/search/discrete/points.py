@@ -72,7 +72,7 @@ def solve_discrete(
         relaxed: Their answers without the discrete limits.
         effort: When a search ends.
         multistart: Solves points with all of the caller's starts and heuristics.
-        hints: For each point, one more portfolio whose support is worth trying.
+        hints: For each point, one or more portfolios whose supports are worth trying.
 
     Returns:
         The best allowed portfolio found at each point.
@@ -87,7 +87,7 @@ def solve_discrete(
         beside = [found[each].weights for each in solved[max(0, place - 1) : place + 1]]
         if points.own_probabilities is not None:  # another fold has seen what this one holds out
             beside = []
-        return beside if hints is None else [*beside, hints[row]]
+        return beside if hints is None else [*beside, *np.atleast_2d(hints[row])]
 
     def keep(row: int, answer: Answer) -> None:
         found[row] = answer

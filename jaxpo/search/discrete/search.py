@@ -18,6 +18,7 @@ from jaxpo.search.continuous import ContinuousSolver
 from jaxpo.search.discrete.domain import Box, Domain
 from jaxpo.search.discrete.formulation import nearest_allowed
 from jaxpo.search.discrete.incumbent import Incumbent
+from jaxpo.search.discrete.moves import count_lot_choices, every_lot_choice
 from jaxpo.search.discrete.proof import MilpProof
 from jaxpo.search.discrete.tree import Tree
 from jaxpo.search.effort import GRACE, Effort, abandon_when_overdue
@@ -35,6 +36,8 @@ class DiscreteSearch:
     first_batches = 8
     # Where optima are local, all supports are tried if there are at most so many.
     most_supports = 2_000
+    # Likewise all choices of lots. Each takes a solve only if some asset is divisible.
+    most_lot_choices = 2**16
 
     def __init__(
         self,
@@ -54,6 +57,7 @@ class DiscreteSearch:
         self.tree = Tree(self.incumbent)
         self.proof = MilpProof(self.incumbent, self.start)
         self.ran_out_of_time = False
+        self.has_seen_all = False  # whether every allowed portfolio was evaluated
 
     @property
     def bound(self) -> float:
@@ -64,7 +68,7 @@ class DiscreteSearch:
     def gap(self) -> float:
         """How far the incumbent may be below the optimum; NaN if that is not known."""
         gap = self.bound - self.incumbent.objective
-        if not self.is_convex or not gap < math.inf:
+        if not (self.is_convex or self.has_seen_all) or not gap < math.inf:
             return math.nan
         return gap if gap > self.incumbent.tolerance else 0.0
 
@@ -79,8 +83,14 @@ class DiscreteSearch:
         gap = "" if math.isnan(self.gap) else f", gap {self.gap:.2g}"
         report(f"{words}{gap}, {self.incumbent.solves:,} solves")
 
+    def _enumerate(self, effort: Effort) -> bool:
+        """Where a local bound could hide the best, try all choices if they are few. True if so."""
+        if effort is Effort.FEASIBLE or self.is_convex or not self.multistart or not seconds_left():
+            return False
+        return self._enumerate_lots() or self._enumerate_supports(self.multistart)
+
     def _enumerate_supports(self, multistart: Multistart) -> bool:
-        """Solve on every support if there are few, since a local bound could hide the best.
+        """Solve on every support, if there are few.
 
         Returns:
             Whether all were solved, and so stand in the tree in the place of its root.
@@ -100,6 +110,25 @@ class DiscreteSearch:
         self.tree.add(pick(boxes, slice(len(answers))), answers, np.full(len(answers), np.inf))
         self._start_from_each_asset(pick(boxes, answers.ranking()[:8]))
         return len(answers) == is_open.sum()
+
+    def _enumerate_lots(self) -> bool:
+        """Try every choice of lots, if there are few and no other discrete choice.
+
+        Returns:
+            Whether all were tried, which leaves the tree nothing to do.
+        """
+        domain = self.domain
+        if not domain.has_lots or domain.needs_indicator[domain.lot == 0].any():
+            return False
+        if count_lot_choices(domain) > self.most_lot_choices:
+            return False
+        for patterns in every_lot_choice(domain, self.start):
+            self.incumbent.try_supports(patterns, again=True)
+            self._report()
+            if not seconds_left():
+                return False
+        self.has_seen_all = not (domain.root.lower < domain.root.upper)[domain.lot == 0].any()
+        return True
 
     def _start_from_each_asset(self, boxes: Box) -> None:
         """Look for other local optima in some boxes, from each portfolio of a single asset."""
@@ -126,8 +155,9 @@ class DiscreteSearch:
 
     def _has_solves_left(self) -> bool:
         """Without a time limit, a search that HiGHS cannot finish ends after so many solves."""
-        is_provable = self.is_convex and not self.domain.has_lots
-        if is_provable and self.is_linear and self.incumbent.best is not None:
+        is_provable = self.is_convex and not self.domain.has_multiples
+        is_finite = self.is_linear or self.domain.has_lots
+        if is_provable and is_finite and self.incumbent.best is not None:
             return True
         return self.incumbent.solves < (20_000 if is_provable else 2_000)
 
@@ -202,8 +232,7 @@ class DiscreteSearch:
             return self.domain.with_budget_slope(relaxed)
         if hints:
             self.incumbent.try_supports(np.array(hints))
-        multistart = None if effort is Effort.FEASIBLE or self.is_convex else self.multistart
-        if multistart is None or not seconds_left() or not self._enumerate_supports(multistart):
+        if not self._enumerate(effort):
             bound = float(relaxed.objective) if relaxed.is_converged else math.inf
             self.tree.plant(bound, self.start)
         self._find_first()

@@ -62,6 +62,50 @@ def split_on_value(domain: Domain, box: Box, shares: np.ndarray) -> Split | None
     return Split(2, child) if inside.any() else None
 
 
+def split_on_choices(domain: Domain, box: Box, is_held: np.ndarray) -> Split | None:
+    """Decide an asset that helps to break a row of ``choices``, if one is broken.
+
+    Returns:
+        The box without it, and with it. If it has a least size, that is long and short apart.
+    """
+    broken = domain.choices[domain.choices @ is_held > domain.most_chosen]
+    is_surplus = (broken > 0).any(axis=0) & is_held & ~box.held
+    is_lacking = (broken < 0).any(axis=0) & ~is_held & (box.lower < box.upper)
+    if not (is_surplus | is_lacking).any():
+        return None
+    chosen = np.arange(domain.size) == (is_surplus | is_lacking).argmax()
+    held = box._replace(held=box.held | chosen)
+    children = [held]
+    if domain.least[chosen].any():
+        children = [
+            held._replace(lower=np.where(chosen, np.maximum(box.lower, domain.least), box.lower)),
+            held._replace(upper=np.where(chosen, np.minimum(box.upper, -domain.least), box.upper)),
+        ]
+    children.append(box.excluding(chosen))
+    return Split(len(children), children.__getitem__)
+
+
+def fix_by_reduced_costs(domain: Domain, boxes: Box, answers: Answer, cutoff: float) -> Box:
+    """Shrink each box to the lots that a portfolio above the cutoff can have, if it is convex.
+
+    The optimal value is concave in a bound, so a share that leaves one loses at least its
+    multiplier times the distance.
+
+    Returns:
+        The boxes, with the optimum of each still inside.
+    """
+    room = np.where(answers.is_converged, answers.objective - cutoff, np.inf)[:, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # A hundredth more allows for the error of the multipliers.
+        up, down = (1.01 * room / answers.multipliers[side] for side in ("lower", "upper"))
+    is_fixed = (domain.lot > 0) & (room > 0)
+    upper = np.where(is_fixed & (up > 0), np.minimum(boxes.upper, boxes.lower + up), boxes.upper)
+    lower = np.where(
+        is_fixed & (down > 0), np.maximum(boxes.lower, boxes.upper - down), boxes.lower
+    )
+    return Box(lower, upper, boxes.held)
+
+
 class Tree:
     """The boxes that may still hold a better portfolio. Their bounds are proofs if it is convex."""
 
@@ -103,8 +147,8 @@ class Tree:
         """Take in the optima of some boxes, whose bounds were those of their ``parents``.
 
         Optima that are allowed go to the incumbent, and so do the roundings of the best four. A box
-        that may still beat the incumbent is split: on its holdings if it has too many, and else on
-        a share that lies between allowed values.
+        that may still beat the incumbent is split: on its holdings if it has too many, else on a
+        share that lies between allowed values, and else on an asset in a row of ``choices``.
         """
         domain = self.domain
         solved = answers.is_converged
@@ -116,17 +160,23 @@ class Tree:
         promising = np.flatnonzero(solved & (bounds > self.cutoff))
         if promising.size:
             self.incumbent.try_supports(shares[promising[np.argsort(-bounds[promising])]], most=4)
+        if domain.has_lots and domain.point.is_convex:
+            boxes = fix_by_reduced_costs(domain, boxes, answers, self.cutoff)
         for row in np.flatnonzero((answers.status != Status.INFEASIBLE) & (bounds > self.cutoff)):
             box = Box._make(each[row].copy() for each in boxes)
             own = shares[row].copy()
             # Where the relaxation failed, any asset that may be held could be to blame.
             possible = own != 0 if solved[row] else box.held | (box.lower < box.upper)
+            is_unbounded = answers.status[row] == Status.UNBOUNDED
+            split = None
             if np.count_nonzero(possible) > domain.most:
-                self._push(split_on_holdings(domain, box, np.abs(own)), bounds[row], own)
-            elif answers.status[row] == Status.UNBOUNDED:
-                self.is_unbounded = True
-            elif split := split_on_value(domain, box, own):
+                split = split_on_holdings(domain, box, np.abs(own))
+            elif not is_unbounded:
+                split = split_on_value(domain, box, own)
+            if split := split or split_on_choices(domain, box, possible):
                 self._push(split, bounds[row], own)
+            elif is_unbounded:
+                self.is_unbounded = True
             else:
                 self.unresolved_bound = max(self.unresolved_bound, bounds[row])
 

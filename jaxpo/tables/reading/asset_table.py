@@ -130,6 +130,14 @@ class AssetTable:
             values = read_values(self.select(kept), [position], self.table.options.percent)
             return pd.Series(values[:, 0], kept, name=column)
 
+    def every_number(self, column: str) -> pd.Series:
+        """A column as floats, for all the assets that are listed."""
+        with naming_file(self.path):
+            refuse_repeats(self.listed, "it", "asset")
+            position = column_named(self.table, column)
+            values = read_values(self.table, [position], self.table.options.percent)
+        return pd.Series(values[:, 0], self.listed, name=column)
+
     def to_frame(self) -> pd.DataFrame:
         """Every row, with all named columns as floats."""
         names = self.table.names

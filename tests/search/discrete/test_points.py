@@ -9,7 +9,7 @@ import pytest
 import jaxpo
 from benchmarks.discrete_cases import Buildable
 from jaxpo import Holdings, Lots, MinimumSize
-from jaxpo.model.discrete import Count
+from jaxpo.model.choices import Count
 from jaxpo.runtime import progress
 from jaxpo.search.discrete.domain import Domain
 from jaxpo.search.discrete.moves import apportion

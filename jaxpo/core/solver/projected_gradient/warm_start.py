@@ -93,7 +93,9 @@ def sample_scenarios(statement: Statement, size: int = 2**15) -> Statement | Non
     rows = np.arange(size) * statement.shape[0] // size
     rows += np.random.default_rng(0).integers(stride, size=size)
     tables, probabilities = pick((statement.tables, statement.probabilities), rows)
-    return statement._replace(tables=tables, probabilities=probabilities / jnp.sum(probabilities))
+    offset = jax.tree.map(lambda each: each[rows] if jnp.ndim(each) else each, statement.offset)
+    probabilities /= jnp.sum(probabilities)
+    return statement._replace(tables=tables, probabilities=probabilities, offset=offset)
 
 
 def first_guess(statement: Statement, start: Array, steps: int) -> Array:

@@ -1,0 +1,147 @@
+"""With whole lots, the least budget at which the optimal value reaches a given one.
+
+The value then moves in steps, so most values have no root. But if it never falls as the budget
+grows, the least budget that reaches a value prices it just as well.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpo.analysis.optimum.frontier_limits import points_at_floors
+from jaxpo.core.distribution.shares import Exposure
+from jaxpo.core.status import Status
+from jaxpo.errors import InputError
+from jaxpo.model.problem import Problem
+from jaxpo.search import Answer, Effort, Engine, bisect, geometric, must_stop
+
+LOTS_HAVE_NO_PRICE = (
+    "with whole lots the optimal value jumps up and down as the budget moves, so no change of "
+    "budget is a price. It would only rise with a gain in money or an ROI, with budget left "
+    "unspent under Invested(upper=1), and with no floor or measure in shares of the budget"
+)
+# A budget must be smaller by this part to count as another.
+RESOLUTION = 1e-6
+# The multiples of the problem's budget at which a value is sought, until one reaches it.
+REACH = 1, 4, 1000
+
+
+def value_only_rises(problem: Problem) -> bool:
+    """Whether any quantities stay allowed, and are worth no less, as the budget grows."""
+    point = problem.to_arrays()
+    feasible = problem.feasible_set
+    measures = [point.loss, *point.capped]
+    reads_shares = any(
+        not term.traits.of_gains or term.traits.counts_assets
+        for each in measures
+        for *_, term in each.terms()
+    )
+    if reads_shares or point.trading is not None:
+        return False
+    if not (point.gain.depends_on_budget or point.gain.denominator):
+        return False
+    if point.riskless_rate:  # the cash grows with the budget
+        is_welcome = point.riskless_rate > 0 and point.gain.linear and point.traits.monotone
+        if not is_welcome:
+            return False
+    if not 0 < feasible.polytope(problem.budget).net_range[1] < np.inf:
+        return False
+    return not any(part.tightens_with_budget for part in feasible.parts) and feasible.has_cash
+
+
+def has_no_price(problem: Problem) -> bool:
+    """Whether lots leave a problem without marginal costs."""
+    return problem.feasible_set.has_lots and not value_only_rises(problem)
+
+
+def check_priced(problem: Problem) -> None:
+    """Refuse a limit on the marginal cost for a problem that has no such cost."""
+    if has_no_price(problem):
+        raise InputError(f"{LOTS_HAVE_NO_PRICE}. Leave out the limit on the cost.")
+
+
+class Step(NamedTuple):
+    """A budget that is the least for all objectives from ``sought`` to ``reached``."""
+
+    risk_aversion: float
+    sought: float
+    reached: float
+    budget: float
+
+
+@dataclass
+class LeastBudgets:
+    """Finds them for a problem whose value only rises. Rising values share most work.
+
+    Attributes:
+        engine: Solves the problem.
+        optimum: At its own budget.
+        tolerance: Objectives that differ by less are equal.
+        known: Allowed portfolios at that budget, from which the searches start.
+    """
+
+    engine: Engine
+    optimum: Answer
+    tolerance: float
+    known: np.ndarray
+    _steps: list[Step] = field(default_factory=list)
+
+    def _cheapest(self, risk_aversion: float, floor: float, budget: float) -> Answer:
+        """The portfolio that spends least of a budget, with an objective of ``floor`` or more."""
+        arrays = self.engine.arrays._replace(budget=budget)
+        spent = Exposure(np.full(arrays.shape[1], self.optimum.gain_scale))
+        point = points_at_floors(arrays, risk_aversion, spent, floor)
+        hints = self.known * (self.engine.problem.budget / budget)
+        found = self.engine.solve(point, effort=self.engine.usual_effort, hint=hints)
+        if found.status[0] not in (Status.CONVERGED, Status.INFEASIBLE) and not must_stop():
+            raise self.engine.error(point, found, 0)
+        return found[0]
+
+    def _least_with(self, step: Step, money: np.ndarray, least: float) -> Step:
+        """Lower the step's budget, as far as ``least``, while the same lots reach its objective."""
+        objectives = {step.budget: step.reached}
+
+        def reaches(budgets: np.ndarray) -> np.ndarray:
+            points = self.engine.arrays.at(step.risk_aversion, budgets)
+            found = self.engine.solve(points, money / budgets[:, None], effort=Effort.SAME_SUPPORT)
+            objectives.update(zip(budgets.tolist(), found.objective.tolist(), strict=True))
+            return found.is_converged & (found.objective >= step.sought - self.tolerance)
+
+        budget = max(least, RESOLUTION * step.budget)
+        if reaches(np.array([budget]))[0]:
+            return step._replace(reached=objectives[budget], budget=least)
+        budget, _ = bisect(reaches, step.budget, budget, geometric(1e-10, 15))
+        return step._replace(reached=objectives[budget], budget=budget)
+
+    def find(self, risk_aversion: float, value: float) -> float | None:
+        """Find the least budget that reaches an objective.
+
+        No budget is below what the cheapest portfolio with that objective spends. That one is the
+        answer, unless a limit in shares or the interest on cash asks for more. The search then goes
+        on just below the least budget that its lots need, until no portfolio is left.
+
+        Returns:
+            The budget; 0 if it takes no purchase. None if no budget is enough, or time ran out
+            before one was found.
+        """
+        for step in self._steps:
+            is_within = step.sought <= value <= step.reached + self.tolerance
+            if is_within and step.risk_aversion == risk_aversion:
+                return step.budget
+        problem = self.engine.problem
+        most_invested = problem.feasible_set.polytope(problem.budget).net_range[1]
+        budgets = [problem.budget * factor for factor in REACH]
+        best = None
+        while budgets and not must_stop():
+            budget = budgets.pop(0)
+            found = self._cheapest(risk_aversion, value - self.tolerance, budget)
+            if not found.is_converged:
+                continue
+            money = found.weights * budget
+            least = max(0.0, float(money.sum()) / most_invested)
+            best = self._least_with(Step(risk_aversion, value, value, budget), money, least)
+            budgets = [(1 - RESOLUTION) * best.budget] if best.budget > least else []
+            if not budgets and found.is_proved:
+                self._steps.append(best)
+        return None if best is None else best.budget

@@ -1,0 +1,211 @@
+"""The table of limits: how much of each is used, and what its next step is worth."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpo.analysis.explanation.inquiry import OUT_OF_TIME, Inquiry, batch_of
+from jaxpo.analysis.optimum.frontier_limits import points_at_floors
+from jaxpo.analysis.optimum.readings import risks_of, violations_of
+from jaxpo.core.distribution.measure import Measure
+from jaxpo.core.distribution.shares import Exposure
+from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.core.status import Status
+from jaxpo.model.constraints import Limit
+from jaxpo.model.discrete import LeastShares, LotAmounts
+from jaxpo.model.feasible_set import Entry, tightest
+from jaxpo.model.parts import LONG_ONLY, MET
+from jaxpo.model.problem import Problem
+from jaxpo.runtime.clock import in_turn, seconds_left
+from jaxpo.search import Answer, Effort, deadline, mark_cut_short
+
+# A limit is loosened by this share to see whether the divisible assets gain from it at once.
+NUDGE = 1e-6
+FIGURES = ["next_limit", "objective_gained", "shadow_price", "gap"]
+
+
+def stated_limits(problem: Problem, shares: np.ndarray) -> list[Entry]:
+    """The finite limits that the user gave, but for lots and the sizes of whole projects."""
+    feasible = problem.feasible_set
+    lots = {id(part.follows): part.values for part in feasible.parts if part.follows}
+
+    def is_listed(entry: Entry) -> bool:
+        part = entry.part
+        if part.name == LONG_ONLY or isinstance(part.block, LotAmounts):
+            return False
+        if id(part) in lots or isinstance(part.block, LeastShares):
+            is_whole = id(part) in lots and lots[id(part)][entry.item]
+            return 0 < entry.limit < math.inf and not is_whole
+        return math.isfinite(entry.limit)
+
+    every = feasible.all_entries(shares, problem.budget, np.inf, risks_of(problem, shares))
+    order = {id(part): place for place, part in enumerate(feasible.parts)}
+    return sorted(filter(is_listed, every), key=lambda entry: order[id(entry.part)])
+
+
+def limits_in_use(problem: Problem, shares: np.ndarray, multipliers: Any) -> pd.DataFrame:
+    """Each stated limit with its use and, without discrete limits, its shadow price."""
+    feasible = problem.feasible_set
+    entries = stated_limits(problem, shares)
+    binding = feasible.all_entries(shares, problem.budget, MET, risks_of(problem, shares))
+    prices = {(id(x.part), x.item): x.price(multipliers) for x in tightest(binding).values()}
+    sides: dict[str, set[str]] = {}
+    for entry in entries:
+        sides.setdefault(entry.part.name, set()).add(entry.part.side)
+    names = [
+        str(
+            Limit(
+                x.part.name,
+                side=x.part.side if len(sides[x.part.name]) > 1 else None,
+                asset=x.label,
+            )
+        )
+        for x in entries
+    ]
+    columns = {
+        "constraint": [entry.part.name for entry in entries],
+        "asset": [entry.label for entry in entries],
+        "side": [entry.part.side for entry in entries],
+    }
+    table = pd.DataFrame(columns, pd.Index(names, name="name", dtype=object), dtype=object)
+    table["used"] = np.array([entry.used for entry in entries])
+    table["limit"] = np.array([entry.limit for entry in entries])
+    table[FIGURES] = np.nan
+    if not feasible.discrete:
+        table["shadow_price"] = [prices.get((id(x.part), x.item), 0.0) for x in entries]
+    return table.assign(note="")
+
+
+class NextStep:
+    """The search for the nearest value of one limit at which the optimal value improves."""
+
+    def __init__(self, inquiry: Inquiry, entry: Entry) -> None:
+        self.inquiry = inquiry
+        self.entry = entry
+        self.way = math.copysign(1, entry.rate)  # in which the limit loosens
+        self.best = inquiry.value.objective
+        self.floor = self.best + 10 * inquiry.margin
+
+    def _at(self, limit: float) -> ArrayProblem:
+        feasible = self.inquiry.problem.feasible_set
+        return self.inquiry.point._replace(limits=feasible.limits_with([self.entry], [limit]))
+
+    def _search(self, limit: float, *starts: np.ndarray) -> Answer:
+        found = self.inquiry.search(batch_of(self._at(limit)), *starts)
+        if found.is_converged[0] and not violations_of(self.inquiry.problem, found.weights[0]):
+            self.inquiry.learn(found)
+        return found[0]
+
+    def _usage(self) -> Measure:
+        """The limit's left-hand side, in the unit of the gains so that the tolerances suit it."""
+        entry = self.entry
+        block = entry.part.block
+        scale = float(self.inquiry.optimum.gain_scale)
+        if block.measures:
+            measure = self.inquiry.point.blocks[block.name].measures[entry.place[1]]
+            return measure if measure.traits.of_gains else measure.times(scale)
+        if block.size:
+            return Exposure(scale * block.normals(self.inquiry.optimum.weights)[entry.item])
+        return Exposure(scale * block.sense * (np.arange(self.inquiry.domain.size) == entry.item))
+
+    def _used_by(self, shares: np.ndarray) -> float:
+        entries = stated_limits(self.inquiry.problem, shares)
+        return next(
+            x.used for x in entries if x.part is self.entry.part and x.item == self.entry.item
+        )
+
+    def _gain_at_once(self) -> dict[str, Any] | None:
+        """The row of a limit from which divisible assets gain as soon as it moves."""
+        entry = self.entry
+        inquiry = self.inquiry
+        if entry.slack > MET or entry.part.is_count or inquiry.is_all_in_lots:
+            return None
+        point = batch_of(self._at(entry.limit + NUDGE / entry.rate))
+        found = inquiry.engine.solve(point, inquiry.optimum.weights, effort=Effort.SAME_SUPPORT)[0]
+        if not (found.is_converged and found.beats(inquiry.optimum)):
+            return None
+        price = entry.price(found.multipliers)
+        return {"next_limit": entry.limit, "objective_gained": 0.0, "shadow_price": price}
+
+    def _by_counting(self, free: Answer) -> tuple[float, Answer]:
+        """The nearest count that improves, given the optimum without the limit, which does."""
+        last = self._used_by(free.weights) if free.is_converged else self.way * free.weights.size
+        for limit in np.arange(self.entry.limit + self.way, last, self.way).tolist():
+            if (found := self._search(limit)).is_converged and found.objective > self.floor:
+                return limit, found
+        return last, free
+
+    def _by_least_use(self, free: Answer, lifted: float) -> tuple[float, Answer]:
+        """Of the better portfolios, find the one that uses least; then the optimum at that use."""
+        inquiry = self.inquiry
+        a = inquiry.point.risk_aversion
+        points = points_at_floors(self._at(lifted), a, self._usage(), self.floor)
+        nearest = inquiry.search(points, *free.weights[None][free.is_converged[None]])[0]
+        if not nearest.is_converged:
+            return math.nan, nearest
+        limit = self._used_by(nearest.weights)
+        return limit, self._search(limit + 1e-13 / self.entry.rate, nearest.weights)
+
+    def find(self) -> dict[str, Any]:
+        """Lift the limit, and if that gains anything, find the nearest step that does.
+
+        Returns:
+            The figures of its row. They count only if no search was cut short.
+        """
+        entry = self.entry
+        if entry.part.side == "both":
+            return {"note": "An equality has no side on which it loosens; sweep it."}
+        if at_once := self._gain_at_once():
+            return at_once | {"gap": float(self.inquiry.optimum.gap)}
+        is_size = isinstance(entry.part.block, LeastShares)
+        if is_size and self.inquiry.domain.root.lower[entry.item] < 0:
+            return {"note": "With short positions a least size has two next steps; sweep it."}
+        lifted = NUDGE * entry.limit if is_size else self.way * math.inf
+        found = self._search(lifted)
+        limit = lifted if is_size else self.way * math.inf
+        if found.status == Status.UNBOUNDED or (
+            found.is_converged and found.objective > self.floor
+        ):
+            is_count = entry.part.is_count
+            limit, found = (
+                self._by_counting(found) if is_count else self._by_least_use(found, lifted)
+            )
+        elif found.is_converged:
+            limit = self.way * math.inf
+        if not found.is_converged:
+            return {"note": "There is no optimum beyond this limit; sweep it."}
+        gained = float(found.objective) - self.best
+        # Where the gain begins from nothing, all that shows of it is the margin.
+        gained = gained if gained > 2 * (self.floor - self.best) else 0.0
+        gap = float(np.maximum(found.gap, self.inquiry.optimum.gap))
+        return {"next_limit": limit, "objective_gained": gained, "gap": gap}
+
+
+def limit_table(inquiry: Inquiry) -> pd.DataFrame:
+    """The limits in use, and under discrete limits the next step of each."""
+    optimum = inquiry.optimum
+    table = limits_in_use(inquiry.problem, optimum.weights, optimum.multipliers)
+    if not inquiry.engine.is_discrete:
+        return table.assign(gap=float(optimum.gap))
+    entries = stated_limits(inquiry.problem, optimum.weights)
+
+    def fill(row: int) -> None:
+        inquiry.advance(1)
+        figures: dict[str, Any] = {}
+        with deadline() as searches:
+            if seconds_left(overall=True):
+                figures = NextStep(inquiry, entries[row]).find()
+            else:
+                mark_cut_short()
+        if searches.is_cut_short:
+            figures = {"note": OUT_OF_TIME.format("next step")}
+        for name, figure in figures.items():
+            table.iloc[row, list(table).index(name)] = figure
+
+    # If time is short, a limit on the whole portfolio matters more than those on single assets.
+    in_turn(
+        fill, np.argsort([entry.label is not None for entry in entries], stable=True), len(table)
+    )
+    return table
