@@ -164,7 +164,7 @@ class MilpProof:
                 self.cutoff_margin * incumbent.tolerance - incumbent.objective - formulation.offset
             )
             options |= {"objective_bound": cutoff / unit}
-            options |= {} if self.domain.has_lots else NO_HEURISTICS
+            options |= {} if self.domain.has_multiples else NO_HEURISTICS
         else:
             unit = largest_coefficient(formulation.loss)
         seconds = seconds_left() if has_cutoff or is_timed() else self.first_seconds

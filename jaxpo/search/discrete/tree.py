@@ -20,6 +20,30 @@ class Split(NamedTuple):
 
     size: int
     child: Callable[[int], Box]
+    # For a split on a value: the asset, and how far its share must move down and up.
+    asset: int | None = None
+    distances: tuple[float, ...] = ()
+
+
+class PseudoCosts:
+    """For each direction and asset, the objective lost so far for each unit that it was moved."""
+
+    def __init__(self, assets: int) -> None:
+        self._sums = np.zeros((2, assets))
+        self._counts = np.zeros((2, assets))
+
+    def record(self, split: Split, child: int, loss: float) -> None:
+        """Take in what one child of a split has lost."""
+        if split.asset is not None and math.isfinite(loss):
+            self._sums[child, split.asset] += max(loss, 0) / split.distances[child]
+            self._counts[child, split.asset] += 1
+
+    @property
+    def rates(self) -> np.ndarray:
+        """The averages. A move that was never made gets the largest, so that it is tried."""
+        rates = self._sums / np.maximum(self._counts, 1)
+        largest = rates.max() or 1.0
+        return np.where(self._counts > 0, np.maximum(rates, 1e-6 * largest), largest)
 
 
 class Node(NamedTuple):
@@ -45,12 +69,13 @@ def split_on_holdings(domain: Domain, box: Box, sizes: np.ndarray) -> Split:
     return Split(room + 1, child)
 
 
-def split_on_value(domain: Domain, box: Box, shares: np.ndarray) -> Split | None:
-    """Either side of the share that is furthest from an allowed value, if there is one."""
+def split_on_value(domain: Domain, box: Box, shares: np.ndarray, rates: np.ndarray) -> Split | None:
+    """Either side of a share between allowed values: that whose sides promise to lose the most."""
     below = domain.below(shares)
     above = domain.above(shares)
     inside = (below < above) & (box.lower < shares) & (shares < box.upper)
-    asset = np.where(inside, np.minimum(shares - below, above - shares), -1).argmax()
+    distances = np.array([shares - below, above - shares])
+    asset = int(np.where(inside, np.prod(rates * distances, axis=0), -1).argmax())
     ends = below[asset], above[asset]
 
     def child(number: int) -> Box:
@@ -59,7 +84,7 @@ def split_on_value(domain: Domain, box: Box, shares: np.ndarray) -> Split | None
             return box._replace(lower=np.where(chosen, ends[1], box.lower))
         return box._replace(upper=np.where(chosen, ends[0], box.upper))
 
-    return Split(2, child) if inside.any() else None
+    return Split(2, child, asset, tuple(distances[:, asset])) if inside.any() else None
 
 
 def split_on_choices(domain: Domain, box: Box, is_held: np.ndarray) -> Split | None:
@@ -118,6 +143,7 @@ class Tree:
         self.queue: list[Node] = []
         self.deepest: list[Node] = []
         self.orders = itertools.count(0, -1)
+        self.costs = PseudoCosts(self.domain.size)
         self.is_unbounded = False
         # The highest bound of a box that could be neither solved nor split.
         self.unresolved_bound = -math.inf
@@ -162,6 +188,7 @@ class Tree:
             self.incumbent.try_supports(shares[promising[np.argsort(-bounds[promising])]], most=4)
         if domain.has_lots and domain.point.is_convex:
             boxes = fix_by_reduced_costs(domain, boxes, answers, self.cutoff)
+        rates = self.costs.rates
         for row in np.flatnonzero((answers.status != Status.INFEASIBLE) & (bounds > self.cutoff)):
             box = Box._make(each[row].copy() for each in boxes)
             own = shares[row].copy()
@@ -172,7 +199,7 @@ class Tree:
             if np.count_nonzero(possible) > domain.most:
                 split = split_on_holdings(domain, box, np.abs(own))
             elif not is_unbounded:
-                split = split_on_value(domain, box, own)
+                split = split_on_value(domain, box, own, rates)
             if split := split or split_on_choices(domain, box, possible):
                 self._push(split, bounds[row], own)
             elif is_unbounded:
@@ -203,5 +230,9 @@ class Tree:
             boxes = pick(boxes, is_open)
             nodes = list(itertools.compress(nodes, is_open))
             answers = self.incumbent.solve(boxes, np.array([node.start for node in nodes]))
+            # An infeasible box counts as one that has lost just enough to be closed.
+            ends = np.maximum(np.where(answers.is_converged, answers.objective, -np.inf), self.cutoff)
+            for node, end in zip(nodes, ends.tolist(), strict=False):
+                self.costs.record(node.split, node.number, -node.priority - end)
             self.add(boxes, answers, np.array([-node.priority for node in nodes]))
         self.in_progress = []
