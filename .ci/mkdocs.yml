@@ -18,6 +18,7 @@ nav:
   - objectives.md
   - mandates.md
   - discrete.md
+  - projects.md
   - matching.md
   - decisions.md
   - backtests.md

@@ -221,6 +221,8 @@ def projects(scenarios: int = 400, candidates: int = 48, *, seed: int = 0) -> Pr
         requires={f"Offshore {number}": f"Battery {number}" for number in rounds[::3]},
         sites={f"Site {n}": [f"Solar {n}", f"Onshore {n}"] for n in rounds[1::3]},
         budget=budget,
-        target=float(np.round(min(0.3 * table["size"].sum(), 0.9 * surely_built(table, budget)), -1)),
+        target=float(
+            np.round(min(0.3 * table["size"].sum(), 0.9 * surely_built(table, budget)), -1)
+        ),
         carbon_limit=float(np.round(fleet_carbon + 0.25 * new_carbon, -1)),
     )

@@ -158,7 +158,7 @@ class FeasibleSet:
         sizes = LeastShares.name, LeastAmounts.name, LotAmounts.name
         has_least = sum(limits.get(name, 0) for name in sizes) > 0
         lower, upper, _ = constraints_at(self.blocks, limits, 1.0, self.owned).box
-        can_be_bought = (lower < 0) | (upper > 0)
+        can_be_bought = np.asarray((lower < 0) | (upper > 0))
         check_least_sizes(self.parts, (can_be_bought & ~has_least).any(axis=0), self.assets)
         if self.owned is None:
             return

@@ -23,6 +23,8 @@ def rounding_notes(point: ArrayProblem) -> tuple[str, ...]:
         )
     if domain.has_lots:
         notes.append("the match is made with divisible assets, and then rounded to whole lots.")
+    if domain.is_binary.any():
+        notes[-1] += " Projects are then added, dropped or swapped for as long as that helps."
     return tuple(notes)
 
 

@@ -177,7 +177,7 @@ def limits_table(found: Findings) -> TextTable:
     money = Unit(study.budget_unit)
     gains = unit.column(step.gained for _, step in shown)
     costs = money.column(step.cost for _, step in shown)
-    rows = []
+    rows: list[list[Cell]] = []
     for (entry, step), gained, cost in zip(shown, gains, costs, strict=True):
         part = entry.part
         limit = f"{part.side_words} {limit_in_words(study, part, entry.limit)}"

@@ -184,8 +184,8 @@ def read_named_scenarios(given: list[Any] | None, index: pd.Index) -> list[int]:
         The rows.
     """
     if given is not None:
-        rows = (scenario_row(str(each), index, "scenarios in [report]") for each in given)
-        return list(dict.fromkeys(rows))
+        named = (scenario_row(str(each), index, "scenarios in [report]") for each in given)
+        return list(dict.fromkeys(named))
     if index.inferred_type != "string":
         return []
     stems = index.str.replace(r"[\d\W_]+", "", regex=True)

@@ -74,4 +74,4 @@ def percent(probability: float, decimals: int = 0) -> str:
     step = 10.0**-decimals
     if min(probability, 1 - probability) < 1e-12:
         return f"{probability:z.0%}"
-    return {0: f"under {step:g}%", 100: f"over {100 - step:g}%"}.get(float(text[:-1]), text)
+    return {0.0: f"under {step:g}%", 100.0: f"over {100 - step:g}%"}.get(float(text[:-1]), text)

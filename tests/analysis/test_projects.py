@@ -140,16 +140,12 @@ def test_so_it_is_with_a_limit_in_shares_and_with_interest():
 
 
 def test_a_looser_limit_has_a_negative_cost():
-    change = jaxpo.LimitChange("Carbon", to=1e6)
-    case = dataclasses.replace(CASE, carbon_limit=CASE.assets["carbon"] @ CASE.assets["owned"])
-    limits = budgeting_of(case).limits
-    looser = objectives(
-        case, every_choice(case, limits=np.r_[limits[:2], 1e6, limits[3:]]), 0
-    ).max()
-    chosen = every_choice(case, limits=np.r_[np.inf, limits[1:]])
-    least = (chosen @ budgeting_of(case).rows[0])[objectives(case, chosen, 0) >= looser].min()
-    cost = jaxpo.marginal_cost(case.problem, change, risk_aversion=0)
-    assert cost.delta_budget == pytest.approx(case.budget - least)
+    peer = budgeting_of(CASE)
+    looser = objectives(CASE, every_choice(CASE, limits=np.r_[peer.limits[:-1], 2]), 0).max()
+    chosen = every_choice(CASE, limits=np.r_[np.inf, peer.limits[1:]])
+    least = (chosen @ peer.rows[0])[objectives(CASE, chosen, 0) >= looser].min()
+    cost = jaxpo.marginal_cost(CASE.problem, jaxpo.LimitChange("Site 2", to=2), risk_aversion=0)
+    assert cost.delta_budget == pytest.approx(CASE.budget - least)
     assert cost.delta_budget < 0
 
 
@@ -182,6 +178,7 @@ def test_a_probability_a_size_and_a_count_are_swept(tmp_path):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:the match is made with divisible assets")
 def test_a_match_a_chance_and_a_validation_keep_the_limits_and_the_price():
     problem = CASE.problem
     best = jaxpo.optimize(problem, risk_aversion=0.7)

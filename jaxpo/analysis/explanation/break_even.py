@@ -69,6 +69,8 @@ class BreakEven:
         inquiry = self.inquiry
         little = self.side.sign * LITTLE
         start = np.where(np.arange(lacking.size) == self.asset, little, lacking)
+        if inquiry.engine.is_discrete and not inquiry.domain.allows(start):
+            return self.side.sign * math.inf
 
         def slope(change: float) -> float:
             point = batch_of(with_bounds(self._shifted(change), self.asset, little, little))
@@ -96,6 +98,12 @@ class BreakEven:
 
         return self._tie(lead, inquiry.value.tolerance / 100)
 
+    def _first_tie(self, holding: np.ndarray | None, lacking: np.ndarray) -> float:
+        """The least return at which a known portfolio with the asset, or a little of it, ties."""
+        ties = [] if self.least else [self._tie_in_slope(lacking)]
+        ties += [] if holding is None else [self._tie_in_value(holding, lacking)]
+        return self.side.sign * min((self.side.sign * tie for tie in ties), default=math.inf)
+
     def _needs_no_search(self) -> bool:
         """Whether the change moves all portfolios that hold the asset alike, and all without."""
         point = self.inquiry.point
@@ -110,10 +118,10 @@ class BreakEven:
         is_better = found.is_converged and found.objective > value + self.inquiry.margin
         return found.weights if is_better else None
 
-    def _first_holding(self, known: np.ndarray | None) -> np.ndarray | None:
+    def _some_holding(self) -> np.ndarray | None:
         """A portfolio with the asset. Under a limit on a risk, it may take a far higher return."""
-        if known is not None or (self.least and not self.has_caps):
-            return known
+        if self.least and not self.has_caps:  # the search for its alternative has ruled it out
+            return None
         change = self.side.sign * self._size * 16 if self.has_caps else 0.0
         point = self._holding(self._shifted(change), self.least or LITTLE)
         return self._better(point, None, -math.inf)
@@ -129,15 +137,11 @@ class BreakEven:
         lacking = self.alternatives.best([Side(self.asset, 0)]).weights
         if lacking is None:
             return -self.side.sign * math.inf
-        change = self.side.sign * math.inf
-        if not self.least:
-            change = self._tie_in_slope(lacking)
-            if inquiry.engine.is_convex and not inquiry.engine.is_discrete:
-                return change
-        if math.isinf(change):
-            if (holding := self._first_holding(holding)) is None:
-                return change
-            change = self._tie_in_value(holding, lacking)
+        if inquiry.engine.is_convex and not inquiry.engine.is_discrete:
+            return self._tie_in_slope(lacking)
+        change = self._first_tie(holding, lacking)
+        if math.isinf(change) and holding is None and (holding := self._some_holding()) is not None:
+            change = self._first_tie(holding, lacking)
         for _ in range(MAX_ROUNDS):
             if math.isinf(change) or self._needs_no_search() or must_stop():
                 return change
@@ -149,10 +153,7 @@ class BreakEven:
                 return change
             holding = holding if more is None else more
             lacking = lacking if less is None else less
-            is_little = holding is None or (more is None and not self.least)
-            change = (
-                self._tie_in_slope(lacking) if is_little else self._tie_in_value(holding, lacking)
-            )
+            change = self._first_tie(holding, lacking)
         mark_cut_short()
         return change
 

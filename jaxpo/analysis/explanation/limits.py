@@ -11,6 +11,7 @@ from jaxpo.analysis.optimum.frontier_limits import points_at_floors
 from jaxpo.analysis.optimum.readings import risks_of, violations_of
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.shares import Exposure
+from jaxpo.core.feasible.blocks import Rows
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.model.constraints import Limit
@@ -106,8 +107,8 @@ class NextStep:
         if block.measures:
             measure = self.inquiry.point.blocks[block.name].measures[entry.place[1]]
             return measure if measure.traits.of_gains else measure.times(scale)
-        if block.size:
-            return Exposure(scale * block.normals(self.inquiry.optimum.weights)[entry.item])
+        if isinstance(block, Rows):
+            return Exposure(scale * block.matrix[entry.item])
         return Exposure(scale * block.sense * (np.arange(self.inquiry.domain.size) == entry.item))
 
     def _used_by(self, shares: np.ndarray) -> float:

@@ -29,7 +29,7 @@ def sparse_starts(points: ArrayProblem) -> Any:
     if not (points.is_convex and points.traits.exact):
         return xp.tile(equal, (len(points.risk_aversion), 1))
     if len(points.tables) > 1:
-        returns = points.gain(points.tables, 1.0)
+        returns = points.gain(points.tables, xp.ones((), returns.dtype))
     mean = points.probabilities @ returns
     traits = points.risk.traits
     if traits.curvature_rank:

@@ -231,7 +231,7 @@ def explain_sizes(adviser: Adviser, domain: Domain, others: str) -> str | None:
 
 def explain_single(adviser: Adviser, entries: list[Entry], conflict: str) -> str | None:
     """The message that names those of some limits that are enough to relax, if any is."""
-    ways = []
+    ways: list[str] = []
     for entry in entries:
         way = math.copysign(1, entry.rate)
         if len(ways) == 3 or not adviser.works(adviser.with_limits([entry], [way * math.inf])):

@@ -231,7 +231,9 @@ class Tree:
             nodes = list(itertools.compress(nodes, is_open))
             answers = self.incumbent.solve(boxes, np.array([node.start for node in nodes]))
             # An infeasible box counts as one that has lost just enough to be closed.
-            ends = np.maximum(np.where(answers.is_converged, answers.objective, -np.inf), self.cutoff)
+            ends = np.maximum(
+                np.where(answers.is_converged, answers.objective, -np.inf), self.cutoff
+            )
             for node, end in zip(nodes, ends.tolist(), strict=False):
                 self.costs.record(node.split, node.number, -node.priority - end)
             self.add(boxes, answers, np.array([-node.priority for node in nodes]))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpo
+from benchmarks.mandates import Risk
 from benchmarks.project_peers import budgeting_of
 from benchmarks.projects import on_budget
 from tests.budgets import chosen_by, every_choice, objectives, small_case
@@ -100,7 +101,9 @@ def weight_with_more(problem, asset, more, a):
     return jaxpo.optimize(problem.replace(scenarios=scenarios), risk_aversion=a).weights[asset]
 
 
-CAPPED = jaxpo.RiskLimit(jaxpo.CVaR(0.8), upper=0.022)
+CAPPED = jaxpo.RiskLimit(
+    jaxpo.CVaR(0.8), upper=0.95 * mandate().risk_of(np.full(8, 1 / 8), Risk("CVaR", 0.8))
+)
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ def with_fleet(budget=1500.0, **options):
     limits = [
         jaxpo.Capacity(TABLE["size"]),
         jaxpo.Linear(TABLE["carbon"], upper=CASE.carbon_limit, absolute=True, with_owned=True),
-        jaxpo.Group(WIND, lower=0.8, upper=0.9, with_owned=True),
+        jaxpo.Group(WIND, lower=0.84, upper=0.85, with_owned=True),
     ]
     return CASE.problem.replace(constraints=limits, budget=budget, **options)
 
@@ -31,7 +31,7 @@ def in_one_budget(budget=1500.0, **options):
         jaxpo.Capacity(TABLE["size"] + TABLE["owned"]),
         jaxpo.Bounds(lower=TABLE["owned"] * TABLE["capex"] / whole * (1 - 1e-15)),
         jaxpo.Linear(TABLE["carbon"], upper=CASE.carbon_limit, absolute=True),
-        jaxpo.Group(WIND, lower=0.8 * budget / whole, upper=0.9 * budget / whole),
+        jaxpo.Group(WIND, lower=0.84 * budget / whole, upper=0.85 * budget / whole),
     ]
     return CASE.problem.replace(constraints=limits, budget=whole, owned=None, **options)
 
@@ -80,7 +80,7 @@ def test_core_has_the_slopes_in_the_budget_and_in_what_is_owned(x64):
     assert by_budget == pytest.approx(
         (top(1500.01).objective - top(1499.99).objective) / 0.02, 1e-5
     )
-    assert top().budget_slope == pytest.approx(by_budget, rel=1e-7)
+    assert top().budget_slope == pytest.approx(float(by_budget), rel=1e-7)
     difference = top(scale=1 + 1e-6).objective - top(scale=1 - 1e-6).objective
     assert by_scale == pytest.approx(difference / 2e-6, rel=1e-5)
 
