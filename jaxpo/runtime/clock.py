@@ -60,12 +60,13 @@ class TimeBudget:
         return time_limited(part * seconds_left() if is_timed() else None)
 
 
-def in_turn(function: Callable[[Any], T], items: Iterable[Any], count: int) -> list[T]:
-    """Map ``function`` over the first ``count`` items, which divide the time evenly."""
-    budget = TimeBudget(count)
+def in_turn(
+    function: Callable[[Any], T], items: Iterable[Any], count: int, shares: float = 1.0
+) -> list[T]:
+    """Map ``function`` over the first ``count`` items. Each may take so many shares of the time."""
     results = []
-    for item in itertools.islice(items, count):
-        with budget.spend():
+    for done, item in enumerate(itertools.islice(items, count)):
+        with TimeBudget(count - done).spend(shares):
             results.append(function(item))
     return results
 

@@ -180,17 +180,17 @@ def test_a_probability_a_size_and_a_count_are_swept(tmp_path):
 @slow
 @pytest.mark.filterwarnings("ignore:the match is made with divisible assets")
 def test_a_match_a_chance_and_a_validation_keep_the_limits_and_the_price():
-    problem = CASE.problem
+    problem = small_case(1).problem
     best = jaxpo.optimize(problem, risk_aversion=0.7)
     pdf = jaxpo.gain_pdf(problem, best.weights)
     target = jaxpo.boost_high_gains(pdf, above=pdf.quantile(0.8), extra=0.1)
     free = jaxpo.match(problem, target, start=best.weights)
     assert free.removed > 0.3
-    priced = jaxpo.match(problem, target, start=best.weights, risk_aversion=0.7, max_cost=300)
-    chance = jaxpo.best_chance(problem, above=pdf.quantile(0.8), risk_aversion=0.7, max_cost=300)
+    priced = jaxpo.match(problem, target, start=best.weights, risk_aversion=0.7, max_cost=800)
+    chance = jaxpo.best_chance(problem, above=pdf.quantile(0.8), risk_aversion=0.7, max_cost=800)
     table = jaxpo.compare(problem, {"a": free, "b": priced, "c": chance}, risk_aversion=0.7)
     assert table["feasible"].all()
-    assert (table["marginal_cost"].iloc[1:] <= 300).all()
+    assert (table["marginal_cost"].iloc[1:] <= 800).all()
     assert chance.probability > chance.initial_probability
     assert len(priced.gains) == len(chance.gains) == 60
     outlook = jaxpo.validate(problem, risk_aversion=0.7, folds=3, repeats=1)

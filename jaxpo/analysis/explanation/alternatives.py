@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpo.analysis.explanation.inquiry import Inquiry, with_bounds
+from jaxpo.analysis.explanation.inquiry import SHARES, Inquiry, with_bounds
 from jaxpo.core.status import Status
 from jaxpo.runtime.clock import TimeBudget
 
@@ -85,6 +85,6 @@ class Alternatives:
         while sides := self._open_sides():
             point = inquiry.point.at(inquiry.point.risk_aversion)
             block = sides[: inquiry.engine.block_size(point, len(sides), is_saved=False)]
-            with TimeBudget(len(sides)).spend(len(block)):
+            with TimeBudget(len(sides)).spend(SHARES * len(block)):
                 self._search(block)
             inquiry.advance(len(block))

@@ -13,7 +13,7 @@ from jaxpo.analysis.costs.questions import price_changes
 from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.analysis.explanation.alternatives import Alternative, Alternatives
 from jaxpo.analysis.explanation.break_even import break_even
-from jaxpo.analysis.explanation.inquiry import OUT_OF_TIME, Inquiry
+from jaxpo.analysis.explanation.inquiry import OUT_OF_TIME, SHARES, Inquiry
 from jaxpo.model.parts import MET
 from jaxpo.runtime.clock import TimeBudget, in_turn, seconds_left
 from jaxpo.search import deadline, mark_cut_short
@@ -52,7 +52,7 @@ def marginal_costs_of(inquiry: Inquiry, objectives: np.ndarray) -> dict[float, F
                 inquiry.advance(1)
                 return in_time(functools.partial(least, objective), "marginal cost")
 
-            figures = in_turn(price, objectives, objectives.size)
+            figures = in_turn(price, objectives, objectives.size, SHARES)
             return dict(zip(objectives.tolist(), figures, strict=True))
         if not seconds_left():
             mark_cut_short()
@@ -109,10 +109,12 @@ def asset_table(alternatives: Alternatives, quantities: pd.Series) -> pd.DataFra
         inquiry.advance(1)
         if (other := others[asset]) and other.weights is None and other.bound > -math.inf:
             return math.nan, ""
+        if not alternatives.signs(asset):
+            return math.inf, ""
         return in_time(functools.partial(break_even, alternatives, asset), "break-even")
 
     with TimeBudget(2).spend():
-        break_evens = in_turn(find_break_even, assets, len(assets))
+        break_evens = in_turn(find_break_even, assets, len(assets), SHARES)
     objectives = np.unique([x.objective for x in others if x and x.weights is not None])
     costs = marginal_costs_of(inquiry, objectives) if objectives.size else {}
     for row, other, (change, on_change) in zip(rows, others, break_evens, strict=True):

@@ -10,6 +10,9 @@ from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.search import Answer, Domain, Effort, Engine
 
+# A search may take so many even shares of the time that is left. If that is short, even shares
+# would finish none.
+SHARES = 5
 OUT_OF_TIME = "The search for its {} ended before it was done; a longer time_limit may find it."
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpo.analysis.explanation.inquiry import OUT_OF_TIME, Inquiry, batch_of
+from jaxpo.analysis.explanation.inquiry import OUT_OF_TIME, SHARES, Inquiry, batch_of
 from jaxpo.analysis.optimum.frontier_limits import points_at_floors
 from jaxpo.analysis.optimum.readings import risks_of, violations_of
 from jaxpo.core.distribution.measure import Measure
@@ -206,7 +206,6 @@ def limit_table(inquiry: Inquiry) -> pd.DataFrame:
             table.iloc[row, list(table).index(name)] = figure
 
     # If time is short, a limit on the whole portfolio matters more than those on single assets.
-    in_turn(
-        fill, np.argsort([entry.label is not None for entry in entries], stable=True), len(table)
-    )
+    order = np.argsort([entry.label is not None for entry in entries], stable=True)
+    in_turn(fill, order, len(table), SHARES)
     return table

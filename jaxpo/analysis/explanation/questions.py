@@ -162,7 +162,7 @@ def explain(
         optimum = None
         # A search for an alternative or under a looser limit may beat an optimum without a proof.
         while inquiry.optimum is not optimum:
-            with TimeBudget(2).spend():
+            with TimeBudget(1).spend(0.7):
                 alternatives.search()
             optimum = inquiry.optimum
             with TimeBudget(3).spend():
