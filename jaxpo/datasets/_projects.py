@@ -113,7 +113,7 @@ class ProjectCase:
         )
 
 
-def asset_table(candidates: int, generator: np.random.Generator) -> pd.DataFrame:
+def plant_table(candidates: int, generator: np.random.Generator) -> pd.DataFrame:
     """The fleet, and then candidates of each technology in turn."""
     kinds = [*FLEET, *np.resize(list(TECHNOLOGIES), candidates).tolist()]
     is_owned = np.arange(len(kinds)) < len(FLEET)
@@ -199,7 +199,7 @@ def projects(scenarios: int = 400, candidates: int = 48, *, seed: int = 0) -> Pr
     values = count * (whole(candidates, "candidates", len(TECHNOLOGIES)) + len(FLEET))
     sizes.check_size("the case", values, sizes.TABLE, 80.0 * values)
     asset_rng, scenario_rng = np.random.default_rng(whole(seed, "seed", 0)).spawn(2)
-    table = asset_table(candidates, asset_rng)
+    table = plant_table(candidates, asset_rng)
     margins = asset_rng.normal([TECHNOLOGIES[kind].profit for kind in table["technology"]], 0.07)
     drawn = count - len(STRESSES)
     labels = [*(f"Draw {number + 1}" for number in range(drawn)), *STRESSES]

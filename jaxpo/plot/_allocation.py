@@ -81,7 +81,7 @@ def allocation(
     if len(others := table.iloc[most:]):
         # Their total goes in the label, since a bar for it would dwarf the rest.
         totals = " and ".join(f"{total:.0%}" for total in others.drop(columns="cap").sum())
-        x_label += f"\nNot shown: {len(others)} smaller holdings, {totals} together"
+        x_label += f"\nNot shown: {len(others)} smaller holdings,\n{totals} together"
     ax = prepare_axes(ax, x_label, "Asset" if groups is None else "Group", 1.6 + 0.2 * caps.size)
     rows = np.arange(caps.size)
     thickness = 0.8 / len(portfolios)
@@ -97,5 +97,5 @@ def allocation(
     ax.set_yticks(rows, names, fontsize=9)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     format_as_percent(ax.xaxis)
-    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    ax.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return ax

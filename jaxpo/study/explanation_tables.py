@@ -15,7 +15,7 @@ from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings, gains_table
 from jaxpo.study.requests import OPTIMUM
 from jaxpo.study.text_table import Cell, Remarked, TextTable, in_brackets
-from jaxpo.study.units import Unit, gain_unit, objective_unit, percent, quantity_unit
+from jaxpo.study.units import Unit, gain_unit, objective_unit, probability_words, quantity_unit
 
 MOST_ASSETS = 100
 MOST_CHANGES = 5  # of one kind, in words
@@ -182,14 +182,12 @@ def limits_table(found: Findings) -> TextTable:
         part = entry.part
         limit = f"{part.side_words} {limit_in_words(study, part, entry.limit)}"
         name = Remarked(part.name, part.rule or ("" if entry.label is None else str(entry.label)))
-        used = "", ""
-        if not part.rule:
-            used = limit, limit_in_words(study, part, entry.used)
+        used = "" if part.rule else Remarked(limit_in_words(study, part, entry.used), limit)
         worth = [
             "" if math.isnan(x) else text for x, text in ((step.gained, gained), (step.cost, cost))
         ]
-        rows.append([name, *used, step.words, *worth])
-    head = ["Limit", "Allows", "Used", "Next step", f"Objective gained{in_brackets(unit)}"]
+        rows.append([name, used, step.words, *worth])
+    head = ["Limit", "Used", "Next step", f"Objective gained{in_brackets(unit)}"]
     return TextTable([*head, f"Marginal cost{in_brackets(money)}"], rows).without_empty_columns()
 
 
@@ -200,8 +198,16 @@ def range_in_words(found: Findings, label: Any) -> str:
     row: Any = found.explanation.scenarios.loc[label]
     if math.isnan(row.lowest_probability):
         return NOT_FOUND if row.note else ""
-    words = [f"below {percent(row.lowest_probability, 2)}"] if row.lowest_probability > 0 else []
-    words += [f"above {percent(row.highest_probability, 2)}"] if row.highest_probability < 1 else []
+    words = (
+        [f"below {probability_words(row.lowest_probability, 2)}"]
+        if row.lowest_probability > 0
+        else []
+    )
+    words += (
+        [f"above {probability_words(row.highest_probability, 2)}"]
+        if row.highest_probability < 1
+        else []
+    )
     return " or ".join(words) or "never"
 
 
@@ -229,6 +235,6 @@ def scenarios_table(found: Findings) -> TextTable | None:
             switch = range_in_words(found, label) if group is named else ""
             cells = [next(texts) for _ in options]
             name = str(label).removesuffix(" 00:00:00")
-            rows.append([name, percent(probabilities[row], 2), *cells, switch])
+            rows.append([name, probability_words(probabilities[row], 2), *cells, switch])
     head = ["Scenario", "Probability", *(name + in_brackets(unit) for name in options)]
     return TextTable([*head, "The choice changes"], rows).without_empty_columns()

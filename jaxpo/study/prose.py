@@ -16,7 +16,7 @@ from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings, Reshaped, status_counts
 from jaxpo.study.measure_words import describe_measure
 from jaxpo.study.requests import OPTIMUM
-from jaxpo.study.units import Unit, gain_unit, measure_unit, percent, quantity_unit
+from jaxpo.study.units import Unit, gain_unit, measure_unit, probability_words, quantity_unit
 
 OUTCOMES = {
     "converged": "solved",
@@ -145,8 +145,8 @@ def earnings_sentence(found: Findings) -> str:
         return f"The mean gain is {unit(best.mean, 4)}."
     stated = problem.scenarios.tables.probabilities
     is_ratio = problem.gain.denominator is not None
-    loss = f"The chance of a loss, {'an ROI below 1' if is_ratio else 'a gain below 0'}, is"
-    chance = percent(stated @ (best.gains.to_numpy() < is_ratio), 1)
+    loss = f"In these scenarios the chance of a loss, {'an ROI below 1' if is_ratio else 'a gain below 0'}, is"
+    chance = probability_words(stated @ (best.gains.to_numpy() < is_ratio), 1)
     if problem.owned.any():
         with contextlib.suppress(InputError):  # what is owned may have no gain by itself
             alone = gains_of(problem, np.zeros(len(problem.assets)))
@@ -154,7 +154,7 @@ def earnings_sentence(found: Findings) -> str:
             return (
                 f"With what is owned, the mean gain is {f'{mean} {unit.words}'.strip()}, against "
                 f"{before} if nothing is bought. {loss} {chance}, against "
-                f"{percent(stated @ (alone < is_ratio), 1)}."
+                f"{probability_words(stated @ (alone < is_ratio), 1)}."
             )
     return f"The mean gain is {unit(best.mean, 4)}. {loss} {chance}."
 

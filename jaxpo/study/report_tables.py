@@ -13,7 +13,7 @@ from jaxpo.study.findings import Findings
 from jaxpo.study.prose import region_words
 from jaxpo.study.requests import OPTIMUM
 from jaxpo.study.text_table import DASH, Cell, Remarked, TextTable, in_brackets
-from jaxpo.study.units import Unit, gain_unit, measure_unit, percent, quantity_unit
+from jaxpo.study.units import Unit, gain_unit, measure_unit, probability_words, quantity_unit
 
 # Positions and trades below this share of the budget are summed into one row.
 SMALL_SHARE = 0.005
@@ -97,11 +97,11 @@ def decision_table(found: Findings) -> TextTable:
     def fresh_percent(option: Option) -> str | None:
         if option.fresh_probability is None or option.outlook is None:
             return None
-        return starred(percent(option.fresh_probability), option.outlook.is_cut_short)
+        return starred(probability_words(option.fresh_probability), option.outlook.is_cut_short)
 
     if (region := found.decision.region) is not None:
         title = f"Chance of a gain {region_words(study, region)}"
-        rows += optional_row(title, [percent(each.probability or 0) for each in options])
+        rows += optional_row(title, [probability_words(each.probability or 0) for each in options])
         fresh += optional_row(title, [fresh_percent(each) for each in options])
     for name, title, unit, digits in (
         ("mean", "Mean gain", gain_unit(study), 4),

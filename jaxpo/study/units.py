@@ -68,7 +68,7 @@ def objective_unit(study: Study) -> Unit:
     return unit if is_in_gains and study.objective == "optimize" else Unit("")
 
 
-def percent(probability: float, decimals: int = 0) -> str:
+def probability_words(probability: float, decimals: int = 0) -> str:
     """A probability, which rounding does not make seem certain or impossible."""
     text = f"{probability:.{decimals}%}"
     step = 10.0**-decimals

@@ -196,8 +196,7 @@ def test_the_report_is_self_contained_and_escaped(own, example):
     page = (example / "out" / "report.html").read_text(encoding="utf-8")
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="(.{5})', page))
     assert all(
-        words in page
-        for words in ("Binding constraints", "Offshore wind", "Marginal cost", "out of sample")
+        words in page for words in ("The limits", "Offshore wind", "Marginal cost", "out of sample")
     )
 
 

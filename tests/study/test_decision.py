@@ -72,9 +72,9 @@ def test_the_figures_are_those_of_the_library(results, study):
     assert own["validation"]["risk"]["out of sample"] == pytest.approx(own["risk"])
 
 
-def test_the_report_opens_with_the_decision_in_plain_words(results):
+def test_the_report_opens_with_the_recommendation_in_plain_words(results):
     _, page, _ = results
-    assert re.search("<h2>(.*?)</h2>", page)[1] == "The decision"
+    assert re.search("<h2>(.*?)</h2>", page)[1] == "The recommendation"
     assert "tail of about 5 scenarios" in page
     assert "&lt;b&gt;Today&lt;/b&gt; is not allowed" in page
     text = re.sub(r"(?s)<style.*?</style>|<[^>]*>", " ", page)
@@ -96,12 +96,14 @@ def test_trades_add_up_with_the_largest_first_and_even_digits(results):
 def test_a_limit_on_a_share_is_priced_for_one_point(tmp_path):
     text = STUDY.replace("}]", '}, { type = "bounds", upper = 0.07 }]') + "validation = false"
     summary, page = run(tmp_path, text)
-    dearest = next(row for row in rows_under(page, "Binding constraints") if row[0] == "Bounds")
-    assert dearest[2:4] == ["at most 7%", "1 point"]
+    dearest = next(row for row in rows_under(page, "The limits") if row[0].startswith("Bounds"))
+    assert dearest[1:3] == ["7%<small>at most 7%</small>", "+1 point"]
+    asset = re.search("<small>(.*)</small>", dearest[0])[1]
     problem = read_study(tmp_path / "study.toml").problem
-    change = jaxpo.LimitChange(jaxpo.Limit("Bounds", asset=dearest[1]), to=0.0701)
+    change = jaxpo.LimitChange(jaxpo.Limit("Bounds", asset=asset), to=0.0701)
     exact = jaxpo.marginal_cost(problem, change).delta_budget
-    assert float(dearest[4]) == pytest.approx(100 * abs(exact), rel=0.05)
+    assert float(dearest[4]) == pytest.approx(100 * exact, rel=0.05)
+    assert float(dearest[3]) > 0
     assert summary["options"]["Optimum"]["validation"] is None
 
 

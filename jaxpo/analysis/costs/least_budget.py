@@ -61,7 +61,7 @@ def check_priced(problem: Problem) -> None:
         raise InputError(f"{LOTS_HAVE_NO_PRICE}. Leave out the limit on the cost.")
 
 
-class Step(NamedTuple):
+class Plateau(NamedTuple):
     """A budget that is the least for all objectives from ``sought`` to ``reached``."""
 
     risk_aversion: float
@@ -85,7 +85,7 @@ class LeastBudgets:
     optimum: Answer
     tolerance: float
     known: np.ndarray
-    _steps: list[Step] = field(default_factory=list)
+    _plateaus: list[Plateau] = field(default_factory=list)
 
     def _cheapest(self, risk_aversion: float, floor: float, budget: float) -> Answer:
         """The portfolio that spends least of a budget, with an objective of ``floor`` or more."""
@@ -98,21 +98,21 @@ class LeastBudgets:
             raise self.engine.error(point, found, 0)
         return found[0]
 
-    def _least_with(self, step: Step, money: np.ndarray, least: float) -> Step:
-        """Lower the step's budget, as far as ``least``, while the same lots reach its objective."""
-        objectives = {step.budget: step.reached}
+    def _least_with(self, plateau: Plateau, money: np.ndarray, least: float) -> Plateau:
+        """Lower the plateau's budget, as far as ``least``, while the same lots reach its objective."""
+        objectives = {plateau.budget: plateau.reached}
 
         def reaches(budgets: np.ndarray) -> np.ndarray:
-            points = self.engine.arrays.at(step.risk_aversion, budgets)
+            points = self.engine.arrays.at(plateau.risk_aversion, budgets)
             found = self.engine.solve(points, money / budgets[:, None], effort=Effort.SAME_SUPPORT)
             objectives.update(zip(budgets.tolist(), found.objective.tolist(), strict=True))
-            return found.is_converged & (found.objective >= step.sought - self.tolerance)
+            return found.is_converged & (found.objective >= plateau.sought - self.tolerance)
 
-        budget = max(least, RESOLUTION * step.budget)
+        budget = max(least, RESOLUTION * plateau.budget)
         if reaches(np.array([budget]))[0]:
-            return step._replace(reached=objectives[budget], budget=least)
-        budget, _ = bisect(reaches, step.budget, budget, geometric(1e-10, 15))
-        return step._replace(reached=objectives[budget], budget=budget)
+            return plateau._replace(reached=objectives[budget], budget=least)
+        budget, _ = bisect(reaches, plateau.budget, budget, geometric(1e-10, 15))
+        return plateau._replace(reached=objectives[budget], budget=budget)
 
     def find(self, risk_aversion: float, value: float) -> float | None:
         """Find the least budget that reaches an objective.
@@ -125,10 +125,10 @@ class LeastBudgets:
             The budget; 0 if it takes no purchase. None if no budget is enough, or time ran out
             before one was found.
         """
-        for step in self._steps:
-            is_within = step.sought <= value <= step.reached + self.tolerance
-            if is_within and step.risk_aversion == risk_aversion:
-                return step.budget
+        for plateau in self._plateaus:
+            is_within = plateau.sought <= value <= plateau.reached + self.tolerance
+            if is_within and plateau.risk_aversion == risk_aversion:
+                return plateau.budget
         problem = self.engine.problem
         most_invested = problem.feasible_set.polytope(problem.budget).net_range[1]
         budgets = [problem.budget * factor for factor in REACH]
@@ -140,8 +140,8 @@ class LeastBudgets:
                 continue
             money = found.weights * budget
             least = max(0.0, float(money.sum()) / most_invested)
-            best = self._least_with(Step(risk_aversion, value, value, budget), money, least)
+            best = self._least_with(Plateau(risk_aversion, value, value, budget), money, least)
             budgets = [(1 - RESOLUTION) * best.budget] if best.budget > least else []
             if not budgets and found.is_proved:
-                self._steps.append(best)
+                self._plateaus.append(best)
         return None if best is None else best.budget

@@ -97,7 +97,7 @@ def loss_of(inquiry: Inquiry, other: Alternative | None, is_held: bool) -> dict[
     }
 
 
-def asset_table(alternatives: Alternatives, quantities: pd.Series) -> pd.DataFrame:
+def explain_assets(alternatives: Alternatives, quantities: pd.Series) -> pd.DataFrame:
     """Price the alternatives that were found, find each break-even, and make the table."""
     inquiry = alternatives.inquiry
     assets = range(len(quantities))

@@ -184,7 +184,7 @@ class NextStep:
         return {"next_limit": limit, "objective_gained": gained, "gap": gap}
 
 
-def limit_table(inquiry: Inquiry) -> pd.DataFrame:
+def explain_limits(inquiry: Inquiry) -> pd.DataFrame:
     """The limits in use, and under discrete limits the next step of each."""
     optimum = inquiry.optimum
     table = limits_in_use(inquiry.problem, optimum.weights, optimum.multipliers)

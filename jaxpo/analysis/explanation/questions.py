@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.explanation.alternatives import Alternatives
-from jaxpo.analysis.explanation.assets import asset_table
+from jaxpo.analysis.explanation.assets import explain_assets
 from jaxpo.analysis.explanation.inquiry import Inquiry
-from jaxpo.analysis.explanation.limits import limit_table, stated_limits
-from jaxpo.analysis.explanation.scenarios import scenario_table
+from jaxpo.analysis.explanation.limits import explain_limits, stated_limits
+from jaxpo.analysis.explanation.scenarios import explain_scenarios
 from jaxpo.analysis.optimum.portfolio import Solution, to_solution
 from jaxpo.errors import InputError, listing
 from jaxpo.model.display import Searched, Summary
@@ -166,11 +166,11 @@ def explain(
                 alternatives.search()
             optimum = inquiry.optimum
             with TimeBudget(3).spend():
-                by_limit = limit_table(inquiry)
+                by_limit = explain_limits(inquiry)
         solution = to_solution(problem, optimum, a)
         with TimeBudget(count + 2 * len(rows)).spend(count):
-            by_asset = asset_table(alternatives, solution.quantities)
-        by_scenario = scenario_table(inquiry, solution, rows)
+            by_asset = explain_assets(alternatives, solution.quantities)
+        by_scenario = explain_scenarios(inquiry, solution, rows)
         advance(left)
     return Explanation(
         solution, by_asset, by_limit, by_scenario, is_cut_short=searches.is_cut_short

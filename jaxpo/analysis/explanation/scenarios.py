@@ -88,7 +88,7 @@ def switching_probability(inquiry: Inquiry, row: int, end: float) -> float:
     return math.nan
 
 
-def scenario_table(inquiry: Inquiry, solution: Solution, rows: list[int]) -> pd.DataFrame:
+def explain_scenarios(inquiry: Inquiry, solution: Solution, rows: list[int]) -> pd.DataFrame:
     """The optimum's gains, the worst first. Those at ``rows`` get their range of probability."""
     table = pd.concat([solution.gains, inquiry.problem.scenarios.probabilities], axis=1)
     table["tail"] = tail_parts(inquiry.point, inquiry.optimum.weights)[: len(table)]
