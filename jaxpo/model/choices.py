@@ -11,9 +11,8 @@ from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.errors import InputError, listing
 from jaxpo.model.constraints import Constraint, TwoSided
 from jaxpo.model.discrete import Discrete
-from jaxpo.model.labels import Label, Members, member_mask
+from jaxpo.model.labels import Label, Members, member_mask, position_of
 from jaxpo.model.parts import MET, Part
-from jaxpo.tables.labels import look_up_labels
 
 
 def check_count(values: Any, name: str, least: int) -> None:
@@ -109,6 +108,8 @@ class Holdings(TwoSided):
         counted = np.ones(len(assets))
         if self.members is not None:
             counted = 1.0 * member_mask(self.members, assets, name)
+        if not counted.any():
+            raise InputError(f"{name} has no members, so it counts nothing.")
         parts = []
         for side, limit in self.sides():
             if isinstance(limit, bool) or not isinstance(limit, numbers.Real):
@@ -146,7 +147,7 @@ class Requires(Constraint):
 
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         first, second = (
-            1.0 * (look_up_labels(pd.Index([label]), assets, name, "asset", partial=True) >= 0)
+            1.0 * (np.arange(len(assets)) == position_of(label, assets, name, "asset"))
             for label in (self.asset, self.other)
         )
         if (first == second).all():

@@ -13,7 +13,7 @@ from jaxpo.core.distribution.shares import Distance
 from jaxpo.core.feasible.blocks import Capacities, Ceilings, Floors, Rows, RowsWithOwned
 from jaxpo.core.feasible.distance import Balls
 from jaxpo.core.kinds import Kind
-from jaxpo.errors import InputError
+from jaxpo.errors import InputError, expect
 from jaxpo.model.gaps import describe_faults
 from jaxpo.model.labels import (
     Held,
@@ -25,7 +25,7 @@ from jaxpo.model.labels import (
     member_mask,
 )
 from jaxpo.model.numbers import floats
-from jaxpo.model.parts import Part, Side
+from jaxpo.model.parts import SIDE_WORDS, Part, Side
 from jaxpo.tables.frames import as_table, is_frame
 
 
@@ -117,6 +117,7 @@ class TwoSided(Constraint, internal=True):
         matrix = matrix if unit_prices is None else matrix / unit_prices
         largest = np.abs(matrix).max(axis=1)
         scale = 1 / np.where(largest > 0, largest, 1)
+        expect(with_owned, bool | np.bool_, f"with_owned of {name}", "True or False")
         kind = RowsWithOwned if with_owned else Rows
         parts = []
         for side, limit in self.sides():
@@ -124,7 +125,8 @@ class TwoSided(Constraint, internal=True):
             values = align_values(limit, labels, f"{name}, {side} limit", kind="row", infinite=True)
             factor = scale if side == "upper" else -scale
             rows_of_side = kind(factor[:, None] * matrix, np.full(len(matrix), float(absolute)))
-            parts.append(Part(name, side, rows_of_side, values, rows, factor))
+            words = f"with what is owned, {SIDE_WORDS[side]}" if with_owned else ""
+            parts.append(Part(name, side, rows_of_side, values, rows, factor, words=words))
         return parts
 
 

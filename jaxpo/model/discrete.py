@@ -17,7 +17,7 @@ from jaxpo.core.distribution.hinges import Payoff
 from jaxpo.core.feasible.blocks import Block, Capacities, Floors
 from jaxpo.errors import InputError, listing
 from jaxpo.model.constraints import Constraint
-from jaxpo.model.labels import Flags, PerAsset, align_values
+from jaxpo.model.labels import Flags, PerAsset, align_flags, align_values
 from jaxpo.model.parts import LONG_ONLY, MET, Part
 
 
@@ -189,8 +189,8 @@ class Projects(Constraint):
         size: In units of the asset: a number, a sequence in column order, or a mapping or Series
             by asset. An asset with a size of 0 cannot be bought.
         divisible: Whether any part of a project may be built: true or false, in the same forms.
-        default: The size of assets that a mapping leaves out. Given that, a mapping of
-            ``divisible`` may leave out those that are not.
+            A mapping may leave out those that are not, and a list may name those that are.
+        default: The size of assets that a mapping leaves out.
         name: The name by which results and sweeps refer to this constraint.
 
     Example:
@@ -210,12 +210,10 @@ class Projects(Constraint):
     def parts(self, name: str, assets: pd.Index, unit_prices: np.ndarray) -> list[Part]:
         """A capacity, and for each project that is not divisible a lot of the same size."""
         sizes = align_values(self.size, assets, name, default=self.default, infinite=True)
-        left_out = None if self.default is None else 0
-        flags = align_values(self.divisible, assets, f"{name}, divisible", default=left_out)
+        flags = align_flags(self.divisible, assets, f"{name}, divisible")
         for is_wrong, fault in (
-            (~np.isin(flags, (0, 1)), "divisible must be true or false"),
             (sizes < 0, "the size must be at least 0"),
-            (np.isinf(sizes) & (flags == 0), "a project that is not divisible needs a finite size"),
+            (np.isinf(sizes) & ~flags, "a project that is not divisible needs a finite size"),
         ):
             if is_wrong.any():
                 raise InputError(f"{name}: {fault}; see {listing(assets[is_wrong])}.")

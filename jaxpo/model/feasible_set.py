@@ -153,6 +153,12 @@ class FeasibleSet:
         block = self.discrete.get(Choices.name)
         return block.matrix if isinstance(block, Choices) else None
 
+    @property
+    def can_be_bought(self) -> np.ndarray:
+        """The assets whose bounds allow a share other than 0."""
+        lower, upper, _ = self.polytope(1.0).box
+        return np.asarray((lower < 0) | (upper > 0))
+
     def _check_choices(self, limits: dict[str, np.ndarray]) -> None:
         """Refuse a limit that asks for an asset whose positions can be as small as one likes."""
         sizes = LeastShares.name, LeastAmounts.name, LotAmounts.name

@@ -1,6 +1,6 @@
 """Line the user's inputs up with the assets and the scenarios, by label wherever there is one."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Annotated, Any
 
 import numpy as np
@@ -17,7 +17,7 @@ Held = Annotated[Any, "held"]
 Members = Annotated[Any, "members"]
 """Labels of assets, or a boolean mask."""
 Flags = Annotated[Any, "flags"]
-"""True or false: one for all assets, a sequence in column order, or a mapping or Series."""
+"""True or false: for all assets, in column order, or by asset; or the names of the true ones."""
 Label = Annotated[Any, "label"]
 """The label of one asset."""
 
@@ -131,12 +131,18 @@ def check_probabilities(value: Any, labels: pd.Index) -> np.ndarray:
     return values / values.sum()
 
 
+def position_of(label: Any, labels: pd.Index, what: str, kind: str) -> int:
+    """Where one label of an asset or a scenario stands."""
+    if not isinstance(label, Hashable):
+        raise InputError(f"{what}: give the label of one {kind}, not {label!r}.")
+    return int(look_up_labels(pd.Index([label]), labels, what, kind, partial=True).argmax())
+
+
 def scenario_row(label: Any, index: pd.Index, what: str) -> int:
     """The position of the one scenario that has a label."""
     if not index.is_unique:
         raise InputError(f"{what}: the scenarios' labels repeat, so a label singles out none.")
-    order = look_up_labels(pd.Index([label]), index, what, "scenario", partial=True)
-    return int(order.argmax())
+    return position_of(label, index, what, "scenario")
 
 
 def with_probabilities(stated: np.ndarray, rows: list[int], values: np.ndarray) -> np.ndarray:
@@ -147,6 +153,16 @@ def with_probabilities(stated: np.ndarray, rows: list[int], values: np.ndarray) 
     probabilities = rest * (others / (others.sum() or 1))
     probabilities[..., rows] = values
     return probabilities
+
+
+def align_flags(value: Any, assets: pd.Index, what: str) -> np.ndarray:
+    """Convert ``Flags`` to a mask of the assets."""
+    if isinstance(value, list | tuple | pd.Index) and all(isinstance(x, str) for x in value):
+        return member_mask(value, assets, what)
+    flags = align_values(value, assets, what, default=0)
+    if (is_wrong := ~np.isin(flags, (0, 1))).any():
+        raise InputError(f"{what} must be true or false; see {listing(assets[is_wrong])}.")
+    return flags > 0
 
 
 def member_mask(members: Any, assets: pd.Index, what: str) -> np.ndarray:

@@ -58,8 +58,9 @@ class Problem:
         riskless_rate: The return on cash over the period of one scenario. ``best_ratio`` also
             subtracts it from the mean.
         trading: ``TradingCosts``, if a change from the current shares costs anything.
-        owned: The quantities that are held already; a mapping may leave assets out. They count in
-            every gain. The budget, the shares and the limits count only what is bought, but for a
+        owned: The quantities that are held already; a mapping may leave assets out, and a negative
+            one is a short position. They count in every gain.
+            The budget, the shares and the limits count only what is bought, but for a
             ``Group`` or ``Linear`` with ``with_owned=True``.
 
     Raises:

@@ -61,12 +61,12 @@ class TimeBudget:
 
 
 def in_turn(
-    function: Callable[[Any], T], items: Iterable[Any], count: int, shares: float = 1.0
+    function: Callable[[Any], T], items: Iterable[Any], count: int, factor: float = 1.0
 ) -> list[T]:
-    """Map ``function`` over the first ``count`` items. Each may take so many shares of the time."""
+    """Map ``function`` over ``count`` items. Each gets ``factor`` even parts of the time left."""
     results = []
     for done, item in enumerate(itertools.islice(items, count)):
-        with TimeBudget(count - done).spend(shares):
+        with TimeBudget(count - done).spend(factor):
             results.append(function(item))
     return results
 

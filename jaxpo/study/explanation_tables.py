@@ -1,21 +1,17 @@
-"""The report's tables that question the optimum: by asset, by limit and by scenario."""
+"""The report's tables that question the optimum: by asset and by scenario."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxpo.analysis.explanation.limits import stated_limits
-from jaxpo.analysis.explanation.questions import closest_first
-from jaxpo.core.feasible.blocks import NetExposure
-from jaxpo.model.feasible_set import Entry
-from jaxpo.model.numbers import round_toward
-from jaxpo.model.parts import MET, Part
+from jaxpo.analysis.explanation.inquiry import OUT_OF_TIME
+from jaxpo.analysis.explanation.questions import Explanation, closest_first
 from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings, gains_table
 from jaxpo.study.requests import OPTIMUM
 from jaxpo.study.text_table import Cell, Remarked, TextTable, in_brackets
-from jaxpo.study.units import Unit, gain_unit, objective_unit, probability_words, quantity_unit
+from jaxpo.study.units import Unit, gain_unit, objective_unit, probability_words
 
 MOST_ASSETS = 100
 MOST_CHANGES = 5  # of one kind, in words
@@ -39,7 +35,7 @@ def changes_in_words(found: Findings, asset: Any, changes: dict[Any, float]) -> 
         sentences += [f"{kind} {', '.join(names[:MOST_CHANGES])}{more}"] if names else []
     if not changes:
         return ""
-    decision = "To drop it" if quantities[asset] else "To take it"
+    decision = "Dropping it" if quantities[asset] else "Taking it"
     return f"{decision} {'; '.join(sentences) or 'changes nothing else'}."
 
 
@@ -56,14 +52,34 @@ def break_even_cell(found: Findings, asset: Any, row: Any, typical: float) -> Ce
     return Remarked(text, ("+" if amount > 0 else "") + Unit(study.budget_unit)(amount))
 
 
+def notes_on_assets(study: Study, explanation: Explanation) -> list[str]:
+    """How to read the table of assets, and why it lacks any marginal costs."""
+    table = explanation.assets
+    notes = ["Each row takes the other decision, and chooses the rest again."]
+    if table["marginal_cost"].notna().any() and study.problem.feasible_set.has_lots:
+        notes.append(
+            "The marginal cost is the largest cut of the budget that would lose no more, so it "
+            "includes what the optimum leaves unspent."
+        )
+    elif table["marginal_cost"].notna().any():
+        notes.append("The marginal cost is the cut of the budget that would lose as much.")
+    elif len(reasons := table["note"][table["changes"].map(bool)]):
+        notes.append(reasons.iloc[0].partition(". ")[0].rstrip(".") + ".")
+    notes.append(
+        "The break-even is the change of its return, in every scenario, at which the decision "
+        "turns, as a part of what is spent on it."
+    )
+    if not explanation.solution.is_global:
+        notes.append("The optimum has no proof, so all figures rest on the best portfolios found.")
+    return notes
+
+
 def assets_table(found: Findings) -> TextTable | None:
     """Each asset that can be bought, in or out, the closest calls first."""
     if found.explanation is None:
         return None
     study = found.study
-    problem = study.problem
-    lower, upper, _ = problem.feasible_set.polytope(problem.budget).box
-    every = closest_first(found.explanation.assets[(lower < 0) | (upper > 0)])
+    every = closest_first(found.explanation.assets[study.problem.feasible_set.can_be_bought])
     table = every.head(MOST_ASSETS)
     unit = objective_unit(study)
     money = Unit(study.budget_unit)
@@ -80,115 +96,17 @@ def assets_table(found: Findings) -> TextTable | None:
         elif row.gap > 0:
             lost = Remarked(loss, f"± {unit.column([row.gap], 2)[0]}")
         if math.isnan(row.marginal_cost):
-            cost = "not defined" if has_costs and row.changes else ""
+            is_late = OUT_OF_TIME.format("marginal cost") in row.note
+            cost = (NOT_FOUND if is_late else "not defined") if has_costs and row.changes else ""
         name = Remarked(str(asset), changes_in_words(found, asset, row.changes) or row.note)
-        rows.append(
-            [
-                name,
-                "In" if row.quantity else "Out",
-                lost,
-                cost,
-                break_even_cell(found, asset, row, typical),
-            ]
-        )
+        turning = break_even_cell(found, asset, row, typical)
+        rows.append([name, "In" if row.quantity else "Out", lost, cost, turning])
     if len(every) > len(table):
         rows.append([f"The other {len(every) - len(table):,} are in explained_assets.csv."])
     head = ["Project" if study.has_projects else "Asset", "", f"Objective lost{in_brackets(unit)}"]
     head += [f"Marginal cost{in_brackets(money)}", "Break-even"]
-    return TextTable(head, rows, 2).without_empty_columns()
-
-
-def limit_in_words(study: Study, part: Part, value: float, way: float = 0.0) -> str:
-    """A value of a limit, with its unit. It is rounded in the ``way`` of that sign, if any."""
-    unit = Unit(quantity_unit(study).words if part.is_quantity else "")
-    if study.has_projects and isinstance(part.block, NetExposure):
-        unit = Unit(study.budget_unit, study.problem.budget)
-    elif part.is_share:
-        unit = Unit("", 100, "%")
-    value = 0.0 if abs(value) < 1e-12 else unit.factor * value
-    digits = 4 if unit.sign and not way else 6
-    text = f"{round_toward(value, way) if way else value:,.{digits}g}"
-    return f"{text}{unit.sign} {unit.words}".strip()
-
-
-def usual_step(study: Study, entry: Entry) -> tuple[float, str]:
-    """A natural step by which to raise a limit, and that as text."""
-    if entry.part.is_share:
-        return 0.01, "+1 point"
-    if entry.part.is_quantity:
-        return 1.0, f"+1 {quantity_unit(study).words.removesuffix('s')}"
-    return 0.01 * abs(entry.limit) or 1.0, "+1% of it" if entry.limit else "+1"
-
-
-class LimitStep(NamedTuple):
-    """A change of a limit in words, the objective that it gains, and its marginal cost."""
-
-    words: str = ""
-    gained: float = math.nan
-    cost: float = math.nan
-
-
-def priced_step(found: Findings, entry: Entry, price: float) -> LimitStep:
-    """The usual step at a shadow price, with the signs of ``Solution.binding``."""
-    if not abs(price) > 0:
-        return LimitStep()
-    step, words = usual_step(found.study, entry)
-    slope = found.optimum.budget_slope
-    return LimitStep(words, step * price, -step * price / slope if abs(slope) > 0 else math.nan)
-
-
-def next_step(found: Findings, entry: Entry, row: Any) -> LimitStep:
-    """The step of an explanation's row."""
-    if not math.isnan(row.shadow_price):
-        return priced_step(found, entry, row.shadow_price)
-    if not math.isfinite(row.next_limit):
-        return LimitStep(NOT_FOUND if math.isnan(row.next_limit) else "no step helps")
-    words = limit_in_words(found.study, entry.part, row.next_limit, entry.rate)
-    if not row.objective_gained:
-        return LimitStep(f"gains by degrees from {words}")
-    return LimitStep("drop the rule" if entry.part.rule else f"to {words}", row.objective_gained)
-
-
-def limits_table(found: Findings) -> TextTable:
-    """Each limit with its use and its next step, the most valuable first.
-
-    Returns:
-        The table. Of the limits on single assets or rows, it has those with a step that counts.
-    """
-    study = found.study
-    entries = stated_limits(study.problem, found.optimum.weights.to_numpy())
-    if found.explanation is None:
-        prices = {
-            (x.constraint, x.asset, x.side): x.shadow_price for x in found.binding.itertuples()
-        }
-        keys = ((each.part.name, each.label, each.part.side) for each in entries)
-        own: list[Any] = [prices.get(key, 0.0) for key in keys]
-        steps = [priced_step(found, *pair) for pair in zip(entries, own, strict=True)]
-    else:
-        pairs = zip(entries, found.explanation.limits.itertuples(), strict=True)
-        steps = [next_step(found, *pair) for pair in pairs]
-    shown = [
-        (entry, step)
-        for entry, step in zip(entries, steps, strict=True)
-        if entry.label is None or not math.isnan(step.gained)
-    ]
-    shown.sort(key=lambda pair: (-np.nan_to_num(abs(pair[1].gained)), pair[0].slack > MET))
-    unit = objective_unit(study)
-    money = Unit(study.budget_unit)
-    gains = unit.column(step.gained for _, step in shown)
-    costs = money.column(step.cost for _, step in shown)
-    rows: list[list[Cell]] = []
-    for (entry, step), gained, cost in zip(shown, gains, costs, strict=True):
-        part = entry.part
-        limit = f"{part.side_words} {limit_in_words(study, part, entry.limit)}"
-        name = Remarked(part.name, part.rule or ("" if entry.label is None else str(entry.label)))
-        used = "" if part.rule else Remarked(limit_in_words(study, part, entry.used), limit)
-        worth = [
-            "" if math.isnan(x) else text for x, text in ((step.gained, gained), (step.cost, cost))
-        ]
-        rows.append([name, used, step.words, *worth])
-    head = ["Limit", "Used", "Next step", f"Objective gained{in_brackets(unit)}"]
-    return TextTable([*head, f"Marginal cost{in_brackets(money)}"], rows).without_empty_columns()
+    notes = notes_on_assets(study, found.explanation)
+    return TextTable(head, rows, 2, notes).without_empty_columns()
 
 
 def range_in_words(found: Findings, label: Any) -> str:
@@ -198,16 +116,11 @@ def range_in_words(found: Findings, label: Any) -> str:
     row: Any = found.explanation.scenarios.loc[label]
     if math.isnan(row.lowest_probability):
         return NOT_FOUND if row.note else ""
-    words = (
-        [f"below {probability_words(row.lowest_probability, 2)}"]
-        if row.lowest_probability > 0
-        else []
-    )
-    words += (
-        [f"above {probability_words(row.highest_probability, 2)}"]
-        if row.highest_probability < 1
-        else []
-    )
+    words = []
+    if row.lowest_probability > 0:
+        words.append(f"below {probability_words(row.lowest_probability, 2)}")
+    if row.highest_probability < 1:
+        words.append(f"above {probability_words(row.highest_probability, 2)}")
     return " or ".join(words) or "never"
 
 
@@ -237,4 +150,10 @@ def scenarios_table(found: Findings) -> TextTable | None:
             name = str(label).removesuffix(" 00:00:00")
             rows.append([name, probability_words(probabilities[row], 2), *cells, switch])
     head = ["Scenario", "Probability", *(name + in_brackets(unit) for name in options)]
-    return TextTable([*head, "The choice changes"], rows).without_empty_columns()
+    notes = ["The gain in each."]
+    if any(range_in_words(found, table.index[row]) for row in named):
+        notes.append(
+            "The last column has the probability of that scenario at which another choice is "
+            "better, if the other scenarios keep their proportions."
+        )
+    return TextTable([*head, "The choice changes"], rows, 1, notes).without_empty_columns()

@@ -28,7 +28,7 @@ from jaxpo.model.constraints import Constraint
 from jaxpo.model.discrete import Projects
 from jaxpo.model.labels import align_values
 from jaxpo.model.mandate import TradingCosts
-from jaxpo.model.numbers import BALANCED, aversion, finite_list, whole
+from jaxpo.model.numbers import BALANCED, aversion, finite_list, number, whole
 from jaxpo.model.problem import Problem, check_distribution
 from jaxpo.runtime import sizes
 from jaxpo.search import check_time_limit
@@ -101,6 +101,7 @@ REPORT: Schema = {
     "holdings": list,
     "explain": bool,
     "scenarios": list,
+    "loss_below": float,
 }
 
 
@@ -124,6 +125,7 @@ class Study:
     named_scenarios: list[int]  # their rows
     validation: dict[str, int] | None  # the options of its folds
     sweep: dict[str, Any]  # the arguments of the sweep; empty for none
+    loss_below: float  # a smaller gain is a loss
     budget_unit: str
     quantity_unit: str | None
     groups: pd.Series | None
@@ -140,6 +142,15 @@ class Study:
 def has_projects(problem: Problem) -> bool:
     """Whether ``Projects`` is among the constraints."""
     return any(isinstance(each, Projects) for each in problem.constraints)
+
+
+def loss_threshold(problem: Problem) -> float:
+    """0; but 1 for an ROI whose returns are revenues, and so are of the size of the costs."""
+    if problem.gain.denominator is None:
+        return 0.0
+    tables = problem.scenarios.tables
+    ratio = np.sum(tables["returns"]) / np.sum(tables[problem.gain.denominator])
+    return float(ratio > 0.7 and tables["returns"].min() >= 0)
 
 
 def problem_section(values: dict[str, Any]) -> Section:
@@ -327,6 +338,7 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             named_scenarios=read_named_scenarios(report.get("scenarios"), problem.scenarios.index),
             validation=read_validation(study.get("validation", True)),
             sweep=read_sweep_options(study.get("sweep", {}), problem),
+            loss_below=number(report.get("loss_below", loss_threshold(problem)), "loss_below"),
             budget_unit=report.get("budget_unit", "budget units"),
             quantity_unit=report.get("quantity_unit"),
             groups=inputs.classes(report["group_by"], to_show=True)

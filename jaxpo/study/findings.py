@@ -163,7 +163,7 @@ def gains_table(found: Findings) -> pd.DataFrame:
     return pd.DataFrame(values, index, ["probability", *options])
 
 
-def explanation_tables(explanation: Explanation) -> dict[str, pd.DataFrame]:
+def explanation_sheets(explanation: Explanation) -> dict[str, pd.DataFrame]:
     """Its tables for a spreadsheet, by name."""
     changes = [
         "; ".join(f"{asset}: {change:+.10g}" for asset, change in each.items())

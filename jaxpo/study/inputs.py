@@ -11,7 +11,6 @@ import pandas as pd
 
 from jaxpo.errors import InputError, listing, suggestion, warn
 from jaxpo.io.files import unescape
-from jaxpo.model.labels import member_mask
 from jaxpo.model.scenarios import Scenarios
 from jaxpo.study.section import Schema, Section
 from jaxpo.tables.frames import is_unlabelled
@@ -182,9 +181,7 @@ class Inputs:
         return shares[~shares.index.isin(self.scenarios.dropped_assets) | (shares.fillna(0) != 0)]
 
     def flags(self, given: Any) -> Any:
-        """True or false for each asset. Text names a column; a list may name the true ones."""
-        if isinstance(given, list) and all(isinstance(each, str) for each in given):
-            return member_mask(given, self.scenarios.assets, "the list") if given else False
+        """True or false for each asset. Text names a column of the asset table."""
         if not isinstance(given, str):
             return given
         words = self.classes(given)

@@ -6,7 +6,7 @@ from pathlib import Path
 from jaxpo.errors import InputError, listing
 from jaxpo.io.files import as_csv, check_unlocked, staging_folder
 from jaxpo.study.file import Study
-from jaxpo.study.findings import Findings, allocation_table, explanation_tables, gains_table
+from jaxpo.study.findings import Findings, allocation_table, explanation_sheets, gains_table
 from jaxpo.study.report import PICTURES, draw_pictures, render_page
 from jaxpo.study.summary import summary_json
 
@@ -49,7 +49,7 @@ def write_results(found: Findings, folder: Path, notes: list[str]) -> list[str]:
     if found.pdf is not None:
         files["scenario_gains.csv"] = as_csv(gains_table(found))
     if found.explanation is not None:
-        tables = explanation_tables(found.explanation)
+        tables = explanation_sheets(found.explanation)
         files |= {f"explained_{name}.csv": as_csv(table) for name, table in tables.items()}
     files |= {f"{name}.png": picture.png for name, picture in pictures.items()}
     with staging_folder(folder) as scratch:

@@ -16,7 +16,14 @@ from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings, Reshaped, status_counts
 from jaxpo.study.measure_words import describe_measure
 from jaxpo.study.requests import OPTIMUM
-from jaxpo.study.units import Unit, gain_unit, measure_unit, probability_words, quantity_unit
+from jaxpo.study.units import (
+    Unit,
+    gain_unit,
+    in_own_unit,
+    measure_unit,
+    probability_words,
+    quantity_unit,
+)
 
 OUTCOMES = {
     "converged": "solved",
@@ -62,12 +69,13 @@ def problem_sentence(study: Study) -> str:
     observed, resampling = problem.scenarios.source
     data = "their mean returns" if problem.has_means_alone else f"{len(observed.index):,} scenarios"
     more = f", smoothed into {len(problem.scenarios.index):,}" if resampling else ""
+    label = in_own_unit(study, problem.gain.label)
     owned = np.count_nonzero(problem.owned)
     of_them = f", {owned:,} of them owned" if owned else ""
     extra = f" The objective also has {describe_measure(problem.extra)}." if problem.extra else ""
     return (
         f"{len(problem.assets):,} assets{of_them}, {data}{more}, and a budget of "
-        f"{problem.budget:,.6g} {study.budget_unit}. The gain is the {problem.gain.label}. "
+        f"{problem.budget:,.6g} {study.budget_unit}. The gain is the {label}. "
         f"The risk is {describe_measure(problem.risk)}. The objective weighs the mean gain by "
         f"{1 - a:.3g} against the risk by {a:.3g}.{extra}"
     )
@@ -124,7 +132,7 @@ def purchase_sentence(found: Findings) -> str:
     spent, budget = money.column([problem.budget * best.weights.sum(), problem.budget], 4)
     what = f"Hold {held} of the {len(problem.assets):,} assets"
     if study.has_projects:
-        candidates = np.count_nonzero(problem.feasible_set.polytope(problem.budget).upper)
+        candidates = np.count_nonzero(problem.feasible_set.can_be_bought)
         what = f"Build {held or 'none'} of the {candidates:,} projects"
     if not held:
         return f"{what}, and keep the budget."
@@ -144,9 +152,10 @@ def earnings_sentence(found: Findings) -> str:
     if problem.has_means_alone:
         return f"The mean gain is {unit(best.mean, 4)}."
     stated = problem.scenarios.tables.probabilities
-    is_ratio = problem.gain.denominator is not None
-    loss = f"In these scenarios the chance of a loss, {'an ROI below 1' if is_ratio else 'a gain below 0'}, is"
-    chance = probability_words(stated @ (best.gains.to_numpy() < is_ratio), 1)
+    edge = found.study.loss_below
+    below = region_words(found.study, Region(below=edge, softness=1.0))
+    loss = f"In these scenarios the chance of a loss, a gain {below}, is"
+    chance = probability_words(stated @ (best.gains.to_numpy() < edge), 1)
     if problem.owned.any():
         with contextlib.suppress(InputError):  # what is owned may have no gain by itself
             alone = gains_of(problem, np.zeros(len(problem.assets)))
@@ -154,7 +163,7 @@ def earnings_sentence(found: Findings) -> str:
             return (
                 f"With what is owned, the mean gain is {f'{mean} {unit.words}'.strip()}, against "
                 f"{before} if nothing is bought. {loss} {chance}, against "
-                f"{probability_words(stated @ (alone < is_ratio), 1)}."
+                f"{probability_words(stated @ (alone < edge), 1)}."
             )
     return f"The mean gain is {unit(best.mean, 4)}. {loss} {chance}."
 

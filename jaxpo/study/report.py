@@ -1,6 +1,7 @@
 """A study's plots, and the self-contained HTML report that holds them."""
 
 import base64
+import dataclasses
 import io
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,8 +16,10 @@ from jaxpo.model.display import CUT_SHORT
 from jaxpo.study import explanation_tables, report_tables
 from jaxpo.study.file import Study
 from jaxpo.study.findings import Findings
+from jaxpo.study.limits_table import limits_table
 from jaxpo.study.prose import sentences
 from jaxpo.study.requests import MATCH, OPTIMUM
+from jaxpo.study.units import in_own_unit
 
 PICTURES = (
     "options",
@@ -28,10 +31,13 @@ PICTURES = (
     "holdings",
     "landscape",
     "frontier",
+    "probability",
 )
 # The range for the number of bars in the plots of the allocation.
 MIN_BARS = 10
 MAX_BARS = 40
+# More lines than this get no legend.
+MAX_LINES = 8
 # In inches. A plot that is this narrow has text that a phone still shows at 10 pixels.
 WIDTH = 5.2
 
@@ -80,7 +86,8 @@ def draw_optimum(found: Findings) -> Iterator[tuple[str, Picture]]:
         "How likely each gain is. The band shows how much the estimate owes to the scenarios drawn."
     )
     if found.pdf is not None:
-        yield "pdf", render(partial(plot.pdf, found.pdf, target=target, matched=matched), caption)
+        pdf = dataclasses.replace(found.pdf, label=in_own_unit(found.study, found.pdf.label))
+        yield "pdf", render(partial(plot.pdf, pdf, target=target, matched=matched), caption)
 
     # A bar for each position that is not small, and for small ones too if that leaves few bars.
     sizes = np.abs([found.optimum.weights, (matched or found.optimum).weights]).max(axis=0)
@@ -110,8 +117,41 @@ def draw_costs(found: Findings) -> Iterator[tuple[str, Picture]]:
         yield "holdings", render(partial(plot.holdings_curve, found.holdings, unit=unit), caption)
 
 
+def draw_along_last_axis(sweep: Sweep, ax: Any) -> None:
+    """Plot the optimal value along the last axis, with a line for each setting of the others."""
+    *others, (name, values) = sweep.axes.items()
+    order = np.argsort(values)
+    settings = list(np.ndindex(sweep.status.shape[:-1]))
+    for setting in settings:
+        objective = sweep.objective[setting][order]
+        label = ", ".join(
+            f"{key} {axis[at]:g}" for (key, axis), at in zip(others, setting, strict=True)
+        )
+        (line,) = ax.plot(values[order], objective, ".-", label=label.replace("$", r"\$"))
+        held = sweep.weights[setting][order] != 0
+        changes = 1 + np.flatnonzero((held[1:] != held[:-1]).any(axis=1))
+        ax.plot(
+            values[order][changes],
+            objective[changes],
+            "o",
+            ms=10,
+            mfc="none",
+            color=line.get_color(),
+        )
+    ax.set_xlabel(name[0].upper() + name[1:], parse_math=False)
+    ax.set_ylabel("Optimal value")
+    ax.spines[["top", "right"]].set_visible(False)
+    if 1 < len(settings) <= MAX_LINES:
+        ax.legend(frameon=False)
+
+
 def draw_sweep(study: Study, sweep: Sweep) -> tuple[str, Picture]:
-    """Plot a landscape if the sweep is a grid of budgets by risk aversions, else frontiers."""
+    """Plot a sweep along a probability; as a landscape, if it is one; or else as frontiers."""
+    if "probabilities" in study.sweep:
+        caption = (
+            "The best objective at each probability. A ring marks where the assets held change."
+        )
+        return "probability", render(partial(draw_along_last_axis, sweep), caption)
     is_landscape = sweep.status.ndim == 2 and all(
         np.unique(axis).size > 1 for axis in (sweep.budgets, sweep.risk_aversions)
     )
@@ -159,11 +199,10 @@ def render_page(found: Findings, pictures: dict[str, Picture], notes: list[str])
         positions=report_tables.positions_table(found),
         changes=report_tables.change_tables(found),
         assets=explanation_tables.assets_table(found),
-        limits=explanation_tables.limits_table(found),
+        limits=limits_table(found),
         scenarios=explanation_tables.scenarios_table(found),
         explanation=found.explanation,
         has_projects=found.study.has_projects,
-        is_discrete=bool(found.study.problem.feasible_set.discrete),
         is_validated=found.decision.options[OPTIMUM].outlook is not None,
         has_match=found.reshaped is not None,
         is_cross_validated=found.reshaped is not None and found.reshaped.check is not None,

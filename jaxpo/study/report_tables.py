@@ -11,7 +11,7 @@ from jaxpo.errors import InputError
 from jaxpo.study.decision import Option
 from jaxpo.study.findings import Findings
 from jaxpo.study.prose import region_words
-from jaxpo.study.requests import OPTIMUM
+from jaxpo.study.requests import OPTIMUM, already_built
 from jaxpo.study.text_table import DASH, Cell, Remarked, TextTable, in_brackets
 from jaxpo.study.units import Unit, gain_unit, measure_unit, probability_words, quantity_unit
 
@@ -156,7 +156,7 @@ def trade_tables(found: Findings) -> dict[str, TextTable]:
 
 
 def change_tables(found: Findings) -> dict[str, TextTable]:
-    """For each earlier run, the assets whose quantities differ in the optimum."""
+    """For each earlier run, the assets whose quantities differ, and those built since."""
     unit = quantity_unit(found.study)
     now = found.optimum.quantities.rename(index=str)
     head = ["Asset", *(title + in_brackets(unit) for title in ("Then", "Now", "Change"))]
@@ -164,8 +164,10 @@ def change_tables(found: Findings) -> dict[str, TextTable]:
     for name, then in found.study.earlier_runs.items():
         both = pd.concat([then, now], axis=1, sort=False).fillna(0)
         before, after = both.to_numpy().T
+        is_built = both.index.isin(now.index[already_built(found.study.problem)]) & (before > 0)
+        after = np.where(is_built, before, after)
         change = after - before
-        moved = np.flatnonzero(np.abs(change) > 1e-9 * np.abs([before, after]).max())
+        moved = np.flatnonzero(is_built | (np.abs(change) > 1e-9 * np.abs([before, after]).max()))
         moved = moved[np.argsort(-change[moved], kind="stable")]
         texts = np.reshape(unit.column(np.ravel([before, after, change])), (3, -1)).tolist()
         rows: list[list[Cell]] = []
@@ -173,6 +175,7 @@ def change_tables(found: Findings) -> dict[str, TextTable]:
             asset = both.index[row]
             remark = "no longer in the study" if asset not in now.index else ""
             remark = "new in the study" if asset not in then.index else remark
+            remark = "owned by now" if is_built[row] else remark
             sign = "+" if change[row] > 0 else ""
             rows.append(
                 [Remarked(asset, remark), texts[0][row], texts[1][row], sign + texts[2][row]]
@@ -241,6 +244,6 @@ def positions_table(found: Findings) -> TextTable:
         [f"{x:z.1%}" for x in column] if unit is share else unit.column(column)
         for (_, unit), column in zip(shown.values(), np.transpose(rows), strict=False)
     ]
-    body = [["" if "nan" in x else x for x in row] for row in zip(*texts, strict=True)]
+    body = np.where(np.isnan(rows), "", np.transpose(texts)).tolist()
     head = ["Project" if study.has_projects else "Asset", *shown]
     return TextTable(head, [[name, *row] for name, row in zip(names, body, strict=True)])

@@ -126,6 +126,11 @@ def read_chance(values: dict[str, Any]) -> WantedChance:
     return WantedChance(edge, finite_list(section["max_cost"], "max_cost, a size,", low=0).tolist())
 
 
+def already_built(problem: Problem) -> np.ndarray:
+    """The assets that are owned and cannot be bought. An earlier run's purchase of one is done."""
+    return (problem.owned.to_numpy() > 0) & ~problem.feasible_set.can_be_bought
+
+
 def read_earlier_run(given: Any, name: str, problem: Problem, inputs: Inputs) -> pd.Series:
     """The quantities that an earlier run chose. It warns of any that this study cannot value."""
     quantities = inputs.earlier_quantities(given, name)
@@ -145,7 +150,7 @@ def read_portfolios(
 
     Returns:
         The shares of each by name, and the quantities of those that are earlier runs. These keep
-        their quantities, whatever the budget and the unit prices are now.
+        their quantities, whatever the budget and the unit prices are now, but for what is built.
 
     Raises:
         InputError: If a name is taken, or a portfolio does not fit the problem.
@@ -160,7 +165,8 @@ def read_portfolios(
         if inputs.is_file(section[name]):
             earlier[name] = read_earlier_run(section[name], name, problem, inputs)
             quantities = earlier[name].reindex(problem.assets.astype(str), fill_value=0)
-            given[name] = quantities.to_numpy() * problem.unit_prices / problem.budget
+            to_buy = np.where(already_built(problem), 0, quantities)
+            given[name] = to_buy * problem.unit_prices / problem.budget
         else:
             given[name] = inputs.held_shares(section[name])
     if not given and problem.trading is not None:

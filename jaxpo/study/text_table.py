@@ -24,6 +24,7 @@ class TextTable(NamedTuple):
     head: list[str]
     rows: Sequence[Sequence[Cell]]
     text_columns: int = 1  # the number of leading columns that are aligned left
+    notes: Sequence[str] = ()  # how to read it
 
     def without_empty_columns(self) -> "TextTable":
         """The table without the columns in which no cell has anything."""

@@ -75,3 +75,8 @@ def probability_words(probability: float, decimals: int = 0) -> str:
     if min(probability, 1 - probability) < 1e-12:
         return f"{probability:z.0%}"
     return {0.0: f"under {step:g}%", 100.0: f"over {100 - step:g}%"}.get(float(text[:-1]), text)
+
+
+def in_own_unit(study: Study, label: str) -> str:
+    """The label of a gain or of an axis, with the study's name for the unit of its budget."""
+    return label.replace("units of the budget", study.budget_unit)

@@ -139,6 +139,14 @@ def test_so_it_is_with_a_limit_in_shares_and_with_interest():
         assert cost.equivalent_budget == pytest.approx(least, rel=1e-6)
 
 
+@pytest.mark.parametrize("shares", [{"Onshore 1": 5}, {"Gas 1": 3, "Solar 1": 9}])
+def test_a_value_that_no_budget_reaches_has_no_cost(shares):
+    cost = jaxpo.marginal_cost(CASE.problem, shares, risk_aversion=0, default=0)
+    assert cost.objective_gap < 0
+    assert cost.delta_budget is None
+    assert "no budget reaches" in cost.reason
+
+
 def test_a_looser_limit_has_a_negative_cost():
     peer = budgeting_of(CASE)
     looser = objectives(CASE, every_choice(CASE, limits=np.r_[peer.limits[:-1], 2]), 0).max()
@@ -193,8 +201,8 @@ def test_a_match_a_chance_and_a_validation_keep_the_limits_and_the_price():
     assert (table["marginal_cost"].iloc[1:] <= 800).all()
     assert chance.probability > chance.initial_probability
     assert len(priced.gains) == len(chance.gains) == 60
-    outlook = jaxpo.validate(problem, risk_aversion=0.7, folds=3, repeats=1)
-    assert outlook.mean[0] == pytest.approx(best.mean)
+    outlook = jaxpo.validate(problem, risk_aversion=0.7, folds=3)
+    assert outlook.mean.iloc[0] == pytest.approx(best.mean)
 
 
 def test_a_broken_rule_is_named():
@@ -239,7 +247,10 @@ SIZES = CASE.assets["size"]
         ([Projects(-1)], "at least 0; see 'Old gas 1'"),
         ([Projects(np.inf)], "needs a finite size"),
         ([Projects(1, 0.5)], "true or false"),
-        ([Projects(1, {"Gas 1": True})], "default="),
+        ([Projects(1, ["Gas 11"])], "Gas 11"),
+        ([Holdings(members=[], upper=1)], "no members"),
+        ([Projects(SIZES), Requires("Gas 1", ["Gas 2", "Solar 1"])], "one asset"),
+        ([Group(["Gas 1"], upper=1, with_owned="no")], "True or False"),
         ([Holdings()], "limits nothing"),
         ([Holdings(lower=1.5), Projects(SIZES)], "whole number"),
         ([Holdings(lower=1, members=["Gas 1"])], "least size for 'Gas 1'"),

@@ -104,6 +104,47 @@ def test_an_earlier_run_is_compared_by_its_quantities(first, tmp_path):
     assert "Tidal 1<small>no longer in the study" in changes
 
 
+def test_a_project_that_was_built_since_counts_once(first, tmp_path):
+    earlier = pd.read_csv(first / "weights.csv", index_col=0)["optimal_quantity"]
+    built = earlier.drop(["Offshore 1", "Battery 1"]).idxmax()
+    path = write_small(tmp_path, f'[portfolios]\nMay = "{(first / "weights.csv").as_posix()}"')
+    table = pd.read_csv(tmp_path / "assets.csv", index_col=0)
+    table.loc[built, ["owned", "size"]] = earlier[built], 0
+    table.to_csv(tmp_path / "assets.csv")
+    assert main(["run", str(path), "--out", str(tmp_path / "out")]) == 0
+    then, now = (pd.read_csv(x / "scenario_gains.csv") for x in (first, tmp_path / "out"))
+    np.testing.assert_allclose(now["May"], then["Optimum"], atol=1e-9)
+    assert f"{built}<small>owned by now" in (tmp_path / "out" / "report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_each_row_of_a_limit_is_shown_and_a_probability_is_plotted(tmp_path):
+    more = f"""
+        [[constraints]]
+        type = "linear"
+        name = "By year"
+        coefficients = {np.arange(40).reshape(2, 20).tolist()}
+        upper = [50, 60]
+        [sweep]
+        probabilities = {{ "Power glut" = [0.01, 0.3] }}
+    """
+    assert main(["run", str(write_small(tmp_path, more)), "--out", str(tmp_path / "out")]) == 0
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert page.count("By year<small>") == 2
+    assert (tmp_path / "out" / "probability.png").exists()
+
+
+@pytest.mark.parametrize(("net", "edge"), [(False, 1), (True, 0)])
+def test_an_roi_is_a_loss_below_one_unless_its_returns_are_net(tmp_path, net, edge):
+    path = write_small(tmp_path)
+    path.write_text(path.read_text("utf-8").replace('gain = "Profit"', 'gain = "ROI"'), "utf-8")
+    revenues, costs = (
+        pd.read_csv(tmp_path / x, index_col=0) for x in ("revenues.csv", "costs.csv")
+    )
+    (revenues - net * costs).to_csv(tmp_path / "revenues.csv")
+    assert read_study(path).loss_below == edge
+
+
 @pytest.mark.parametrize("given", ['["Solar 1", "Hydro 2"]', '"part"', "by position"])
 def test_divisible_projects_are_listed_or_marked_in_a_column(tmp_path, given):
     path = write_small(tmp_path)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpo.analysis.costs.least_budget import LOTS_HAVE_NO_PRICE, has_no_price
+from jaxpo.analysis.costs.least_budget import why_no_price
 from jaxpo.analysis.costs.value_curve import Equation, ValueCurve
 from jaxpo.errors import InputError
 from jaxpo.model.display import Searched, Summary
@@ -114,8 +114,8 @@ def iso_line(
         raise InputError("give either budgets or risk_aversions; the line supplies the other.")
     problem = problem if budget is None else problem.replace(budget=budget)
     engine = Engine(problem, starts=starts, seed=seed)
-    if has_no_price(problem) and budgets is None:
-        raise InputError(f"{LOTS_HAVE_NO_PRICE}. Give budgets instead of risk_aversions.")
+    if budgets is None and (reason := why_no_price(problem)):
+        raise InputError(f"{reason}. Give budgets instead of risk_aversions.")
     with deadline(time_limit) as searches:
         line = line_through(ValueCurve(engine, aversion(risk_aversion)), budgets, risk_aversions)
     return replace(line, is_cut_short=searches.is_cut_short)

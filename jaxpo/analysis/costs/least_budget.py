@@ -16,49 +16,46 @@ from jaxpo.errors import InputError
 from jaxpo.model.problem import Problem
 from jaxpo.search import Answer, Effort, Engine, bisect, geometric, must_stop
 
-LOTS_HAVE_NO_PRICE = (
-    "with whole lots the optimal value jumps up and down as the budget moves, so no change of "
-    "budget is a price. It would only rise with a gain in money or an ROI, with budget left "
-    "unspent under Invested(upper=1), and with no floor or measure in shares of the budget"
-)
 # A budget must be smaller by this part to count as another.
 RESOLUTION = 1e-6
 # The multiples of the problem's budget at which a value is sought, until one reaches it.
 REACH = 1, 4, 1000
 
 
-def value_only_rises(problem: Problem) -> bool:
-    """Whether any quantities stay allowed, and are worth no less, as the budget grows."""
+def why_value_may_fall(problem: Problem) -> str | None:
+    """What can make some quantities disallowed, or worth less, at a larger budget; if anything."""
     point = problem.to_arrays()
     feasible = problem.feasible_set
-    measures = [point.loss, *point.capped]
-    reads_shares = any(
-        not term.traits.of_gains or term.traits.counts_assets
-        for each in measures
-        for *_, term in each.terms()
-    )
-    if reads_shares or point.trading is not None:
-        return False
+    if not (feasible.has_cash and 0 < feasible.polytope(problem.budget).net_range[1] < np.inf):
+        return "no Invested(upper=1) lets budget go unspent"
+    if tightening := [part.name for part in feasible.parts if part.tightens_with_budget]:
+        return f"{tightening[0]} asks for a share of the budget"
     if not (point.gain.depends_on_budget or point.gain.denominator):
-        return False
-    if point.riskless_rate:  # the cash grows with the budget
-        is_welcome = point.riskless_rate > 0 and point.gain.linear and point.traits.monotone
-        if not is_welcome:
-            return False
-    if not 0 < feasible.polytope(problem.budget).net_range[1] < np.inf:
-        return False
-    return not any(part.tightens_with_budget for part in feasible.parts) and feasible.has_cash
+        return "the gain is per unit of budget"
+    terms = (term for each in (point.loss, *point.capped) for *_, term in each.terms())
+    reads_shares = any(not each.traits.of_gains or each.traits.counts_assets for each in terms)
+    if reads_shares or point.trading is not None:
+        return "a measure, a limit or a cost of trading is taken on the shares"
+    is_welcome = point.gain.linear and point.traits.monotone and problem.riskless_rate > 0
+    if point.riskless_rate and not is_welcome:
+        return "the interest on more cash can lower the objective"
+    return None
 
 
-def has_no_price(problem: Problem) -> bool:
-    """Whether lots leave a problem without marginal costs."""
-    return problem.feasible_set.has_lots and not value_only_rises(problem)
+def why_no_price(problem: Problem) -> str | None:
+    """Why lots leave a problem without marginal costs, if they do."""
+    if not problem.feasible_set.has_lots or (cause := why_value_may_fall(problem)) is None:
+        return None
+    return (
+        f"with whole lots the optimal value jumps up and down as the budget moves, since {cause}. "
+        "So no change of budget is a price"
+    )
 
 
 def check_priced(problem: Problem) -> None:
     """Refuse a limit on the marginal cost for a problem that has no such cost."""
-    if has_no_price(problem):
-        raise InputError(f"{LOTS_HAVE_NO_PRICE}. Leave out the limit on the cost.")
+    if reason := why_no_price(problem):
+        raise InputError(f"{reason}. Leave out the limit on the cost.")
 
 
 class Plateau(NamedTuple):
@@ -78,7 +75,7 @@ class LeastBudgets:
         engine: Solves the problem.
         optimum: At its own budget.
         tolerance: Objectives that differ by less are equal.
-        known: Allowed portfolios at that budget, from which the searches start.
+        known: Portfolios at that budget from which the searches start, the optimum first.
     """
 
     engine: Engine
@@ -87,19 +84,28 @@ class LeastBudgets:
     known: np.ndarray
     _plateaus: list[Plateau] = field(default_factory=list)
 
-    def _cheapest(self, risk_aversion: float, floor: float, budget: float) -> Answer:
+    def _cheapest(self, risk_aversion: float, floor: float, budget: float) -> Answer | None:
         """The portfolio that spends least of a budget, with an objective of ``floor`` or more."""
-        arrays = self.engine.arrays._replace(budget=budget)
+        engine = self.engine
+        arrays = engine.arrays._replace(budget=budget)
+        hints = self.known * (engine.problem.budget / budget)
+        point = arrays.at(risk_aversion)
+        # A search that sets out from an allowed portfolio is far more reliable than one that must
+        # prove that there is none.
+        best = engine.solve(point, hints[:1], effort=Effort.SAME_SUPPORT)
+        if not (best.is_converged[0] and best.objective[0] >= floor):
+            best = engine.solve(point, effort=engine.usual_effort, hint=hints)
+            is_late = best.is_cut_short[0] and not best.is_converged[0]
+            is_empty = best.status[0] == Status.INFEASIBLE
+            if is_late or is_empty or engine.single(point, best).objective < floor:
+                return None
         spent = Exposure(np.full(arrays.shape[1], self.optimum.gain_scale))
         point = points_at_floors(arrays, risk_aversion, spent, floor)
-        hints = self.known * (self.engine.problem.budget / budget)
-        found = self.engine.solve(point, effort=self.engine.usual_effort, hint=hints)
-        if found.status[0] not in (Status.CONVERGED, Status.INFEASIBLE) and not must_stop():
-            raise self.engine.error(point, found, 0)
-        return found[0]
+        hints = np.vstack([best.weights, hints])
+        return engine.single(point, engine.solve(point, effort=engine.usual_effort, hint=hints))
 
     def _least_with(self, plateau: Plateau, money: np.ndarray, least: float) -> Plateau:
-        """Lower the plateau's budget, as far as ``least``, while the same lots reach its objective."""
+        """Lower a budget, as far as ``least``, while the same lots reach its objective."""
         objectives = {plateau.budget: plateau.reached}
 
         def reaches(budgets: np.ndarray) -> np.ndarray:
@@ -135,8 +141,7 @@ class LeastBudgets:
         best = None
         while budgets and not must_stop():
             budget = budgets.pop(0)
-            found = self._cheapest(risk_aversion, value - self.tolerance, budget)
-            if not found.is_converged:
+            if (found := self._cheapest(risk_aversion, value - self.tolerance, budget)) is None:
                 continue
             money = found.weights * budget
             least = max(0.0, float(money.sum()) / most_invested)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpo.analysis.costs.changes import Change, OtherPortfolio, Question
-from jaxpo.analysis.costs.least_budget import LOTS_HAVE_NO_PRICE
+from jaxpo.analysis.costs.least_budget import why_no_price
 from jaxpo.analysis.costs.value_curve import Staircase, ValueCurve
 from jaxpo.analysis.optimum.readings import shares_of
 from jaxpo.core.study.values import BUDGET_REACH
@@ -95,10 +95,10 @@ def explain_no_root(value: ValueCurve, curve: Curve, gap: float) -> str:
             "There is no marginal cost: with whole lots, the optimum for another risk aversion "
             f"gains and loses by turns as the budget moves. {loss}"
         )
-    if value.problem.feasible_set.has_lots:
+    if reason := why_no_price(value.problem):
         estimate = f" With divisible assets, that would cost about {gap / (value.slope or 1):.3g}."
         loss += estimate if value.slope else ""
-        return f"There is no marginal cost: {LOTS_HAVE_NO_PRICE}. {loss}"
+        return f"There is no marginal cost: {reason}. {loss}"
     least, most = value.budgets
     if most - least <= 1e-9 * budget:
         return f"There is no marginal cost: {budget:.6g} is the only feasible budget. {loss}"
@@ -121,7 +121,7 @@ def explain_no_root(value: ValueCurve, curve: Curve, gap: float) -> str:
     )
 
 
-def explain_root(question: Question, budget: float, roots: list[float], curve: Curve) -> str:
+def explain_root(question: Question, budget: float, roots: list[float]) -> str:
     """What a root says, in a sentence or two."""
     root = roots[0]
     if root == budget:
@@ -130,8 +130,6 @@ def explain_root(question: Question, budget: float, roots: list[float], curve: C
         f"{question.subject} at a budget of {root:.6g}, which is {abs(root - budget):.6g} "
         f"{'more' if root > budget else 'less'} than {budget:.6g}."
     )
-    if isinstance(curve, Staircase):
-        return f"{text} The optimal value rises in steps, and no smaller budget reaches that value."
     if question.direction * (root - budget) < 0:
         moved = "a larger" if root > budget else "a smaller"
         cause = ", as when capacities force a larger budget into poorer assets"
@@ -147,6 +145,18 @@ def explain_root(question: Question, budget: float, roots: list[float], curve: C
     return text
 
 
+def explain_least_budget(value: ValueCurve, least: float) -> str:
+    """What the root of a value that rises in steps says."""
+    budget = value.problem.budget
+    is_proved = value.optimum.is_proved and not value.searches.is_cut_short
+    reaches = "that reaches" if is_proved else "found to reach"
+    return (
+        f"The optimal value rises in steps. The least budget {reaches} the value sought is "
+        f"{least:.6g}, which is {abs(least - budget):.6g} "
+        f"{'more' if least > budget else 'less'} than {budget:.6g}."
+    )
+
+
 def to_marginal_cost(value: ValueCurve, question: Question, curve: Curve) -> MarginalCost:
     """Read the cost of one change off its sampled residual.
 
@@ -158,7 +168,9 @@ def to_marginal_cost(value: ValueCurve, question: Question, curve: Curve) -> Mar
     gap = -question.direction * here
     roots = [budget] if abs(here) <= curve.tolerance else curve.roots(budget)
     deltas = [question.direction * (root - budget) + 0.0 for root in roots]
-    reason = explain_root(question, budget, roots, curve) if roots else question.refusal
+    reason = explain_root(question, budget, roots) if roots else question.refusal
+    if roots and isinstance(curve, Staircase):
+        reason = explain_least_budget(value, roots[0])
     nearest = min([*roots[:1], *curve.jumps()], key=lambda each: abs(each - budget), default=None)
     if roots and nearest != roots[0]:
         reason = f"{reason} But at {nearest:.6g}, which is nearer, the value jumps past that."

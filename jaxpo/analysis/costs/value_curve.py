@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpo.analysis.costs.least_budget import RESOLUTION, LeastBudgets, value_only_rises
+from jaxpo.analysis.costs.least_budget import RESOLUTION, LeastBudgets, why_no_price
 from jaxpo.analysis.optimum import evaluate
 from jaxpo.analysis.optimum.readings import depends_on_budget, gains_of
 from jaxpo.core.distribution.moments import deviation
@@ -119,7 +119,7 @@ class ValueCurve:
         self.tolerance = float(tolerance)
         self.is_flat = not depends_on_budget(problem)
         self.least_budgets = None
-        if problem.feasible_set.has_lots and value_only_rises(problem):
+        if problem.feasible_set.has_lots and not why_no_price(problem):
             known = np.vstack([optimum.weights, known])
             self.least_budgets = LeastBudgets(engine, optimum, self.tolerance, known)
 

@@ -1,8 +1,7 @@
 """The table of assets: what the other decision on each loses, and what would bring it about."""
 
-import functools
+import itertools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,61 +12,37 @@ from jaxpo.analysis.costs.questions import price_changes
 from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.analysis.explanation.alternatives import Alternative, Alternatives
 from jaxpo.analysis.explanation.break_even import break_even
-from jaxpo.analysis.explanation.inquiry import OUT_OF_TIME, SHARES, Inquiry
+from jaxpo.analysis.explanation.inquiry import OUT_OF_TIME, TIME_FACTOR, Inquiry, in_time
 from jaxpo.model.parts import MET
-from jaxpo.runtime.clock import TimeBudget, in_turn, seconds_left
-from jaxpo.search import deadline, mark_cut_short
+from jaxpo.runtime.clock import TimeBudget, in_turn
 
 Figure = tuple[float, str]
 """A number, and a note if it is NaN."""
 
 
-def in_time(find: Callable[[], float], name: str) -> Figure:
-    """A figure, unless a search for it is cut short."""
-    if seconds_left(overall=True):
-        with deadline() as searches:
-            figure = find()
-        if not searches.is_cut_short:
-            return figure, ""
-    mark_cut_short()
-    return math.nan, OUT_OF_TIME.format(name)
-
-
 def marginal_costs_of(inquiry: Inquiry, objectives: np.ndarray) -> dict[float, Figure]:
-    """Price each of some objectives, which rise."""
-    a = inquiry.point.risk_aversion
-    best = inquiry.value.objective
-    late = math.nan, OUT_OF_TIME.format("marginal cost")
-    with deadline() as searches:
-        value = ValueCurve(inquiry.engine, a, inquiry.weights, inquiry.optimum)
-        if (search := value.least_budgets) is not None:
+    """Price each of some objectives, which rise.
 
-            def least(objective: float) -> float:
-                if objective >= best - value.tolerance:
-                    return 0.0
-                budget = search.find(a, objective)
-                return math.nan if budget is None else inquiry.problem.budget - budget
+    Returns:
+        Their costs. Roots are sought all together, but least budgets one by one, so that some are
+        known if time runs out.
+    """
+    value = ValueCurve(
+        inquiry.engine, inquiry.point.risk_aversion, inquiry.weights, inquiry.optimum
+    )
 
-            def price(objective: float) -> Figure:
-                inquiry.advance(1)
-                return in_time(functools.partial(least, objective), "marginal cost")
+    def price(group: np.ndarray) -> list[Figure]:
+        inquiry.advance(group.size)
+        costs = in_time(lambda: price_changes(value, list(map(OtherObjective, group))))
+        if costs is None:
+            return [(math.nan, OUT_OF_TIME.format("marginal cost"))] * group.size
+        return [
+            (math.nan, x.reason) if x.delta_budget is None else (x.delta_budget, "") for x in costs
+        ]
 
-            figures = in_turn(price, objectives, objectives.size, SHARES)
-            return dict(zip(objectives.tolist(), figures, strict=True))
-        if not seconds_left():
-            mark_cut_short()
-        costs = (
-            []
-            if searches.is_cut_short
-            else price_changes(value, [*map(OtherObjective, objectives)])
-        )
-    inquiry.advance(objectives.size)
-    if searches.is_cut_short:
-        return dict.fromkeys(objectives.tolist(), late)
-    return {
-        objective: (math.nan, cost.reason) if cost.delta_budget is None else (cost.delta_budget, "")
-        for objective, cost in zip(objectives.tolist(), costs, strict=True)
-    }
+    groups = objectives[None] if value.least_budgets is None else objectives[:, None]
+    figures = itertools.chain(*in_turn(price, groups, len(groups), TIME_FACTOR))
+    return dict(zip(objectives.tolist(), figures, strict=True))
 
 
 def loss_of(inquiry: Inquiry, other: Alternative | None, is_held: bool) -> dict[str, Any]:
@@ -89,8 +64,9 @@ def loss_of(inquiry: Inquiry, other: Alternative | None, is_held: bool) -> dict[
     moved = np.flatnonzero(np.abs(other.weights - inquiry.optimum.weights) > MET)
     open_above = other.bound - other.objective if math.isfinite(other.bound) else math.nan
     open_above = 0.0 if open_above <= inquiry.value.tolerance else open_above
+    lost = inquiry.value.objective - other.objective
     return {
-        "objective_lost": max(inquiry.value.objective - other.objective, 0.0),
+        "objective_lost": lost if lost > inquiry.value.tolerance else 0.0,
         "changes": dict(zip(problem.assets[moved], (after - before)[moved].tolist(), strict=True)),
         "gap": float(np.maximum(open_above, inquiry.optimum.gap)),
         "note": "",
@@ -111,10 +87,11 @@ def explain_assets(alternatives: Alternatives, quantities: pd.Series) -> pd.Data
             return math.nan, ""
         if not alternatives.signs(asset):
             return math.inf, ""
-        return in_time(functools.partial(break_even, alternatives, asset), "break-even")
+        change = in_time(lambda: break_even(alternatives, asset))
+        return (math.nan, OUT_OF_TIME.format("break-even")) if change is None else (change, "")
 
     with TimeBudget(2).spend():
-        break_evens = in_turn(find_break_even, assets, len(assets), SHARES)
+        break_evens = in_turn(find_break_even, assets, len(assets), TIME_FACTOR)
     objectives = np.unique([x.objective for x in others if x and x.weights is not None])
     costs = marginal_costs_of(inquiry, objectives) if objectives.size else {}
     for row, other, (change, on_change) in zip(rows, others, break_evens, strict=True):

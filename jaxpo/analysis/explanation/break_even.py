@@ -11,9 +11,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpo.analysis.explanation.alternatives import Alternatives, Side
+from jaxpo.analysis.explanation.alternatives import Alternatives, Stance
 from jaxpo.analysis.explanation.inquiry import batch_of, with_bounds
 from jaxpo.core.solver.problem import ArrayProblem
+from jaxpo.model.mistakes import SAMPLE
 from jaxpo.runtime.padding import padded_table
 from jaxpo.search import Effort, first_crossing, mark_cut_short, must_stop
 
@@ -22,23 +23,25 @@ from jaxpo.search import Effort, first_crossing, mark_cut_short, must_stop
 LITTLE = 1e-7
 # The changes that are tried, in units of the returns' size.
 TRIALS = 4.0 ** np.arange(-2, 8)
+# Likewise the change at which an asset that a limit on a risk rules out is tried again.
+FAR = 16.0
 MAX_ROUNDS = 30
 
 
 class BreakEven:
-    """The search for one asset, held on one side."""
+    """The search for one asset, held long or short."""
 
-    def __init__(self, alternatives: Alternatives, side: Side) -> None:
+    def __init__(self, alternatives: Alternatives, stance: Stance) -> None:
         self.alternatives = alternatives
         self.inquiry = inquiry = alternatives.inquiry
-        self.side = side
-        self.asset = side.asset
-        self.least = float(inquiry.domain.least[side.asset])
-        self.is_held = bool(inquiry.optimum.weights[side.asset])
-        self.is_owned = bool(inquiry.problem.owned.iloc[side.asset])
+        self.stance = stance
+        self.asset = stance.asset
+        self.least = float(inquiry.domain.least[stance.asset])
+        self.is_held = bool(inquiry.optimum.weights[stance.asset])
+        self.is_owned = bool(inquiry.problem.owned.iloc[stance.asset])
         self.has_caps = any(each.traits.of_gains for each in inquiry.point.capped)
         self._returns = np.asarray(inquiry.point.tables["returns"])
-        self._size = float(np.abs(self._returns[:256]).mean()) or 1.0
+        self._size = float(np.abs(self._returns[:SAMPLE]).mean()) or 1.0
 
     def _shifted(self, change: float) -> ArrayProblem:
         """The problem with the asset's return higher by ``change`` in every scenario."""
@@ -49,7 +52,7 @@ class BreakEven:
         return point._replace(tables=point.tables | {"returns": padded_table(returns, point.shape)})
 
     def _holding(self, point: ArrayProblem, least: float) -> ArrayProblem:
-        return with_bounds(point, self.asset, *self.alternatives.ends(self.side, least))
+        return with_bounds(point, self.asset, *self.alternatives.ends(self.stance, least))
 
     def _lacking(self, point: ArrayProblem) -> ArrayProblem:
         return with_bounds(point, self.asset, 0.0, 0.0)
@@ -57,7 +60,7 @@ class BreakEven:
     def _tie(self, lead: Callable[[float], float], tolerance: float) -> float:
         """The change at which holding the asset just fails to lead; infinite if there is none."""
         lead = functools.cache(lead)
-        way = self.side.sign * (-1 if lead(0.0) > 0 else 1)
+        way = self.stance.sign * (-1 if lead(0.0) > 0 else 1)
         # Under ROI a higher return can also harm, since it adds to the risk.
         for each in way, -way:
             if ends := first_crossing(lead, 0.0, (each * self._size * TRIALS).tolist(), tolerance):
@@ -67,19 +70,19 @@ class BreakEven:
     def _tie_in_slope(self, lacking: np.ndarray) -> float:
         """The change at which a little of the asset adds nothing to the portfolio without it."""
         inquiry = self.inquiry
-        little = self.side.sign * LITTLE
+        little = self.stance.sign * LITTLE
         start = np.where(np.arange(lacking.size) == self.asset, little, lacking)
         if inquiry.engine.is_discrete and not inquiry.domain.allows(start):
-            return self.side.sign * math.inf
+            return self.stance.sign * math.inf
 
         def slope(change: float) -> float:
             point = batch_of(with_bounds(self._shifted(change), self.asset, little, little))
             found = inquiry.engine.solve(point, start, effort=Effort.SAME_SUPPORT)[0]
             prices = found.multipliers["upper"] - found.multipliers["lower"]
-            return self.side.sign * prices[self.asset] if found.is_converged else -math.inf
+            return self.stance.sign * prices[self.asset] if found.is_converged else -math.inf
 
         if slope(0.0) == -math.inf and not self.has_caps:
-            return self.side.sign * math.inf
+            return self.stance.sign * math.inf
         return self._tie(slope, 1e-10 * float(inquiry.optimum.gain_scale))
 
     def _tie_in_value(self, holding: np.ndarray, lacking: np.ndarray) -> float:
@@ -102,7 +105,7 @@ class BreakEven:
         """The least return at which a known portfolio with the asset, or a little of it, ties."""
         ties = [] if self.least else [self._tie_in_slope(lacking)]
         ties += [] if holding is None else [self._tie_in_value(holding, lacking)]
-        return self.side.sign * min((self.side.sign * tie for tie in ties), default=math.inf)
+        return self.stance.sign * min((self.stance.sign * tie for tie in ties), default=math.inf)
 
     def _needs_no_search(self) -> bool:
         """Whether the change moves all portfolios that hold the asset alike, and all without."""
@@ -122,7 +125,7 @@ class BreakEven:
         """A portfolio with the asset. Under a limit on a risk, it may take a far higher return."""
         if self.least and not self.has_caps:  # the search for its alternative has ruled it out
             return None
-        change = self.side.sign * self._size * 16 if self.has_caps else 0.0
+        change = self.stance.sign * self._size * FAR if self.has_caps else 0.0
         point = self._holding(self._shifted(change), self.least or LITTLE)
         return self._better(point, None, -math.inf)
 
@@ -133,10 +136,10 @@ class BreakEven:
             The change; infinite if none is enough. It counts only if no search was cut short.
         """
         inquiry = self.inquiry
-        holding = self.alternatives.best([self.side]).weights
-        lacking = self.alternatives.best([Side(self.asset, 0)]).weights
+        holding = self.alternatives.best([self.stance]).weights
+        lacking = self.alternatives.best([Stance(self.asset, 0)]).weights
         if lacking is None:
-            return -self.side.sign * math.inf
+            return -self.stance.sign * math.inf
         if inquiry.engine.is_convex and not inquiry.engine.is_discrete:
             return self._tie_in_slope(lacking)
         change = self._first_tie(holding, lacking)
@@ -159,11 +162,11 @@ class BreakEven:
 
 
 def break_even(alternatives: Alternatives, asset: int) -> float:
-    """The change nearest 0 on any side; NaN if the gain does not read the returns."""
+    """The change nearest 0, long or short; NaN if the gain does not read the returns."""
     inquiry = alternatives.inquiry
     if "returns" not in inquiry.point.tables:
         return math.nan
     held = int(np.sign(inquiry.optimum.weights[asset]))
     signs = [held] if held else alternatives.signs(asset)
-    changes = (BreakEven(alternatives, Side(asset, sign)).find() for sign in signs)
+    changes = (BreakEven(alternatives, Stance(asset, sign)).find() for sign in signs)
     return min(changes, key=abs, default=math.inf) + 0.0

@@ -2,18 +2,29 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.core.solver.problem import ArrayProblem
-from jaxpo.search import Answer, Domain, Effort, Engine
+from jaxpo.search import Answer, Domain, Effort, Engine, deadline, must_stop
 
-# A search may take so many even shares of the time that is left. If that is short, even shares
-# would finish none.
-SHARES = 5
+# A search may take so many even parts of the time that is left. If that is short, even parts would
+# finish none.
+TIME_FACTOR = 5
 OUT_OF_TIME = "The search for its {} ended before it was done; a longer time_limit may find it."
+
+T = TypeVar("T")
+
+
+def in_time(find: Callable[[], T]) -> T | None:
+    """What some searches find; None if there is no time for them, or one is cut short."""
+    if must_stop():
+        return None
+    with deadline() as searches:
+        found = find()
+    return None if searches.is_cut_short else found
 
 
 class Inquiry:

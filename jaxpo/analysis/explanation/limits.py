@@ -1,13 +1,15 @@
 """The table of limits: how much of each is used, and what its next step is worth."""
 
+import collections
 import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpo.analysis.explanation.inquiry import OUT_OF_TIME, SHARES, Inquiry, batch_of
+from jaxpo.analysis.explanation.inquiry import OUT_OF_TIME, TIME_FACTOR, Inquiry, batch_of, in_time
 from jaxpo.analysis.optimum.frontier_limits import points_at_floors
+from jaxpo.analysis.optimum.portfolio import Solution, to_solution
 from jaxpo.analysis.optimum.readings import risks_of, violations_of
 from jaxpo.core.distribution.measure import Measure
 from jaxpo.core.distribution.shares import Exposure
@@ -16,14 +18,18 @@ from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.core.status import Status
 from jaxpo.model.constraints import Limit
 from jaxpo.model.discrete import LeastShares, LotAmounts
-from jaxpo.model.feasible_set import Entry, tightest
+from jaxpo.model.feasible_set import Entry
 from jaxpo.model.parts import LONG_ONLY, MET
 from jaxpo.model.problem import Problem
-from jaxpo.runtime.clock import in_turn, seconds_left
-from jaxpo.search import Answer, Effort, deadline, mark_cut_short
+from jaxpo.runtime.clock import in_turn
+from jaxpo.search import Answer, Effort
 
 # A limit is loosened by this share to see whether the divisible assets gain from it at once.
 NUDGE = 1e-6
+# And by this share so that the portfolio whose use it is meets it.
+ROUNDING = 1e-13
+# A step must gain so many of an inquiry's margins, well beyond the tolerance of HiGHS.
+LEAST_GAIN = 10
 FIGURES = ["next_limit", "objective_gained", "shadow_price", "gap"]
 
 
@@ -46,25 +52,17 @@ def stated_limits(problem: Problem, shares: np.ndarray) -> list[Entry]:
     return sorted(filter(is_listed, every), key=lambda entry: order[id(entry.part)])
 
 
-def limits_in_use(problem: Problem, shares: np.ndarray, multipliers: Any) -> pd.DataFrame:
-    """Each stated limit with its use and, without discrete limits, its shadow price."""
-    feasible = problem.feasible_set
-    entries = stated_limits(problem, shares)
-    binding = feasible.all_entries(shares, problem.budget, MET, risks_of(problem, shares))
-    prices = {(id(x.part), x.item): x.price(multipliers) for x in tightest(binding).values()}
-    sides: dict[str, set[str]] = {}
+def limits_in_use(solution: Solution) -> pd.DataFrame:
+    """A row for each of ``stated_limits``, with its use and its shadow price."""
+    entries = stated_limits(solution.problem, solution.weights.to_numpy())
+    prices = {
+        (x.constraint, x.asset, x.side): x.shadow_price for x in solution.binding.itertuples()
+    }
+    sides = collections.Counter(name for name, _ in {(x.part.name, x.part.side) for x in entries})
+    names = []
     for entry in entries:
-        sides.setdefault(entry.part.name, set()).add(entry.part.side)
-    names = [
-        str(
-            Limit(
-                x.part.name,
-                side=x.part.side if len(sides[x.part.name]) > 1 else None,
-                asset=x.label,
-            )
-        )
-        for x in entries
-    ]
+        side = entry.part.side if sides[entry.part.name] > 1 else None
+        names.append(str(Limit(entry.part.name, side=side, asset=entry.label)))
     columns = {
         "constraint": [entry.part.name for entry in entries],
         "asset": [entry.label for entry in entries],
@@ -74,8 +72,8 @@ def limits_in_use(problem: Problem, shares: np.ndarray, multipliers: Any) -> pd.
     table["used"] = np.array([entry.used for entry in entries])
     table["limit"] = np.array([entry.limit for entry in entries])
     table[FIGURES] = np.nan
-    if not feasible.discrete:
-        table["shadow_price"] = [prices.get((id(x.part), x.item), 0.0) for x in entries]
+    own = [prices.get((x.part.name, x.label, x.part.side), 0.0) for x in entries]
+    table["shadow_price"] = np.array(own, float)
     return table.assign(note="")
 
 
@@ -87,7 +85,7 @@ class NextStep:
         self.entry = entry
         self.way = math.copysign(1, entry.rate)  # in which the limit loosens
         self.best = inquiry.value.objective
-        self.floor = self.best + 10 * inquiry.margin
+        self.floor = self.best + LEAST_GAIN * inquiry.margin
 
     def _at(self, limit: float) -> ArrayProblem:
         feasible = self.inquiry.problem.feasible_set
@@ -143,11 +141,12 @@ class NextStep:
         inquiry = self.inquiry
         a = inquiry.point.risk_aversion
         points = points_at_floors(self._at(lifted), a, self._usage(), self.floor)
-        nearest = inquiry.search(points, *free.weights[None][free.is_converged[None]])[0]
+        starts = [free.weights] if free.is_converged else []
+        nearest = inquiry.search(points, *starts)[0]
         if not nearest.is_converged:
             return math.nan, nearest
         limit = self._used_by(nearest.weights)
-        return limit, self._search(limit + 1e-13 / self.entry.rate, nearest.weights)
+        return limit, self._search(limit + ROUNDING / self.entry.rate, nearest.weights)
 
     def find(self) -> dict[str, Any]:
         """Lift the limit, and if that gains anything, find the nearest step that does.
@@ -165,20 +164,17 @@ class NextStep:
             return {"note": "With short positions a least size has two next steps; sweep it."}
         lifted = NUDGE * entry.limit if is_size else self.way * math.inf
         found = self._search(lifted)
-        limit = lifted if is_size else self.way * math.inf
-        if found.status == Status.UNBOUNDED or (
-            found.is_converged and found.objective > self.floor
-        ):
-            is_count = entry.part.is_count
-            limit, found = (
-                self._by_counting(found) if is_count else self._by_least_use(found, lifted)
-            )
-        elif found.is_converged:
-            limit = self.way * math.inf
+        limit = self.way * math.inf
+        is_better = found.is_converged and found.objective > self.floor
+        if is_better or found.status == Status.UNBOUNDED:
+            if entry.part.is_count:
+                limit, found = self._by_counting(found)
+            else:
+                limit, found = self._by_least_use(found, lifted)
         if not found.is_converged:
             return {"note": "There is no optimum beyond this limit; sweep it."}
         gained = float(found.objective) - self.best
-        # Where the gain begins from nothing, all that shows of it is the margin.
+        # If divisible assets make the value rise from there without a jump, the floor is all.
         gained = gained if gained > 2 * (self.floor - self.best) else 0.0
         gap = float(np.maximum(found.gap, self.inquiry.optimum.gap))
         return {"next_limit": limit, "objective_gained": gained, "gap": gap}
@@ -187,25 +183,20 @@ class NextStep:
 def explain_limits(inquiry: Inquiry) -> pd.DataFrame:
     """The limits in use, and under discrete limits the next step of each."""
     optimum = inquiry.optimum
-    table = limits_in_use(inquiry.problem, optimum.weights, optimum.multipliers)
+    table = limits_in_use(to_solution(inquiry.problem, optimum))
     if not inquiry.engine.is_discrete:
         return table.assign(gap=float(optimum.gap))
+    table["shadow_price"] = np.nan
     entries = stated_limits(inquiry.problem, optimum.weights)
 
     def fill(row: int) -> None:
         inquiry.advance(1)
-        figures: dict[str, Any] = {}
-        with deadline() as searches:
-            if seconds_left(overall=True):
-                figures = NextStep(inquiry, entries[row]).find()
-            else:
-                mark_cut_short()
-        if searches.is_cut_short:
-            figures = {"note": OUT_OF_TIME.format("next step")}
+        figures = in_time(NextStep(inquiry, entries[row]).find)
+        figures = figures or {"note": OUT_OF_TIME.format("next step")}
         for name, figure in figures.items():
             table.iloc[row, list(table).index(name)] = figure
 
     # If time is short, a limit on the whole portfolio matters more than those on single assets.
     order = np.argsort([entry.label is not None for entry in entries], stable=True)
-    in_turn(fill, order, len(table), SHARES)
+    in_turn(fill, order, len(table), TIME_FACTOR)
     return table

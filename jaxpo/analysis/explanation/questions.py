@@ -21,6 +21,9 @@ from jaxpo.runtime.clock import TimeBudget
 from jaxpo.runtime.progress import progress_bar
 from jaxpo.search import Engine, deadline
 
+# The part of the time for the objectives lost, on which most other figures rest.
+FOR_ALTERNATIVES = 0.7
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Explanation(Searched):
@@ -162,7 +165,7 @@ def explain(
         optimum = None
         # A search for an alternative or under a looser limit may beat an optimum without a proof.
         while inquiry.optimum is not optimum:
-            with TimeBudget(1).spend(0.7):
+            with TimeBudget(1).spend(FOR_ALTERNATIVES):
                 alternatives.search()
             optimum = inquiry.optimum
             with TimeBudget(3).spend():

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxpo.analysis.explanation.inquiry import OUT_OF_TIME, Inquiry, batch_of
+from jaxpo.analysis.explanation.inquiry import OUT_OF_TIME, Inquiry, batch_of, in_time
 from jaxpo.analysis.optimum.portfolio import Solution
 from jaxpo.core.solver.problem import ArrayProblem
 from jaxpo.model.labels import with_probabilities
 from jaxpo.runtime.clock import in_turn
 from jaxpo.runtime.programs import run
-from jaxpo.search import deadline, first_crossing, mark_cut_short, must_stop
+from jaxpo.search import first_crossing, mark_cut_short, must_stop
 
 # The parts of the way to a probability of 0 or 1 at which the known portfolios are compared.
 WAY = np.array([1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1])
@@ -54,8 +54,9 @@ def switching_probability(inquiry: Inquiry, row: int, end: float) -> float:
     """
     stated = np.asarray(inquiry.point.probabilities)
     choice = inquiry.optimum.weights[None]
-    # Where each takes a solve, only those are followed that a search has found.
-    rivals = inquiry.weights[(inquiry.weights != choice).any(axis=1) & inquiry.is_all_in_lots]
+    rivals = inquiry.weights[(inquiry.weights != choice).any(axis=1)]
+    if not inquiry.is_all_in_lots:  # each would take a solve, so follow only what searches find
+        rivals = rivals[:0]
 
     @functools.lru_cache(2)
     def at(probability: float) -> ArrayProblem:
@@ -71,17 +72,13 @@ def switching_probability(inquiry: Inquiry, row: int, end: float) -> float:
     origin = float(stated[row])
     for _ in range(MAX_ROUNDS):
         trials = (origin + WAY * (end - origin)).tolist()
-        last, first = first_crossing(lead, origin, trials, inquiry.value.tolerance / 2) or (
-            end,
-            math.nan,
-        )
+        ends = first_crossing(lead, origin, trials, inquiry.value.tolerance / 2)
+        last, first = ends or (end, math.nan)
         if must_stop():
             return math.nan
         found = inquiry.search(batch_of(at(last)), *rivals[-1:])[0]
-        if (
-            not found.is_converged
-            or found.objective <= inquiry.estimate(at(last), choice) + inquiry.margin
-        ):
+        own = inquiry.estimate(at(last), choice)
+        if not found.is_converged or found.objective <= own + inquiry.margin:
             return first
         rivals = np.vstack([rivals, found.weights])
     mark_cut_short()
@@ -97,9 +94,8 @@ def explain_scenarios(inquiry: Inquiry, solution: Solution, rows: list[int]) -> 
 
     def fill(row: int) -> None:
         inquiry.advance(1)
-        with deadline() as searches:
-            ends = in_turn(functools.partial(switching_probability, inquiry, row), (0.0, 1.0), 2)
-        if searches.is_cut_short:
+        toward = functools.partial(switching_probability, inquiry, row)
+        if (ends := in_time(lambda: in_turn(toward, (0.0, 1.0), 2))) is None:
             notes[row] = OUT_OF_TIME.format("range of probability")
         else:
             ranges[row] = np.where(np.isnan(ends), (0, 1), ends)

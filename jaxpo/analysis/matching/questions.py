@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpo.analysis.costs.changes import OtherPortfolio
-from jaxpo.analysis.costs.least_budget import check_priced, has_no_price
+from jaxpo.analysis.costs.least_budget import check_priced, why_no_price
 from jaxpo.analysis.costs.questions import price_changes
 from jaxpo.analysis.costs.value_curve import ValueCurve
 from jaxpo.analysis.matching.matcher import Matcher, check_converged
@@ -194,7 +194,7 @@ def costs_and_floors(
     else:
         full = price_changes(value, [OtherPortfolio(free)])[0].delta_budget
         allowances = steps * (np.nan if full is None else abs(full) * (1 + 1e-9))
-    if np.isnan(allowances).any() or has_no_price(value.problem):
+    if np.isnan(allowances).any() or why_no_price(value.problem):
         ends = value.objective, *value.objectives_of(free[None])
         return allowances, np.interp(steps, [0, 1], ends)
     return allowances, value.lowest_within(allowances)

@@ -1,5 +1,6 @@
 """Why no portfolio meets the discrete limits, when the others leave room."""
 
+import functools
 import math
 from collections.abc import Container
 from typing import Any
@@ -262,15 +263,18 @@ def discrete_error(adviser: Adviser) -> InfeasibleError:
     conflict = f"no portfolio meets {discrete} and {others}"
     every = feasible.all_entries(np.zeros(domain.size), point.budget, np.inf)
     single = [each for each in every if each.label is None and each.part.side != "both"]
+
+    def by_sizes() -> str | None:
+        found = explain_sum(adviser, domain) or explain_count(adviser, domain, others)
+        return found or explain_sizes(adviser, domain, others)
+
+    causes = [by_sizes, functools.partial(explain_single, adviser, single, conflict)]
+    if len(domain.choices):  # these can force any asset, whose size would get the blame
+        causes.reverse()
     return InfeasibleError(
         explain_bounds(adviser, domain)
         or explain_lots(adviser, domain)
-        # Limits on which assets are held can force any, and the next messages would blame its size.
-        or (explain_single(adviser, single, conflict) if len(domain.choices) else None)
-        or explain_sum(adviser, domain)
-        or explain_count(adviser, domain, others)
-        or explain_sizes(adviser, domain, others)
-        or (None if len(domain.choices) else explain_single(adviser, single, conflict))
+        or next(filter(None, (cause() for cause in causes)), None)
         or f"{conflict}, and no one of them is to blame. Relax several."
     )
 
