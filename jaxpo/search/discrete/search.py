@@ -138,10 +138,15 @@ class DiscreteSearch:
             better = found.is_converged & (found.objective > self.tree.cutoff)
             self.incumbent.try_supports(found.weights[better], again=True)
 
-    def _find_first(self) -> None:
+    def _is_left_to_highs(self, effort: Effort) -> bool:
+        """Whether HiGHS will prove a choice of projects, with no time limit to cut that short."""
+        is_choice = self.domain.has_lots and not self.domain.has_multiples
+        return is_choice and self.is_linear and effort is Effort.PROOF and not is_timed()
+
+    def _find_first(self, *, dives: bool) -> None:
         """Dive; then branch a little, even if time is up; then ask HiGHS for the nearest."""
         incumbent = self.incumbent
-        near = incumbent.dive(self.start)
+        near = incumbent.dive(self.start) if dives else self.start
         # Branching seldom makes lots add up.
         for _ in range(0 if self.domain.has_lots else self.first_batches):
             if incumbent.best is None and self.is_open:
@@ -184,9 +189,9 @@ class DiscreteSearch:
         if self.is_open and not seconds_left():
             proof.collect(GRACE)
 
-    def _improve(self, effort: Effort) -> None:
+    def _improve(self, effort: Effort, *, exchanges: bool) -> None:
         """Exchange assets, branch, and exchange again if that left the optimum unproved."""
-        if effort is not Effort.FEASIBLE and self.is_open:
+        if exchanges and effort is not Effort.FEASIBLE and self.is_open:
             # A tree that will end in a proof finds the rest sooner.
             self.incumbent.exchange(32 if self.is_convex else None)
         # Where the tree may end unfinished, a little time is kept to improve what it found.
@@ -235,9 +240,13 @@ class DiscreteSearch:
         if not self._enumerate(effort):
             bound = float(relaxed.objective) if relaxed.is_converged else math.inf
             self.tree.plant(bound, self.start)
-        self._find_first()
+        # Near a solved point, heuristics take longer than the proof that they would shorten. But
+        # only a dive finds a first portfolio within limits on risks.
+        is_direct = bool(hints) and self._is_left_to_highs(effort)
+        is_hinted = is_direct and self.incumbent.best is not None
+        self._find_first(dives=not is_hinted and (not is_direct or bool(self.domain.point.capped)))
         with contextlib.closing(self.proof), abandon_when_overdue():
-            self._improve(effort)
+            self._improve(effort, exchanges=not is_hinted)
         self._report()
         is_cut_short = np.bool_(self._is_cut_short(effort))
         if self.tree.is_unbounded:
