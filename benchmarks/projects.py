@@ -48,6 +48,8 @@ def disagreements(found: Any, peer: Budgeting, case: Any) -> Iterator[str]:
     for place, (name, row) in enumerate(limits.iterrows()):
         limit, gained = peer.next_step(place, best)
         ours = {0: case.budget, 1: -1}.get(place, 1) * row.next_limit + offsets.iloc[place]
+        if abs(row.shadow_price) > 0:  # the peer moves on at this slope until it gains a margin
+            ours += gained / abs(row.shadow_price) * (case.budget if place == 0 else 1)
         # Where divisible projects gain by degrees, each side stops at a margin of its own.
         width = 1e-3 if np.any(peer.divisible) and not row.objective_gained else 1e-7
         if differ(ours, limit, width * np.abs(peer.rows[place]).max()):

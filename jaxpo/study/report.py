@@ -68,10 +68,15 @@ def draw_options(found: Findings) -> Iterator[tuple[str, Picture]]:
     decision = found.decision
     shares = {name: each.weights for name, each in decision.options.items()}
     if len(shares) > 1 and found.pdf is not None:
+        problem = found.study.problem
         threshold = decision.region.edges[0] if decision.region else None
-        draw = partial(plot.compare, found.study.problem, shares, above=threshold)
+
+        def draw_densities(ax: Any) -> None:
+            plot.compare(problem, shares, above=threshold, ax=ax)
+            ax.set_xlabel(in_own_unit(found.study, problem.gain.label), parse_math=False)
+
         caption = "How likely each gain is under each option, by smoothing the scenarios in hand."
-        yield "options", render(draw, caption)
+        yield "options", render(draw_densities, caption)
     if (curve := decision.chances) is not None and len(curve) > 1:
         draw = partial(plot.chance_curve, curve, unit=found.study.budget_unit)
         caption = "The best chance that each price buys, read from the smoothed scenarios in hand."
