@@ -97,7 +97,8 @@ class Buildable:
         width, first = data["c"].size, data["param_prob"].var_id_to_col[shares.id]
         unit = np.eye(width + 3 * size)
         own, (long, short, lots) = unit[first:][:size], np.split(unit[width:], 3)
-        (lower, upper), least, has_lot = self.mandate.bounds, self.least[:, None], self.lot > 0
+        (lower, upper), has_lot = self.mandate.bounds, self.lot > 0
+        least = np.maximum(self.least, self.lot)[:, None]  # what is held has a lot at least
         low = np.where(np.arange(data["b"].size) < data["dims"].zero, data["b"], -np.inf)
         rows = [
             (np.pad(data["A"].toarray(), ((0, 0), (0, 3 * size))), low, data["b"]),

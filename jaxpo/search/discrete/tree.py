@@ -123,11 +123,10 @@ def fix_by_reduced_costs(domain: Domain, boxes: Box, answers: Answer, cutoff: fl
     with np.errstate(divide="ignore", invalid="ignore"):
         # A hundredth more allows for the error of the multipliers.
         up, down = (1.01 * room / answers.multipliers[side] for side in ("lower", "upper"))
+        highest, lowest = boxes.lower + up, boxes.upper - down  # NaN from an infinite bound
     is_fixed = (domain.lot > 0) & (room > 0)
-    upper = np.where(is_fixed & (up > 0), np.minimum(boxes.upper, boxes.lower + up), boxes.upper)
-    lower = np.where(
-        is_fixed & (down > 0), np.maximum(boxes.lower, boxes.upper - down), boxes.lower
-    )
+    upper = np.where(is_fixed & (up > 0), np.fmin(boxes.upper, highest), boxes.upper)
+    lower = np.where(is_fixed & (down > 0), np.fmax(boxes.lower, lowest), boxes.lower)
     return Box(lower, upper, boxes.held)
 
 

@@ -133,7 +133,7 @@ class AssetTable:
     def every_number(self, column: str) -> pd.Series:
         """A column as floats, for all the assets that are listed."""
         with naming_file(self.path):
-            refuse_repeats(self.listed, "it", "asset")
+            refuse_repeats(self.listed, "the column of names", "asset")
             position = column_named(self.table, column)
             values = read_values(self.table, [position], self.table.options.percent)
         return pd.Series(values[:, 0], self.listed, name=column)
