@@ -15,8 +15,9 @@ from benchmarks.mandates import Mandate, Risk
 from benchmarks.reference import Case
 from jaxpo.runtime import milp
 from jaxpo.search.discrete import formulation, proof
+from jaxpo.search.discrete.domain import Box
 from jaxpo.search.discrete.search import DiscreteSearch
-from jaxpo.search.discrete.tree import Tree
+from jaxpo.search.discrete.tree import Tree, fix_by_reduced_costs
 from tests.stored_cases import load_case
 from tests.support import CURRENT, RATES, index_of, mandate
 
@@ -154,6 +155,15 @@ def test_shares_without_bounds_are_searched_and_may_be_unbounded():
     assert single.mean == pytest.approx(free.returns.mean(axis=0).max())
     with pytest.raises(jaxpo.UnboundedError):
         jaxpo.optimize(free.problem(jaxpo.Holdings(upper=2)), risk_aversion=0)
+
+
+def test_reduced_costs_fix_lots_and_leave_an_infinite_bound():
+    box = Box(np.array([[0, -np.inf, 0]]), np.array([[np.inf, 1, 1]]), np.zeros((1, 3), bool))
+    prices = {"lower": np.array([[0, 0, 2.02]]), "upper": np.zeros((1, 3))}
+    found = mock.Mock(is_converged=np.array([True]), objective=np.ones(1), multipliers=prices)
+    fixed = fix_by_reduced_costs(mock.Mock(lot=np.full(3, 0.1)), box, found, cutoff=0.5)
+    np.testing.assert_array_equal(fixed.lower, box.lower)
+    np.testing.assert_allclose(fixed.upper, [[np.inf, 1, 0.25]])
 
 
 def test_a_full_tree_goes_depth_first_to_the_same_optimum():
