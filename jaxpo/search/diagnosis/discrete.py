@@ -1,6 +1,5 @@
 """Why no portfolio meets the discrete limits, when the others leave room."""
 
-import functools
 import math
 from collections.abc import Container
 from typing import Any
@@ -268,7 +267,10 @@ def discrete_error(adviser: Adviser) -> InfeasibleError:
         found = explain_sum(adviser, domain) or explain_count(adviser, domain, others)
         return found or explain_sizes(adviser, domain, others)
 
-    causes = [by_sizes, functools.partial(explain_single, adviser, single, conflict)]
+    def by_single_limit() -> str | None:
+        return explain_single(adviser, single, conflict)
+
+    causes = [by_sizes, by_single_limit]
     if len(domain.choices):  # these can force any asset, whose size would get the blame
         causes.reverse()
     return InfeasibleError(

@@ -141,7 +141,7 @@ class DiscreteSearch:
     def _is_left_to_highs(self, effort: Effort) -> bool:
         """Whether HiGHS will prove a choice of projects, with no time limit to cut that short."""
         is_choice = self.domain.has_lots and not self.domain.has_multiples
-        return is_choice and self.is_linear and effort is Effort.PROOF and not is_timed()
+        return is_choice and bool(self.is_linear) and effort is Effort.PROOF and not is_timed()
 
     def _find_first(self, *, dives: bool) -> None:
         """Dive; then branch a little, even if time is up; then ask HiGHS for the nearest."""
