@@ -114,7 +114,7 @@ def test_two_hundred_awkward_names_stay_legible():
     ax.figure.canvas.draw()
     boxes = [label.get_window_extent() for label in ax.get_yticklabels()]
     assert not any(one.overlaps(other) for one, other in itertools.pairwise(boxes))
-    assert "160 smaller holdings, 80% together" in ax.get_xlabel()
+    assert "160 smaller holdings, 80% together" in ax.get_xlabel().replace("\n", " ")
 
 
 def test_the_landscape_masks_infeasible_points_and_can_be_relative(results):
