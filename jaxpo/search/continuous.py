@@ -86,8 +86,9 @@ class ContinuousSolver:
         starts = plan.default_starts(points) if starts is None else starts
         answers = self._solve_once(plan, points, starts, aim, chained)
         if aim not in (Aim.PROBE, Aim.PROGRESS):  # whose callers judge the answers afresh
-            answers = follow_mean(functools.partial(self._solve_once, plan), points, answers)
             answers = self._take_level_off(points, answers)
+            # Last, since a further solve at the true risk aversion would lose the mean again.
+            answers = follow_mean(functools.partial(self._solve_once, plan), points, answers)
         return answers.with_gap(0.0) if plan.is_convex else answers
 
     def _solve_once(
