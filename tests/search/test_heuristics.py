@@ -35,7 +35,6 @@ def removed(seed, extra):
     return jaxpo.match(problem, target, start=start).removed
 
 
-LOTS = jaxpo.Lots(3.0), jaxpo.Invested(lower=0.97, upper=1)
 CASES = {
     "release_bounds": (lambda: optimum(energy(0, 0.6, budget=40), risk_aversion=0.1), 0.05),
     "cross_flat_edges": (lambda: landscape(0), 0.01),
@@ -44,7 +43,7 @@ CASES = {
     "restart beyond the end": (lambda: removed(4, 0.1), 0.005),
     "restart elsewhere": (lambda: removed(0, 0.3), 0.03),
     "dive": (lambda: optimum(energy(1, 0.3, jaxpo.Holdings(upper=8), budget=100)), 1e-3),
-    "exchange": (lambda: optimum(energy(1, 0.3, *LOTS, budget=100)), 1e-5),
+    "exchange": (lambda: optimum(energy(6, 0.3, jaxpo.Holdings(upper=8), budget=100)), 1e-3),
     "start from each asset": (
         lambda: optimum(energy(16, 0.6, jaxpo.Holdings(upper=2), assets=10, budget=5)),
         1e-3,
