@@ -1,6 +1,5 @@
 """The searches of one explanation, which share the portfolios that they find."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -59,12 +58,6 @@ class Inquiry:
         """An objective must be higher by this much to count as better; a proof allows less."""
         return 100 * self.value.tolerance
 
-    @functools.cached_property
-    def is_all_in_lots(self) -> bool:
-        """Whether a support leaves no share open."""
-        lower, upper, _ = self.domain.root
-        return not (lower < upper)[self.domain.lot == 0].any()
-
     def learn(self, answers: Answer) -> None:
         """Take in allowed portfolios with their objectives. One that beats the optimum is it."""
         answers = answers[answers.is_converged]
@@ -94,7 +87,7 @@ class Inquiry:
         """The best objective at a point with the holdings and lots of any of some portfolios."""
         if not len(portfolios):
             return -np.inf
-        if self.is_all_in_lots:
+        if self.domain.is_all_in_lots:
             found = self.engine.evaluate(batch_of(point), portfolios[:, None])
         else:
             starts = portfolios[:, None]

@@ -119,7 +119,7 @@ class NextStep:
         """The row of a limit from which divisible assets gain as soon as it moves."""
         entry = self.entry
         inquiry = self.inquiry
-        if entry.slack > MET or entry.part.is_count or inquiry.is_all_in_lots:
+        if entry.slack > MET or entry.part.is_count or inquiry.domain.is_all_in_lots:
             return None
         point = batch_of(self._at(entry.limit + NUDGE / entry.rate))
         found = inquiry.engine.solve(point, inquiry.optimum.weights, effort=Effort.SAME_SUPPORT)[0]

@@ -55,7 +55,8 @@ def switching_probability(inquiry: Inquiry, row: int, end: float) -> float:
     stated = np.asarray(inquiry.point.probabilities)
     choice = inquiry.optimum.weights[None]
     rivals = inquiry.weights[(inquiry.weights != choice).any(axis=1)]
-    if not inquiry.is_all_in_lots:  # each would take a solve, so follow only what searches find
+    # With open shares each rival would take a solve, so follow only what searches find.
+    if not inquiry.domain.is_all_in_lots:
         rivals = rivals[:0]
 
     @functools.lru_cache(2)

@@ -26,11 +26,10 @@ def cuts_of(domain: Domain) -> tuple[HoldingCuts, np.ndarray]:
         The rows and their limits. One that needs a short position to count has no limit.
     """
     lower, upper, _ = domain.root
-    counts = np.vstack([np.ones(domain.size), domain.choices])
+    counts, limits = domain.count_rows
     sizes = np.where(counts > 0, upper, domain.least)
     is_bounded = (lower >= 0) & (upper > 0) & (sizes > 0)
     matrix = np.divide(counts, sizes, out=np.zeros_like(counts), where=is_bounded)
-    limits = np.append(domain.most, domain.most_chosen)
     limits[((counts < 0) & (lower < 0)).any(axis=1)] = np.inf
     largest = np.abs(matrix).max(axis=1)
     largest[largest == 0] = 1

@@ -88,6 +88,16 @@ class Domain:
         return bool(self.lot[~self.is_binary].any())
 
     @property
+    def is_all_in_lots(self) -> bool:
+        """Whether a choice of lots leaves no share open."""
+        return not (self.root.lower < self.root.upper)[self.lot == 0].any()
+
+    @property
+    def count_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix and limits of ``matrix @ held <= limits``: all holdings, then ``choices``."""
+        return np.vstack([np.ones(self.size), self.choices]), np.append(self.most, self.most_chosen)
+
+    @property
     def needs_indicator(self) -> np.ndarray:
         """The assets for which it matters whether they are held, and whose lots do not show it."""
         can_be_held = (self.root.lower < 0) | (self.root.upper > 0)

@@ -129,11 +129,11 @@ class Formulation:
         self.program.rows([share, (long, -upper), (short, least)], -np.inf, zeros)
         self.program.rows([share, (long, -least), (short, -lower)], zeros, np.inf)
         self.program.rows([(long, 1.0), (short, 1.0)], zeros, 1)
-        counts = np.vstack([np.ones(domain.size), domain.choices])
+        counts, limits = domain.count_rows
         binary = np.flatnonzero(domain.is_binary)  # their one lot is their indicator
         terms = [(each.T, counts[:, assets]) for each in (long, short)]
         terms.append((binary[None], counts[:, binary] / domain.lot[binary]))
-        self.program.rows(terms, -np.inf, np.append(domain.most, domain.most_chosen))
+        self.program.rows(terms, -np.inf, limits)
 
     def start(self, unit: float, options: dict[str, Any], seconds: float) -> Job:
         """Hand it to HiGHS, with the loss in this unit and without its offset."""

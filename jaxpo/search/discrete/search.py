@@ -127,7 +127,7 @@ class DiscreteSearch:
             self._report()
             if not seconds_left():
                 return False
-        self.has_seen_all = not (domain.root.lower < domain.root.upper)[domain.lot == 0].any()
+        self.has_seen_all = domain.is_all_in_lots
         return True
 
     def _start_from_each_asset(self, boxes: Box) -> None:
